@@ -1,0 +1,195 @@
+//! `offramp lab`.
+
+use std::ffi::OsString;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use clap::{Args, Subcommand};
+use offramp_netns::origin::{self, Origin};
+use offramp_netns::replay::Replay;
+use offramp_netns::{Lab, Options, demo, keeper, report};
+use offramp_sim::topology::Topology;
+use offramp_sim::trace::Trace;
+
+use crate::print;
+
+#[derive(Args)]
+pub struct Arguments {
+    /// The lab's name, so that several can run at once
+    #[arg(long, global = true, env = "OFFRAMP_LAB", default_value = "default")]
+    name: String,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Build the lab, and leave it running
+    Up {
+        #[command(flatten)]
+        setup: Setup,
+        /// Who may be given a connection
+        #[arg(long, value_parser = ["origin", "peers", "off"])]
+        mode: Option<String>,
+        /// Hand off while an object's miss count is at most this
+        #[arg(long, value_name = "N")]
+        threshold: Option<u32>,
+        /// The folder that nginx or the command serves [default: a few samples]
+        #[arg(long, value_name = "DIR")]
+        root: Option<PathBuf>,
+    },
+    /// Run a command on one of the lab's hosts
+    Exec {
+        /// `client`, `client-BORDER`, `customer`, `internet`, or any backbone node
+        host: String,
+        #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
+        command: Vec<OsString>,
+    },
+    /// Show what each node has done, and the bytes on each link
+    Status {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// End the lab and everything in it
+    Down {
+        /// End every lab on this machine
+        #[arg(long)]
+        all: bool,
+    },
+    /// Send an access log through a lab of its own, and compare the backbone with threshold 0
+    Replay(ReplayArguments),
+    /// Show a handoff, and the saving on a seeded workload
+    Demo(Setup),
+    #[command(hide = true)]
+    Keeper { hosts: usize },
+    #[command(hide = true)]
+    Origin,
+}
+
+#[derive(Args)]
+struct Setup {
+    /// The backbone, as TOML [default: four borders on a ring]
+    #[arg(long, value_name = "FILE")]
+    topology: Option<PathBuf>,
+    /// `built-in`, `nginx`, or a shell command that listens on $PORT
+    #[arg(long, default_value = "built-in")]
+    origin: Origin,
+    /// How the borders attach XDP
+    #[arg(long, value_name = "MODE", value_parser = ["auto", "native", "generic"])]
+    xdp_mode: Option<String>,
+    /// Change every node's config, or one node's, such as cache.memory=1GiB or west:forwarding.threshold=0
+    #[arg(long = "set", value_name = "[NODE:]KEY=VALUE")]
+    settings: Vec<String>,
+}
+
+#[derive(Args)]
+struct ReplayArguments {
+    /// Common or combined log format, or CSV or TSV with a header; plain or gzipped
+    log: PathBuf,
+    #[command(flatten)]
+    setup: Setup,
+    /// The modes to compare with threshold 0
+    #[arg(long, value_parser = ["origin", "peers"], value_delimiter = ',', default_value = "peers,origin")]
+    mode: Vec<String>,
+    /// Hand off while an object's miss count is at most this
+    #[arg(long, value_name = "N", default_value_t = 10)]
+    threshold: u32,
+    /// How many requests are under way at once
+    #[arg(long, value_name = "N", default_value = "8")]
+    concurrency: NonZeroUsize,
+    /// Replay only the first N requests
+    #[arg(long, value_name = "N")]
+    limit: Option<NonZeroUsize>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Arguments {
+    pub fn execute(self) -> Result<ExitCode> {
+        let Self { name, command } = self;
+        // These labs last for one command, and must not meet one that is up.
+        let passing = |purpose: &str| format!("{purpose}-{}", std::process::id());
+        match command {
+            Command::Up { setup, mode, threshold, root } => {
+                let mut options = Options { root, ..setup.options(name)? };
+                options.settings.extend(mode.map(|mode| format!("forwarding.mode={mode}")));
+                options
+                    .settings
+                    .extend(threshold.map(|threshold| format!("forwarding.threshold={threshold}")));
+                let lab = Lab::up(&options)?;
+                let welcome = report::welcome(
+                    &lab,
+                    if options.root.is_some() { "/" } else { "/objects/20MB/sample" },
+                );
+                lab.detach()?;
+                print(welcome);
+            }
+            Command::Exec { host, command } => {
+                let (program, args) = command.split_first().context("give a command to run")?;
+                return Ok(Lab::open(&name)?.exec(&host, program, args)?.into());
+            }
+            Command::Status { json: true } => {
+                print(format_args!("{:#}", report::status_json(&Lab::open(&name)?)?))
+            }
+            Command::Status { json: false } => print(report::status(&Lab::open(&name)?)?),
+            Command::Down { all } => {
+                for name in if all { keeper::names() } else { vec![name] } {
+                    let state = if Lab::down(&name)? { "is down" } else { "was not up" };
+                    print(format_args!("The lab `{name}` {state}."));
+                }
+            }
+            Command::Replay(replay) => replay.execute(passing("replay"))?,
+            Command::Demo(setup) => demo::run(&setup.options(passing("demo"))?)?,
+            Command::Keeper { hosts } => keeper::keep(&name, hosts)?,
+            Command::Origin => origin::serve()?,
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+impl Setup {
+    fn options(self, name: String) -> Result<Options> {
+        let Self { topology, origin, xdp_mode, mut settings } = self;
+        settings.extend(xdp_mode.map(|mode| format!("node.xdp_mode={mode}")));
+        let topology = topology.as_deref().map_or_else(Topology::built_in, Topology::load)?;
+        Ok(Options {
+            name,
+            binary: std::env::current_exe()?,
+            topology,
+            origin,
+            root: None,
+            settings,
+        })
+    }
+}
+
+impl ReplayArguments {
+    fn execute(self, name: String) -> Result<()> {
+        let options = self.setup.options(name)?;
+        let mut trace = Trace::load(&self.log).with_context(|| self.log.display().to_string())?;
+        trace.requests.truncate(self.limit.map_or(usize::MAX, NonZeroUsize::get));
+        eprintln!("replaying {} requests", trace.requests.len());
+        trace.skip_report().for_each(|line| eprintln!("{line}"));
+        let replay = Replay {
+            requests: &trace.requests,
+            modes: &self.mode,
+            threshold: self.threshold,
+            at_once: self.concurrency.get(),
+        };
+        let runs = replay.run(&options)?;
+        if self.json {
+            let skipped: u64 = trace.skipped.values().map(|skipped| skipped.lines).sum();
+            print(format_args!(
+                "{:#}",
+                serde_json::json!({ "requests": trace.requests.len(), "skipped": skipped, "runs": runs })
+            ));
+        } else {
+            print(report::runs(&runs));
+        }
+        report::ensure_intact(&runs)
+    }
+}

@@ -1,0 +1,44 @@
+//! The `offramp` binary: arguments and wiring only.
+
+mod lab;
+mod node;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// A reverse proxy that hands live TCP connections to the node that has the object.
+#[derive(Parser)]
+#[command(name = "offramp", version)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a node. SIGHUP reloads its config, and SIGTERM drains it
+    Run(node::Run),
+    /// Check a config, and that this host can do what it asks
+    Check(node::Check),
+    /// Build an ISP in network namespaces, and try Offramp in it (needs root)
+    Lab(lab::Arguments),
+}
+
+fn main() -> ExitCode {
+    let result = match Arguments::parse().command {
+        Command::Run(run) => run.execute().map(|()| ExitCode::SUCCESS),
+        Command::Check(check) => check.execute().map(|()| ExitCode::SUCCESS),
+        Command::Lab(lab) => lab.execute(),
+    };
+    result.unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        ExitCode::FAILURE
+    })
+}
+
+/// Prints a result. A reader that has left, as `head` does, is no error.
+fn print(text: impl std::fmt::Display) {
+    use std::io::Write;
+    let _ = writeln!(std::io::stdout(), "{text}");
+}

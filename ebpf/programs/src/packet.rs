@@ -1,0 +1,209 @@
+//! Reading and writing headers. Access goes through the kernel's helpers, which check bounds and
+//! reach into fragments, so the same code serves XDP and TC.
+
+use core::mem::MaybeUninit;
+
+use aya_ebpf::helpers::generated::{bpf_skb_load_bytes, bpf_xdp_load_bytes, bpf_xdp_store_bytes};
+use aya_ebpf::programs::{TcContext, XdpContext};
+
+use crate::maps::Endpoint;
+
+pub const ETHERNET_LEN: u32 = 14;
+pub const ICMP: u8 = 1;
+pub const TCP: u8 = 6;
+pub const ICMPV6: u8 = 58;
+pub const IPV4_CHECKSUM: u32 = 10;
+pub const TCP_CHECKSUM: u32 = 16;
+pub const SYN: u8 = 0x02;
+pub const RST: u8 = 0x04;
+pub const ACK: u8 = 0x10;
+
+/// Hop-by-hop, routing and destination options: they share one length format (RFC 8200, 4).
+const EXTENSION_HEADERS: [u8; 3] = [0, 43, 60];
+const MAX_EXTENSION_HEADERS: usize = 3;
+
+/// `T` is always a struct or array of integers, for which any bytes are valid.
+pub trait Packet {
+    fn load<T>(&self, offset: u32) -> Option<T>;
+    fn store<T>(&self, offset: u32, value: &T) -> Option<()>;
+}
+
+impl Packet for XdpContext {
+    #[inline(always)]
+    fn load<T>(&self, offset: u32) -> Option<T> {
+        let mut value = MaybeUninit::<T>::zeroed();
+        let len = size_of::<T>() as u32;
+        // SAFETY: the helper writes at most `len` bytes, and any bytes are a valid `T`.
+        unsafe {
+            let status = bpf_xdp_load_bytes(self.ctx, offset, value.as_mut_ptr().cast(), len);
+            (status == 0).then(|| value.assume_init())
+        }
+    }
+
+    #[inline(always)]
+    fn store<T>(&self, offset: u32, value: &T) -> Option<()> {
+        let source = core::ptr::from_ref(value).cast_mut().cast();
+        // SAFETY: the helper only reads `value`, for exactly its size.
+        let status =
+            unsafe { bpf_xdp_store_bytes(self.ctx, offset, source, size_of::<T>() as u32) };
+        (status == 0).then_some(())
+    }
+}
+
+impl Packet for TcContext {
+    #[inline(always)]
+    fn load<T>(&self, offset: u32) -> Option<T> {
+        let mut value = MaybeUninit::<T>::zeroed();
+        let (skb, len) = (self.skb.skb.cast(), size_of::<T>() as u32);
+        // SAFETY: the helper writes at most `len` bytes, and any bytes are a valid `T`.
+        unsafe {
+            let status = bpf_skb_load_bytes(skb, offset, value.as_mut_ptr().cast(), len);
+            (status == 0).then(|| value.assume_init())
+        }
+    }
+
+    #[inline(always)]
+    fn store<T>(&self, offset: u32, value: &T) -> Option<()> {
+        TcContext::store(self, offset as usize, value, 0).ok()
+    }
+}
+
+#[repr(C)]
+struct Ipv4Header {
+    version_and_len: u8,
+    tos: u8,
+    total_len: u16,
+    id: u16,
+    fragment: u16,
+    ttl: u8,
+    protocol: u8,
+    checksum: u16,
+    source: u32,
+    destination: u32,
+}
+
+#[repr(C)]
+struct Ipv6Header {
+    version_and_flow: u32,
+    payload_len: u16,
+    next_header: u8,
+    hop_limit: u8,
+    source: [u32; 4],
+    destination: [u32; 4],
+}
+
+/// The start of a TCP header, in network byte order.
+#[repr(C)]
+pub struct Tcp {
+    pub source: u16,
+    pub destination: u16,
+    pub seq: u32,
+    pub ack: u32,
+    data_offset: u8,
+    pub flags: u8,
+    window: u16,
+}
+
+/// What the programs need of an IP header of either version.
+pub struct Ip {
+    pub source: [u32; 4],
+    pub destination: [u32; 4],
+    pub offset: u32,
+    pub payload_offset: u32,
+    pub len: u16,
+    pub protocol: u8,
+    pub ttl: u8,
+    pub v6: bool,
+}
+
+impl Ip {
+    /// The IP header of an Ethernet frame.
+    #[inline(always)]
+    pub fn of_frame(packet: &impl Packet) -> Option<Self> {
+        match u16::from_be(packet.load(12)?) {
+            0x0800 => Self::at(packet, ETHERNET_LEN, false),
+            0x86dd => Self::at(packet, ETHERNET_LEN, true),
+            _ => None,
+        }
+    }
+
+    #[inline(always)]
+    pub fn at(packet: &impl Packet, offset: u32, v6: bool) -> Option<Self> {
+        if v6 { Self::v6(packet, offset) } else { Self::v4(packet, offset) }
+    }
+
+    #[inline(always)]
+    fn v4(packet: &impl Packet, offset: u32) -> Option<Self> {
+        let header: Ipv4Header = packet.load(offset)?;
+        let header_len = u32::from(header.version_and_len & 0x0f) * 4;
+        let is_fragment = u16::from_be(header.fragment) & 0x3fff != 0;
+        if header_len < 20 || is_fragment {
+            return None;
+        }
+        let mapped = |address: u32| [0, 0, 0xffff_u32.to_be(), address];
+        Some(Self {
+            source: mapped(header.source),
+            destination: mapped(header.destination),
+            offset,
+            payload_offset: offset + header_len,
+            len: u16::from_be(header.total_len),
+            protocol: header.protocol,
+            ttl: header.ttl,
+            v6: false,
+        })
+    }
+
+    #[inline(always)]
+    fn v6(packet: &impl Packet, offset: u32) -> Option<Self> {
+        let header: Ipv6Header = packet.load(offset)?;
+        // An IPv4-mapped address has no place on the wire, and would match an IPv4 flow.
+        if header.source[0] | header.source[1] == 0 {
+            return None;
+        }
+        let (mut protocol, mut payload_offset) = (header.next_header, offset + 40);
+        for _ in 0..MAX_EXTENSION_HEADERS {
+            let [hop_by_hop, routing, options] = EXTENSION_HEADERS;
+            if protocol != hop_by_hop && protocol != routing && protocol != options {
+                break;
+            }
+            let [next, len]: [u8; 2] = packet.load(payload_offset)?;
+            protocol = next;
+            payload_offset += (u32::from(len) + 1) * 8;
+        }
+        Some(Self {
+            source: header.source,
+            destination: header.destination,
+            offset,
+            payload_offset,
+            len: u16::from_be(header.payload_len).saturating_add(40),
+            protocol,
+            ttl: header.hop_limit,
+            v6: true,
+        })
+    }
+
+    #[inline(always)]
+    pub fn store_source(&self, packet: &impl Packet, to: &Endpoint) -> Option<()> {
+        self.store_address(packet, 12, 8, to)
+    }
+
+    #[inline(always)]
+    pub fn store_destination(&self, packet: &impl Packet, to: &Endpoint) -> Option<()> {
+        self.store_address(packet, 16, 24, to)
+    }
+
+    #[inline(always)]
+    fn store_address(
+        &self,
+        packet: &impl Packet,
+        at_v4: u32,
+        at_v6: u32,
+        to: &Endpoint,
+    ) -> Option<()> {
+        if self.v6 {
+            packet.store(self.offset + at_v6, &to.address)
+        } else {
+            packet.store(self.offset + at_v4, &to.address[3])
+        }
+    }
+}

@@ -1,0 +1,32 @@
+//! The built XDP and TC programs, and the map types that they share with the proxy.
+//! The sources are in `programs/`; `cargo xtask build-ebpf` rebuilds the object.
+
+mod maps;
+
+pub use maps::{Counter, Endpoint, Flow, FlowKey, MAX_ALIASES, MAX_FLOWS};
+
+/// The ELF object, aligned for loading.
+pub static OBJECT: &[u8] = aya::include_bytes_aligned!("../offramp.bpf.o");
+
+/// The XDP program, for the public interface of an entry.
+pub const INGRESS: &str = "offramp_ingress";
+/// The TC egress program, for the public interface of entries and targets.
+pub const EGRESS: &str = "offramp_egress";
+/// [`FlowKey`] to [`Flow`].
+pub const FLOWS: &str = "FLOWS";
+/// An alias to the service address that it stands for, both as an [`Endpoint`].
+pub const ALIASES: &str = "ALIASES";
+/// A `u64` for each CPU and [`Counter`].
+pub const COUNTERS: &str = "COUNTERS";
+
+#[allow(unsafe_code)]
+mod pod {
+    // SAFETY: `repr(C)`, integers only, and no implicit padding.
+    unsafe impl aya::Pod for super::Endpoint {}
+    // SAFETY: as above.
+    unsafe impl aya::Pod for super::FlowKey {}
+    // SAFETY: as above.
+    unsafe impl aya::Pod for super::Flow {}
+
+    const _: () = assert!(size_of::<super::FlowKey>() == 40 && size_of::<super::Flow>() == 32);
+}

@@ -1,0 +1,106 @@
+//! The keys and values of the maps. The programs include this file, so it needs only `core`.
+
+use core::net::{IpAddr, Ipv6Addr, SocketAddr};
+
+/// How many flows one node can steer at once.
+pub const MAX_FLOWS: u32 = 262_144;
+/// How many (alias address, service address) pairs one target can answer for.
+pub const MAX_ALIASES: u32 = 4096;
+
+/// An address and a port in network byte order. IPv4 is held as `::ffff:a.b.c.d`.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Endpoint {
+    pub address: [u32; 4],
+    pub port: u16,
+    /// Always zero. It is spelled out because the kernel hashes every byte of a key.
+    pub padding: u16,
+}
+
+impl Endpoint {
+    pub const fn new(address: [u32; 4], port: u16) -> Self {
+        Self { address, port, padding: 0 }
+    }
+}
+
+impl From<SocketAddr> for Endpoint {
+    fn from(socket: SocketAddr) -> Self {
+        let ip: Ipv6Addr = match socket.ip() {
+            IpAddr::V4(ip) => ip.to_ipv6_mapped(),
+            IpAddr::V6(ip) => ip,
+        };
+        let word = |shift: u32| ((ip.to_bits() >> shift) as u32).to_be();
+        Self::new([word(96), word(64), word(32), word(0)], socket.port().to_be())
+    }
+}
+
+/// A connection as this node's own stack sees it.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct FlowKey {
+    pub client: Endpoint,
+    pub local: Endpoint,
+}
+
+impl FlowKey {
+    pub fn new(client: SocketAddr, local: SocketAddr) -> Self {
+        Self { client: client.into(), local: local.into() }
+    }
+}
+
+/// A connection that this node must not send on, because another one may own it.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Flow {
+    /// Where the client's packets go. Port 0 means nowhere.
+    pub alias: Endpoint,
+    /// Packets steered so far. Updates can race; only "has it changed" is read from it.
+    pub packets: u32,
+    /// The acknowledgement that would complete a new handshake on this flow's ports.
+    pub handshake_ack: u32,
+    /// Whether `handshake_ack` is set.
+    pub handshaking: u16,
+    /// Whether a missing route has been logged for this flow.
+    pub warned: u16,
+}
+
+impl Flow {
+    pub fn to(alias: SocketAddr) -> Self {
+        Self { alias: alias.into(), ..Self::default() }
+    }
+}
+
+/// The indices of the `COUNTERS` map.
+#[repr(u32)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Counter {
+    /// Rewritten and redirected by XDP.
+    Steered,
+    /// Rewritten by XDP and forwarded by the kernel, which can resolve a neighbour.
+    Forwarded,
+    /// Dropped, because no backbone route leads to the alias.
+    Unroutable,
+    /// ICMP errors about a target's packets, sent on to that target.
+    Icmp,
+    /// Flows ended by a new connection on the same ports.
+    Replaced,
+    /// Sent by this node on a connection that it does not own, and dropped.
+    Muted,
+    /// Sent from an alias, and given the service address as their source.
+    Rewritten,
+    /// Resets that a packet drew from an alias with no socket, and dropped.
+    StrayReset,
+}
+
+impl Counter {
+    pub const ALL: [Self; 8] = [
+        Self::Steered,
+        Self::Forwarded,
+        Self::Unroutable,
+        Self::Icmp,
+        Self::Replaced,
+        Self::Muted,
+        Self::Rewritten,
+        Self::StrayReset,
+    ];
+}

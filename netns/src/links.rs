@@ -1,0 +1,69 @@
+//! The bytes on each link, from the kernel's own counters.
+
+use std::collections::HashMap;
+use std::fs;
+
+use anyhow::{Context, Result};
+use serde::Serialize;
+
+use crate::{Lab, LinkKind};
+
+/// Whole frames, headers included, since the lab came up.
+#[derive(Clone, Debug, Serialize)]
+pub struct LinkBytes {
+    pub kind: LinkKind,
+    pub from: String,
+    pub to: String,
+    pub sent: u64,
+    /// From `to` to `from`.
+    pub returned: u64,
+}
+
+/// Bytes x hops: a byte counts once on each backbone link that it crosses.
+pub fn backbone_bytes(links: &[LinkBytes]) -> u64 {
+    links
+        .iter()
+        .filter(|link| link.kind == LinkKind::Backbone)
+        .map(|link| link.sent + link.returned)
+        .sum()
+}
+
+impl Lab {
+    pub fn link_bytes(&self) -> Result<Vec<LinkBytes>> {
+        let mut tables: HashMap<&str, String> = HashMap::new();
+        let mut links = Vec::new();
+        for link in &self.plan().links {
+            let [near, far] = &link.ends;
+            if !tables.contains_key(near.host.as_str()) {
+                let table = self
+                    .namespace(&near.host)?
+                    .run(|| fs::read_to_string("/proc/thread-self/net/dev"))??;
+                tables.insert(&near.host, table);
+            }
+            let (returned, sent) = received_and_sent(&tables[near.host.as_str()], &near.interface)
+                .with_context(|| {
+                    format!("{} has lost its interface {}", near.host, near.interface)
+                })?;
+            links.push(LinkBytes {
+                kind: link.kind,
+                from: near.host.clone(),
+                to: far.host.clone(),
+                sent,
+                returned,
+            });
+        }
+        Ok(links)
+    }
+
+    pub fn backbone_bytes(&self) -> Result<u64> {
+        Ok(backbone_bytes(&self.link_bytes()?))
+    }
+}
+
+fn received_and_sent(table: &str, interface: &str) -> Option<(u64, u64)> {
+    let line = table
+        .lines()
+        .find_map(|line| line.trim_start().strip_prefix(interface)?.strip_prefix(':'))?;
+    let mut columns = line.split_whitespace();
+    Some((columns.next()?.parse().ok()?, columns.nth(7)?.parse().ok()?))
+}

@@ -1,0 +1,173 @@
+//! Configures and starts a lab's Offramp nodes.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use serde_json::Value as Json;
+use toml::{Table, Value, toml};
+
+use crate::plan::PUBLIC_INTERFACE;
+use crate::{Dual, Lab, Options, client, origin};
+
+const CLUSTER_PORT: u16 = 7070;
+/// On each node's own loopback interface.
+const ADMIN: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 9070);
+const TOKEN_FILE: &str = "admin.token";
+const START_TIMEOUT: Duration = Duration::from_secs(60);
+
+impl Lab {
+    pub fn start_nodes(&mut self, options: &Options) -> Result<()> {
+        self.write_configs(options)?;
+        let names: Vec<String> = self.plan().nodes().map(str::to_owned).collect();
+        for name in names.iter().rev() {
+            self.start_node(&options.binary, name)?;
+        }
+        names.iter().try_for_each(|name| self.wait_until_linked(name))
+    }
+
+    pub fn write_configs(&self, options: &Options) -> Result<()> {
+        for file in ["cluster.key", TOKEN_FILE] {
+            let mut secret = [0; 24];
+            getrandom::fill(&mut secret)?;
+            let mut file = File::options()
+                .write(true)
+                .create(true)
+                .truncate(true)
+                .mode(0o600)
+                .open(self.folder().join(file))?;
+            secret.iter().try_for_each(|byte| write!(file, "{byte:02x}"))?;
+        }
+        for (index, name) in self.plan().nodes().enumerate() {
+            let mut config = self.config(options, index, name);
+            for setting in &options.settings {
+                self.apply(&mut config, name, setting)
+                    .with_context(|| format!("in the setting `{setting}`"))?;
+            }
+            fs::write(self.folder().join(format!("{name}.toml")), config.to_string())?;
+        }
+        Ok(())
+    }
+
+    /// Starts a node from `NAME.toml` in the lab's folder.
+    pub fn start_node(&mut self, binary: &Path, name: &str) -> Result<()> {
+        let mut command = Command::new(binary);
+        command.current_dir(self.folder()).args(["run", "--config", &format!("{name}.toml")]);
+        self.start(name, name, &mut command)
+    }
+
+    pub fn wait_until_linked(&self, node: &str) -> Result<()> {
+        self.wait_for(node, || {
+            let status = self.node_status(node).ok();
+            let peers = status.as_ref().and_then(|status| status["peers"].as_array());
+            peers.is_some_and(|peers| peers.iter().all(|peer| peer["up"] == true))
+        })
+    }
+
+    /// Waits for `is_ready`. Fails with the end of the log if the lab's programs end or take too long.
+    pub(crate) fn wait_for(&self, process: &str, is_ready: impl Fn() -> bool) -> Result<()> {
+        let deadline = Instant::now() + START_TIMEOUT;
+        while !is_ready() {
+            let ended = self.processes().iter().find(|process| !process.is_running());
+            let (name, what) = match ended {
+                Some(ended) => (ended.name.as_str(), "has ended"),
+                None if Instant::now() > deadline => (process, "did not get ready"),
+                None => {
+                    std::thread::sleep(Duration::from_millis(20));
+                    continue;
+                }
+            };
+            let log = fs::read_to_string(self.log_file(name)).unwrap_or_default();
+            let lines: Vec<&str> = log.lines().collect();
+            bail!(
+                "{name} {what}. Its log ends:\n{}",
+                lines[lines.len().saturating_sub(10)..].join("\n")
+            );
+        }
+        Ok(())
+    }
+
+    /// What a node's admin port says of it.
+    pub fn node_status(&self, node: &str) -> Result<Json> {
+        let token = fs::read_to_string(self.folder().join(TOKEN_FILE))?;
+        let body = client::get_with_token(&self.namespace(node)?, ADMIN, "/api/v1/status", &token)?;
+        Ok(serde_json::from_slice(&body)?)
+    }
+
+    fn config(&self, options: &Options, index: usize, name: &str) -> Table {
+        let plan = self.plan();
+        let backbone: Vec<Dual> = plan
+            .borders
+            .iter()
+            .map(|border| border.backbone)
+            .chain([plan.origin_address])
+            .collect();
+        let cluster_address =
+            |node: usize| SocketAddr::from((backbone[node].v4, CLUSTER_PORT)).to_string();
+        let peer = |(other, name): (usize, &str)| {
+            let hops = options.topology.hops(index, other);
+            toml! { name = name address = (cluster_address(other)) hops = hops }
+        };
+        let peers: Vec<Table> =
+            plan.nodes().enumerate().filter(|(other, _)| *other != index).map(peer).collect();
+        let services =
+            plan.border(name).into_iter().flat_map(|border| [border.service, Dual::ANYCAST]);
+        let listen: Vec<String> =
+            services.flat_map(Dual::both).map(|ip| SocketAddr::new(ip, 80).to_string()).collect();
+        let role = if listen.is_empty() { "origin" } else { "border" };
+        let on_net: Vec<String> = Dual::CUSTOMER.both().map(|ip| ip.to_string()).into();
+        let origin = format!("http://{}:{}", plan.origin_address.v4, origin::PORT);
+        toml! {
+            peer = peers
+
+            [node]
+            name = name
+            role = role
+            listen = listen
+            public_interface = PUBLIC_INTERFACE
+            workers = 1
+            state_dir = (format!("{name}.state"))
+
+            [cluster]
+            listen = (cluster_address(index))
+            secret_file = "cluster.key"
+            summary_interval = "100ms"
+
+            [[site]]
+            hosts = ["*"]
+            origin = origin
+            agent = (plan.origin.as_str())
+
+            [forwarding]
+            on_net = on_net
+
+            [admin]
+            listen = (ADMIN.to_string())
+            token_file = TOKEN_FILE
+        }
+    }
+
+    /// Applies `[NODE:]section.key=value`. In a list of sections, it applies to each.
+    fn apply(&self, config: &mut Table, node: &str, setting: &str) -> Result<()> {
+        const FORM: &str = "expected [NODE:]section.key=value, such as forwarding.threshold=5";
+        let (path, value) = setting.split_once('=').context(FORM)?;
+        let (only, path) = path.split_once(':').unwrap_or((node, path));
+        ensure!(self.plan().nodes().any(|known| known == only), "the lab has no node `{only}`");
+        let (section, key) = path.trim().split_once('.').context(FORM)?;
+        let value = value.trim().parse().unwrap_or_else(|_| Value::from(value.trim()));
+        let sections = match config.entry(section).or_insert(Table::new().into()) {
+            _ if only != node => &mut [],
+            Value::Array(sections) => sections.as_mut_slice(),
+            section => std::slice::from_mut(section),
+        };
+        for section in sections.iter_mut().filter_map(Value::as_table_mut) {
+            section.insert(key.into(), value.clone());
+        }
+        Ok(())
+    }
+}

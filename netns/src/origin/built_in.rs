@@ -1,0 +1,62 @@
+//! An origin that makes up the objects of [`Content`], and logs each request to standard output.
+
+use std::convert::Infallible;
+use std::net::Ipv4Addr;
+
+use anyhow::Result;
+use bytes::Bytes;
+use futures_util::stream;
+use http::{Request, Response, StatusCode, header};
+use http_body_util::combinators::BoxBody;
+use http_body_util::{BodyExt, Full, StreamBody};
+use hyper::body::{Frame, Incoming};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpSocket;
+
+use super::PORT;
+use crate::content::{Content, Kind};
+
+const USAGE: &str = "\
+/objects/SIZE/NAME   may be stored for a day, such as /objects/20MB/film
+/dynamic/SIZE/NAME   may not be stored
+/chunked/SIZE/NAME   may not be stored, and has no Content-Length
+";
+
+pub fn serve() -> Result<()> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+        let socket = TcpSocket::new_v4()?;
+        socket.set_reuseaddr(true)?;
+        socket.bind((Ipv4Addr::UNSPECIFIED, PORT).into())?;
+        let listener = socket.listen(4096)?;
+        loop {
+            let (stream, _) = listener.accept().await?;
+            stream.set_nodelay(true)?;
+            tokio::spawn(
+                http1::Builder::new().serve_connection(TokioIo::new(stream), service_fn(answer)),
+            );
+        }
+    })
+}
+
+async fn answer(request: Request<Incoming>) -> http::Result<Response<BoxBody<Bytes, Infallible>>> {
+    let client = request.headers().get("x-forwarded-for").and_then(|client| client.to_str().ok());
+    println!("{} {} {}", request.method(), request.uri(), client.unwrap_or("-"));
+    let Some(content) = Content::at(request.uri().path()) else {
+        let status = if request.uri() == "/" { StatusCode::OK } else { StatusCode::NOT_FOUND };
+        return Response::builder().status(status).body(Full::from(USAGE).boxed());
+    };
+    let mut response = Response::builder()
+        .header(header::CONTENT_TYPE, "application/octet-stream")
+        .header(header::ETAG, format!("\"{:x}\"", content.seed))
+        .header(
+            header::CACHE_CONTROL,
+            if content.kind == Kind::Storable { "max-age=86400" } else { "no-store" },
+        );
+    if content.kind != Kind::Chunked {
+        response = response.header(header::CONTENT_LENGTH, content.size);
+    }
+    let frames = content.chunks().map(|chunk| Ok(Frame::data(chunk.into())));
+    response.body(StreamBody::new(stream::iter(frames)).boxed())
+}

@@ -1,0 +1,152 @@
+//! Builds a plan's links, addresses and routes in its namespaces.
+
+use std::fs;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::os::fd::{AsFd, AsRawFd};
+
+use anyhow::{Context, Result};
+use nix::net::if_::if_nametoindex;
+use rtnetlink::packet_route::address::{AddressAttribute, AddressFlags};
+use rtnetlink::packet_route::link::{InfoData, InfoVeth};
+use rtnetlink::packet_route::rule::RuleAction;
+use rtnetlink::{Handle, LinkUnspec, LinkVeth, RouteMessageBuilder};
+
+use crate::namespace::Namespace;
+use crate::plan::{Dual, End, Host, Link, LinkKind, Plan, Route};
+use crate::sys::{Offload, set_offload};
+
+/// A new namespace takes some of these from the host. Interfaces made later take `default`.
+const SYSCTLS: [(&str, &str); 11] = [
+    ("ipv4/ip_forward", "1"),
+    ("ipv4/conf/all/rp_filter", "0"),
+    ("ipv4/conf/default/rp_filter", "0"),
+    ("ipv4/tcp_tw_reuse", "1"),
+    ("ipv6/conf/all/disable_ipv6", "0"),
+    ("ipv6/conf/default/disable_ipv6", "0"),
+    ("ipv6/conf/all/forwarding", "1"),
+    ("ipv6/conf/default/forwarding", "1"),
+    ("ipv6/conf/all/accept_dad", "0"),
+    ("ipv6/conf/default/accept_dad", "0"),
+    ("ipv6/conf/default/router_solicitations", "0"),
+];
+const FIRST_TABLE: u32 = 1000;
+
+/// `namespaces` are in the order of the plan's hosts.
+pub fn build(plan: &Plan, namespaces: &[Namespace]) -> Result<()> {
+    let hosts = || plan.hosts.iter().zip(namespaces);
+    let namespace =
+        |end: &End| hosts().find(|(host, _)| host.name == end.host).map(|(_, namespace)| namespace);
+    for (_, inside) in hosts() {
+        inside.run(|| {
+            SYSCTLS.iter().try_for_each(|(key, value)| {
+                fs::write(format!("/proc/sys/net/{key}"), value)
+                    .with_context(|| format!("could not set net/{key}"))
+            })
+        })??;
+    }
+    for (host, inside) in hosts() {
+        with_netlink(inside, async |netlink| {
+            for Link { ends: [near, far], .. } in
+                plan.links.iter().filter(|link| link.ends[0].host == host.name)
+            {
+                let far_namespace = namespace(far).context("a link leads to no host")?;
+                let peer = LinkUnspec::new_with_name(&far.interface)
+                    .setns_by_fd(far_namespace.as_fd().as_raw_fd());
+                let pair = LinkVeth::new(&near.interface, &far.interface);
+                let pair = pair.set_info_data(InfoData::Veth(InfoVeth::Peer(peer.build())));
+                netlink.link().add(pair.build()).execute().await?;
+            }
+            Ok(())
+        })
+        .with_context(|| format!("could not create the links of {}", host.name))?;
+    }
+    for (host, inside) in hosts() {
+        with_netlink(inside, async |netlink| configure(netlink, plan, host).await)
+            .with_context(|| format!("could not configure {}", host.name))?;
+    }
+    Ok(())
+}
+
+fn with_netlink(
+    namespace: &Namespace,
+    work: impl AsyncFnOnce(&Handle) -> Result<()> + Send,
+) -> Result<()> {
+    namespace.run(|| {
+        tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+            let (connection, netlink, _) = rtnetlink::new_connection()?;
+            tokio::spawn(connection);
+            work(&netlink).await
+        })
+    })?
+}
+
+async fn configure(netlink: &Handle, plan: &Plan, host: &Host) -> Result<()> {
+    netlink.link().set(LinkUnspec::new_with_name("lo").up().build()).execute().await?;
+    for link in &plan.links {
+        let Some(side) = link.ends.iter().position(|end| end.host == host.name) else { continue };
+        let (near, far) = (&link.ends[side], &link.ends[1 - side]);
+        netlink
+            .link()
+            .set(LinkUnspec::new_with_name(&near.interface).up().build())
+            .execute()
+            .await?;
+        // Links carry packets as a wire would, whole and with real checksums. Otherwise counters
+        // would miss most headers and acknowledgements, and native XDP would forward bad sums.
+        for offload in
+            [Offload::TcpSegmentation, Offload::GenericSegmentation, Offload::TransmitChecksum]
+        {
+            set_offload(&near.interface, offload, false)?;
+        }
+        // A veth takes XDP's redirects only if GRO was turned on while it was up.
+        let takes_redirects = link.kind == LinkKind::Backbone && plan.border(&far.host).is_some();
+        set_offload(&near.interface, Offload::GenericReceive, takes_redirects)?;
+        add_address(netlink, &near.interface, near.address, [24, 64]).await?;
+    }
+    for (interface, address) in &host.addresses {
+        add_address(netlink, interface, *address, [32, 128]).await?;
+    }
+    for route in &host.routes {
+        add_route(netlink, route).await?;
+    }
+    Ok(())
+}
+
+async fn add_address(
+    netlink: &Handle,
+    interface: &str,
+    address: Dual,
+    prefix_lens: [u8; 2],
+) -> Result<()> {
+    for (address, len) in address.both().into_iter().zip(prefix_lens) {
+        let mut request = netlink.address().add(if_nametoindex(interface)?, address, len);
+        request.message_mut().attributes.push(AddressAttribute::Flags(AddressFlags::Nodad));
+        request.execute().await?;
+    }
+    Ok(())
+}
+
+async fn add_route(netlink: &Handle, route: &Route) -> Result<()> {
+    for (family, host_len) in [(0, 32), (1, 128)] {
+        let anywhere = [Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()];
+        let (to, len) = route.to.map_or((anywhere, 0), |to| (to.both(), host_len));
+        let mut message =
+            RouteMessageBuilder::<IpAddr>::new().destination_prefix(to[family], len)?;
+        message = message.gateway(route.via.both()[family])?;
+        if let Some(source) = route.source {
+            message = message.pref_source(source.both()[family])?;
+        }
+        if let Some(interface) = &route.arriving_on {
+            let table = FIRST_TABLE + if_nametoindex(interface.as_str())?;
+            message = message.table_id(table);
+            let rule = netlink
+                .rule()
+                .add()
+                .input_interface(interface)
+                .table_id(table)
+                .action(RuleAction::ToTable);
+            if family == 0 { rule.v4().execute().await? } else { rule.v6().execute().await? }
+        }
+        netlink.route().add(message.build()).execute().await?;
+    }
+    Ok(())
+}

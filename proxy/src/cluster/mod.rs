@@ -1,0 +1,17 @@
+//! The links between nodes. A border dials each of its peers twice: a control connection for
+//! visits and summaries, and a bulk one for long bodies, so that the first never waits on them.
+
+mod bulk;
+mod listener;
+mod peer;
+mod secure;
+mod session;
+mod summaries;
+mod wire;
+
+pub use bulk::{Parked, Parking};
+pub use listener::{Caller, serve};
+pub use peer::Peer;
+pub use secure::Credentials;
+pub use session::Session;
+pub use summaries::Publisher;

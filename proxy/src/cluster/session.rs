@@ -1,0 +1,96 @@
+//! One life of the link to a peer, as the visits that use it see it.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, watch};
+
+use super::bulk::Claims;
+use super::wire::Up;
+use crate::handoff::protocol::{Ticket, ToEntry, ToTarget, VisitId};
+use crate::http::Response;
+
+pub struct Session {
+    outbox: mpsc::UnboundedSender<Up>,
+    /// `None` once the link is lost.
+    visits: Mutex<Option<HashMap<VisitId, mpsc::UnboundedSender<ToEntry>>>>,
+    next_visit: AtomicU64,
+    claims: Claims,
+    responsive: watch::Sender<bool>,
+}
+
+impl Session {
+    pub(super) fn new(outbox: mpsc::UnboundedSender<Up>, claims: Claims) -> Self {
+        Self {
+            outbox,
+            visits: Mutex::new(Some(HashMap::new())),
+            next_visit: AtomicU64::new(0),
+            claims,
+            responsive: watch::Sender::new(true),
+        }
+    }
+
+    /// Starts a visit. Its inbox closes if the link is lost.
+    pub fn open_visit(&self) -> (VisitId, mpsc::UnboundedReceiver<ToEntry>) {
+        let id = self.next_visit.fetch_add(1, Ordering::Relaxed);
+        let (sender, inbox) = mpsc::unbounded_channel();
+        if let Some(visits) = self.visits.lock().as_mut() {
+            visits.insert(id, sender);
+        }
+        (id, inbox)
+    }
+
+    pub fn end_visit(&self, id: VisitId) {
+        if let Some(visits) = self.visits.lock().as_mut() {
+            visits.remove(&id);
+        }
+    }
+
+    pub fn send(&self, id: VisitId, message: ToTarget) {
+        // If the link is lost, the visit learns that from its inbox.
+        let _ = self.outbox.send(Up::Visit(id, message));
+    }
+
+    /// Takes a parked response. `None` if the peer fails first.
+    pub async fn claim(&self, ticket: Ticket, patience: Duration) -> Option<Response> {
+        tokio::select! {
+            response = tokio::time::timeout(patience, self.claims.clone().claim(ticket, patience)) => response.ok()?,
+            () = self.suspected() => None,
+        }
+    }
+
+    pub fn is_responsive(&self) -> bool {
+        *self.responsive.borrow()
+    }
+
+    /// Completes when the peer stops answering pings. A peer that waits for a slow origin still does.
+    pub async fn suspected(&self) {
+        let _ = self.responsive.subscribe().wait_for(|responsive| !responsive).await;
+    }
+
+    pub(super) fn ping(&self) {
+        let _ = self.outbox.send(Up::Ping);
+    }
+
+    /// Returns whether that is a change.
+    pub(super) fn set_responsive(&self, responsive: bool) -> bool {
+        self.responsive.send_if_modified(|value| std::mem::replace(value, responsive) != responsive)
+    }
+
+    pub(super) fn deliver(&self, id: VisitId, message: ToEntry) {
+        if let Some(visit) = self.visits.lock().as_ref().and_then(|visits| visits.get(&id)) {
+            let _ = visit.send(message);
+        }
+    }
+
+    pub(super) fn has_visits(&self) -> bool {
+        self.visits.lock().as_ref().is_some_and(|visits| !visits.is_empty())
+    }
+
+    pub(super) fn close(&self) {
+        self.set_responsive(false);
+        *self.visits.lock() = None;
+    }
+}

@@ -1,0 +1,80 @@
+//! The frames of a control connection: a 4-byte length, then one message in postcard's encoding.
+//! The order of variants and fields is the format, so new variants go at the end.
+
+use std::io;
+
+use futures_util::{SinkExt, StreamExt};
+use offramp_policy::Delta;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use socket2::SockRef;
+use tokio::io::{ReadHalf, WriteHalf};
+use tokio_util::codec::{FramedRead, FramedWrite, LengthDelimitedCodec};
+
+use super::secure::Stream;
+use crate::handoff::protocol::{ToEntry, ToTarget, VisitId};
+
+/// Above the unread bytes that a moving connection can carry: a whole receive buffer.
+const MAX_FRAME: usize = 64 << 20;
+/// The most that the kernel queues unsent, and so the most that an urgent frame waits behind.
+const MAX_UNSENT: u32 = 16 << 10;
+
+/// The first frame in each direction.
+#[derive(Serialize, Deserialize)]
+pub struct Hello {
+    pub name: String,
+}
+
+/// From the node that dialled.
+#[derive(Serialize, Deserialize)]
+pub enum Up {
+    Visit(VisitId, ToTarget),
+    Ping,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Down {
+    Visit(VisitId, ToEntry),
+    /// `ToEntry::Closed`, for several visits at once.
+    Closed(Vec<VisitId>),
+    Summary(Delta),
+    Pong,
+}
+
+pub struct Reader(FramedRead<ReadHalf<Stream>, LengthDelimitedCodec>);
+pub struct Writer(FramedWrite<WriteHalf<Stream>, LengthDelimitedCodec>);
+
+/// Exchanges names, and returns the other node's.
+pub async fn open(stream: Stream, name: &str) -> io::Result<(Reader, Writer, String)> {
+    SockRef::from(stream.get_ref()).set_tcp_notsent_lowat(MAX_UNSENT)?;
+    let (read, write) = tokio::io::split(stream);
+    let codec = || LengthDelimitedCodec::builder().max_frame_length(MAX_FRAME).new_codec();
+    let (mut reader, mut writer) =
+        (Reader(FramedRead::new(read, codec())), Writer(FramedWrite::new(write, codec())));
+    writer.send([Hello { name: name.to_owned() }]).await?;
+    let Hello { name } = reader.next().await?;
+    Ok((reader, writer, name))
+}
+
+impl Reader {
+    pub async fn next<T: DeserializeOwned>(&mut self) -> io::Result<T> {
+        let frame =
+            self.0.next().await.ok_or_else(|| io::Error::other("the connection closed"))??;
+        postcard::from_bytes(&frame).map_err(io::Error::other)
+    }
+}
+
+impl Writer {
+    /// Sends the messages in as few records as they fit.
+    pub async fn send<T: Serialize>(
+        &mut self,
+        messages: impl IntoIterator<Item = T>,
+    ) -> io::Result<()> {
+        for message in messages {
+            self.0
+                .feed(bytes::Bytes::from(postcard::to_stdvec(&message).map_err(io::Error::other)?))
+                .await?;
+        }
+        SinkExt::<bytes::Bytes>::flush(&mut self.0).await
+    }
+}

@@ -1,0 +1,322 @@
+//! The config file's schema. docs/configuration.md describes every key.
+
+mod hosts;
+mod load;
+mod validate;
+mod values;
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use offramp_policy::{Mode, Rules};
+use serde::Deserialize;
+
+pub use hosts::HostPattern;
+pub use values::{OriginUrl, Secret};
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Config {
+    pub node: Node,
+    pub tls: Option<Tls>,
+    pub cluster: Option<Cluster>,
+    #[serde(default, rename = "peer")]
+    pub peers: Vec<Peer>,
+    #[serde(default, rename = "site")]
+    pub sites: Vec<Site>,
+    #[serde(default)]
+    pub forwarding: Forwarding,
+    #[serde(default)]
+    pub cache: Cache,
+    #[serde(default)]
+    pub limits: Limits,
+    pub admin: Option<Admin>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Node {
+    pub name: String,
+    #[serde(default)]
+    pub role: Role,
+    #[serde(default, deserialize_with = "values::list")]
+    pub listen: Vec<SocketAddr>,
+    pub public_interface: Option<String>,
+    #[serde(default)]
+    pub xdp_mode: XdpMode,
+    pub workers: Option<usize>,
+    #[serde(default = "default_state_dir")]
+    pub state_dir: PathBuf,
+}
+
+fn default_state_dir() -> PathBuf {
+    "state".into()
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    #[default]
+    Border,
+    /// An agent: it stands before an origin server, and only takes connections over.
+    Origin,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum XdpMode {
+    #[default]
+    Auto,
+    Native,
+    Generic,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Tls {
+    #[serde(deserialize_with = "values::list")]
+    pub listen: Vec<SocketAddr>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Cluster {
+    pub listen: SocketAddr,
+    pub secret_file: PathBuf,
+    #[serde(skip)]
+    pub secret: Secret,
+    /// The backbone addresses to which entries steer clients' packets, at most one of each family.
+    #[serde(deserialize_with = "values::list")]
+    pub aliases: Vec<IpAddr>,
+    pub location: Location,
+    #[serde(deserialize_with = "values::duration")]
+    pub summary_interval: Duration,
+    #[serde(deserialize_with = "values::duration")]
+    pub suspect_after: Duration,
+    #[serde(deserialize_with = "values::duration")]
+    pub dead_after: Duration,
+}
+
+impl Default for Cluster {
+    fn default() -> Self {
+        Self {
+            listen: ([0, 0, 0, 0], 7070).into(),
+            secret_file: "cluster.key".into(),
+            secret: Secret::default(),
+            aliases: Vec::new(),
+            location: Location::Summary,
+            summary_interval: Duration::from_secs(1),
+            suspect_after: Duration::from_secs(1),
+            dead_after: Duration::from_secs(5),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Location {
+    Summary,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Peer {
+    pub name: String,
+    pub address: SocketAddr,
+    #[serde(default = "one_hop")]
+    pub hops: u32,
+}
+
+const fn one_hop() -> u32 {
+    1
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Site {
+    #[serde(default = "any_host", deserialize_with = "values::list")]
+    pub hosts: Vec<HostPattern>,
+    pub origin: OriginUrl,
+    pub agent: Option<String>,
+    pub cert_file: Option<PathBuf>,
+    pub key_file: Option<PathBuf>,
+}
+
+fn any_host() -> Vec<HostPattern> {
+    vec![HostPattern::Any]
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Forwarding {
+    pub mode: Mode,
+    pub threshold: u32,
+    pub router: Router,
+    #[serde(deserialize_with = "values::size")]
+    pub min_size: u64,
+    #[serde(deserialize_with = "values::networks")]
+    pub on_net: Vec<IpNet>,
+    pub counted_objects: usize,
+    #[serde(deserialize_with = "values::duration")]
+    pub flow_idle: Duration,
+}
+
+impl Default for Forwarding {
+    fn default() -> Self {
+        Self {
+            mode: Mode::Origin,
+            threshold: 2,
+            router: Router::Nearest,
+            min_size: 4096,
+            on_net: Vec::new(),
+            counted_objects: 1_000_000,
+            flow_idle: Duration::from_secs(300),
+        }
+    }
+}
+
+impl Forwarding {
+    pub fn rules(&self) -> Rules {
+        Rules { mode: self.mode, threshold: self.threshold, min_size: self.min_size }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Router {
+    Nearest,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Cache {
+    #[serde(deserialize_with = "values::size")]
+    pub memory: u64,
+    #[serde(deserialize_with = "values::size")]
+    pub disk: u64,
+}
+
+impl Default for Cache {
+    fn default() -> Self {
+        Self { memory: 256 << 20, disk: 0 }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Limits {
+    #[serde(deserialize_with = "values::size")]
+    pub head_size: u64,
+    pub header_count: usize,
+    pub connections: usize,
+    #[serde(deserialize_with = "values::duration")]
+    pub head_timeout: Duration,
+    #[serde(deserialize_with = "values::duration")]
+    pub keep_alive: Duration,
+    #[serde(deserialize_with = "values::duration")]
+    pub stall_timeout: Duration,
+    #[serde(deserialize_with = "values::duration")]
+    pub drain_timeout: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            head_size: 64 << 10,
+            header_count: 200,
+            connections: 100_000,
+            head_timeout: Duration::from_secs(20),
+            keep_alive: Duration::from_secs(75),
+            stall_timeout: Duration::from_secs(60),
+            drain_timeout: Duration::from_secs(30),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Admin {
+    pub listen: SocketAddr,
+    pub token_file: PathBuf,
+    #[serde(skip)]
+    pub token: Secret,
+}
+
+impl Default for Admin {
+    fn default() -> Self {
+        Self {
+            listen: ([127, 0, 0, 1], 9070).into(),
+            token_file: "admin.token".into(),
+            token: Secret::default(),
+        }
+    }
+}
+
+impl Config {
+    /// A caching proxy with no cluster, which needs no file and no privileges.
+    pub fn plain(listen: Vec<SocketAddr>, origin: OriginUrl) -> Self {
+        Self {
+            node: Node {
+                name: "offramp".into(),
+                role: Role::Border,
+                listen,
+                public_interface: None,
+                xdp_mode: XdpMode::Auto,
+                workers: None,
+                state_dir: default_state_dir(),
+            },
+            tls: None,
+            cluster: None,
+            peers: Vec::new(),
+            sites: vec![Site {
+                hosts: any_host(),
+                origin,
+                agent: None,
+                cert_file: None,
+                key_file: None,
+            }],
+            forwarding: Forwarding { mode: Mode::Off, ..Forwarding::default() },
+            cache: Cache::default(),
+            limits: Limits::default(),
+            admin: None,
+        }
+    }
+
+    /// Whether connections move to or from this node, which takes privileges.
+    pub fn hands_off(&self) -> bool {
+        self.cluster.is_some() && self.forwarding.mode != Mode::Off
+    }
+
+    /// Whether this node steers the packets of connections that it has handed off.
+    pub fn steers(&self) -> bool {
+        self.hands_off() && self.node.role == Role::Border
+    }
+
+    /// The site whose pattern fits `host` most closely. `host` is lower case, without a port.
+    pub fn site(&self, host: &str) -> Option<&Site> {
+        let fit = |site: &Site| site.hosts.iter().filter_map(|pattern| pattern.fit(host)).max();
+        let fits = self.sites.iter().filter_map(|site| Some((fit(site)?, site)));
+        fits.max_by_key(|(fit, _)| *fit).map(|(_, site)| site)
+    }
+
+    /// The keys that differ in `new` and take effect only at a start.
+    pub(crate) fn needs_restart(&self, new: &Self) -> Vec<&'static str> {
+        let counted = |config: &Self| config.forwarding.counted_objects;
+        [
+            ("[node]", self.node != new.node),
+            ("[cluster]", self.cluster != new.cluster),
+            ("[[peer]]", self.peers != new.peers),
+            ("[cache]", self.cache != new.cache),
+            ("[admin]", self.admin != new.admin),
+            ("forwarding.counted_objects", counted(self) != counted(new)),
+        ]
+        .into_iter()
+        .filter_map(|(key, differs)| differs.then_some(key))
+        .collect()
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,153 @@
+//! The rules that span several keys.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use super::{Config, Role};
+use crate::Problem;
+
+/// A problem, and the dotted path of the key that has it.
+pub struct Invalid {
+    pub key: String,
+    pub problem: Problem,
+}
+
+impl Invalid {
+    pub fn new(key: impl Into<String>, cause: impl Into<String>) -> Self {
+        Self { key: key.into(), problem: Problem::new(cause) }
+    }
+
+    pub fn help(self, help: impl Into<String>) -> Self {
+        Self { problem: self.problem.help(help), ..self }
+    }
+}
+
+pub fn validate(config: &Config) -> Result<(), Invalid> {
+    node(config)?;
+    cluster(config)?;
+    sites(config)?;
+    ranges(config)
+}
+
+fn name(key: &str, name: &str) -> Result<(), Invalid> {
+    let is_plain = name.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_.".contains(&b));
+    if is_plain && (1..=63).contains(&name.len()) {
+        return Ok(());
+    }
+    Err(Invalid::new(key, format!("{name:?} cannot be a node's name"))
+        .help("use 1 to 63 letters, digits, dots, dashes and underscores: it goes into headers"))
+}
+
+fn node(config: &Config) -> Result<(), Invalid> {
+    let node = &config.node;
+    name("node.name", &node.name)?;
+    if config.tls.is_some() {
+        return Err(Invalid::new("tls", "this version cannot serve TLS").help("remove [tls]"));
+    }
+    match node.role {
+        Role::Border if node.listen.is_empty() => {
+            Err(Invalid::new("node.listen", "a border needs `listen`").help(
+                "add the address that clients connect to, such as listen = [\"203.0.113.10:80\"]",
+            ))
+        }
+        Role::Origin if config.cluster.is_none() => {
+            Err(Invalid::new("node.role", "an agent needs [cluster]")
+                .help("borders reach it at cluster.listen"))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn cluster(config: &Config) -> Result<(), Invalid> {
+    let Some(cluster) = &config.cluster else {
+        return match config.peers.first() {
+            Some(_) => Err(Invalid::new("peer.0", "[[peer]] needs a [cluster] section")),
+            None => Ok(()),
+        };
+    };
+    let families: HashSet<bool> = cluster.aliases.iter().map(|alias| alias.is_ipv6()).collect();
+    if families.len() < cluster.aliases.len() {
+        return Err(Invalid::new("cluster.aliases", "give at most one IPv4 and one IPv6 alias"));
+    }
+    if cluster.suspect_after > cluster.dead_after {
+        return Err(Invalid::new("cluster.suspect_after", "`suspect_after` is above `dead_after`"));
+    }
+    let (mut names, mut addresses) = (HashSet::new(), HashSet::new());
+    for (index, peer) in config.peers.iter().enumerate() {
+        let key = format!("peer.{index}.name");
+        name(&key, &peer.name)?;
+        if peer.name == config.node.name {
+            return Err(Invalid::new(
+                key,
+                format!("peer `{}` has this node's own name", peer.name),
+            )
+            .help("list only the other nodes"));
+        }
+        if !names.insert(&peer.name) {
+            return Err(Invalid::new(key, format!("two peers are named `{}`", peer.name)));
+        }
+        if !addresses.insert(peer.address) {
+            let cause = format!("two peers have the address {}", peer.address);
+            return Err(Invalid::new(format!("peer.{index}.address"), cause));
+        }
+    }
+    Ok(())
+}
+
+fn sites(config: &Config) -> Result<(), Invalid> {
+    if config.sites.is_empty() {
+        return Err(Invalid::new("site", "there is no [[site]]")
+            .help("add one, with hosts = [\"*\"] and origin = \"http://10.0.3.2:8080\""));
+    }
+    let mut patterns = HashSet::new();
+    for (index, site) in config.sites.iter().enumerate() {
+        let hosts = format!("site.{index}.hosts");
+        if site.hosts.is_empty() {
+            return Err(Invalid::new(hosts, "`hosts` is empty, so no request reaches this site"));
+        }
+        if let Some(repeated) = site.hosts.iter().find(|pattern| !patterns.insert(*pattern)) {
+            return Err(Invalid::new(hosts, format!("the host \"{repeated}\" is listed twice")));
+        }
+        // An agent may share its [[site]] entries with the borders.
+        let is_known = |agent: &&String| {
+            **agent == config.node.name || config.peers.iter().any(|peer| peer.name == **agent)
+        };
+        if let Some(agent) = site.agent.as_ref().filter(|agent| !is_known(agent)) {
+            return Err(Invalid::new(
+                format!("site.{index}.agent"),
+                format!("the agent `{agent}` is not a peer"),
+            )
+            .help(format!("add a [[peer]] with name = \"{agent}\"")));
+        }
+    }
+    Ok(())
+}
+
+fn ranges(config: &Config) -> Result<(), Invalid> {
+    let (limits, forwarding) = (&config.limits, &config.forwarding);
+    let counts = [
+        ("node.workers", config.node.workers.unwrap_or(1) as u64, 1, 1024),
+        ("forwarding.counted_objects", forwarding.counted_objects as u64, 1, 1 << 30),
+        ("limits.head_size", limits.head_size, 1024, 1 << 20),
+        ("limits.header_count", limits.header_count as u64, 1, 10_000),
+        ("limits.connections", limits.connections as u64, 1, 1 << 30),
+    ];
+    for (key, value, min, max) in counts {
+        if !(min..=max).contains(&value) {
+            return Err(Invalid::new(key, format!("`{key}` must be from {min} to {max}")));
+        }
+    }
+    let cluster = config.cluster.clone().unwrap_or_default();
+    let times = [
+        ("cluster.summary_interval", cluster.summary_interval),
+        ("cluster.suspect_after", cluster.suspect_after),
+        ("forwarding.flow_idle", forwarding.flow_idle),
+        ("limits.head_timeout", limits.head_timeout),
+        ("limits.keep_alive", limits.keep_alive),
+        ("limits.stall_timeout", limits.stall_timeout),
+    ];
+    match times.iter().find(|(_, time)| *time < Duration::from_millis(1)) {
+        Some((key, _)) => Err(Invalid::new(*key, format!("`{key}` must be 1ms or more"))),
+        None => Ok(()),
+    }
+}

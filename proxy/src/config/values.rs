@@ -1,0 +1,130 @@
+//! The spellings of single values: sizes, times, lists, networks and URLs.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::str::FromStr;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use http::uri::{Authority, Uri};
+use ipnet::IpNet;
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
+use toml::Value;
+
+/// A count of bytes, or text such as `"4KiB"` or `"1.5 GB"`.
+pub fn size<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u64, D::Error> {
+    let value = Value::deserialize(deserializer)?;
+    let size = match &value {
+        Value::Integer(bytes) => u64::try_from(*bytes).ok(),
+        Value::String(text) => text.trim().parse::<ByteSize>().ok().map(|size| size.as_u64()),
+        _ => None,
+    };
+    size.ok_or_else(|| {
+        Error::custom(format!("{value} is not a size such as \"4KiB\" or \"256MiB\""))
+    })
+}
+
+/// A count of seconds, or text such as `"250ms"` or `"1m 30s"`.
+pub fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    /// Far enough for any use, and near enough that adding it to a clock cannot overflow.
+    const MAX: Duration = Duration::from_secs(100 * 365 * 86_400);
+    let value = Value::deserialize(deserializer)?;
+    let duration = match &value {
+        Value::Integer(seconds) => u64::try_from(*seconds).ok().map(Duration::from_secs),
+        Value::String(text) => humantime::parse_duration(text.trim()).ok(),
+        _ => None,
+    };
+    duration
+        .filter(|duration| *duration <= MAX)
+        .ok_or_else(|| Error::custom(format!("{value} is not a time such as \"250ms\" or \"5s\"")))
+}
+
+/// A list of strings that each parse as a `T`. One string stands for a list of one.
+pub fn list<'de, D, T>(deserializer: D) -> Result<Vec<T>, D::Error>
+where
+    D: Deserializer<'de>,
+    T: FromStr<Err: fmt::Display>,
+{
+    let items = match Value::deserialize(deserializer)? {
+        Value::Array(items) => items,
+        item => vec![item],
+    };
+    let parse = |item: &Value| match item.as_str() {
+        Some(text) => {
+            text.trim().parse().map_err(|error| Error::custom(format!("{item}: {error}")))
+        }
+        None => Err(Error::custom(format!("{item} is not a string"))),
+    };
+    items.iter().map(parse).collect()
+}
+
+/// A list of prefixes. A bare address stands for itself.
+pub fn networks<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<IpNet>, D::Error> {
+    struct Network(IpNet);
+    impl FromStr for Network {
+        type Err = &'static str;
+
+        fn from_str(text: &str) -> Result<Self, Self::Err> {
+            let network =
+                text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
+            network.map(Self).ok_or("expected a prefix such as \"198.51.100.0/24\"")
+        }
+    }
+    Ok(list(deserializer)?.into_iter().map(|Network(network)| network).collect())
+}
+
+/// Where an origin server listens.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Deserialize)]
+#[serde(try_from = "String")]
+pub struct OriginUrl(Authority);
+
+impl OriginUrl {
+    pub fn authority(&self) -> &Authority {
+        &self.0
+    }
+}
+
+impl FromStr for OriginUrl {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let wrong = |why: &str| {
+            format!("\"{text}\" {why}; expected a URL such as \"http://10.0.3.2:8080\"")
+        };
+        let uri: Uri = text.trim().parse().map_err(|_| wrong("is not a URL"))?;
+        let authority = uri.authority().ok_or_else(|| wrong("has no host"))?;
+        let has_port = authority.as_str().len() > authority.host().len();
+        match uri.scheme_str() {
+            Some("http") if uri.path() != "/" || uri.query().is_some() => Err(wrong("has a path")),
+            Some("http") if authority.as_str().contains('@') => Err(wrong("has a user name")),
+            Some("http") if has_port && authority.port().is_none() => Err(wrong("has a bad port")),
+            Some("http") => Ok(Self(authority.clone())),
+            _ => Err(wrong("does not start with http://")),
+        }
+    }
+}
+
+impl TryFrom<String> for OriginUrl {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl fmt::Display for OriginUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "http://{}", self.0)
+    }
+}
+
+/// Bytes that no log may show.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Secret(pub(crate) Vec<u8>);
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Secret(..)")
+    }
+}

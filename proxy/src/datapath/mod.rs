@@ -1,0 +1,161 @@
+//! Loads the XDP and TC programs onto the public interface, and keeps their maps.
+
+mod aliases;
+mod flows;
+mod preflight;
+mod routes;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use aya::Ebpf;
+use aya::maps::{Map, MapData, PerCpuArray};
+use aya::programs::tc::TcAttachOptions;
+use aya::programs::{self, LinkOrder, Program, SchedClassifier, TcAttachType, Xdp};
+use offramp_ebpf::Counter;
+use tracing::info;
+
+pub use aliases::{Aliases, alias_addresses};
+pub use flows::{Flow, Flows, MAX_GUESTS};
+pub use preflight::{Host, inspect};
+use routes::Routes;
+
+use crate::Problem;
+use crate::config::{Config, XdpMode};
+use crate::problem::chain;
+
+const PLAIN_CACHE: &str = "set forwarding.mode = \"off\" to run as a plain cache";
+
+pub struct Datapath {
+    pub flows: Arc<Flows>,
+    pub aliases: Aliases,
+    /// The mode that XDP got. An agent steers nothing, so it has none.
+    pub xdp_mode: Option<XdpMode>,
+    pub public_index: u32,
+    routes: Routes,
+    counters: PerCpuArray<MapData, u64>,
+    /// The programs stay attached for as long as this lives.
+    _programs: Ebpf,
+}
+
+impl Datapath {
+    /// Must be called inside the runtime, which then carries the programs' log.
+    pub fn attach(config: &Config, host: Host) -> Result<Self, Problem> {
+        let Host { public_name: interface, public_index, routes, .. } = host;
+        let mut ebpf = load()?;
+        forward_log(&mut ebpf)?;
+        let egress = TcAttachOptions::TcxOrder(LinkOrder::default());
+        program::<SchedClassifier>(&mut ebpf, offramp_ebpf::EGRESS)?
+            .attach_with_options(&interface, TcAttachType::Egress, egress)
+            .map_err(|error| {
+                Problem::new(format!("could not attach TC to {interface}: {}", chain(&error)))
+                    .help(format!("handoff needs Linux 6.6 or later; {PLAIN_CACHE}"))
+            })?;
+        let xdp = program::<Xdp>(&mut ebpf, offramp_ebpf::INGRESS)?;
+        let xdp_mode = config.steers().then(|| attach_xdp(xdp, &interface, config.node.xdp_mode));
+        Ok(Self {
+            xdp_mode: xdp_mode.transpose()?,
+            flows: Arc::new(Flows::new(map(&mut ebpf, offramp_ebpf::FLOWS)?)),
+            aliases: Aliases::new(map(&mut ebpf, offramp_ebpf::ALIASES)?),
+            counters: map(&mut ebpf, offramp_ebpf::COUNTERS)?,
+            public_index,
+            routes,
+            _programs: ebpf,
+        })
+    }
+
+    /// Whether packets from `source` to `client` leave by the public interface.
+    pub fn exits_publicly(&self, source: IpAddr, client: IpAddr) -> bool {
+        self.routes.interface(client, Some(source)).is_ok_and(|index| index == self.public_index)
+    }
+
+    pub fn reaches_by_backbone(&self, alias: IpAddr) -> bool {
+        self.routes.interface(alias, None).is_ok_and(|index| index != self.public_index)
+    }
+
+    /// The programs' packet counts, by name.
+    pub fn counters(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        Counter::ALL.into_iter().map(|counter| {
+            let name = match counter {
+                Counter::Steered => "steered",
+                Counter::Forwarded => "forwarded",
+                Counter::Unroutable => "unroutable",
+                Counter::Icmp => "icmp",
+                Counter::Replaced => "replaced",
+                Counter::Muted => "muted",
+                Counter::Rewritten => "rewritten",
+                Counter::StrayReset => "stray_reset",
+            };
+            (
+                name,
+                self.counters.get(&(counter as u32), 0).map_or(0, |each_cpu| each_cpu.iter().sum()),
+            )
+        })
+    }
+}
+
+/// Puts both programs through the kernel's verifier, without attaching them.
+pub fn load() -> Result<Ebpf, Problem> {
+    let mut ebpf = Ebpf::load(offramp_ebpf::OBJECT).map_err(|error| unloadable(&error))?;
+    program::<Xdp>(&mut ebpf, offramp_ebpf::INGRESS)?.load().map_err(|error| unloadable(&error))?;
+    program::<SchedClassifier>(&mut ebpf, offramp_ebpf::EGRESS)?
+        .load()
+        .map_err(|error| unloadable(&error))?;
+    Ok(ebpf)
+}
+
+fn unloadable(error: &(dyn std::error::Error + 'static)) -> Problem {
+    Problem::new(format!("could not load the eBPF programs: {}", chain(error))).help(format!(
+        "handoff needs Linux 6.6 or later, and CAP_BPF outside any user namespace; {PLAIN_CACHE}"
+    ))
+}
+
+fn program<'a, T>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut T, Problem>
+where
+    &'a mut T: TryFrom<&'a mut Program>,
+{
+    let program = ebpf.program_mut(name).and_then(|program| program.try_into().ok());
+    program.ok_or_else(|| Problem::new(format!("the eBPF object has no program {name}")))
+}
+
+fn map<T: TryFrom<Map>>(ebpf: &mut Ebpf, name: &str) -> Result<T, Problem> {
+    let map = ebpf.take_map(name).and_then(|map| map.try_into().ok());
+    map.ok_or_else(|| Problem::new(format!("the eBPF object has no map {name} of the right shape")))
+}
+
+fn attach_xdp(xdp: &mut Xdp, interface: &str, wanted: XdpMode) -> Result<XdpMode, Problem> {
+    let (mode, name, flag) = match wanted {
+        XdpMode::Auto | XdpMode::Native => (XdpMode::Native, "native", programs::XdpMode::Driver),
+        XdpMode::Generic => (XdpMode::Generic, "generic", programs::XdpMode::Skb),
+    };
+    match xdp.attach(interface, flag) {
+        Ok(_) => {
+            info!("XDP is attached to {interface} in {name} mode");
+            Ok(mode)
+        }
+        Err(error) if wanted == XdpMode::Auto => {
+            info!("native XDP is not to be had on {interface}: {}", chain(&error));
+            attach_xdp(xdp, interface, XdpMode::Generic)
+        }
+        Err(error) => Err(Problem::new(format!(
+            "could not attach XDP to {interface} in {name} mode: {}",
+            chain(&error)
+        ))
+        .help(format!(
+            "an interface takes one XDP program (`ip link show {interface}` shows it), and native \
+             mode needs a driver with XDP: try node.xdp_mode = \"auto\""
+        ))),
+    }
+}
+
+fn forward_log(ebpf: &mut Ebpf) -> Result<(), Problem> {
+    let mut logger = aya_log::EbpfLogger::init(ebpf).map_err(|error| unloadable(&error))?;
+    tokio::spawn(async move {
+        loop {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            logger.flush();
+        }
+    });
+    Ok(())
+}

@@ -1,0 +1,283 @@
+//! The target's end of one visit, from the offer to the close or the return.
+
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::sync::Arc;
+
+use offramp_policy::FetchReason;
+use tokio::sync::mpsc;
+use tracing::debug;
+
+use super::answer::{Verdict, prepare};
+use super::protocol::{Answer, Offer, TargetState, ToEntry, ToTarget, VisitId};
+use super::repair::{self, Frozen};
+use crate::cluster::Caller;
+use crate::datapath::MAX_GUESTS;
+use crate::http::{CacheStatus, Client, Ending, Endpoints, Incoming, Request, Response};
+use crate::metrics::Served;
+use crate::node::Node;
+
+/// Hosts the visit that `offer` starts.
+pub async fn host(
+    node: Arc<Node>,
+    caller: Arc<Caller>,
+    id: VisitId,
+    inbox: mpsc::UnboundedReceiver<ToTarget>,
+    offer: Offer,
+) {
+    let _counted = node.metrics.guests.enter();
+    let line =
+        Line { caller: caller.clone(), id, inbox, state: TargetState::Preparing, released: false };
+    let mut guest = Guest { node: &node, caller: &caller, endpoints: offer.endpoints, line };
+    if let Some((client, alias, turn)) = guest.arrive(offer).await {
+        guest.stay(client, alias, turn).await;
+    }
+}
+
+/// A request, and the response that this node will send to it.
+struct Turn {
+    request: Request,
+    response: Response,
+    status: CacheStatus,
+}
+
+enum Departure {
+    Close(Ending),
+    Recall,
+}
+
+struct Guest<'a> {
+    node: &'a Node,
+    caller: &'a Caller,
+    endpoints: Endpoints,
+    line: Line,
+}
+
+impl Guest<'_> {
+    /// Answers the offer, and restores the connection if it comes.
+    async fn arrive(&mut self, offer: Offer) -> Option<(Client, SocketAddr, Turn)> {
+        let Self { node, caller, endpoints, .. } = *self;
+        let limits = node.config.load().limits;
+        let is_busy = node.draining.is_cancelled()
+            || node.metrics.guests.get() > MAX_GUESTS.min(limits.connections);
+        let request = match Request::parse(offer.head, limits.header_count) {
+            Ok(request) if !is_busy => request,
+            _ => {
+                self.line.send(ToEntry::Answer(Answer::Refused(FetchReason::TargetBusy)));
+                return None;
+            }
+        };
+        let verdict = self
+            .line
+            .unless_cancelled(prepare(node, caller, &request, endpoints, offer.terms))
+            .await?;
+        let (parked, status, alias) = match verdict {
+            Verdict::Take { response, status, alias, facts } => {
+                let parked = node.parking.park(response);
+                self.line.send(ToEntry::Answer(Answer::Ready {
+                    ticket: parked.ticket,
+                    alias,
+                    facts,
+                }));
+                (parked, status, alias)
+            }
+            Verdict::Decline(answer, _parked) => {
+                self.line.send(ToEntry::Answer(answer));
+                self.line.until_claimed().await;
+                return None;
+            }
+        };
+
+        let ToTarget::Move { snapshot, .. } = self.line.receive().await? else { return None };
+        match Frozen::restore(snapshot, alias, endpoints.client).and_then(Frozen::thaw) {
+            Ok(client) => {
+                // However the visit ends from here, the socket must not outlive it.
+                client.socket.reset_on_drop();
+                Some((client, alias, Turn { request, response: parked.take()?, status }))
+            }
+            Err(error) => {
+                node.warn_rarely(format!("could not take a connection over: {error}"));
+                self.line.send(ToEntry::NotTaken);
+                self.line.until_claimed().await;
+                None
+            }
+        }
+    }
+
+    async fn stay(&mut self, mut client: Client, alias: SocketAddr, turn: Turn) {
+        let patience = self.node.config.load().limits.stall_timeout;
+        match self.serve(&mut client, turn).await {
+            Some(Departure::Recall) => {
+                if let Some(Ok(())) =
+                    self.line.unless_cancelled(client.socket.acknowledged(patience)).await
+                {
+                    self.give_back(client, alias);
+                }
+            }
+            // The entry must go on steering until the client has acknowledged our FIN.
+            Some(Departure::Close(ending)) => {
+                let close = async {
+                    if !client.finish(ending).await
+                        || client.socket.acknowledged(patience).await.is_err()
+                    {
+                        return false;
+                    }
+                    // A client that was slow to get the last bytes has had no time to close yet.
+                    client.discard_input().await;
+                    true
+                };
+                if self.line.unless_cancelled(close).await == Some(true) {
+                    repair::discard(client);
+                }
+            }
+            None => {}
+        }
+    }
+
+    /// Sends responses for as long as the entry picks this node. `None` if it cancels.
+    async fn serve(&mut self, client: &mut Client, mut turn: Turn) -> Option<Departure> {
+        let node = self.node;
+        loop {
+            let limits = node.config.load().limits;
+            let Turn { request, mut response, status } = turn;
+            status.add_to(&mut response, &node.name);
+            node.metrics.served(Served::ForEntry);
+            let last = node.draining.is_cancelled();
+            let ending = self
+                .line
+                .unless_cancelled(client.respond(&request, response, last, &limits))
+                .await?;
+            if ending != Ending::KeepAlive {
+                return Some(Departure::Close(ending));
+            }
+
+            let stop = async {
+                node.draining.run_until_cancelled(self.line.until_released()).await;
+            };
+            let request = match client.next_request(&limits, stop).await {
+                _ if self.line.state == TargetState::Done => return None,
+                Incoming::Request(request) => request,
+                Incoming::Rejected(rejection) => {
+                    return Some(Departure::Close(
+                        client.reject(rejection, &node.name, &limits).await,
+                    ));
+                }
+                Incoming::End => return Some(Departure::Close(Ending::Close)),
+            };
+            self.line.send(ToEntry::Next(request.raw.clone()));
+            turn = match self.await_decision(request).await? {
+                Ok(turn) => turn,
+                Err(departure) => return Some(departure),
+            };
+        }
+    }
+
+    async fn await_decision(&mut self, request: Request) -> Option<Result<Turn, Departure>> {
+        let mut _parked = None;
+        loop {
+            let terms = match self.line.receive().await {
+                Some(ToTarget::Again(terms)) => terms,
+                Some(ToTarget::Recall) => return Some(Err(Departure::Recall)),
+                Some(ToTarget::Cancel) => return None,
+                Some(_) => continue,
+                // With no entry to decide, the client can ask again on a new connection.
+                None => return Some(Err(Departure::Close(Ending::Close))),
+            };
+            let verdict = prepare(self.node, self.caller, &request, self.endpoints, terms);
+            match self.line.unless_cancelled(verdict).await? {
+                Verdict::Take { response, status, facts, .. } => {
+                    self.line.send(ToEntry::Answer(Answer::Serving(facts)));
+                    return Some(Ok(Turn { request, response, status }));
+                }
+                Verdict::Decline(answer, parked) => {
+                    _parked = parked;
+                    self.line.send(ToEntry::Answer(answer));
+                }
+            }
+        }
+    }
+
+    fn give_back(&mut self, client: Client, alias: SocketAddr) {
+        let address = self.endpoints.client;
+        let Some(Ok(_muted)) =
+            self.node.datapath.as_ref().map(|datapath| datapath.flows.mute(address, alias))
+        else {
+            return;
+        };
+        match Frozen::freeze(client, address.is_ipv6()) {
+            Ok(frozen) => self.line.send(ToEntry::Returned(frozen.into_snapshot())),
+            Err((client, error)) => {
+                debug!("could not give the connection of {address} back: {error}");
+                // Its reset must not be muted.
+                drop((_muted, client));
+            }
+        }
+    }
+}
+
+/// The visit's messages, checked by the state machine. Dropping it reports the close.
+struct Line {
+    caller: Arc<Caller>,
+    id: VisitId,
+    inbox: mpsc::UnboundedReceiver<ToTarget>,
+    state: TargetState,
+    /// The entry is leaving or gone: finish the response, and close.
+    released: bool,
+}
+
+impl Line {
+    fn send(&mut self, message: ToEntry) {
+        if self.state.emit(&message) {
+            self.caller.send(self.id, message);
+        }
+    }
+
+    /// `None` if the link is lost.
+    async fn receive(&mut self) -> Option<ToTarget> {
+        while let Some(message) = self.inbox.recv().await {
+            if self.state.handle(&message) {
+                self.released |= matches!(message, ToTarget::Release | ToTarget::Cancel);
+                return Some(message);
+            }
+            debug!("ignored a message that a visit in state {:?} does not allow", self.state);
+        }
+        self.released = true;
+        None
+    }
+
+    /// Runs `work`, unless the entry cancels. A lost link stops it only if no connection is here.
+    async fn unless_cancelled<T>(&mut self, work: impl Future<Output = T>) -> Option<T> {
+        let mut work = pin!(work);
+        loop {
+            tokio::select! {
+                biased;
+                done = &mut work => return Some(done),
+                message = self.receive() => match message {
+                    _ if !self.state.owns_connection() => return None,
+                    Some(_) => {}
+                    None => return Some(work.await),
+                },
+            }
+        }
+    }
+
+    async fn until_released(&mut self) {
+        while !self.released {
+            self.receive().await;
+        }
+    }
+
+    /// The entry cancels the visit once it has a parked response, or no longer wants it.
+    async fn until_claimed(&mut self) {
+        if self.state == TargetState::Parked {
+            self.until_released().await;
+        }
+    }
+}
+
+impl Drop for Line {
+    fn drop(&mut self) {
+        self.send(ToEntry::Closed);
+        self.caller.end_visit(self.id);
+    }
+}

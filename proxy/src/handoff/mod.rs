@@ -1,0 +1,13 @@
+//! Moves live connections between nodes. `visit` and `place` are the entry's side, `answer` and
+//! `guest` the target's.
+
+mod answer;
+mod guest;
+mod place;
+pub mod protocol;
+mod repair;
+mod visit;
+
+pub use guest::host;
+pub use place::{Moved, Place};
+pub use visit::Visit;

@@ -1,0 +1,86 @@
+//! What the two ends of a visit say. The order of variants and fields is the wire format.
+
+use std::net::SocketAddr;
+
+use bytes::Bytes;
+use offramp_policy::{Facts, FetchReason};
+use serde::{Deserialize, Serialize};
+
+use crate::handoff::repair::Snapshot;
+use crate::http::Endpoints;
+
+/// Names a visit among those on one link.
+pub type VisitId = u64;
+/// Names a response that waits at a target. A target never gives the same one twice.
+pub type Ticket = u64;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum ToTarget {
+    Offer(Offer),
+    /// Take the connection, and send the response that `ticket` names.
+    Move {
+        ticket: Ticket,
+        snapshot: Snapshot,
+    },
+    /// An offer of the request that the target has just reported.
+    Again(Terms),
+    /// Give the connection back.
+    Recall,
+    /// Close the connection when the present response ends.
+    Release,
+    /// Forget the visit. If the connection is there, reset it.
+    Cancel,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Offer {
+    pub head: Bytes,
+    pub endpoints: Endpoints,
+    pub terms: Terms,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Terms {
+    pub provenance: Provenance,
+    /// The smallest body worth a handoff. `None` asks for the body whatever its size: a fetch.
+    pub min_size: Option<u64>,
+}
+
+/// Where the target must take the response from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Provenance {
+    Cache,
+    Origin,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum ToEntry {
+    Answer(Answer),
+    /// The connection could not be restored, and nothing was sent on it. The ticket still holds.
+    NotTaken,
+    /// The head of the client's next request.
+    Next(Bytes),
+    Returned(Snapshot),
+    Closed,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Answer {
+    /// Steer the client's packets to `alias`, and move the connection.
+    Ready { ticket: Ticket, alias: SocketAddr, facts: Facts },
+    /// The connection is here already, and the response is on its way.
+    Serving(Facts),
+    /// No handoff; here is the response.
+    Inline(InlineResponse, FetchReason),
+    /// No handoff; the response is too long for this channel, so claim it on the other.
+    Parked(Ticket, FetchReason),
+    /// No response either.
+    Refused(FetchReason),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct InlineResponse {
+    pub status: u16,
+    pub fields: Vec<(Bytes, Bytes)>,
+    pub body: Bytes,
+}

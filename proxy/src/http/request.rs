@@ -1,0 +1,291 @@
+//! Parses a request's head, and refuses any whose end or meaning is in doubt (RFC 9112).
+
+use bytes::{Buf, Bytes, BytesMut};
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+use http::uri::{Authority, PathAndQuery, Uri};
+use http::{Method, StatusCode, Version};
+
+use super::fields;
+use crate::config::Limits;
+
+/// How the end of a request's body is found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Framing {
+    Length(u64),
+    Chunked,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Request {
+    pub method: Method,
+    /// The host and port asked for, in lower case and without a default port.
+    /// Empty for an HTTP/1.0 request that names none.
+    pub authority: String,
+    pub target: PathAndQuery,
+    pub version: Version,
+    pub headers: HeaderMap,
+    pub framing: Framing,
+    /// The head as the client sent it.
+    pub raw: Bytes,
+}
+
+/// A request that gets this status, and then a close.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Rejection(pub StatusCode, pub &'static str);
+
+const fn bad(why: &'static str) -> Rejection {
+    Rejection(StatusCode::BAD_REQUEST, why)
+}
+
+/// Takes heads off the front of a buffer, looking at each byte once however they trickle in.
+#[derive(Default)]
+pub struct HeadReader {
+    searched: usize,
+}
+
+impl HeadReader {
+    pub fn take(
+        &mut self,
+        buffer: &mut BytesMut,
+        limits: &Limits,
+    ) -> Result<Option<Request>, Rejection> {
+        // Empty lines may precede a request (RFC 9112, 2.2).
+        while buffer.starts_with(b"\r\n") || buffer.starts_with(b"\n") {
+            buffer.advance(if buffer[0] == b'\r' { 2 } else { 1 });
+            self.searched = 0;
+        }
+        // Refuse what is plainly not HTTP, such as a TLS greeting, without waiting for its end.
+        if buffer.first().is_some_and(|first| !first.is_ascii_graphic() && *first != b'\r') {
+            return Err(bad("This is not an HTTP request."));
+        }
+        let allowed = &buffer[..buffer.len().min(limits.head_size as usize)];
+        let ends_head = |&at: &usize| {
+            allowed[at] == b'\n'
+                && (allowed[..at].ends_with(b"\n\r") || allowed[..at].ends_with(b"\n"))
+        };
+        if let Some(end) = (self.searched..allowed.len()).find(ends_head) {
+            self.searched = 0;
+            return Request::parse(buffer.split_to(end + 1).freeze(), limits.header_count)
+                .map(Some);
+        }
+        self.searched = allowed.len();
+        match allowed.len() < limits.head_size as usize {
+            true => Ok(None),
+            false if allowed.contains(&b'\n') => Err(TOO_LARGE),
+            false => Err(Rejection(StatusCode::URI_TOO_LONG, "The address is too long.")),
+        }
+    }
+}
+
+const TOO_LARGE: Rejection = Rejection(
+    StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
+    "The request has too much in its header.",
+);
+
+impl Request {
+    /// Parses one whole head.
+    pub fn parse(raw: Bytes, max_fields: usize) -> Result<Self, Rejection> {
+        let lines = raw.iter().filter(|&&byte| byte == b'\n').count();
+        let mut slots = vec![httparse::EMPTY_HEADER; lines.min(max_fields)];
+        let mut parsed = httparse::Request::new(&mut slots);
+        match parsed.parse(&raw) {
+            Ok(httparse::Status::Complete(len)) if len == raw.len() => {}
+            Err(httparse::Error::TooManyHeaders) => return Err(TOO_LARGE),
+            _ => return Err(bad("The request is malformed.")),
+        }
+        let method = Method::from_bytes(parsed.method.unwrap_or_default().as_bytes())
+            .map_err(|_| bad("The method is malformed."))?;
+        if method == Method::CONNECT {
+            return Err(Rejection(StatusCode::METHOD_NOT_ALLOWED, "This is not a forward proxy."));
+        }
+        let version = if parsed.version == Some(0) { Version::HTTP_10 } else { Version::HTTP_11 };
+
+        let mut headers =
+            HeaderMap::try_with_capacity(parsed.headers.len()).map_err(|_| TOO_LARGE)?;
+        for field in parsed.headers.iter() {
+            let name = HeaderName::from_bytes(field.name.as_bytes());
+            let value = HeaderValue::from_maybe_shared(raw.slice_ref(field.value));
+            let (Ok(name), Ok(value)) = (name, value) else {
+                return Err(bad("A header field is malformed."));
+            };
+            headers.try_append(name, value).map_err(|_| TOO_LARGE)?;
+        }
+
+        let path = raw.slice_ref(parsed.path.unwrap_or_default().as_bytes());
+        let (authority, target) = resolve(&method, path, version, &headers)?;
+        let framing = framing(version, &headers)?;
+        Ok(Self { method, authority, target, version, headers, framing, raw })
+    }
+
+    /// The authority without its port or a final dot.
+    pub fn host(&self) -> &str {
+        let host = match self.authority.rsplit_once(':') {
+            Some((host, port)) if !port.contains(']') => host,
+            _ => &self.authority,
+        };
+        host.trim_end_matches('.')
+    }
+
+    pub fn has_body(&self) -> bool {
+        self.framing != Framing::Length(0)
+    }
+
+    /// Whether the client lets the connection carry another request (RFC 9112, 9.3).
+    pub fn keeps_alive(&self) -> bool {
+        let has = |token: &str| fields::has_token(&self.headers, header::CONNECTION, token);
+        !has("close") && (self.version == Version::HTTP_11 || has("keep-alive"))
+    }
+}
+
+/// Finds the authority and the path that are asked for (RFC 9112, 3.2).
+fn resolve(
+    method: &Method,
+    path: Bytes,
+    version: Version,
+    headers: &HeaderMap,
+) -> Result<(String, PathAndQuery), Rejection> {
+    const BAD_TARGET: Rejection = bad("The address is malformed.");
+    const BAD_HOST: Rejection = bad("The request needs exactly one valid Host field.");
+    let mut hosts = headers.get_all(header::HOST).iter();
+    let host = match (hosts.next(), hosts.next()) {
+        (Some(host), None) => Some(Authority::try_from(host.as_bytes()).map_err(|_| BAD_HOST)?),
+        (None, _) if version == Version::HTTP_10 => None,
+        _ => return Err(BAD_HOST),
+    };
+
+    let is_origin_form = path.starts_with(b"/") || (path == "*" && method == Method::OPTIONS);
+    let uri = Uri::from_maybe_shared(path).map_err(|_| BAD_TARGET)?;
+    if !is_origin_form && !matches!(uri.scheme_str(), Some("http" | "https")) {
+        return Err(BAD_TARGET);
+    }
+    let target = match uri.path_and_query() {
+        Some(target) if is_origin_form || target.as_str().starts_with('/') => target.clone(),
+        _ => {
+            let query = uri.query().map(|query| format!("?{query}")).unwrap_or_default();
+            format!("/{query}").parse().map_err(|_| BAD_TARGET)?
+        }
+    };
+
+    let Some(authority) = uri.authority().or(host.as_ref()) else {
+        return Ok((String::new(), target));
+    };
+    let name = authority.host().to_ascii_lowercase();
+    let authority = match (authority.port_u16(), authority.as_str().strip_prefix(authority.host()))
+    {
+        _ if name.is_empty() || authority.as_str().contains('@') => return Err(BAD_HOST),
+        (Some(80), _) | (None, Some("" | ":")) => name,
+        (Some(port), _) => format!("{name}:{port}"),
+        (None, _) => return Err(BAD_HOST),
+    };
+    Ok((authority, target))
+}
+
+/// RFC 9112, 6.1 and 6.3, taking the strict choice wherever there is one.
+fn framing(version: Version, headers: &HeaderMap) -> Result<Framing, Rejection> {
+    const AMBIGUOUS: Rejection = bad("The length of the request is ambiguous.");
+    if headers.contains_key(header::TRANSFER_ENCODING) {
+        let codings: Vec<&[u8]> = fields::list(headers, header::TRANSFER_ENCODING).collect();
+        let is_chunked = |coding: &&[u8]| coding.eq_ignore_ascii_case(b"chunked");
+        let last_line = headers.get_all(header::TRANSFER_ENCODING).iter().next_back();
+        let ends_chunked = last_line
+            .and_then(|line| line.as_bytes().rsplit(|&byte| byte == b',').next())
+            .is_some_and(|coding| is_chunked(&coding.trim_ascii()));
+        let is_clear = version == Version::HTTP_11
+            && !headers.contains_key(header::CONTENT_LENGTH)
+            && ends_chunked
+            && codings.iter().filter(|coding| is_chunked(coding)).count() == 1;
+        return match codings.len() {
+            _ if !is_clear => Err(AMBIGUOUS),
+            1 => Ok(Framing::Chunked),
+            _ => {
+                Err(Rejection(StatusCode::NOT_IMPLEMENTED, "Only the chunked coding is supported."))
+            }
+        };
+    }
+    let mut lengths = headers.get_all(header::CONTENT_LENGTH).iter();
+    match (lengths.next(), lengths.next()) {
+        (None, _) => Ok(Framing::Length(0)),
+        (Some(length), None) => {
+            let length =
+                fields::decimal(length.as_bytes()).filter(|&length| length <= i64::MAX as u64);
+            length.map(Framing::Length).ok_or(AMBIGUOUS)
+        }
+        _ => Err(AMBIGUOUS),
+    }
+}
+
+#[cfg(test)]
+impl Request {
+    /// A GET of `/` with these extra header lines.
+    pub fn with_fields(lines: &str) -> Self {
+        let lines: String = lines.lines().map(|line| format!("{line}\r\n")).collect();
+        Self::parse(format!("GET / HTTP/1.1\r\nHost: a\r\n{lines}\r\n").into(), 100).unwrap()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn take(head: &str) -> Result<Option<Request>, Rejection> {
+        HeadReader::default().take(&mut BytesMut::from(head), &Limits::default())
+    }
+
+    #[test]
+    fn authority_and_target_are_normalised() {
+        let cases = [
+            (
+                "GET /a?b HTTP/1.1\r\nHost: Example.COM:80\r\n\r\n",
+                "example.com",
+                "example.com",
+                "/a?b",
+            ),
+            ("\r\nGET / HTTP/1.1\r\nHost: [::1]:8080\r\n\r\n", "[::1]:8080", "[::1]", "/"),
+            ("GET http://real/x HTTP/1.1\r\nHost: other\r\n\r\n", "real", "real", "/x"),
+            ("GET http://real?q HTTP/1.1\r\nHost: real\r\n\r\n", "real", "real", "/?q"),
+            ("OPTIONS * HTTP/1.1\r\nHost: a.\r\n\r\n", "a.", "a", "*"),
+            ("GET / HTTP/1.0\n\n", "", "", "/"),
+        ];
+        for (head, authority, host, target) in cases {
+            let request = take(head).unwrap().unwrap();
+            assert_eq!(
+                (&*request.authority, request.host(), request.target.as_str()),
+                (authority, host, target)
+            );
+        }
+    }
+
+    #[test]
+    fn doubtful_heads_are_refused() {
+        let post = |lines: &str| format!("POST / HTTP/1.1\r\nHost: a\r\n{lines}\r\n\r\n");
+        let cases = [
+            (post("Content-Length: 1\r\nTransfer-Encoding: chunked"), 400),
+            (post("Content-Length: 1\r\nContent-Length: 2"), 400),
+            (post("Content-Length: +1"), 400),
+            (post("Content-Length: 99999999999999999999"), 400),
+            (post("Content-Length : 1"), 400),
+            (post("Transfer-Encoding: chunked, gzip"), 400),
+            (post("Transfer-Encoding: chunked, chunked"), 400),
+            (post("Transfer-Encoding: gzip, chunked"), 501),
+            (post("X: a\r\n folded"), 400),
+            (post("Host: b"), 400),
+            (post(&["X: y"; 200].join("\r\n")), 431),
+            (post(&format!("X: {}", "y".repeat(65_536))), 431),
+            (format!("GET /{}", "a".repeat(65_536)), 414),
+            ("POST / HTTP/1.0\r\nTransfer-Encoding: chunked\r\n\r\n".into(), 400),
+            ("GET / HTTP/1.1\r\n\r\n".into(), 400),
+            ("GET / HTTP/1.1\r\nHost: user@a\r\n\r\n".into(), 400),
+            ("GET / HTTP/1.1\r\nHost: a/b\r\n\r\n".into(), 400),
+            ("GET a HTTP/1.1\r\nHost: a\r\n\r\n".into(), 400),
+            ("CONNECT a:443 HTTP/1.1\r\nHost: a\r\n\r\n".into(), 405),
+            ("\x16\x03\x01".into(), 400),
+        ];
+        for (head, status) in cases {
+            assert_eq!(
+                take(&head).map_err(|Rejection(status, _)| status.as_u16()),
+                Err(status),
+                "{head:.80?}"
+            );
+        }
+    }
+}

@@ -1,0 +1,21 @@
+//! The running node. A request goes one way: `http` -> site rules -> `cache` -> the policy ->
+//! serve, fetch, or `handoff`. `border` walks it through those steps.
+
+mod admin;
+mod border;
+mod cache;
+mod cluster;
+pub mod config;
+mod datapath;
+mod handoff;
+mod http;
+mod listen;
+mod metrics;
+mod node;
+mod origin;
+mod problem;
+mod server;
+mod sys;
+
+pub use problem::Problem;
+pub use server::{check, run};

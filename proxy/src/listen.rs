@@ -1,0 +1,55 @@
+//! Listening sockets.
+
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use socket2::{Domain, Socket, Type};
+use tokio::net::{TcpListener, TcpStream};
+use tracing::warn;
+
+use crate::Problem;
+
+/// The kernel lowers it to `net.core.somaxconn`.
+const BACKLOG: i32 = 65_535;
+
+/// `key` is the config key that names `address`.
+pub fn bind(key: &str, address: SocketAddr) -> Result<TcpListener, Problem> {
+    listener(address).map_err(|error| {
+        let help = match error.kind() {
+            ErrorKind::AddrInUse => {
+                format!("stop what listens there (`ss -ltnp` shows it), or change {key}")
+            }
+            ErrorKind::PermissionDenied => {
+                "run as root, grant CAP_NET_BIND_SERVICE, or use a port above 1023".into()
+            }
+            _ => format!("{key} must be an address of this host; `ip address` lists them"),
+        };
+        Problem::new(format!("could not listen on {address}: {error}")).help(help)
+    })
+}
+
+fn listener(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+    socket.set_reuse_address(true)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    socket.bind(&address.into())?;
+    socket.listen(BACKLOG)?;
+    TcpListener::from_std(socket.into())
+}
+
+/// The next connection. Errors pass, as when descriptors run out, so they are waited out.
+pub async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
+    loop {
+        match listener.accept().await {
+            Ok(accepted) => return accepted,
+            Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
+            Err(error) => {
+                warn!("could not accept a connection: {error}");
+                tokio::time::sleep(Duration::from_millis(250)).await;
+            }
+        }
+    }
+}

@@ -1,0 +1,45 @@
+//! Errors for the operator: what is wrong, and what to do about it.
+
+use std::fmt;
+
+/// Why a node cannot start, or a config cannot be used.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Problem {
+    pub cause: String,
+    pub help: Option<String>,
+}
+
+impl Problem {
+    pub fn new(cause: impl Into<String>) -> Self {
+        Self { cause: cause.into(), help: None }
+    }
+
+    #[must_use]
+    pub fn help(self, help: impl Into<String>) -> Self {
+        Self { help: Some(help.into()), ..self }
+    }
+
+    /// One problem that prints as `first` and then this, each on its own `error:` line.
+    pub(crate) fn after(self, first: Self) -> Self {
+        Self { cause: format!("{first}\nerror: {}", self.cause), ..self }
+    }
+
+    pub(crate) fn all(problems: Vec<Self>) -> Result<(), Self> {
+        problems.into_iter().rev().reduce(Self::after).map_or(Ok(()), Err)
+    }
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.cause)?;
+        self.help.iter().try_for_each(|help| write!(f, "\nhelp:  {help}"))
+    }
+}
+
+impl std::error::Error for Problem {}
+
+/// An error with its sources, on one line.
+pub(crate) fn chain(error: &(dyn std::error::Error + 'static)) -> String {
+    let errors = std::iter::successors(Some(error), |error| error.source());
+    errors.map(ToString::to_string).collect::<Vec<_>>().join(": ")
+}

@@ -1,0 +1,151 @@
+//! A node's life: start, reload, drain.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tokio::runtime::{Builder, Runtime};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::{error, info, warn};
+
+use crate::cluster::{self, Credentials};
+use crate::config::{Config, Role};
+use crate::datapath::{self, Datapath};
+use crate::node::Node;
+use crate::{Problem, admin, border, listen};
+
+const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
+/// Time for the last reports to peers to leave.
+const FAREWELL: Duration = Duration::from_millis(20);
+
+/// Finds what on this host would keep `config` from working. It changes nothing.
+pub fn check(config: &Config) -> Result<(), Problem> {
+    if !config.hands_off() {
+        return Ok(());
+    }
+    Problem::all(datapath::inspect(config)?.warnings)?;
+    datapath::load().map(drop)
+}
+
+/// Runs a node until SIGTERM or SIGINT. SIGHUP reads `file` again.
+pub fn run(config: Config, file: Option<&Path>) -> Result<(), Problem> {
+    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
+    }
+    let runtime = runtime(config.node.workers)
+        .map_err(|error| Problem::new(format!("could not start: {error}")))?;
+    let result = runtime.block_on(live(config, file));
+    runtime.shutdown_timeout(Duration::from_secs(1));
+    result
+}
+
+fn runtime(workers: Option<usize>) -> io::Result<Runtime> {
+    match workers.map_or_else(|| std::thread::available_parallelism().map(usize::from), Ok)? {
+        1 => Builder::new_current_thread().enable_all().build(),
+        workers => Builder::new_multi_thread().worker_threads(workers).enable_all().build(),
+    }
+}
+
+async fn live(config: Config, file: Option<&Path>) -> Result<(), Problem> {
+    let catch = |kind: SignalKind| {
+        signal(kind).map_err(|error| Problem::new(format!("could not catch signals: {error}")))
+    };
+    let mut hangup = catch(SignalKind::hangup())?;
+    let (mut terminate, mut interrupt) =
+        (catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?);
+    let node = start(config)?;
+    loop {
+        tokio::select! {
+            _ = hangup.recv() => match file.map(|file| reload(&node, file)) {
+                Some(Ok(())) => info!("reloaded the config"),
+                Some(Err(problem)) => error!("the config is unchanged: {problem}"),
+                None => info!("there is no config file to reload"),
+            },
+            _ = terminate.recv() => break,
+            _ = interrupt.recv() => break,
+        }
+    }
+
+    info!("draining; a second signal stops at once");
+    node.draining.cancel();
+    node.tasks.close();
+    tokio::select! {
+        () = node.tasks.wait() => tokio::time::sleep(FAREWELL).await,
+        () = tokio::time::sleep(node.config.load().limits.drain_timeout) => {}
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+    }
+    info!("stopped, cutting {} connections", node.tasks.len());
+    Ok(())
+}
+
+fn start(config: Config) -> Result<Arc<Node>, Problem> {
+    let host = config.hands_off().then(|| datapath::inspect(&config)).transpose()?;
+    host.iter().flat_map(|host| &host.warnings).for_each(|warning| warn!("{warning}"));
+
+    let services = config.node.listen.iter().filter(|_| config.node.role == Role::Border);
+    let services: Vec<_> =
+        services.map(|address| listen::bind("node.listen", *address)).collect::<Result<_, _>>()?;
+    let cluster = config
+        .cluster
+        .as_ref()
+        .map(|cluster| listen::bind("cluster.listen", cluster.listen))
+        .transpose()?;
+    let admin = config
+        .admin
+        .as_ref()
+        .map(|admin| listen::bind("admin.listen", admin.listen))
+        .transpose()?;
+    let datapath = host.map(|host| Datapath::attach(&config, host)).transpose()?;
+    let node = Arc::new(Node::new(config, datapath));
+
+    if let (Some(listener), Some(settings)) = (cluster, &node.config.load().cluster) {
+        let credentials =
+            Credentials::new(&settings.secret).map_err(|error| Problem::new(error.to_string()))?;
+        let credentials = Arc::new(credentials);
+        for index in 0..node.peers.len() {
+            let (node, settings, credentials) =
+                (node.clone(), settings.clone(), credentials.clone());
+            tokio::spawn(async move {
+                node.peers[index].keep_linked(&node.name, &settings, &credentials).await
+            });
+        }
+        tokio::spawn(cluster::serve(node.clone(), listener, credentials));
+    }
+    tokio::spawn(keep_house(node.clone()));
+    if let Some(listener) = admin {
+        tokio::spawn(admin::serve(node.clone(), listener));
+    }
+    for listener in services {
+        listener.local_addr().iter().for_each(|address| info!("listening on {address}"));
+        tokio::spawn(border::serve(node.clone(), listener));
+    }
+    info!("node {} is ready", node.name);
+    Ok(node)
+}
+
+async fn keep_house(node: Arc<Node>) {
+    let interval = node.config.load().cluster.clone().unwrap_or_default().summary_interval;
+    let sweep = async {
+        loop {
+            tokio::time::sleep(SWEEP_INTERVAL).await;
+            node.cache.sweep();
+        }
+    };
+    tokio::join!(node.summaries.run(interval), sweep);
+}
+
+fn reload(node: &Node, file: &Path) -> Result<(), Problem> {
+    let new = Config::load(file)?;
+    let mut keys = node.config.load().needs_restart(&new);
+    if new.hands_off() && node.datapath.is_none() {
+        keys.push("forwarding.mode from \"off\"");
+    }
+    if !keys.is_empty() {
+        return Err(Problem::new(format!("a change of {} needs a restart", keys.join(", "))));
+    }
+    node.config.store(Arc::new(new));
+    Ok(())
+}

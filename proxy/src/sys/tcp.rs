@@ -1,0 +1,93 @@
+//! TCP socket options and queue lengths.
+
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd};
+
+use libc::{c_int, socklen_t};
+
+pub const ESTABLISHED: u8 = 1;
+pub const CLOSE: u8 = 7;
+pub const CLOSE_WAIT: u8 = 8;
+
+fn check(status: c_int) -> io::Result<()> {
+    if status < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+}
+
+/// Sets an option whose value is `words` 32-bit integers.
+pub fn set(socket: BorrowedFd<'_>, level: c_int, option: c_int, words: &[u32]) -> io::Result<()> {
+    let len = size_of_val(words) as socklen_t;
+    // SAFETY: the pointer and the length describe `words`, which the kernel only reads.
+    check(unsafe {
+        libc::setsockopt(socket.as_raw_fd(), level, option, words.as_ptr().cast(), len)
+    })
+}
+
+/// Reads an option's first `N` 32-bit integers. Those that the kernel leaves out are zero.
+pub fn get<const N: usize>(
+    socket: BorrowedFd<'_>,
+    level: c_int,
+    option: c_int,
+) -> io::Result<[u32; N]> {
+    let mut words = [0; N];
+    let mut len = size_of_val(&words) as socklen_t;
+    // SAFETY: the kernel writes at most `len` bytes to `words`.
+    check(unsafe {
+        libc::getsockopt(socket.as_raw_fd(), level, option, words.as_mut_ptr().cast(), &mut len)
+    })?;
+    Ok(words)
+}
+
+fn queue_len(socket: BorrowedFd<'_>, request: libc::Ioctl) -> io::Result<usize> {
+    let mut len: c_int = 0;
+    // SAFETY: both requests that are passed here write one `int`.
+    check(unsafe { libc::ioctl(socket.as_raw_fd(), request, &mut len) })?;
+    Ok(len as usize)
+}
+
+/// Bytes written, a FIN among them, that the peer has not acknowledged.
+pub fn unacknowledged(socket: BorrowedFd<'_>) -> io::Result<usize> {
+    queue_len(socket, libc::TIOCOUTQ)
+}
+
+/// Bytes received and not yet read.
+pub fn unread(socket: BorrowedFd<'_>) -> io::Result<usize> {
+    queue_len(socket, libc::FIONREAD)
+}
+
+/// The start of `struct tcp_info`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Info {
+    pub state: u8,
+    pub timestamps: bool,
+    pub sack: bool,
+    /// The shifts of the peer's window and of ours, if scaling was negotiated.
+    pub window_scale: Option<(u8, u8)>,
+}
+
+pub fn info(socket: BorrowedFd<'_>) -> io::Result<Info> {
+    let [[state, ..], [_, options, scales, _]] =
+        get(socket, libc::SOL_TCP, libc::TCP_INFO)?.map(u32::to_ne_bytes);
+    let (low, high) = (scales & 0x0f, scales >> 4);
+    let scales = if cfg!(target_endian = "little") { (low, high) } else { (high, low) };
+    Ok(Info {
+        state,
+        timestamps: options & 1 != 0,
+        sack: options & 2 != 0,
+        window_scale: (options & 4 != 0).then_some(scales),
+    })
+}
+
+/// The index of the interface by which an accepted connection's handshake arrived.
+pub fn arrival_interface(socket: BorrowedFd<'_>, v6: bool) -> io::Result<u32> {
+    const DATA: usize = size_of::<libc::cmsghdr>() / 4;
+    // The answer is one control message, an `in6_pktinfo` or an `in_pktinfo`.
+    let (level, enable, read, index) = if v6 {
+        (libc::SOL_IPV6, libc::IPV6_RECVPKTINFO, libc::IPV6_2292PKTOPTIONS, DATA + 4)
+    } else {
+        (libc::SOL_IP, libc::IP_PKTINFO, libc::IP_PKTOPTIONS, DATA)
+    };
+    set(socket, level, enable, &[1])?;
+    let message = get::<16>(socket, level, read);
+    set(socket, level, enable, &[0])?;
+    Ok(message?[index])
+}

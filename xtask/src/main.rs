@@ -1,0 +1,97 @@
+//! The one door for chores: `cargo xtask <task>`.
+
+mod ebpf;
+mod setup;
+mod shell;
+
+use std::env;
+use std::process::{Command, ExitCode};
+
+use anyhow::{Result, bail};
+
+use shell::{as_root, cargo, is_root, root, run};
+
+const USAGE: &str = "\
+usage: cargo xtask <task>
+
+  demo [ARGS]            build Offramp and run `offramp lab demo`
+  test [ARGS]            run every test that needs no outside data; ARGS go to the test harness
+  test-data DIR          run the tests on the real logs in DIR
+  lint                   rustfmt, clippy and the type checker
+  build-ebpf [--check]   rebuild the eBPF object; --check fails if the committed one is stale,
+                         and runs the packet tests on the new one
+  setup                  install the packages that the tests need";
+
+fn main() -> ExitCode {
+    let args: Vec<String> = env::args().skip(1).collect();
+    let args: Vec<&str> = args.iter().map(String::as_str).collect();
+    match dispatch(&args) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn dispatch(args: &[&str]) -> Result<()> {
+    match args {
+        ["demo", rest @ ..] => demo(rest),
+        ["test", rest @ ..] => test(rest),
+        ["test-data", folder] => {
+            setup::for_tests()?;
+            run(privileged_tests("data").env("OFFRAMP_DATA", std::path::absolute(folder)?))
+        }
+        ["lint"] => lint(),
+        ["build-ebpf"] => ebpf::update(),
+        ["build-ebpf", "--check"] => {
+            ebpf::check_fresh()?;
+            run(privileged_tests("packets").env("OFFRAMP_EBPF_OBJECT", ebpf::build()?))
+        }
+        ["setup"] => setup::for_tests(),
+        [] | ["help" | "--help" | "-h"] => {
+            println!("{USAGE}");
+            Ok(())
+        }
+        _ => bail!("unknown task `{}`\n{USAGE}", args.join(" ")),
+    }
+}
+
+fn demo(args: &[&str]) -> Result<()> {
+    setup::for_build()?;
+    run(cargo("build").args(["--package", "offramp"]))?;
+    let binary = shell::target_dir().join("debug/offramp");
+    run(as_root(binary, "the lab creates network namespaces").args(["lab", "demo"]).args(args))
+}
+
+fn test(args: &[&str]) -> Result<()> {
+    setup::for_tests()?;
+    run(cargo("test").args(["--workspace", "--lib", "--bins", "--"]).args(args))?;
+    for suite in ["proxy", "packets", "lab"] {
+        run(privileged_tests(suite).args(args))?;
+    }
+    Ok(())
+}
+
+/// Builds as the user, and runs only the test binary as root.
+fn privileged_tests(suite: &str) -> Command {
+    let mut command = cargo("test");
+    command.args(["--workspace", "--test", suite]);
+    if !is_root() {
+        eprintln!("The `{suite}` tests run through sudo: they need namespaces or eBPF.");
+        let sudo = "['sudo', '--preserve-env=OFFRAMP_DATA,OFFRAMP_EBPF_OBJECT']";
+        command.args(["--config", &format!("target.'cfg(unix)'.runner = {sudo}")]);
+    }
+    command.arg("--");
+    command
+}
+
+fn lint() -> Result<()> {
+    setup::for_build()?;
+    for folder in [root().to_owned(), ebpf::programs()] {
+        run(shell::cargo_in(&folder).args(["fmt", "--all", "--check"]))?;
+    }
+    run(cargo("check").arg("--workspace"))?;
+    run(cargo("clippy").args(["--workspace", "--all-targets", "--", "-D", "warnings"]))?;
+    ebpf::clippy()
+}

@@ -1,0 +1,60 @@
+//! Installs the system packages that are missing, and only those.
+
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+
+use crate::shell::{as_root, is_installed, output, run};
+
+/// A program, and the Debian package that has it.
+type Tool = (&'static str, &'static str);
+
+const BUILD: &[Tool] = &[("cc", "build-essential")];
+const TESTS: &[Tool] = &[
+    ("curl", "curl"),
+    ("ip", "iproute2"),
+    ("nginx", "nginx-light"),
+    ("setpriv", "util-linux"),
+    ("tcpdump", "tcpdump"),
+];
+const EBPF: &[&str] = &["rustc-web", "libstd-rust-web-dev-bpf", "llvm-22-dev"];
+
+pub fn for_build() -> Result<()> {
+    install_tools(BUILD)
+}
+
+pub fn for_tests() -> Result<()> {
+    install_tools(&[BUILD, TESTS].concat())
+}
+
+pub fn for_ebpf() -> Result<()> {
+    let is_missing = |package: &&str| {
+        let status =
+            output(Command::new("dpkg-query").args(["-Wf", "${db:Status-Status}", package]));
+        !status.is_ok_and(|status| status == "installed")
+    };
+    install(&EBPF.iter().copied().filter(is_missing).collect::<Vec<_>>())
+}
+
+fn install_tools(tools: &[Tool]) -> Result<()> {
+    let missing = tools.iter().filter(|(program, _)| !is_installed(program));
+    install(&missing.map(|(_, package)| *package).collect::<Vec<_>>())
+}
+
+fn install(packages: &[&str]) -> Result<()> {
+    if packages.is_empty() {
+        return Ok(());
+    }
+    let list = packages.join(" ");
+    ensure!(
+        is_installed("apt-get"),
+        "some packages are missing, and this system has no apt-get\n\
+         help:  install what Debian calls: {list}"
+    );
+    let why = format!("apt-get must install {list}");
+    run(as_root("apt-get", &why).args(["update", "-qq"]))?;
+    run(as_root("env", &why)
+        .args(["DEBIAN_FRONTEND=noninteractive", "apt-get", "install", "-qq", "--yes"])
+        .arg("--no-install-recommends")
+        .args(packages))
+}
