@@ -3,7 +3,7 @@
 
 mod maps;
 
-pub use maps::{Counter, Endpoint, Flow, FlowKey, MAX_ALIASES, MAX_FLOWS};
+pub use maps::{Counter, Endpoint, Flow, FlowKey, MAX_ALIASES, MAX_FLOWS, Thinning};
 
 /// The ELF object, aligned for loading.
 pub static OBJECT: &[u8] = aya::include_bytes_aligned!("../offramp.bpf.o");
@@ -28,5 +28,5 @@ mod pod {
     // SAFETY: as above.
     unsafe impl aya::Pod for super::Flow {}
 
-    const _: () = assert!(size_of::<super::FlowKey>() == 40 && size_of::<super::Flow>() == 32);
+    const _: () = assert!(size_of::<super::FlowKey>() == 40 && size_of::<super::Flow>() == 60);
 }

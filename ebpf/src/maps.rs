@@ -62,6 +62,27 @@ pub struct Flow {
     pub handshaking: u16,
     /// Whether a missing route has been logged for this flow.
     pub warned: u16,
+    pub thinning: Thinning,
+}
+
+/// Which of a flow's acknowledgements may be dropped. Numbers are in host byte order.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Thinning {
+    /// The most bytes whose acknowledgement may be left to a later one. 0 drops nothing.
+    pub stride: u32,
+    /// Thinning ends for good at this sequence number, which is not past the response's end.
+    pub until: u32,
+    /// The highest acknowledgement so far.
+    pub seen: u32,
+    /// The last one that went on to the target, with its time in units of 1,024 ns, and its window.
+    pub passed: u32,
+    pub passed_at: u32,
+    pub passed_window: u16,
+    /// Nothing is dropped while the target knows of a smaller window. As on the wire, unscaled.
+    pub min_window: u16,
+    /// The length of a TCP header with no SACK in it.
+    pub plain_header_len: u32,
 }
 
 impl Flow {
@@ -90,10 +111,12 @@ pub enum Counter {
     Rewritten,
     /// Resets that a packet drew from an alias with no socket, and dropped.
     StrayReset,
+    /// Redundant acknowledgements, dropped.
+    Thinned,
 }
 
 impl Counter {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 9] = [
         Self::Steered,
         Self::Forwarded,
         Self::Unroutable,
@@ -102,5 +125,6 @@ impl Counter {
         Self::Muted,
         Self::Rewritten,
         Self::StrayReset,
+        Self::Thinned,
     ];
 }

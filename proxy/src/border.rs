@@ -193,7 +193,7 @@ impl Connection<'_> {
             return Some(Asked::Fetch(place, None, FetchReason::TargetFailed));
         };
         if let Some(away) = place.away_on(&session) {
-            let (visit, answer) = away.offer_again(terms).await?;
+            let (visit, answer) = away.offer_again(node, terms).await?;
             let Answer::Serving(facts) = answer else {
                 let (response, reason) = visit.collect(answer, patience).await;
                 return Some(Asked::Fetch(place, response, reason));
@@ -205,10 +205,10 @@ impl Connection<'_> {
 
         let (mut visit, answer) =
             Visit::offer(&session, Offer { head: request.raw.clone(), endpoints, terms }).await;
-        if let Answer::Ready { ticket, alias, facts } = answer {
-            node.observe(key.id(), facts);
+        if let Answer::Ready(ready) = answer {
+            node.observe(key.id(), ready.facts);
             let moving = || node.metrics.served(Served::Handoff);
-            match place.hand_to(node, endpoints, visit, (ticket, alias), moving).await? {
+            match place.hand_to(node, endpoints, visit, ready, moving).await? {
                 Moved::Served(next) => return Some(Asked::HandedOff(next?.into())),
                 Moved::Stayed(stayed, kept) => (place, visit) = (stayed, kept),
             }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, TcpStream};
-use tracing::warn;
+use tracing::{info, warn};
 
 use crate::Problem;
 
@@ -15,7 +15,7 @@ const BACKLOG: i32 = 65_535;
 
 /// `key` is the config key that names `address`.
 pub fn bind(key: &str, address: SocketAddr) -> Result<TcpListener, Problem> {
-    listener(address).map_err(|error| {
+    let listener = listener(address).map_err(|error| {
         let help = match error.kind() {
             ErrorKind::AddrInUse => {
                 format!("stop what listens there (`ss -ltnp` shows it), or change {key}")
@@ -26,7 +26,9 @@ pub fn bind(key: &str, address: SocketAddr) -> Result<TcpListener, Problem> {
             _ => format!("{key} must be an address of this host; `ip address` lists them"),
         };
         Problem::new(format!("could not listen on {address}: {error}")).help(help)
-    })
+    })?;
+    info!("listening on {} ({key})", listener.local_addr().unwrap_or(address));
+    Ok(listener)
 }
 
 fn listener(address: SocketAddr) -> io::Result<TcpListener> {

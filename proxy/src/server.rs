@@ -14,9 +14,11 @@ use crate::cluster::{self, Credentials};
 use crate::config::{Config, Role};
 use crate::datapath::{self, Datapath};
 use crate::node::Node;
-use crate::{Problem, admin, border, listen};
+use crate::{Problem, admin, border, listen, sys};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
+/// How long without a request counts as rest. Idle origin connections have closed by then.
+const REST: Duration = Duration::from_secs(9);
 /// Time for the last reports to peers to leave.
 const FAREWELL: Duration = Duration::from_millis(20);
 
@@ -119,7 +121,6 @@ fn start(config: Config) -> Result<Arc<Node>, Problem> {
         tokio::spawn(admin::serve(node.clone(), listener));
     }
     for listener in services {
-        listener.local_addr().iter().for_each(|address| info!("listening on {address}"));
         tokio::spawn(border::serve(node.clone(), listener));
     }
     info!("node {} is ready", node.name);
@@ -134,7 +135,21 @@ async fn keep_house(node: Arc<Node>) {
             node.cache.sweep();
         }
     };
-    tokio::join!(node.summaries.run(interval), sweep);
+    tokio::join!(node.summaries.run(interval), sweep, release_memory(&node));
+}
+
+/// Gives back what a burst of connections has left on the heap, once the node is at rest.
+async fn release_memory(node: &Node) {
+    let mut released_at = 0;
+    loop {
+        let before: u64 = node.metrics.requests().values().sum();
+        tokio::time::sleep(REST).await;
+        let requests: u64 = node.metrics.requests().values().sum();
+        if requests == before && requests != released_at {
+            released_at = requests;
+            let _ = tokio::task::spawn_blocking(sys::release_free_memory).await;
+        }
+    }
 }
 
 fn reload(node: &Node, file: &Path) -> Result<(), Problem> {

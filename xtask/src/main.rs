@@ -66,8 +66,10 @@ fn demo(args: &[&str]) -> Result<()> {
 
 fn test(args: &[&str]) -> Result<()> {
     setup::for_tests()?;
-    run(cargo("test").args(["--workspace", "--lib", "--bins", "--"]).args(args))?;
-    for suite in ["proxy", "packets", "lab"] {
+    run(cargo("test")
+        .args(["--workspace", "--lib", "--bins", "--test", "proxy", "--"])
+        .args(args))?;
+    for suite in ["packets", "lab"] {
         run(privileged_tests(suite).args(args))?;
     }
     Ok(())

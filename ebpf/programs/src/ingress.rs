@@ -14,6 +14,7 @@ use crate::checksum::Change;
 use crate::maps::{Counter, Endpoint, Flow, FlowKey};
 use crate::packet::{ACK, ICMP, ICMPV6, IPV4_CHECKSUM, Ip, Packet, SYN, TCP, TCP_CHECKSUM, Tcp};
 use crate::state::{count, end_flow, flow};
+use crate::thinning::is_redundant;
 
 const AF_INET: u8 = 2;
 const AF_INET6: u8 = 10;
@@ -22,7 +23,15 @@ const AF_INET6: u8 = 10;
 pub fn steer(ctx: &XdpContext) -> Option<u32> {
     let ip = Ip::of_frame(ctx)?;
     let flow = match (ip.protocol, ip.v6) {
-        (TCP, _) => claim_segment(ctx, &ip)?,
+        (TCP, _) => {
+            let tcp: Tcp = ctx.load(ip.payload_offset)?;
+            let flow = claim_segment(ctx, &ip, &tcp)?;
+            if is_redundant(&mut flow.thinning, &ip, &tcp) {
+                count(Counter::Thinned);
+                return Some(XDP_DROP);
+            }
+            flow
+        }
         (ICMP, false) | (ICMPV6, true) => claim_icmp_error(ctx, &ip)?,
         _ => return None,
     };
@@ -31,8 +40,7 @@ pub fn steer(ctx: &XdpContext) -> Option<u32> {
 
 /// Finds a segment's flow, and rewrites its TCP header for the alias.
 #[inline(always)]
-fn claim_segment(ctx: &XdpContext, ip: &Ip) -> Option<&'static mut Flow> {
-    let tcp: Tcp = ctx.load(ip.payload_offset)?;
+fn claim_segment(ctx: &XdpContext, ip: &Ip, tcp: &Tcp) -> Option<&'static mut Flow> {
     let key = FlowKey {
         client: Endpoint::new(ip.source, tcp.source),
         local: Endpoint::new(ip.destination, tcp.destination),

@@ -11,6 +11,7 @@ mod ingress;
 mod maps;
 mod packet;
 mod state;
+mod thinning;
 
 use aya_ebpf::bindings::xdp_action::XDP_PASS;
 use aya_ebpf::macros::{classifier, xdp};

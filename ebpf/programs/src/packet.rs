@@ -31,9 +31,9 @@ pub trait Packet {
 impl Packet for XdpContext {
     #[inline(always)]
     fn load<T>(&self, offset: u32) -> Option<T> {
-        let mut value = MaybeUninit::<T>::zeroed();
+        let mut value = MaybeUninit::<T>::uninit();
         let len = size_of::<T>() as u32;
-        // SAFETY: the helper writes at most `len` bytes, and any bytes are a valid `T`.
+        // SAFETY: the helper fills `len` bytes when it succeeds, and any bytes are a valid `T`.
         unsafe {
             let status = bpf_xdp_load_bytes(self.ctx, offset, value.as_mut_ptr().cast(), len);
             (status == 0).then(|| value.assume_init())
@@ -53,9 +53,9 @@ impl Packet for XdpContext {
 impl Packet for TcContext {
     #[inline(always)]
     fn load<T>(&self, offset: u32) -> Option<T> {
-        let mut value = MaybeUninit::<T>::zeroed();
+        let mut value = MaybeUninit::<T>::uninit();
         let (skb, len) = (self.skb.skb.cast(), size_of::<T>() as u32);
-        // SAFETY: the helper writes at most `len` bytes, and any bytes are a valid `T`.
+        // SAFETY: the helper fills `len` bytes when it succeeds, and any bytes are a valid `T`.
         unsafe {
             let status = bpf_skb_load_bytes(skb, offset, value.as_mut_ptr().cast(), len);
             (status == 0).then(|| value.assume_init())
@@ -99,9 +99,9 @@ pub struct Tcp {
     pub destination: u16,
     pub seq: u32,
     pub ack: u32,
-    data_offset: u8,
+    pub data_offset: u8,
     pub flags: u8,
-    window: u16,
+    pub window: u16,
 }
 
 /// What the programs need of an IP header of either version.

@@ -161,6 +161,7 @@ pub struct Forwarding {
     pub counted_objects: usize,
     #[serde(deserialize_with = "values::duration")]
     pub flow_idle: Duration,
+    pub thin_acks: bool,
 }
 
 impl Default for Forwarding {
@@ -173,6 +174,7 @@ impl Default for Forwarding {
             on_net: Vec::new(),
             counted_objects: 1_000_000,
             flow_idle: Duration::from_secs(300),
+            thin_acks: true,
         }
     }
 }

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use aya::maps::{self, MapData};
-use offramp_ebpf::{FlowKey, MAX_FLOWS};
+use offramp_ebpf::{FlowKey, MAX_FLOWS, Thinning};
 use parking_lot::Mutex;
 
 /// How many visits a target takes. Each may need a flow while its connection is given back,
@@ -89,12 +89,23 @@ impl Flow {
 
     /// Sends the client's packets to another alias from now on.
     pub fn redirect(&self, alias: SocketAddr) -> io::Result<()> {
+        self.update(|flow| flow.alias = alias.into())
+    }
+
+    /// The highest acknowledgement that the client has sent, as far as XDP knows.
+    pub fn acknowledged(&self) -> Option<u32> {
+        self.read(&self.flows.0.lock()).map(|flow| flow.thinning.seen)
+    }
+
+    pub fn thin(&self, thinning: Thinning) -> io::Result<()> {
+        self.update(|flow| flow.thinning = thinning)
+    }
+
+    fn update(&self, change: impl FnOnce(&mut offramp_ebpf::Flow)) -> io::Result<()> {
         let mut table = self.flows.0.lock();
-        self.read(&table).ok_or(io::ErrorKind::NotConnected)?;
-        table
-            .map
-            .insert(self.key, offramp_ebpf::Flow::to(alias), BPF_EXIST)
-            .map_err(io::Error::other)
+        let mut flow = self.read(&table).ok_or(io::ErrorKind::NotConnected)?;
+        change(&mut flow);
+        table.map.insert(self.key, flow, BPF_EXIST).map_err(io::Error::other)
     }
 
     fn read(&self, table: &Table) -> Option<offramp_ebpf::Flow> {

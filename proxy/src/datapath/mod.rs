@@ -24,6 +24,7 @@ use routes::Routes;
 use crate::Problem;
 use crate::config::{Config, XdpMode};
 use crate::problem::chain;
+use crate::sys;
 
 const PLAIN_CACHE: &str = "set forwarding.mode = \"off\" to run as a plain cache";
 
@@ -86,6 +87,7 @@ impl Datapath {
                 Counter::Muted => "muted",
                 Counter::Rewritten => "rewritten",
                 Counter::StrayReset => "stray_reset",
+                Counter::Thinned => "thinned",
             };
             (
                 name,
@@ -102,11 +104,17 @@ pub fn load() -> Result<Ebpf, Problem> {
     program::<SchedClassifier>(&mut ebpf, offramp_ebpf::EGRESS)?
         .load()
         .map_err(|error| unloadable(&error))?;
+    // aya has parsed the kernel's BTF, and freed it: some 15 MB.
+    sys::release_free_memory();
     Ok(ebpf)
 }
 
 fn unloadable(error: &(dyn std::error::Error + 'static)) -> Problem {
-    Problem::new(format!("could not load the eBPF programs: {}", chain(error))).help(format!(
+    // A verifier's log runs to thousands of lines, and its verdict is at the end.
+    let error = chain(error);
+    let lines: Vec<&str> = error.lines().collect();
+    let error = lines[lines.len().saturating_sub(6)..].join("\n");
+    Problem::new(format!("could not load the eBPF programs: {error}")).help(format!(
         "handoff needs Linux 6.6 or later, and CAP_BPF outside any user namespace; {PLAIN_CACHE}"
     ))
 }

@@ -14,6 +14,8 @@ use crate::config::Config;
 
 const CAP_NET_ADMIN: u64 = 1 << 12;
 const CAP_SYS_ADMIN: u64 = 1 << 21;
+/// Without it the verifier refuses the pointer arithmetic that aya-log does.
+const CAP_PERFMON: u64 = 1 << 38;
 const CAP_BPF: u64 = 1 << 39;
 
 /// Addresses that only a default route covers. They are looked up; nothing is sent to them.
@@ -75,15 +77,18 @@ fn privileges() -> Option<Problem> {
     let status = fs::read_to_string("/proc/self/status").ok()?;
     let held = status.lines().find_map(|line| line.strip_prefix("CapEff:"))?;
     let held = u64::from_str_radix(held.trim(), 16).ok()?;
-    let needed = [("CAP_NET_ADMIN", CAP_NET_ADMIN), ("CAP_BPF", CAP_BPF | CAP_SYS_ADMIN)];
+    let needed = [
+        ("CAP_NET_ADMIN", CAP_NET_ADMIN),
+        ("CAP_BPF", CAP_BPF | CAP_SYS_ADMIN),
+        ("CAP_PERFMON", CAP_PERFMON | CAP_SYS_ADMIN),
+    ];
     let missing: Vec<&str> =
         needed.iter().filter(|(_, bits)| held & bits == 0).map(|(name, _)| *name).collect();
     (!missing.is_empty()).then(|| {
-        Problem::new(format!(
-            "handoff is not permitted: this process lacks {}",
-            missing.join(" and ")
-        ))
-        .help(format!("run as root, or grant CAP_NET_ADMIN and CAP_BPF; {PLAIN_CACHE}"))
+        Problem::new(format!("handoff is not permitted: this process lacks {}", missing.join(", ")))
+            .help(format!(
+                "run as root, or grant CAP_NET_ADMIN, CAP_BPF and CAP_PERFMON; {PLAIN_CACHE}"
+            ))
     })
 }
 

@@ -9,7 +9,7 @@ use tokio::sync::mpsc;
 use tracing::debug;
 
 use super::answer::{Verdict, prepare};
-use super::protocol::{Answer, Offer, TargetState, ToEntry, ToTarget, VisitId};
+use super::protocol::{Answer, Offer, Ready, TargetState, ToEntry, ToTarget, VisitId};
 use super::repair::{self, Frozen};
 use crate::cluster::Caller;
 use crate::datapath::MAX_GUESTS;
@@ -74,11 +74,11 @@ impl Guest<'_> {
         let (parked, status, alias) = match verdict {
             Verdict::Take { response, status, alias, facts } => {
                 let parked = node.parking.park(response);
-                self.line.send(ToEntry::Answer(Answer::Ready {
+                self.line.send(ToEntry::Answer(Answer::Ready(Ready {
                     ticket: parked.ticket,
                     alias,
                     facts,
-                }));
+                })));
                 (parked, status, alias)
             }
             Verdict::Decline(answer, _parked) => {

@@ -7,10 +7,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use offramp_ebpf::Thinning;
 use tokio::time::sleep;
 use tracing::{debug, warn};
 
-use super::protocol::{Answer, EntryState, Terms, Ticket, ToEntry, ToTarget};
+use super::protocol::{Answer, EntryState, Ready, Terms, ToEntry, ToTarget};
 use super::repair::{Frozen, Snapshot, provoke_reset};
 use super::visit::Visit;
 use crate::cluster::Session;
@@ -74,7 +75,7 @@ impl Place {
         node: &Node,
         endpoints: Endpoints,
         mut visit: Visit,
-        (ticket, alias): (Ticket, SocketAddr),
+        Ready { ticket, alias, facts }: Ready,
         moving: impl FnOnce(),
     ) -> Option<Moved> {
         let datapath =
@@ -83,7 +84,7 @@ impl Place {
             node.warn_rarely(format!("no route over the backbone to the alias {}", alias.ip()));
             return Some(Moved::Stayed(self, visit));
         };
-        let (snapshot, steering) = match self {
+        let (snapshot, mut steering) = match self {
             Self::Here(client) => {
                 if client
                     .socket
@@ -105,6 +106,8 @@ impl Place {
                 (snapshot, steering)
             }
         };
+        steering.thinning = snapshot.thinning();
+        steering.thin(node, steering.thinning.seen, facts.size);
         visit.send(ToTarget::Move { ticket, snapshot: snapshot.clone() });
         moving();
 
@@ -127,12 +130,15 @@ impl Place {
 
 impl Away {
     /// Offers the reported request to the target that holds the connection.
-    pub async fn offer_again(&mut self, terms: Terms) -> Option<(&Visit, Answer)> {
+    pub async fn offer_again(&mut self, node: &Node, terms: Terms) -> Option<(&Visit, Answer)> {
+        // Read before the target can start, so that it is not past the response's first byte.
+        let start = self.steering.flow.as_ref()?.acknowledged()?;
         self.visit.send(ToTarget::Again(terms));
-        match self.receive().await? {
-            ToEntry::Answer(answer) => Some((&self.visit, answer)),
-            _ => None,
+        let ToEntry::Answer(answer) = self.receive().await? else { return None };
+        if let Answer::Serving(facts) = &answer {
+            self.steering.thin(node, start, facts.size);
         }
+        Some((&self.visit, answer))
     }
 
     async fn recall(mut self) -> Option<(Snapshot, Steering)> {
@@ -192,6 +198,7 @@ fn parse(node: &Node, head: Bytes) -> Option<Request> {
 struct Steering {
     flow: Option<Flow>,
     endpoints: Endpoints,
+    thinning: Thinning,
 }
 
 impl Steering {
@@ -210,12 +217,32 @@ impl Steering {
             }
         };
         match Frozen::freeze(client, endpoints.client.is_ipv6()) {
-            Ok(frozen) => Ok((frozen.into_snapshot(), Self { flow: Some(flow), endpoints })),
+            Ok(frozen) => Ok((
+                frozen.into_snapshot(),
+                Self { flow: Some(flow), endpoints, thinning: Thinning::default() },
+            )),
             Err((client, error)) => {
                 debug!("could not freeze the connection of {}: {error}", endpoints.client);
                 Err(client)
             }
         }
+    }
+
+    /// Lets XDP thin the acknowledgements of a body of `size` bytes that starts at or after `start`.
+    /// With no size there is no telling which one is the last, so all pass.
+    fn thin(&self, node: &Node, start: u32, size: Option<u64>) {
+        /// Well within the half of the sequence space in which numbers can be compared.
+        const MAX_SPAN: u64 = 1 << 30;
+        let span =
+            size.filter(|_| node.config.load().forwarding.thin_acks).unwrap_or(0).min(MAX_SPAN);
+        let thinning = Thinning {
+            seen: start,
+            passed: start,
+            until: start.wrapping_add(span as u32),
+            ..self.thinning
+        };
+        // It fails only if the flow has been replaced.
+        let _ = self.flow.as_ref().map(|flow| flow.thin(thinning));
     }
 
     /// Restores the connection here. The flow goes only once a socket stands ready for its packets.

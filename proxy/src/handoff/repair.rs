@@ -9,6 +9,7 @@ use std::os::fd::AsFd;
 
 use bytes::{Bytes, BytesMut};
 use libc::{SOL_TCP, c_int};
+use offramp_ebpf::Thinning;
 use serde::{Deserialize, Serialize};
 use socket2::{Domain, Type};
 
@@ -42,6 +43,23 @@ pub struct Snapshot {
     /// The client has sent its FIN, and `receive_next` is past it.
     read_closed: bool,
     unread: Bytes,
+}
+
+impl Snapshot {
+    /// How XDP may thin this connection's acknowledgements. It is off until it is given an end.
+    pub fn thinning(&self) -> Thinning {
+        let (shift, _) = self.window_scale.unwrap_or_default();
+        Thinning {
+            // BBR's smallest window is four segments, and must draw an acknowledgement that passes.
+            stride: 3 * self.mss,
+            until: self.send_next,
+            seen: self.send_next,
+            min_window: u16::try_from((16 * self.mss).div_ceil(1 << shift.min(14)))
+                .unwrap_or(u16::MAX),
+            plain_header_len: if self.timestamp.is_some() { 32 } else { 20 },
+            ..Thinning::default()
+        }
+    }
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -8,7 +8,9 @@ use offramp_policy::FetchReason;
 use tokio::sync::mpsc;
 use tracing::debug;
 
-use super::protocol::{Answer, EntryState, InlineResponse, Offer, ToEntry, ToTarget, VisitId};
+use super::protocol::{
+    Answer, EntryState, InlineResponse, Offer, Ready, ToEntry, ToTarget, VisitId,
+};
 use crate::cluster::Session;
 use crate::http::{Body, Response};
 
@@ -44,7 +46,7 @@ impl Visit {
             Answer::Refused(reason) => return (None, reason),
             Answer::Inline(inline, reason) => (response(inline), reason),
             Answer::Parked(ticket, reason) => (self.session.claim(ticket, patience).await, reason),
-            Answer::Ready { ticket, .. } => {
+            Answer::Ready(Ready { ticket, .. }) => {
                 (self.session.claim(ticket, patience).await, FetchReason::MoveFailed)
             }
             Answer::Serving(_) => (None, FetchReason::TargetFailed),

@@ -66,8 +66,7 @@ pub enum ToEntry {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Answer {
-    /// Steer the client's packets to `alias`, and move the connection.
-    Ready { ticket: Ticket, alias: SocketAddr, facts: Facts },
+    Ready(Ready),
     /// The connection is here already, and the response is on its way.
     Serving(Facts),
     /// No handoff; here is the response.
@@ -76,6 +75,14 @@ pub enum Answer {
     Parked(Ticket, FetchReason),
     /// No response either.
     Refused(FetchReason),
+}
+
+/// Steer the client's packets to `alias`, and move the connection.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Ready {
+    pub ticket: Ticket,
+    pub alias: SocketAddr,
+    pub facts: Facts,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

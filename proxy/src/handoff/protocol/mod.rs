@@ -8,7 +8,7 @@ mod messages;
 mod states;
 
 pub use messages::{
-    Answer, InlineResponse, Offer, Provenance, Terms, Ticket, ToEntry, ToTarget, VisitId,
+    Answer, InlineResponse, Offer, Provenance, Ready, Terms, Ticket, ToEntry, ToTarget, VisitId,
 };
 pub use states::{EntryState, TargetState};
 

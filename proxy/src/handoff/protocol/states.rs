@@ -37,7 +37,7 @@ impl EntryState {
     pub fn handle(&mut self, message: &ToEntry) -> bool {
         use Answer::{Inline, Parked, Ready, Refused, Serving};
         *self = match (*self, message) {
-            (Self::Offered, ToEntry::Answer(Ready { ticket, .. })) => Self::Ready(*ticket),
+            (Self::Offered, ToEntry::Answer(Ready(ready))) => Self::Ready(ready.ticket),
             (Self::Offered, ToEntry::Answer(Parked(..))) => Self::Declined,
             (Self::Offered, ToEntry::Answer(Inline(..) | Refused(_))) => Self::Returned,
             (Self::Moved, ToEntry::NotTaken) => Self::Declined,
@@ -111,7 +111,7 @@ impl TargetState {
     pub fn emit(&mut self, message: &ToEntry) -> bool {
         use Answer::{Inline, Parked, Ready, Refused, Serving};
         *self = match (*self, message) {
-            (Self::Preparing, ToEntry::Answer(Ready { ticket, .. })) => Self::Ready(*ticket),
+            (Self::Preparing, ToEntry::Answer(Ready(ready))) => Self::Ready(ready.ticket),
             (Self::Preparing, ToEntry::Answer(Parked(..))) | (Self::Arrived, ToEntry::NotTaken) => {
                 Self::Parked
             }

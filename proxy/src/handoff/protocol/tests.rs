@@ -55,7 +55,7 @@ impl World {
             4..8 => ToEntry::Answer(Answer::Serving(FACTS)),
             8..13 => ToEntry::Next(bytes::Bytes::new()),
             13..18 => ToEntry::Returned(Snapshot::default()),
-            _ => ToEntry::Answer(Answer::Ready { ticket: self.ticket, alias, facts: FACTS }),
+            _ => ToEntry::Answer(Answer::Ready(Ready { ticket: self.ticket, alias, facts: FACTS })),
         };
         if self.target.as_mut().is_some_and(|target| target.emit(&message)) {
             self.down.push(message);

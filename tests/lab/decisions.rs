@@ -1,0 +1,183 @@
+//! Which requests are handed off, and to whom.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
+
+use offramp_netns::Dual;
+
+use crate::support::lab::TestLab;
+use crate::support::mock::{Mock, response};
+use crate::support::wait_until;
+
+const OBJECT: &str = "/objects/1MB/a";
+
+fn four_times(lab: &TestLab, path: &str) -> [String; 4] {
+    std::array::from_fn(|_| lab.get("east", path))
+}
+
+#[test]
+fn threshold_two_gives_handoff_handoff_fetch_hit_and_the_origin_sees_each_once() {
+    let lab = TestLab::up(&[]);
+    assert_eq!(four_times(&lab, OBJECT), ["dc handoff", "dc handoff", "east fetch", "east hit"]);
+    assert_eq!(lab.log("origin-server"), format!("GET {OBJECT} 198.18.0.2\n").repeat(3));
+}
+
+#[test]
+fn peers_mode_hands_off_only_to_holders_and_fetches_from_the_nearest() {
+    let lab = TestLab::up(&[
+        "forwarding.mode=peers",
+        "north:forwarding.threshold=0",
+        "west:forwarding.threshold=0",
+    ]);
+    assert_eq!(lab.get("east", "/objects/1MB/cold"), "east fetch");
+    lab.store("west", OBJECT);
+    assert_eq!(lab.get("east", OBJECT), "west handoff");
+    lab.store("north", OBJECT);
+    let asked = lab.log("origin-server");
+    assert_eq!(four_times(&lab, OBJECT), ["north handoff", "east fetch", "east hit", "east hit"]);
+    assert_eq!(lab.log("origin-server"), asked);
+}
+
+#[test]
+fn mode_off_shares_copies_and_attaches_nothing() {
+    let lab = TestLab::up(&["forwarding.mode=off"]);
+    lab.store("north", OBJECT);
+    assert_eq!(
+        lab.connect("east").get(OBJECT).field("cache-status"),
+        "east; fwd=uri-miss; stored; detail=peer"
+    );
+    assert!(!lab.shell("east", "ip link show wan0").contains("xdp"));
+}
+
+#[test]
+fn unstorable_and_chunked_responses_go_to_the_agent_every_time() {
+    let lab = TestLab::up(&[]);
+    for path in ["/dynamic/1MB/a", "/chunked/1MB/a"] {
+        assert_eq!(four_times(&lab, path), ["dc handoff"; 4]);
+    }
+    assert_eq!(lab.log("origin-server").lines().count(), 8);
+}
+
+#[test]
+fn responses_under_min_size_are_fetched_with_one_origin_request() {
+    let lab = TestLab::up(&["forwarding.min_size=100KB"]);
+    let cases = [
+        ("/objects/0/a", "east fetch"),
+        ("/objects/1KB/a", "east fetch"),
+        ("/chunked/1KB/a", "east fetch"),
+        ("/objects/99999/a", "east fetch"),
+        ("/chunked/99999/a", "east fetch"),
+        ("/objects/100000/a", "dc handoff"),
+        ("/chunked/100000/a", "dc handoff"),
+    ];
+    cases.iter().for_each(|(path, served)| assert_eq!(lab.get("east", path), *served, "{path}"));
+    assert_eq!(lab.get("east", "/objects/99999/a"), "east hit");
+    assert_eq!(lab.log("origin-server").lines().count(), cases.len());
+    lab.assert_settles();
+}
+
+#[test]
+fn clients_that_a_handoff_cannot_help_are_fetched_for() {
+    let lab = TestLab::up(&["forwarding.on_net=['198.18.0.0/24']"]);
+    let get = |host: &str, v6: bool, path: &str| {
+        lab.connect_from(host, lab.service("east", v6)).get(path).intact(path)
+    };
+    assert_eq!(get("client", false, "/dynamic/1MB/a"), "east fetch");
+    assert_eq!(get("client", true, "/dynamic/1MB/a"), "dc handoff");
+    // These two are not listed, but their packets never pass XDP.
+    assert_eq!(get("customer", false, "/dynamic/1MB/a"), "east fetch");
+    assert_eq!(get("east", true, "/dynamic/1MB/a"), "east fetch");
+    assert_eq!(
+        lab.status("east")["fetches"],
+        serde_json::json!({ "on_net": 1, "not_steerable": 2 })
+    );
+}
+
+#[test]
+fn target_whose_route_winds_back_sends_the_body_instead() {
+    let lab = TestLab::up(&[]);
+    let gateway = lab.shell("dc", "ip route get 10.0.1.2");
+    lab.shell(
+        "dc",
+        &format!("ip route add 198.18.0.0/24 via {}", gateway.split(' ').nth(2).unwrap()),
+    );
+    assert_eq!(lab.get("east", OBJECT), "east fetch");
+    assert_eq!(lab.status("east")["fetches"]["target_route"], 1);
+    assert_eq!(lab.log("origin-server").lines().count(), 1);
+    assert_eq!(lab.get("west", "/objects/1MB/b"), "dc handoff");
+}
+
+#[test]
+fn entry_with_no_route_to_the_alias_fetches() {
+    let lab = TestLab::up(&[]);
+    lab.shell("east", &format!("ip route del {}", lab.plan().origin_address.v6));
+    assert_eq!(
+        lab.connect_from("client", Dual::ANYCAST.v6.into()).get(OBJECT).intact(OBJECT),
+        "east fetch"
+    );
+    assert!(lab.log("east").contains("no route over the backbone to the alias"));
+    assert_eq!(lab.log("origin-server").lines().count(), 1);
+}
+
+#[test]
+fn false_hit_is_refused_and_ends_in_a_fetch() {
+    let (lab, _origin) = TestLab::with_origin(&["north:forwarding.threshold=0"], |listener| {
+        Mock::answering_on(listener, |request| {
+            response(
+                200,
+                "Cache-Control: max-age=60\nVary: X-Lang",
+                request.field("x-lang").repeat(500_000),
+            )
+        })
+    });
+    lab.connect("north").get_with("/", "X-Lang: de");
+    wait_until("the summary arrives", || lab.known_objects("north") == 1);
+    for (language, served) in [("de", "north handoff"), ("fr", "east fetch")] {
+        let response = lab.connect("east").get_with("/", &format!("X-Lang: {language}"));
+        assert_eq!(response.served(), served);
+        assert!(response.text() == language.repeat(500_000));
+    }
+    assert_eq!(lab.status("east")["fetches"]["false_hit"], 1);
+}
+
+#[test]
+fn count_is_forgotten_when_the_object_changes_or_expires() {
+    let version = Arc::new(AtomicU32::new(0));
+    let current = version.clone();
+    let (lab, _origin) = TestLab::with_origin(&[], |listener| {
+        Mock::answering_on(listener, move |request| {
+            let fields =
+                format!("Cache-Control: max-age={}\nETag: \"{current:?}\"", &request.path()[1..]);
+            response(200, &fields, [0; 10_000])
+        })
+    });
+    let served = |path: &str| lab.connect("east").get(path).served();
+    assert_eq!(served("/600"), "dc handoff");
+    version.store(1, Ordering::SeqCst);
+    assert_eq!(
+        [served("/600"), served("/600"), served("/600")],
+        ["dc handoff", "dc handoff", "east fetch"]
+    );
+
+    for _ in 0..3 {
+        assert_eq!(served("/1"), "dc handoff");
+        // The time that passes is what is being tested.
+        std::thread::sleep(Duration::from_millis(1100));
+    }
+}
+
+#[test]
+fn slow_origin_is_not_taken_for_a_hung_agent() {
+    let (lab, origin) = TestLab::with_origin(
+        &["cluster.suspect_after=500ms", "cluster.dead_after=1s"],
+        |listener| {
+            Mock::answering_on(listener, |_| {
+                std::thread::sleep(Duration::from_secs(2));
+                response(200, "", vec![7; 1_000_000])
+            })
+        },
+    );
+    assert_eq!(lab.connect("east").get("/").served(), "dc handoff");
+    assert_eq!(origin.requests().len(), 1);
+}

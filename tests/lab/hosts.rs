@@ -1,0 +1,85 @@
+//! `check` and `run` on hosts that cannot hand off.
+
+use offramp_netns::Lab;
+
+use crate::support::assert_fails_with;
+use crate::support::lab::{TestLab, options};
+
+fn idle_lab(settings: &[&str]) -> TestLab {
+    let options = options(settings);
+    let lab = Lab::wire(&options).unwrap();
+    lab.write_configs(&options).unwrap();
+    TestLab(lab)
+}
+
+fn assert_both_refuse(lab: &TestLab, prefix: &str, phrases: &[&str]) {
+    for command in ["check", "run"] {
+        let line = format!("timeout 20 {prefix} $OFFRAMP {command} --config east.toml");
+        assert_fails_with(lab.try_shell("east", &line), phrases);
+    }
+}
+
+#[test]
+fn each_fault_of_the_host_is_named_with_its_cure() {
+    let cases = [
+        (
+            "echo 0 > /proc/sys/net/ipv4/ip_forward",
+            ["IPv4 forwarding is off", "sysctl -w net.ipv4.conf.wan0.forwarding=1"],
+        ),
+        (
+            "echo 0 > /proc/sys/net/ipv6/conf/all/forwarding",
+            ["IPv6 forwarding is off", "net.ipv6.conf.all.forwarding=1"],
+        ),
+        (
+            "echo 1 > /proc/sys/net/ipv4/conf/all/rp_filter",
+            ["rp_filter is strict", "net.ipv4.conf.to-core1.rp_filter=2"],
+        ),
+        (
+            "ip route flush root 10.0.0.0/16",
+            ["no route over the backbone to peer dc", "ip route add 10.0.5.2"],
+        ),
+        ("ip link del wan0", ["the public interface wan0 does not exist", "node.public_interface"]),
+    ];
+    for (fault, phrases) in cases {
+        let lab = idle_lab(&[]);
+        assert!(
+            lab.shell("east", "$OFFRAMP check --config east.toml")
+                .contains("this host can hand off")
+        );
+        lab.shell("east", fault);
+        assert_both_refuse(&lab, "", &phrases);
+    }
+}
+
+#[test]
+fn missing_privileges_are_named_and_a_plain_cache_needs_none() {
+    let lab = idle_lab(&["west:forwarding.mode=off"]);
+    let powerless = "setpriv --bounding-set=-all --inh-caps=-all";
+    assert_both_refuse(
+        &lab,
+        powerless,
+        &["lacks CAP_NET_ADMIN, CAP_BPF", "forwarding.mode = \"off\""],
+    );
+    lab.shell("west", &format!("{powerless} $OFFRAMP check --config west.toml"));
+}
+
+#[test]
+fn named_capabilities_are_enough_and_the_default_route_names_the_interface() {
+    let mut lab = idle_lab(&[]);
+    lab.shell("east", "sed -i /public_interface/d east.toml dc.toml");
+    lab.start_origin(&options(&[])).unwrap();
+    for node in ["dc", "east"] {
+        let mut command = std::process::Command::new("setpriv");
+        command.args([
+            "--bounding-set=-all,+net_admin,+bpf,+perfmon,+net_bind_service",
+            "--inh-caps=-all",
+            crate::support::BINARY,
+        ]);
+        command.args(["run", "--config", &format!("{node}.toml")]).current_dir(lab.folder());
+        lab.start(node, node, &mut command).unwrap();
+    }
+    crate::support::wait_until("they link", || {
+        lab.log("east").contains("peer dc at 10.0.5.2:7070 is up")
+    });
+    assert_eq!(lab.get("east", "/objects/1MB/a"), "dc handoff");
+}

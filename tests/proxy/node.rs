@@ -1,0 +1,103 @@
+//! A node for one test.
+
+use std::fs::{self, File};
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::process::{Child, Command};
+
+use tempfile::TempDir;
+
+use crate::support::http::{Connection, Message};
+use crate::support::mock::Mock;
+use crate::support::{BINARY, wait_until};
+
+pub struct Node {
+    pub child: Child,
+    pub address: SocketAddr,
+    pub folder: TempDir,
+}
+
+/// A config with one site. `more` goes after that site's keys.
+pub fn config(origin: SocketAddr, more: &str) -> String {
+    format!(
+        "[node]\nname = 'edge'\nlisten = '127.0.0.1:0'\n[[site]]\norigin = 'http://{origin}'\n{more}\n"
+    )
+}
+
+impl Node {
+    pub fn before(origin: &Mock, more: &str) -> Self {
+        Self::with_config(&config(origin.address, more))
+    }
+
+    pub fn with_config(config: &str) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        fs::write(folder.path().join("offramp.toml"), config).unwrap();
+        fs::write(folder.path().join("admin.token"), "sesame\n").unwrap();
+        fs::write(folder.path().join("cluster.key"), "k".repeat(32)).unwrap();
+        Self::start(folder, &["run", "--config", "offramp.toml"])
+    }
+
+    pub fn start(folder: TempDir, args: &[&str]) -> Self {
+        let mut node =
+            Self { child: Self::spawn(&folder, args), address: ([0; 4], 0).into(), folder };
+        node.wait_until_ready();
+        node
+    }
+
+    fn spawn(folder: &TempDir, args: &[&str]) -> Child {
+        let log = File::create(folder.path().join("log")).unwrap();
+        Command::new(BINARY).args(args).current_dir(folder.path()).stderr(log).spawn().unwrap()
+    }
+
+    fn wait_until_ready(&mut self) {
+        wait_until("the node is ready", || {
+            assert!(self.child.try_wait().unwrap().is_none(), "{}", self.log());
+            self.log().contains("is ready")
+        });
+        self.address = self.bound("node.listen");
+    }
+
+    /// The address that a config key with port 0 came to mean.
+    pub fn bound(&self, key: &str) -> SocketAddr {
+        let mark = format!(" ({key})");
+        self.log()
+            .lines()
+            .find_map(|line| line.strip_suffix(&mark)?.rsplit(' ').next()?.parse().ok())
+            .unwrap()
+    }
+
+    pub fn file(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.file("log")).unwrap()
+    }
+
+    pub fn connect(&self) -> Connection {
+        Connection::to(self.address)
+    }
+
+    pub fn get(&self, path: &str) -> Message {
+        self.connect().get(path)
+    }
+
+    /// Asks the admin port, with the right token.
+    pub fn admin(&self, path: &str) -> Message {
+        Connection::to(self.bound("admin.listen")).get_with(path, "Authorization: Bearer sesame")
+    }
+
+    pub fn status(&self) -> serde_json::Value {
+        serde_json::from_slice(&self.admin("/api/v1/status").body).unwrap()
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if std::thread::panicking() {
+            eprintln!("{}", self.log());
+        }
+    }
+}

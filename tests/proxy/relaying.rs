@@ -1,0 +1,131 @@
+//! Requests and responses on their way through.
+
+use std::io::ErrorKind;
+use std::net::{Shutdown, TcpListener};
+
+use crate::node::{Node, config};
+use crate::support::http::get_request;
+use crate::support::mock::{Mock, response};
+
+fn echo() -> Mock {
+    Mock::answering(|request| {
+        response(200, "", [request.path().as_bytes(), &request.body].concat())
+    })
+}
+
+#[test]
+fn pipelined_requests_are_answered_in_order_over_one_origin_connection() {
+    let origin = echo();
+    let node = Node::before(&origin, "");
+    let mut client = node.connect();
+    client.send(get_request("/1", ""));
+    client.send("POST /2 HTTP/1.1\r\nHost: a\r\nContent-Length: 3\r\n\r\nabc");
+    client.send("PUT /3 HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nde\r\n1\r\nf\r\n0\r\n\r\n");
+    client.send(get_request("/4", "Connection: close"));
+    for expected in ["/1", "/2abc", "/3def", "/4"] {
+        assert_eq!(client.read().unwrap().text(), expected);
+    }
+    client.assert_closed();
+    assert!(origin.connections() <= 2, "{} connections", origin.connections());
+}
+
+#[test]
+fn bodies_stream_both_ways_at_once() {
+    let origin = Mock::scripted(|_, connection| {
+        connection.send("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n");
+        while let Ok(chunk) = connection.read_chunk() {
+            connection
+                .send([format!("{:x}\r\n", chunk.len()).as_bytes(), &chunk, b"\r\n"].concat());
+        }
+    });
+    let node = Node::before(&origin, "");
+    let mut client = node.connect();
+    client.send(
+        "POST / HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nTransfer-Encoding: chunked\r\n\r\n",
+    );
+    assert_eq!(client.read_head().unwrap().status(), 100);
+    assert_eq!(client.send("3\r\none\r\n").read_head().unwrap().status(), 200);
+    assert_eq!(client.read_chunk().unwrap(), b"one");
+    assert_eq!(client.send("3\r\ntwo\r\n").read_chunk().unwrap(), b"two");
+    assert_eq!(client.send("0\r\n\r\n").read_chunk().unwrap(), b"");
+}
+
+#[test]
+fn origin_sees_the_real_client_and_no_hop_by_hop_fields() {
+    let origin = echo();
+    let node = Node::before(&origin, "");
+    node.connect().get_with(
+        "/",
+        "X-Forwarded-For: 192.0.2.1\nForwarded: for=192.0.2.1\nConnection: x-hop\nX-Hop: 1",
+    );
+    let seen = &origin.requests()[0];
+    assert_eq!(seen.field("x-forwarded-for"), "127.0.0.1");
+    assert!(seen.field("forwarded").starts_with("for=127.0.0.1;"));
+    assert_eq!(
+        [seen.field("host"), seen.field("via"), seen.field("x-hop")],
+        ["lab.example", "1.1 edge", ""]
+    );
+}
+
+#[test]
+fn host_picks_the_site() {
+    let (one, two) = (
+        Mock::answering(|_| response(200, "", "one")),
+        Mock::answering(|_| response(200, "", "two")),
+    );
+    let more = format!(
+        "hosts = ['a.example']\n[[site]]\nhosts = ['*.b.example']\norigin = 'http://{}'",
+        two.address
+    );
+    let node = Node::before(&one, &more);
+    let get = |host: &str| {
+        node.connect().send(format!("GET / HTTP/1.1\r\nHost: {host}\r\n\r\n")).read().unwrap()
+    };
+    assert_eq!(get("A.example:80").text(), "one");
+    assert_eq!(get("www.b.example").text(), "two");
+    assert_eq!(get("c.example").status(), 421);
+}
+
+#[test]
+fn origin_that_is_down_silent_or_cut_shows_as_such() {
+    let closed = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    assert_eq!(Node::with_config(&config(closed, "")).get("/").status(), 502);
+
+    let origin = Mock::scripted(|request, connection| {
+        if request.path() == "/cut" {
+            connection.send("HTTP/1.1 200 OK\r\nCache-Control: max-age=60\r\nTransfer-Encoding: chunked\r\n\r\n1\r\nx\r\n");
+            connection.stream().shutdown(Shutdown::Both).unwrap();
+        }
+    });
+    let node = Node::before(&origin, "[limits]\nstall_timeout = '300ms'");
+    assert_eq!(node.get("/silent").status(), 504);
+    assert_eq!(
+        node.connect().send(get_request("/cut", "")).read().unwrap_err().kind(),
+        ErrorKind::UnexpectedEof
+    );
+    let old_request = "GET /cut HTTP/1.0\r\nHost: lab.example\r\n\r\n";
+    assert_eq!(
+        node.connect().send(old_request).read().unwrap_err().kind(),
+        ErrorKind::ConnectionReset
+    );
+    assert_eq!(origin.requests().len(), 3);
+}
+
+#[test]
+fn doubtful_requests_get_an_error_and_a_close() {
+    let origin = echo();
+    let node = Node::before(&origin, "[limits]\nhead_timeout = '200ms'");
+    let cases = [
+        (
+            "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 5\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n",
+            400,
+        ),
+        ("POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\nzz\r\n", 400),
+        ("GET / HTTP/1.1\r\nHost: a\r\n", 408),
+    ];
+    for (request, status) in cases {
+        let mut client = node.connect();
+        assert_eq!(client.send(request).read().unwrap().status(), status);
+        client.assert_closed();
+    }
+}

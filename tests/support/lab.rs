@@ -1,0 +1,156 @@
+//! A lab for one test.
+
+use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream};
+use std::ops::{Deref, DerefMut};
+use std::process::{Command, Output, Stdio};
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use offramp_netns::origin::{self, Origin};
+use offramp_netns::{Lab, Options};
+use offramp_sim::topology::Topology;
+use serde_json::Value;
+
+use super::http::Connection;
+use super::mock::Mock;
+use super::{BINARY, succeeded, wait_until};
+
+pub struct TestLab(pub Lab);
+
+pub fn unique_name() -> String {
+    static NEXT: AtomicUsize = AtomicUsize::new(0);
+    format!("test-{}-{}", std::process::id(), NEXT.fetch_add(1, Ordering::SeqCst))
+}
+
+/// The built-in topology: `north` and `south` are 2 hops from `east`, `dc` 3 and `west` 4.
+pub fn options(settings: &[&str]) -> Options {
+    Options {
+        name: unique_name(),
+        binary: BINARY.into(),
+        topology: Topology::built_in().unwrap(),
+        origin: Origin::BuiltIn,
+        root: None,
+        settings: settings.iter().map(|setting| setting.to_string()).collect(),
+    }
+}
+
+impl TestLab {
+    pub fn up(settings: &[&str]) -> Self {
+        Self(Lab::up(&options(settings)).unwrap())
+    }
+
+    /// A lab whose origin is the mock that `start` makes on the given listener.
+    pub fn with_origin(settings: &[&str], start: impl FnOnce(TcpListener) -> Mock) -> (Self, Mock) {
+        let options = options(settings);
+        let mut lab = Lab::wire(&options).unwrap();
+        let listener =
+            lab.namespace("dc").unwrap().run(|| TcpListener::bind(("0.0.0.0", origin::PORT)));
+        let mock = start(listener.unwrap().unwrap());
+        lab.start_nodes(&options).unwrap();
+        (Self(lab), mock)
+    }
+
+    pub fn service(&self, border: &str, v6: bool) -> IpAddr {
+        self.plan().border(border).unwrap().service.both()[usize::from(v6)]
+    }
+
+    pub fn connect_from(&self, host: &str, to: IpAddr) -> Connection {
+        Connection::new(
+            self.namespace(host)
+                .unwrap()
+                .run(|| TcpStream::connect(SocketAddr::new(to, 80)))
+                .unwrap()
+                .unwrap(),
+        )
+    }
+
+    /// From a border's clients to that border.
+    pub fn connect(&self, border: &str) -> Connection {
+        self.connect_from(&format!("client-{border}"), self.service(border, false))
+    }
+
+    /// Gets an object on a new connection, checks it, and returns who served it and how.
+    pub fn get(&self, border: &str, path: &str) -> String {
+        self.connect(border).get(path).intact(path)
+    }
+
+    /// Has `holder`, whose threshold must be 0, store an object, and waits until `east` knows.
+    pub fn store(&self, holder: &str, path: &str) {
+        let objects = self.known_objects(holder);
+        assert_eq!(self.get(holder, path), format!("{holder} fetch"));
+        wait_until("the summary arrives", || self.known_objects(holder) > objects);
+    }
+
+    /// How many objects `east` believes that `holder` has.
+    pub fn known_objects(&self, holder: &str) -> u64 {
+        self.peer_status("east", holder)["objects"].as_u64().unwrap()
+    }
+
+    pub fn peer_status(&self, node: &str, peer: &str) -> Value {
+        self.status(node)["peers"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|status| status["name"] == peer)
+            .unwrap()
+            .clone()
+    }
+
+    pub fn status(&self, node: &str) -> Value {
+        self.node_status(node).unwrap()
+    }
+
+    pub fn pid(&self, process: &str) -> u32 {
+        self.processes().iter().find(|running| running.name == process).unwrap().pid
+    }
+
+    pub fn log(&self, process: &str) -> String {
+        std::fs::read_to_string(self.log_file(process)).unwrap()
+    }
+
+    /// Runs a shell command on a host, in the lab's folder.
+    pub fn try_shell(&self, host: &str, line: &str) -> Output {
+        let mut command = Command::new("sh");
+        command.args(["-c", &format!("PATH=$PATH:/usr/sbin:/sbin; {line}")]).env("OFFRAMP", BINARY);
+        command.current_dir(self.folder()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        self.spawn(host, &mut command).unwrap().wait_with_output().unwrap()
+    }
+
+    #[track_caller]
+    pub fn shell(&self, host: &str, line: &str) -> String {
+        succeeded(self.try_shell(host, line))
+    }
+
+    /// Waits until no node has a connection, a guest or a flow.
+    pub fn assert_settles(&self) {
+        self.settle().unwrap();
+        self.plan().nodes().for_each(|node| assert_eq!(self.status(node)["flows"], 0, "{node}"));
+    }
+}
+
+impl Deref for TestLab {
+    type Target = Lab;
+
+    fn deref(&self) -> &Lab {
+        &self.0
+    }
+}
+
+impl DerefMut for TestLab {
+    fn deref_mut(&mut self) -> &mut Lab {
+        &mut self.0
+    }
+}
+
+impl Drop for TestLab {
+    fn drop(&mut self) {
+        for node in self.plan().nodes().filter(|_| std::thread::panicking()) {
+            let log = std::fs::read_to_string(self.log_file(node)).unwrap_or_default();
+            let notable: Vec<&str> = log.lines().filter(|line| !line.contains(" INFO ")).collect();
+            eprintln!(
+                "--- {node}: {:?}\n{}",
+                self.node_status(node).map(|status| status.to_string()),
+                notable.join("\n")
+            );
+        }
+    }
+}

@@ -1,0 +1,80 @@
+//! An origin server that a test scripts.
+
+use std::net::{SocketAddr, TcpListener};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
+
+use super::http::{Connection, Message};
+
+pub struct Mock {
+    pub address: SocketAddr,
+    requests: Arc<Mutex<Vec<Message>>>,
+    connections: Arc<AtomicUsize>,
+}
+
+/// A response with these header lines and this body.
+pub fn response(status: u16, fields: &str, body: impl AsRef<[u8]>) -> Vec<u8> {
+    let fields: String = fields.lines().map(|line| format!("{line}\r\n")).collect();
+    let head =
+        format!("HTTP/1.1 {status} X\r\n{fields}Content-Length: {}\r\n\r\n", body.as_ref().len());
+    [head.as_bytes(), body.as_ref()].concat()
+}
+
+impl Mock {
+    /// Answers each whole request with what `answer` returns.
+    pub fn answering(answer: impl Fn(&Message) -> Vec<u8> + Send + Sync + 'static) -> Self {
+        Self::answering_on(TcpListener::bind("127.0.0.1:0").unwrap(), answer)
+    }
+
+    pub fn answering_on(
+        listener: TcpListener,
+        answer: impl Fn(&Message) -> Vec<u8> + Send + Sync + 'static,
+    ) -> Self {
+        Self::on(listener, move |head, connection| {
+            if let Ok(request) = connection.read_body(head) {
+                let _ = std::io::Write::write_all(connection.0.get_mut(), &answer(&request));
+            }
+        })
+    }
+
+    /// Gives `script` each request's head, and the connection.
+    pub fn scripted(script: impl Fn(Message, &mut Connection) + Send + Sync + 'static) -> Self {
+        Self::on(TcpListener::bind("127.0.0.1:0").unwrap(), script)
+    }
+
+    pub fn on(
+        listener: TcpListener,
+        script: impl Fn(Message, &mut Connection) + Send + Sync + 'static,
+    ) -> Self {
+        let mock = Self {
+            address: listener.local_addr().unwrap(),
+            requests: Arc::default(),
+            connections: Arc::default(),
+        };
+        let (requests, connections, script) =
+            (mock.requests.clone(), mock.connections.clone(), Arc::new(script));
+        std::thread::spawn(move || {
+            for stream in listener.incoming().flatten() {
+                connections.fetch_add(1, Ordering::SeqCst);
+                let (requests, script) = (requests.clone(), script.clone());
+                std::thread::spawn(move || {
+                    let mut connection = Connection::new(stream);
+                    while let Ok(head) = connection.read_head() {
+                        requests.lock().unwrap().push(head.clone());
+                        script(head, &mut connection);
+                    }
+                });
+            }
+        });
+        mock
+    }
+
+    /// The heads received so far.
+    pub fn requests(&self) -> Vec<Message> {
+        self.requests.lock().unwrap().clone()
+    }
+
+    pub fn connections(&self) -> usize {
+        self.connections.load(Ordering::SeqCst)
+    }
+}

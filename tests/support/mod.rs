@@ -1,0 +1,72 @@
+//! What the end-to-end suites share.
+#![allow(dead_code, reason = "each suite uses its own part")]
+
+pub mod http;
+pub mod lab;
+pub mod mock;
+
+use std::process::{Command, Output};
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_offramp");
+/// How long any test waits for anything.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
+#[track_caller]
+pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !holds() {
+        assert!(Instant::now() < deadline, "timed out waiting until {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+pub fn signal(pid: u32, signal: Signal) {
+    kill(Pid::from_raw(pid as i32), signal).unwrap();
+}
+
+pub fn offramp(args: &[&str]) -> Output {
+    Command::new(BINARY).args(args).output().unwrap()
+}
+
+/// Standard output of a command that must succeed.
+#[track_caller]
+pub fn succeeded(output: Output) -> String {
+    assert!(
+        output.status.success(),
+        "{}: {}",
+        output.status,
+        String::from_utf8_lossy(&output.stderr)
+    );
+    String::from_utf8(output.stdout).unwrap()
+}
+
+/// Checks that a command failed, and said each of these things.
+#[track_caller]
+pub fn assert_fails_with(output: Output, phrases: &[&str]) {
+    let said = String::from_utf8_lossy(&output.stderr);
+    assert_eq!(output.status.code(), Some(1), "{said}");
+    phrases
+        .iter()
+        .for_each(|phrase| assert!(said.contains(phrase), "{phrase:?} is not in: {said}"));
+}
+
+/// A figure in bytes from `/proc/PID/status`, such as `VmRSS`.
+pub fn memory(pid: u32, key: &str) -> u64 {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+    let line = status.lines().find(|line| line.starts_with(key)).unwrap();
+    line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() * 1024
+}
+
+/// How far the peak memory of each process rises while `work` runs.
+pub fn memory_growth<const N: usize>(pids: [u32; N], work: impl FnOnce()) -> [u64; N] {
+    let before = pids.map(|pid| {
+        std::fs::write(format!("/proc/{pid}/clear_refs"), "5").unwrap();
+        memory(pid, "VmHWM")
+    });
+    work();
+    std::array::from_fn(|index| memory(pids[index], "VmHWM").saturating_sub(before[index]))
+}
