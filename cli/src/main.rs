@@ -1,5 +1,6 @@
 //! The `offramp` binary: arguments and wiring only.
 
+mod ctl;
 mod lab;
 mod node;
 
@@ -21,6 +22,8 @@ enum Command {
     Run(node::Run),
     /// Check a config, and that this host can do what it asks
     Check(node::Check),
+    /// Ask a running node, or purge through it
+    Ctl(ctl::Arguments),
     /// Build an ISP in network namespaces, and try Offramp in it (needs root)
     Lab(lab::Arguments),
 }
@@ -29,6 +32,7 @@ fn main() -> ExitCode {
     let result = match Arguments::parse().command {
         Command::Run(run) => run.execute().map(|()| ExitCode::SUCCESS),
         Command::Check(check) => check.execute().map(|()| ExitCode::SUCCESS),
+        Command::Ctl(ctl) => ctl.execute().map(|()| ExitCode::SUCCESS),
         Command::Lab(lab) => lab.execute(),
     };
     result.unwrap_or_else(|error| {

@@ -13,6 +13,7 @@ use nix::sys::signal::{SigSet, Signal, kill};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::unistd::{Pid, geteuid};
 use offramp_sim::topology::Topology;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::keeper::{self, Keeper};
@@ -59,6 +60,19 @@ struct Record {
     processes: Vec<Process>,
 }
 
+/// The part of a record that every version keeps, so that any can end any lab.
+#[derive(Deserialize)]
+struct OfAnyVersion {
+    keeper: Keeper,
+}
+
+fn read_record<T: DeserializeOwned>(name: &str) -> Result<Option<T>> {
+    ensure!(geteuid().is_root(), "the lab needs root\nhelp:  run it with sudo");
+    Ok(fs::read(keeper::folder(name)?.join(RECORD))
+        .ok()
+        .and_then(|text| serde_json::from_slice(&text).ok()))
+}
+
 /// A lab that this process brought up goes down when it is dropped or the process dies,
 /// unless it has been detached.
 pub struct Lab {
@@ -101,7 +115,8 @@ impl Lab {
 
     /// Finds a lab that is up.
     pub fn open(name: &str) -> Result<Self> {
-        let Some(lab) = Self::find(name)?.filter(|lab| lab.record.keeper.is_alive()) else {
+        let Some(record) = read_record::<Record>(name)?.filter(|record| record.keeper.is_alive())
+        else {
             let others: Vec<String> =
                 keeper::names().into_iter().filter(|other| other != name).collect();
             let others = if others.is_empty() {
@@ -111,23 +126,15 @@ impl Lab {
             };
             bail!("the lab `{name}` is not up\nhelp:  run `offramp lab up`{others}");
         };
-        Ok(lab)
-    }
-
-    fn find(name: &str) -> Result<Option<Self>> {
-        ensure!(geteuid().is_root(), "the lab needs root\nhelp:  run it with sudo");
-        let folder = keeper::folder(name)?;
-        let record =
-            fs::read(folder.join(RECORD)).ok().and_then(|text| serde_json::from_slice(&text).ok());
-        Ok(record.map(|record| Self { name: name.into(), folder, record, children: Vec::new() }))
+        Ok(Self { name: name.into(), folder: keeper::folder(name)?, record, children: Vec::new() })
     }
 
     /// Ends a lab, or clears away what a crashed one left. Returns whether there was any.
     pub fn down(name: &str) -> Result<bool> {
         let folder = keeper::folder(name)?;
-        if let Some(lab) = Self::find(name)? {
-            lab.record.keeper.kill();
-            lab.record.keeper.wait();
+        if let Some(OfAnyVersion { keeper }) = read_record(name)? {
+            keeper.kill();
+            keeper.wait();
         }
         let existed = folder.exists();
         ensure!(keeper::remove_if_stale(&folder)?, "the lab `{name}` is still starting; try again");

@@ -131,7 +131,7 @@ impl Lab {
             listen = listen
             public_interface = PUBLIC_INTERFACE
             workers = 1
-            state_dir = (format!("{name}.state"))
+            state_dir = "state"
 
             [cluster]
             listen = (cluster_address(index))

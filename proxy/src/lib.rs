@@ -1,12 +1,14 @@
 //! The running node. A request goes one way: `http` -> site rules -> `cache` -> the policy ->
 //! serve, fetch, or `handoff`. `border` walks it through those steps.
 
+mod access_log;
 mod admin;
 mod border;
 mod cache;
 mod cluster;
 pub mod config;
 mod datapath;
+mod exchange;
 mod handoff;
 mod http;
 mod listen;
@@ -17,5 +19,8 @@ mod problem;
 mod server;
 mod sys;
 
+pub use admin::call_admin;
+#[cfg(fuzzing)]
+pub use http::properties::check as check_parsers;
 pub use problem::Problem;
 pub use server::{check, run};

@@ -1,6 +1,7 @@
 //! What a node counts.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
@@ -8,10 +9,17 @@ use offramp_policy::FetchReason;
 use parking_lot::Mutex;
 
 /// How a request was answered.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Served {
     Hit,
+    /// From the cache, though no longer fresh.
+    Stale,
+    /// From the cache, once the origin or a peer had confirmed it.
+    Revalidated,
     Fetch,
+    /// From another request's fetch.
+    Collapsed,
+    Direct,
     /// This node was the entry, and a target answered.
     Handoff,
     /// This node was the target.
@@ -19,12 +27,30 @@ pub enum Served {
     Refusal,
 }
 
-const SERVED_NAMES: [&str; 5] = ["hit", "fetch", "handoff", "for_entry", "refusal"];
+const SERVED_NAMES: [&str; 9] = [
+    "hit",
+    "stale",
+    "revalidated",
+    "fetch",
+    "collapsed",
+    "direct",
+    "handoff",
+    "for_entry",
+    "refusal",
+];
+
+impl Served {
+    pub fn name(self) -> &'static str {
+        SERVED_NAMES[self as usize]
+    }
+}
 
 #[derive(Default)]
 pub struct Metrics {
     /// The client connections whose entry this is, wherever they are now.
     pub connections: Level,
+    /// Those past `limits.connections`, while they are told so.
+    pub turned_away: Level,
     /// The visits whose target this is.
     pub guests: Level,
     served: [AtomicU64; SERVED_NAMES.len()],
@@ -32,13 +58,12 @@ pub struct Metrics {
 }
 
 impl Metrics {
-    pub fn served(&self, how: Served) {
+    /// `reason` is why a miss was not handed off.
+    pub fn served(&self, how: Served, reason: Option<FetchReason>) {
         self.served[how as usize].fetch_add(1, Relaxed);
-    }
-
-    pub fn fetched(&self, reason: FetchReason) {
-        self.served(Served::Fetch);
-        *self.fetches.lock().entry(reason.name()).or_default() += 1;
+        if let Some(reason) = reason {
+            *self.fetches.lock().entry(reason.name()).or_default() += 1;
+        }
     }
 
     pub fn requests(&self) -> BTreeMap<&'static str, u64> {
@@ -52,15 +77,15 @@ impl Metrics {
 
 /// How many of something there are now.
 #[derive(Default)]
-pub struct Level(AtomicUsize);
+pub struct Level(Arc<AtomicUsize>);
 
 /// Counts as one until it is dropped.
-pub struct Counted<'a>(&'a Level);
+pub struct Counted(Arc<AtomicUsize>);
 
 impl Level {
-    pub fn enter(&self) -> Counted<'_> {
+    pub fn enter(&self) -> Counted {
         self.0.fetch_add(1, Relaxed);
-        Counted(self)
+        Counted(self.0.clone())
     }
 
     pub fn get(&self) -> usize {
@@ -68,8 +93,8 @@ impl Level {
     }
 }
 
-impl Drop for Counted<'_> {
+impl Drop for Counted {
     fn drop(&mut self) {
-        self.0.0.fetch_sub(1, Relaxed);
+        self.0.fetch_sub(1, Relaxed);
     }
 }

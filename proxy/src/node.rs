@@ -1,25 +1,26 @@
 //! What all of a node's tasks share.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use arc_swap::ArcSwap;
+use http::HeaderValue;
 use offramp_policy::{
     Candidate, Decision, Facts, FetchReason, Miss, NodeId, ObjectId, Origin, Policy,
 };
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
-use tracing::warn;
 
-use crate::cache::Cache;
-use crate::cluster::{Parking, Peer, Publisher};
-use crate::config::{Config, Role, Site};
+use crate::Problem;
+use crate::access_log::AccessLog;
+use crate::cache::purge::{Purge, Scope};
+use crate::cache::{Cache, Query, Store};
+use crate::cluster::{Parking, Peer, Publisher, PurgeLink, PurgeLinks};
+use crate::config::{Config, Role};
 use crate::datapath::Datapath;
 use crate::metrics::Metrics;
 use crate::origin::Origins;
-
-const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
 pub struct Node {
     pub name: String,
@@ -37,16 +38,23 @@ pub struct Node {
     /// The connections and visits that a drain waits for.
     pub tasks: TaskTracker,
     pub started: Instant,
-    warned: quick_cache::sync::Cache<String, Instant>,
+    pub purge_links: PurgeLinks,
+    pub access_log: AccessLog,
+    /// This node's member of a response's `Via`.
+    pub via: HeaderValue,
 }
 
 impl Node {
-    pub fn new(config: Config, datapath: Option<Datapath>) -> Self {
+    pub fn new(config: Config, datapath: Option<Datapath>) -> Result<Self, Problem> {
         let summaries = Publisher::new();
         let peers = config.peers.iter().filter(|_| config.node.role == Role::Border);
-        Self {
+        Ok(Self {
             name: config.node.name.clone(),
-            cache: Arc::new(Cache::new(config.cache.memory, summaries.holdings.clone())),
+            cache: Arc::new(Cache::new(Store::open(
+                &config.cache,
+                &config.cache_folder(),
+                summaries.holdings.clone(),
+            )?)),
             policy: Mutex::new(Policy::new(config.forwarding.counted_objects)),
             origins: Origins::new(&config.node.name),
             peers: peers.cloned().map(Peer::new).collect(),
@@ -57,19 +65,18 @@ impl Node {
             draining: CancellationToken::new(),
             tasks: TaskTracker::new(),
             started: Instant::now(),
-            warned: quick_cache::sync::Cache::new(256),
+            purge_links: PurgeLinks::default(),
+            access_log: AccessLog::start(&config.log)?,
+            via: format!("1.1 {}", config.node.name)
+                .try_into()
+                .map_err(|_| Problem::new("node.name cannot go into a header"))?,
             config: ArcSwap::from_pointee(config),
-        }
+        })
     }
 
     /// Puts a miss to the policy, with what this node knows of its peers.
-    pub fn decide(
-        &self,
-        config: &Config,
-        site: &Site,
-        object: ObjectId,
-        pinned: Option<FetchReason>,
-    ) -> Decision {
+    pub fn decide(&self, config: &Config, query: &Query, pinned: Option<FetchReason>) -> Decision {
+        let (site, object) = (&query.site, query.key.id());
         let mut origin = Origin::default();
         let mut holders = Vec::new();
         for (index, peer) in self.peers.iter().enumerate() {
@@ -77,7 +84,7 @@ impl Node {
             if site.agent.as_ref() == Some(&peer.config.name) {
                 origin = Origin { hops: Some(hops), agent: peer.session().map(|_| node) };
             }
-            if peer.may_hold(object) && peer.session().is_some() {
+            if query.takes_copies() && peer.may_hold(object) && peer.session().is_some() {
                 holders.push(Candidate { node, hops });
             }
         }
@@ -95,11 +102,26 @@ impl Node {
         self.policy.lock().observe(object, facts, self.started.elapsed().as_secs());
     }
 
-    /// Logs a warning that could come with every request, at most once a minute.
-    pub fn warn_rarely(&self, message: String) {
-        if self.warned.get(&message).is_none_or(|logged| logged.elapsed() > WARNING_INTERVAL) {
-            warn!("{message}");
-            self.warned.insert(message, Instant::now());
+    /// Purges here, and on every node that is linked. With `confirm`, those report back.
+    pub fn purge(&self, scope: Scope, confirm: bool) -> (Purge, Vec<Arc<PurgeLink>>) {
+        let purge = self.cache.store.purge(scope);
+        self.forget_count(&purge);
+        let links = self.purge_links.spread(&purge, confirm);
+        (purge, links)
+    }
+
+    /// Carries out a peer's purge. False if it is known already, or an earlier one is missing.
+    pub fn learn(&self, purge: &Purge) -> bool {
+        let is_new = self.cache.store.learn(purge);
+        if is_new {
+            self.forget_count(purge);
+        }
+        is_new
+    }
+
+    fn forget_count(&self, purge: &Purge) {
+        if let Scope::Object(object) = purge.scope {
+            self.policy.lock().forget(ObjectId(object));
         }
     }
 }

@@ -1,6 +1,11 @@
 //! Errors for the operator: what is wrong, and what to do about it.
 
 use std::fmt;
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+
+use quick_cache::sync::Cache;
+use tracing::warn;
 
 /// Why a node cannot start, or a config cannot be used.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -42,4 +47,13 @@ impl std::error::Error for Problem {}
 pub(crate) fn chain(error: &(dyn std::error::Error + 'static)) -> String {
     let errors = std::iter::successors(Some(error), |error| error.source());
     errors.map(ToString::to_string).collect::<Vec<_>>().join(": ")
+}
+
+/// Logs a warning that could come with every request, at most once a minute.
+pub(crate) fn warn_rarely(message: String) {
+    static LOGGED: LazyLock<Cache<String, Instant>> = LazyLock::new(|| Cache::new(256));
+    if LOGGED.get(&message).is_none_or(|logged| logged.elapsed() > Duration::from_secs(60)) {
+        warn!("{message}");
+        LOGGED.insert(message, Instant::now());
+    }
 }

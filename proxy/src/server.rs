@@ -5,6 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
@@ -14,9 +15,12 @@ use crate::cluster::{self, Credentials};
 use crate::config::{Config, Role};
 use crate::datapath::{self, Datapath};
 use crate::node::Node;
-use crate::{Problem, admin, border, listen, sys};
+use crate::{Problem, admin, border, listen, origin, sys};
 
-const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
+/// How long a start waits to hear from its peers what was purged meanwhile.
+const CATCH_UP: Duration = Duration::from_secs(1);
+/// For the disk, and for looking up names.
+const BLOCKING_THREADS: usize = 32;
 /// How long without a request counts as rest. Idle origin connections have closed by then.
 const REST: Duration = Duration::from_secs(9);
 /// Time for the last reports to peers to leave.
@@ -45,8 +49,15 @@ pub fn run(config: Config, file: Option<&Path>) -> Result<(), Problem> {
 
 fn runtime(workers: Option<usize>) -> io::Result<Runtime> {
     match workers.map_or_else(|| std::thread::available_parallelism().map(usize::from), Ok)? {
-        1 => Builder::new_current_thread().enable_all().build(),
-        workers => Builder::new_multi_thread().worker_threads(workers).enable_all().build(),
+        1 => Builder::new_current_thread()
+            .max_blocking_threads(BLOCKING_THREADS)
+            .enable_all()
+            .build(),
+        workers => Builder::new_multi_thread()
+            .worker_threads(workers)
+            .max_blocking_threads(BLOCKING_THREADS)
+            .enable_all()
+            .build(),
     }
 }
 
@@ -57,14 +68,21 @@ async fn live(config: Config, file: Option<&Path>) -> Result<(), Problem> {
     let mut hangup = catch(SignalKind::hangup())?;
     let (mut terminate, mut interrupt) =
         (catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?);
-    let node = start(config)?;
+    let mut reopen = catch(SignalKind::user_defined1())?;
+    // Past a limit on file size, a write must fail and not end the process.
+    let _ignored = catch(SignalKind::from_raw(libc::SIGXFSZ))?;
+    let node = start(config).await?;
     loop {
         tokio::select! {
             _ = hangup.recv() => match file.map(|file| reload(&node, file)) {
                 Some(Ok(())) => info!("reloaded the config"),
-                Some(Err(problem)) => error!("the config is unchanged: {problem}"),
+                Some(Err(problem)) => {
+                    error!("the config is unchanged: {problem}");
+                    reopen_log(&node);
+                }
                 None => info!("there is no config file to reload"),
             },
+            _ = reopen.recv() => reopen_log(&node),
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
         }
@@ -79,11 +97,12 @@ async fn live(config: Config, file: Option<&Path>) -> Result<(), Problem> {
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
     }
+    node.access_log.flush();
     info!("stopped, cutting {} connections", node.tasks.len());
     Ok(())
 }
 
-fn start(config: Config) -> Result<Arc<Node>, Problem> {
+async fn start(config: Config) -> Result<Arc<Node>, Problem> {
     let host = config.hands_off().then(|| datapath::inspect(&config)).transpose()?;
     host.iter().flat_map(|host| &host.warnings).for_each(|warning| warn!("{warning}"));
 
@@ -101,7 +120,7 @@ fn start(config: Config) -> Result<Arc<Node>, Problem> {
         .map(|admin| listen::bind("admin.listen", admin.listen))
         .transpose()?;
     let datapath = host.map(|host| Datapath::attach(&config, host)).transpose()?;
-    let node = Arc::new(Node::new(config, datapath));
+    let node = Arc::new(Node::new(config, datapath)?);
 
     if let (Some(listener), Some(settings)) = (cluster, &node.config.load().cluster) {
         let credentials =
@@ -111,12 +130,17 @@ fn start(config: Config) -> Result<Arc<Node>, Problem> {
             let (node, settings, credentials) =
                 (node.clone(), settings.clone(), credentials.clone());
             tokio::spawn(async move {
-                node.peers[index].keep_linked(&node.name, &settings, &credentials).await
+                node.peers[index].keep_linked(&node, &settings, &credentials).await
             });
         }
         tokio::spawn(cluster::serve(node.clone(), listener, credentials));
     }
     tokio::spawn(keep_house(node.clone()));
+    let _ = tokio::time::timeout(
+        CATCH_UP,
+        join_all(node.peers.iter().map(|peer| peer.tried.cancelled())),
+    )
+    .await;
     if let Some(listener) = admin {
         tokio::spawn(admin::serve(node.clone(), listener));
     }
@@ -129,13 +153,13 @@ fn start(config: Config) -> Result<Arc<Node>, Problem> {
 
 async fn keep_house(node: Arc<Node>) {
     let interval = node.config.load().cluster.clone().unwrap_or_default().summary_interval;
-    let sweep = async {
-        loop {
-            tokio::time::sleep(SWEEP_INTERVAL).await;
-            node.cache.sweep();
-        }
-    };
-    tokio::join!(node.summaries.run(interval), sweep, release_memory(&node));
+    let store = node.cache.store.clone();
+    tokio::join!(
+        node.summaries.run(interval),
+        store.keep_house(),
+        origin::health::watch(node.clone()),
+        release_memory(&node)
+    );
 }
 
 /// Gives back what a burst of connections has left on the heap, once the node is at rest.
@@ -152,6 +176,13 @@ async fn release_memory(node: &Node) {
     }
 }
 
+fn reopen_log(node: &Node) {
+    match node.access_log.reopen(&node.config.load().log) {
+        Ok(()) => info!("reopened the access log"),
+        Err(problem) => error!("{problem}"),
+    }
+}
+
 fn reload(node: &Node, file: &Path) -> Result<(), Problem> {
     let new = Config::load(file)?;
     let mut keys = node.config.load().needs_restart(&new);
@@ -161,6 +192,7 @@ fn reload(node: &Node, file: &Path) -> Result<(), Problem> {
     if !keys.is_empty() {
         return Err(Problem::new(format!("a change of {} needs a restart", keys.join(", "))));
     }
+    node.access_log.reopen(&new.log)?;
     node.config.store(Arc::new(new));
     Ok(())
 }

@@ -119,3 +119,12 @@ fn cluster_channel_shows_no_request() {
         );
     });
 }
+
+#[test]
+fn target_whose_exit_fails_has_the_entry_reset_the_client() {
+    let lab = TestLab::up(&["dc:limits.stall_timeout=500ms"]);
+    let (mut client, head) = begin(&lab);
+    lab.shell("internet", "ip link set origin down");
+    assert_eq!(client.read_body(head).unwrap_err().kind(), ErrorKind::ConnectionReset);
+    lab.assert_settles();
+}

@@ -4,6 +4,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod caching;
 mod commands;
 mod connections;
 mod decisions;

@@ -92,7 +92,7 @@ fn bodies_from_the_agent_stay_off_the_backbone() {
 
 #[test]
 fn bodies_from_a_peer_stay_off_the_backbone_and_a_relay_does_not() {
-    let lab = TestLab::up(&["north:forwarding.threshold=0", "north:cache.memory=2500MB"]);
+    let lab = TestLab::up(&["north:forwarding.threshold=0"]);
     for (held, size) in (1..).zip(SIZES) {
         let path = format!("/objects/{size}/a");
         let (_, relayed) = curl(&lab, "client-north", lab.service("north", false), &path);

@@ -174,3 +174,15 @@ fn only_redundant_acknowledgements_are_thinned() {
         }
     }
 }
+
+#[test]
+fn forged_acknowledgement_does_not_silence_the_true_ones() {
+    let [cast, _] = casts();
+    let mut rig = Rig::new();
+    let thinning =
+        Thinning { stride: 3000, until: 1 << 30, plain_header_len: 20, ..Thinning::default() };
+    rig.set_flow(cast, Flow { thinning, ..Flow::to(cast.alias) });
+    let ack = |ack: u32| Packet { ack, ..Packet::new(cast.client, cast.service) }.tcp();
+    assert_ne!(rig.ingress(&ack(1 << 29)), Verdict::Drop);
+    assert!((1..1000).any(|step| rig.ingress(&ack(step * 4000)) != Verdict::Drop));
+}

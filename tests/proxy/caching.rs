@@ -1,7 +1,7 @@
 //! What is stored, and for whom.
 
-use crate::node::Node;
-use crate::support::mock::{Mock, response};
+use crate::support::mock::{Gate, Mock, response};
+use crate::support::node::Node;
 use crate::support::wait_until;
 
 /// Answers with the header lines in the request's `X-Answer`, split at `|`.
@@ -80,4 +80,135 @@ fn memory_is_bounded() {
     assert!(
         (500_000..=1_000_000).contains(&node.status()["cache"]["memory_bytes"].as_u64().unwrap())
     );
+}
+
+/// A response that is stale as it arrives, and was fresh for a minute before.
+fn stale(more: &str, body: &str) -> Vec<u8> {
+    response(
+        200,
+        &format!("Cache-Control: max-age=60{more}\nAge: 61\nETag: \"a\"\nX-Note: old"),
+        body,
+    )
+}
+
+#[test]
+fn stale_copy_is_validated_and_takes_the_new_fields() {
+    let origin = Mock::answering(|request| match &*request.field("if-none-match") {
+        "\"a\"" => b"HTTP/1.1 304 X\r\nETag: \"a\"\r\nX-Note: new\r\n\r\n".into(),
+        _ => stale("", "body"),
+    });
+    let node = Node::before(&origin, "");
+    node.get("/");
+    let validated = node.connect().get_with("/", "If-None-Match: \"other\"");
+    assert_eq!(validated.field("cache-status"), "edge; fwd=stale; fwd-status=304; stored");
+    let hit = node.get("/");
+    assert_eq!([hit.served(), hit.field("x-note"), hit.text().into()], ["edge hit", "new", "body"]);
+    assert_eq!(node.connect().get_with("/", "If-None-Match: \"a\"").status(), 304);
+    assert_eq!(
+        node.connect().get_with("/", "Cache-Control: no-cache").field("cache-status"),
+        "edge; fwd=request; fwd-status=304; stored"
+    );
+    assert_eq!(node.connect().get_with("/other", "Cache-Control: only-if-cached").status(), 504);
+    assert_eq!(origin.requests().len(), 3);
+}
+
+#[test]
+fn cookie_on_a_304_reaches_only_the_client_that_caused_it() {
+    let origin = Mock::answering(|request| match &*request.field("x-user") {
+        "" => stale("", "body"),
+        user => format!("HTTP/1.1 304 X\r\nSet-Cookie: id={user}\r\n\r\n").into(),
+    });
+    let node = Node::before(&origin, "");
+    node.get("/");
+    assert_eq!(node.connect().get_with("/", "X-User: ann").field("set-cookie"), "id=ann");
+    assert_eq!(node.get("/").field("set-cookie"), "");
+}
+
+#[test]
+fn stale_while_revalidate_answers_at_once_and_refreshes_once() {
+    let gate = Gate::default();
+    let held = gate.clone();
+    let origin = Mock::answering(move |request| {
+        if request.field("if-none-match").is_empty() {
+            return stale(", stale-while-revalidate=600", "old");
+        }
+        held.pass();
+        response(200, "Cache-Control: max-age=60", "new")
+    });
+    let node = Node::before(&origin, "");
+    node.get("/");
+    for _ in 0..5 {
+        let got = node.get("/");
+        assert!(got.text() == "old" && got.field("cache-status").starts_with("edge; hit; ttl=-"));
+    }
+    gate.open();
+    wait_until("it is refreshed", || node.get("/").text() == "new");
+    assert_eq!(origin.requests().len(), 2);
+}
+
+#[test]
+fn stale_copy_covers_only_the_errors_that_it_may() {
+    let origin = Mock::scripted(|request, connection| match &*request.field("x-fail") {
+        "" => _ = connection.send(stale(&request.field("x-more"), "old")),
+        "503" => _ = connection.send(response(503, "", "")),
+        _ => connection.stream().shutdown(std::net::Shutdown::Both).unwrap(),
+    });
+    let node = Node::before(&origin, "");
+    let cases = [
+        ("", [503, 200]),
+        (", stale-if-error=600", [200, 200]),
+        (", stale-if-error=1", [503, 502]),
+        (", must-revalidate, stale-if-error=600", [503, 502]),
+    ];
+    for (number, (more, expected)) in cases.into_iter().enumerate() {
+        let get = |fields: &str| node.connect().get_with(&format!("/{number}"), fields).status();
+        get(&format!("X-More: {more}"));
+        assert_eq!([get("X-Fail: 503"), get("X-Fail: close")], expected, "{more}");
+    }
+}
+
+#[test]
+fn logged_in_client_neither_gives_nor_gets_a_copy_unless_it_is_public() {
+    let origin = obliging();
+    let node = Node::before(&origin, "");
+    let get = |path: &str, control: &str, who: &str| {
+        let login = if who == "anyone" { "" } else { "Authorization: Basic eA==" };
+        node.connect()
+            .get_with(path, &format!("X-Answer: Cache-Control: {control}\nX-Body: {who}\n{login}"))
+            .text()
+            .to_owned()
+    };
+    assert_eq!(
+        ["ann", "anyone", "bob"].map(|who| get("/a", "max-age=60", who)),
+        ["ann", "anyone", "bob"]
+    );
+    assert_eq!(
+        ["ann", "anyone", "bob"].map(|who| get("/b", "max-age=60, public", who)),
+        ["ann"; 3]
+    );
+}
+
+#[test]
+fn field_hidden_from_the_origin_does_not_poison_its_variant() {
+    let origin = obliging();
+    let node = Node::before(&origin, "");
+    let fields = "X-Answer: Cache-Control: max-age=60|Vary: X-Body\nX-Body: a";
+    assert_eq!(node.connect().get_with("/", &format!("{fields}\nConnection: x-body")).text(), "");
+    assert_eq!(node.connect().get_with("/", fields).text(), "a");
+}
+
+#[test]
+fn site_overrides_apply() {
+    let origin = obliging();
+    let more = "default_ttl = '1m'\nquery = 'sort'\nignore_params = 'utm_*'\nignore_reloads = true\nbypass_paths = '/live/'\nbypass_cookies = 'session*'";
+    let node = Node::before(&origin, more);
+    let cases = [
+        ("/p?a=1&b=2", "", "edge; fwd=uri-miss; stored"),
+        ("/p?b=2&utm_x=3&a=1", "Cache-Control: no-cache\nCookie: theme=1", "edge; hit"),
+        ("/p?a=1&b=2", "Cookie: theme=1; session_id=2", "edge; fwd=bypass"),
+        ("/live/p", "", "edge; fwd=bypass"),
+    ];
+    cases.iter().for_each(|(path, fields, expected)| {
+        assert_eq!(node.connect().get_with(path, fields).field("cache-status"), *expected)
+    });
 }

@@ -4,7 +4,12 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod access;
 mod caching;
-mod node;
+mod collapsing;
+mod disk;
 mod operating;
+mod origins;
+mod purging;
+mod ranges;
 mod relaying;

@@ -4,9 +4,9 @@ use std::net::TcpStream;
 
 use nix::sys::signal::Signal;
 
-use crate::node::{Node, config};
 use crate::support::http::{Connection, get_request};
 use crate::support::mock::{Mock, response};
+use crate::support::node::{Node, config};
 use crate::support::{assert_fails_with, offramp, signal, wait_until};
 
 fn saying(text: &'static str) -> Mock {

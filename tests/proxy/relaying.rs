@@ -3,9 +3,9 @@
 use std::io::ErrorKind;
 use std::net::{Shutdown, TcpListener};
 
-use crate::node::{Node, config};
 use crate::support::http::get_request;
-use crate::support::mock::{Mock, response};
+use crate::support::mock::{Gate, Mock, response};
+use crate::support::node::{Node, config};
 
 fn echo() -> Mock {
     Mock::answering(|request| {
@@ -97,8 +97,16 @@ fn origin_that_is_down_silent_or_cut_shows_as_such() {
             connection.stream().shutdown(Shutdown::Both).unwrap();
         }
     });
-    let node = Node::before(&origin, "[limits]\nstall_timeout = '300ms'");
+    let node = Node::before(&origin, "read_timeout = '300ms'");
     assert_eq!(node.get("/silent").status(), 504);
+    assert_eq!(
+        node.connect()
+            .send("POST /silent HTTP/1.1\r\nHost: a\r\nContent-Length: 1\r\n\r\nx")
+            .read()
+            .unwrap()
+            .status(),
+        504
+    );
     assert_eq!(
         node.connect().send(get_request("/cut", "")).read().unwrap_err().kind(),
         ErrorKind::UnexpectedEof
@@ -108,7 +116,7 @@ fn origin_that_is_down_silent_or_cut_shows_as_such() {
         node.connect().send(old_request).read().unwrap_err().kind(),
         ErrorKind::ConnectionReset
     );
-    assert_eq!(origin.requests().len(), 3);
+    assert_eq!(origin.requests().len(), 4);
 }
 
 #[test]
@@ -128,4 +136,96 @@ fn doubtful_requests_get_an_error_and_a_close() {
         assert_eq!(client.send(request).read().unwrap().status(), status);
         client.assert_closed();
     }
+}
+
+#[test]
+fn websocket_passes_both_ways_until_it_closes() {
+    let origin = Mock::scripted(|request, connection| {
+        assert_eq!(
+            [request.field("upgrade"), request.field("connection")],
+            ["websocket", "upgrade"]
+        );
+        connection.send("HTTP/1.1 101 Switching Protocols\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n\r\nhi");
+        while let Ok(byte) = connection.read_exactly(1) {
+            connection.send(byte.to_ascii_uppercase());
+        }
+        connection.send("!");
+    });
+    let node = Node::before(&origin, "");
+    let mut client = node.connect();
+    let head = client
+        .send(get_request("/", "Connection: keep-alive, Upgrade\nUpgrade: websocket") + "early")
+        .read_head()
+        .unwrap();
+    assert_eq!(
+        (head.status(), &*head.field("upgrade"), &*head.field("connection")),
+        (101, "websocket", "upgrade")
+    );
+    assert_eq!(client.read_exactly(7).unwrap(), b"hiEARLY");
+    client.send("late").stream().shutdown(Shutdown::Write).unwrap();
+    assert_eq!(client.read_exactly(5).unwrap(), b"LATE!");
+    client.assert_closed();
+}
+
+#[test]
+fn switch_that_nobody_asked_for_or_to_http2_is_refused() {
+    let origin = Mock::answering(|_| {
+        b"HTTP/1.1 101 X\r\nUpgrade: h2c\r\nConnection: upgrade\r\n\r\n".into()
+    });
+    let node = Node::before(&origin, "");
+    assert_eq!(node.connect().get_with("/", "Connection: upgrade\nUpgrade: h2c").status(), 502);
+    assert_eq!(origin.requests()[0].field("upgrade"), "");
+}
+
+#[test]
+fn early_hints_and_events_arrive_as_they_are_sent() {
+    let gates = [Gate::default(), Gate::default()];
+    let [hinted, first_event] = gates.clone();
+    let origin = Mock::scripted(move |_, connection| {
+        connection.send("HTTP/1.1 103 Early Hints\r\nLink: </a.css>\r\n\r\n");
+        hinted.pass();
+        connection.send("HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nCache-Control: max-age=60\r\nTransfer-Encoding: chunked\r\n\r\n1\r\na\r\n");
+        first_event.pass();
+        connection.send("1\r\nb\r\n0\r\n\r\n");
+    });
+    let node = Node::before(&origin, "");
+    let mut client = node.connect();
+    assert_eq!(client.send(get_request("/", "")).read_head().unwrap().field("link"), "</a.css>");
+    gates[0].open();
+    assert_eq!(client.read_head().unwrap().status(), 200);
+    assert_eq!(client.read_chunk().unwrap(), b"a");
+    gates[1].open();
+    assert_eq!(client.read_chunk().unwrap(), b"b");
+    // An HTTP/1.0 client gets no interim response and no chunks.
+    let old = node.connect().send("GET / HTTP/1.0\r\nHost: lab.example\r\n\r\n").read().unwrap();
+    assert_eq!((old.status(), old.text(), &*old.served()), (200, "ab", "edge fetch"));
+}
+
+#[test]
+fn origin_can_refuse_an_upload_before_it_is_sent() {
+    let origin = Mock::scripted(|_, connection| _ = connection.send(response(413, "", "")));
+    let node = Node::before(&origin, "");
+    let mut client = node.connect();
+    client.send("PUT / HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nContent-Length: 999\r\n\r\n");
+    let refusal = std::iter::repeat_with(|| client.read().unwrap())
+        .find(|head| head.status() != 100)
+        .unwrap();
+    assert_eq!((refusal.status(), &*refusal.field("connection")), (413, "close"));
+}
+
+#[test]
+fn http_1_0_client_can_keep_its_connection() {
+    let origin = echo();
+    let node = Node::before(&origin, "");
+    let mut client = node.connect();
+    assert_eq!(
+        client
+            .send("GET /1 HTTP/1.0\r\nConnection: Keep-Alive\r\n\r\n")
+            .read()
+            .unwrap()
+            .field("connection"),
+        "keep-alive"
+    );
+    assert_eq!(client.send("GET /2 HTTP/1.0\r\n\r\n").read().unwrap().text(), "/2");
+    client.assert_closed();
 }

@@ -1,8 +1,11 @@
 //! An origin server that a test scripts.
 
+use std::io::{self, Write};
 use std::net::{SocketAddr, TcpListener};
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
+
+use offramp_netns::content::Content;
 
 use super::http::{Connection, Message};
 
@@ -20,7 +23,53 @@ pub fn response(status: u16, fields: &str, body: impl AsRef<[u8]>) -> Vec<u8> {
     [head.as_bytes(), body.as_ref()].concat()
 }
 
+/// Sends the lab's object that `request` names, and calls `between` after each chunk of it.
+pub fn send_object(
+    request: &Message,
+    connection: &mut Connection,
+    mut between: impl FnMut(),
+) -> io::Result<()> {
+    let (content, stream) = (Content::at(request.path()).unwrap(), connection.0.get_mut());
+    let is_chunked = content.kind == offramp_netns::content::Kind::Chunked;
+    let framing = if is_chunked {
+        "Transfer-Encoding: chunked".into()
+    } else {
+        format!("Content-Length: {}", content.size)
+    };
+    stream.write_all(
+        format!("HTTP/1.1 200 OK\r\nCache-Control: max-age=3600\r\n{framing}\r\n\r\n").as_bytes(),
+    )?;
+    for chunk in content.chunks() {
+        stream.write_all(&if is_chunked {
+            [format!("{:x}\r\n", chunk.len()).as_bytes(), &chunk, b"\r\n"].concat()
+        } else {
+            chunk
+        })?;
+        between();
+    }
+    stream.write_all(if is_chunked { b"0\r\n\r\n" } else { b"" })
+}
+
+/// Holds an origin back until a test opens it.
+#[derive(Clone, Default)]
+pub struct Gate(Arc<OnceLock<()>>);
+
+impl Gate {
+    pub fn open(&self) {
+        let _ = self.0.set(());
+    }
+
+    pub fn pass(&self) {
+        self.0.wait();
+    }
+}
+
 impl Mock {
+    /// Serves the lab's objects, which stay fresh for an hour.
+    pub fn of_objects() -> Self {
+        Self::scripted(|request, connection| drop(send_object(&request, connection, || ())))
+    }
+
     /// Answers each whole request with what `answer` returns.
     pub fn answering(answer: impl Fn(&Message) -> Vec<u8> + Send + Sync + 'static) -> Self {
         Self::answering_on(TcpListener::bind("127.0.0.1:0").unwrap(), answer)
@@ -32,7 +81,7 @@ impl Mock {
     ) -> Self {
         Self::on(listener, move |head, connection| {
             if let Ok(request) = connection.read_body(head) {
-                let _ = std::io::Write::write_all(connection.0.get_mut(), &answer(&request));
+                let _ = connection.0.get_mut().write_all(&answer(&request));
             }
         })
     }

@@ -4,6 +4,7 @@
 pub mod http;
 pub mod lab;
 pub mod mock;
+pub mod node;
 
 use std::process::{Command, Output};
 use std::time::{Duration, Instant};

@@ -17,6 +17,9 @@ usage: cargo xtask <task>
   demo [ARGS]            build Offramp and run `offramp lab demo`
   test [ARGS]            run every test that needs no outside data; ARGS go to the test harness
   test-data DIR          run the tests on the real logs in DIR
+  conformance            run the npm package http-cache-tests against a node
+  fuzz [SECONDS]         fuzz the parsers
+  bench restart [N]      measure a start with N stored objects
   lint                   rustfmt, clippy and the type checker
   build-ebpf [--check]   rebuild the eBPF object; --check fails if the committed one is stale,
                          and runs the packet tests on the new one
@@ -42,6 +45,12 @@ fn dispatch(args: &[&str]) -> Result<()> {
             setup::for_tests()?;
             run(privileged_tests("data").env("OFFRAMP_DATA", std::path::absolute(folder)?))
         }
+        ["conformance"] => conformance(),
+        ["fuzz"] => fuzz("120"),
+        ["fuzz", seconds] => fuzz(seconds),
+        ["bench", name, rest @ ..] => run(cargo("bench")
+            .args(["--workspace", "--profile", "dev", "--bench", name, "--"])
+            .args(rest)),
         ["lint"] => lint(),
         ["build-ebpf"] => ebpf::update(),
         ["build-ebpf", "--check"] => {
@@ -75,6 +84,43 @@ fn test(args: &[&str]) -> Result<()> {
     Ok(())
 }
 
+fn conformance() -> Result<()> {
+    setup::for_conformance()?;
+    let folder = shell::target_dir().join("conformance");
+    std::fs::create_dir_all(&folder)?;
+    let install = [
+        "install",
+        "--silent",
+        "--no-audit",
+        "--no-fund",
+        "--ignore-scripts",
+        "http-cache-tests@0.4.5",
+        "--prefix",
+    ];
+    run(Command::new("npm").args(install).arg(&folder))?;
+    let package = folder.join("node_modules/http-cache-tests");
+    run(cargo("test")
+        .args(["--workspace", "--test", "conformance", "--", "--nocapture"])
+        .env("HTTP_CACHE_TESTS", package))
+}
+
+/// No sanitizer, so stable Rust will do: the parsers have no `unsafe`.
+fn fuzz(seconds: &str) -> Result<()> {
+    let (target, tools) =
+        (shell::target_dir().join("fuzz"), shell::target_dir().join("cargo-fuzz"));
+    if !tools.join("bin/cargo-fuzz").is_file() {
+        run(cargo("install").args(["cargo-fuzz", "--root"]).arg(&tools))?;
+    }
+    let corpus = target.join("corpus");
+    std::fs::create_dir_all(&corpus)?;
+    let proxy = root().join("proxy");
+    run(Command::new(tools.join("bin/cargo-fuzz"))
+        .current_dir(&proxy)
+        .args(["run", "--dev", "--sanitizer", "none", "--target-dir"])
+        .args([target, "parsers".into(), corpus, proxy.join("fuzz/seeds")])
+        .args(["--", &format!("-max_total_time={seconds}"), "-max_len=2048"]))
+}
+
 /// Builds as the user, and runs only the test binary as root.
 fn privileged_tests(suite: &str) -> Command {
     let mut command = cargo("test");
@@ -90,10 +136,20 @@ fn privileged_tests(suite: &str) -> Command {
 
 fn lint() -> Result<()> {
     setup::for_build()?;
-    for folder in [root().to_owned(), ebpf::programs()] {
+    for folder in [root().to_owned(), ebpf::programs(), root().join("proxy/fuzz")] {
         run(shell::cargo_in(&folder).args(["fmt", "--all", "--check"]))?;
     }
     run(cargo("check").arg("--workspace"))?;
-    run(cargo("clippy").args(["--workspace", "--all-targets", "--", "-D", "warnings"]))?;
+    run(cargo("clippy").args([
+        "--workspace",
+        "--all-targets",
+        "--test",
+        "data",
+        "--test",
+        "conformance",
+        "--",
+        "-D",
+        "warnings",
+    ]))?;
     ebpf::clippy()
 }

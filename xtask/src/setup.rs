@@ -27,6 +27,10 @@ pub fn for_tests() -> Result<()> {
     install_tools(&[BUILD, TESTS].concat())
 }
 
+pub fn for_conformance() -> Result<()> {
+    install_tools(&[BUILD, &[("node", "nodejs"), ("npm", "npm")]].concat())
+}
+
 pub fn for_ebpf() -> Result<()> {
     let is_missing = |package: &&str| {
         let status =

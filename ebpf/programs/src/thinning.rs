@@ -41,16 +41,21 @@ pub fn is_redundant(state: &mut Thinning, ip: &Ip, tcp: &Tcp) -> bool {
     let is_plain = tcp.flags == ACK
         && header_len == state.plain_header_len
         && u32::from(ip.len) == ip.payload_offset - ip.offset + header_len;
-    if before(ack, state.passed) {
-        // It was overtaken on its way here, and the target's stack would ignore it.
-        return is_plain;
-    }
     // SAFETY: the helper takes no arguments.
     let now = (unsafe { bpf_ktime_get_ns() } >> 10) as u32;
+    let follows_closely = now.wrapping_sub(state.passed_at) < PAUSE;
+    if before(ack, state.passed) {
+        // It was overtaken on its way here, and the target's stack would ignore it.
+        if follows_closely {
+            return is_plain;
+        }
+        // Or the one that passed was forged or damaged, and must not silence the true ones.
+        state.seen = ack;
+    }
     let is_redundant = is_plain
         && advances
         && ack.wrapping_sub(state.passed) <= state.stride
-        && now.wrapping_sub(state.passed_at) < PAUSE
+        && follows_closely
         && window >= state.passed_window
         && state.passed_window >= state.min_window;
     if !is_redundant {

@@ -1,6 +1,8 @@
-//! The admin port: health, status and metrics.
+//! The admin port: health, status, metrics and purges.
 
+mod client;
 mod prometheus;
+mod purge;
 mod status;
 
 use std::sync::Arc;
@@ -8,19 +10,21 @@ use std::sync::Arc;
 use axum::extract::{Request, State};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
+use axum::routing::{get, post};
 use axum::{Json, Router};
 use http::{StatusCode, header};
 use subtle::ConstantTimeEq;
 use tokio::net::TcpListener;
 
 use crate::node::Node;
+pub use client::call_admin;
 use status::Status;
 
 pub async fn serve(node: Arc<Node>, listener: TcpListener) {
     let routes = Router::new()
         .route("/metrics", get(metrics))
         .route("/api/v1/status", get(async |State(node): State<Arc<Node>>| Json(Status::of(&node))))
+        .route("/api/v1/purge", post(purge::purge))
         .layer(middleware::from_fn_with_state(node.clone(), authorize))
         .route("/healthz", get(health))
         .with_state(node);

@@ -37,6 +37,11 @@ impl Collector for Status {
                 "Memory that stored objects take.",
                 self.cache.memory_bytes as i64,
             ),
+            (
+                "cache_disk_bytes",
+                "Disk space that stored objects take.",
+                self.cache.disk_bytes as i64,
+            ),
         ];
         for (name, help, value) in gauges {
             encoder.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&value)?;

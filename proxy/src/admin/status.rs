@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
+use crate::cache::Usage;
 use crate::config::{Role, XdpMode};
 use crate::node::Node;
 
@@ -18,7 +19,8 @@ pub struct Status {
     pub guests: usize,
     pub flows: usize,
     pub counted_objects: usize,
-    pub cache: CacheUsage,
+    pub cache: Usage,
+    pub origins: Vec<OriginStatus>,
     pub peers: Vec<PeerStatus>,
     pub requests: BTreeMap<&'static str, u64>,
     pub fetches: BTreeMap<&'static str, u64>,
@@ -26,9 +28,9 @@ pub struct Status {
 }
 
 #[derive(Debug, Serialize)]
-pub struct CacheUsage {
-    pub objects: usize,
-    pub memory_bytes: u64,
+pub struct OriginStatus {
+    pub url: String,
+    pub up: bool,
 }
 
 #[derive(Debug, Serialize)]
@@ -41,7 +43,12 @@ pub struct PeerStatus {
 impl Status {
     pub fn of(node: &Node) -> Self {
         let datapath = node.datapath.as_ref();
-        let (objects, memory_bytes) = node.cache.usage();
+        let config = node.config.load();
+        let origins = config.sites.iter().flat_map(|site| {
+            site.origins.iter().map(|url| (url.to_string(), node.origins.is_up(site, url)))
+        });
+        let origins =
+            BTreeMap::from_iter(origins).into_iter().map(|(url, up)| OriginStatus { url, up });
         let peers = node.peers.iter().map(|peer| PeerStatus {
             name: peer.config.name.clone(),
             up: peer.session().is_some(),
@@ -50,14 +57,15 @@ impl Status {
         Self {
             name: node.name.clone(),
             version: env!("CARGO_PKG_VERSION"),
-            role: node.config.load().node.role,
+            role: config.node.role,
             uptime_seconds: node.started.elapsed().as_secs(),
             xdp_mode: datapath.and_then(|datapath| datapath.xdp_mode),
             connections: node.metrics.connections.get(),
             guests: node.metrics.guests.get(),
             flows: datapath.map_or(0, |datapath| datapath.flows.count()),
             counted_objects: node.policy.lock().counted_objects(),
-            cache: CacheUsage { objects, memory_bytes },
+            cache: node.cache.store.usage(),
+            origins: origins.collect(),
             peers: peers.collect(),
             requests: node.metrics.requests(),
             fetches: node.metrics.fetches(),

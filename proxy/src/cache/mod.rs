@@ -1,195 +1,181 @@
-//! The cache: what may be stored (`rules`), and where it is kept (`memory`).
+//! The shared cache. `rules` says what HTTP allows, `store` keeps responses in `memory` and on
+//! `disk`, `fetch` gets what is missing, and `purge` takes it away again.
 
+mod disk;
+mod fetch;
+mod fill;
+mod flights;
 mod memory;
+pub mod purge;
+mod query;
 mod rules;
+mod spool;
+mod store;
+mod stored;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::SystemTime;
 
-use bytes::Bytes;
-use futures_util::{StreamExt, stream};
-use http::header::{self, HeaderValue};
-use http::{HeaderMap, StatusCode};
-use offramp_policy::{Facts, Holdings, ObjectId};
-use parking_lot::Mutex;
+use futures_util::future::BoxFuture;
+use http::HeaderMap;
+use offramp_policy::ObjectId;
 
-use crate::http::{Body, Request, Response};
-use memory::Memory;
-use rules::{Freshness, Selector};
+pub use fetch::{FromPeer, is_current_at_client};
+pub use query::{Key, Query};
+pub use rules::conditional;
+pub use store::{Store, Usage};
 
-/// The URL that an object is stored under.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Key(String);
+use crate::http::{CacheStatus, Request, Response};
+use crate::origin::OriginError;
+use flights::Flights;
+use purge::Stamp;
+use rules::{Millis, Reuse, Selector, Timing};
+use store::Found;
+use stored::Stored;
 
-impl Key {
-    pub fn of(request: &Request) -> Self {
-        Self(format!("http://{}{}", request.authority, request.target))
-    }
+/// Bodies up to this long are kept in memory as well. Longer ones are sent from their files.
+const SHORT_BODY: u64 = 256 << 10;
+/// How many URLs each of the cache's two notebooks remembers.
+const NOTES: usize = 65_536;
 
-    pub fn id(&self) -> ObjectId {
-        ObjectId::of(self.0.as_bytes())
-    }
+fn now() -> Millis {
+    Timing::millis(SystemTime::now())
 }
 
-struct Stored {
-    status: StatusCode,
-    headers: HeaderMap,
-    body: Bytes,
-    selector: Selector,
-    freshness: Freshness,
-}
+/// Sends a request on, to an origin or a peer.
+pub type Source =
+    Arc<dyn Fn(Request) -> BoxFuture<'static, Result<Response, OriginError>> + Send + Sync>;
 
 pub struct Cache {
-    memory: Mutex<Memory>,
-    /// Bytes that fills under way may still take. They are held beside the stored ones.
-    fill_budget: AtomicU64,
+    pub store: Arc<Store>,
+    flights: Arc<Flights>,
+    /// Until when requests for a URL do not wait for each other, since its last response was not shared.
+    unshared: quick_cache::sync::Cache<ObjectId, Millis>,
+    /// What the ranges of an object that is not stored have cost so far.
+    range_costs: quick_cache::sync::Cache<ObjectId, u64>,
+}
+
+pub enum Lookup {
+    /// The last field is set if the response is stale, and must be fetched again meanwhile.
+    Hit(Response, CacheStatus, Option<Miss>),
+    Miss(Miss),
+}
+
+/// What a lookup found out that the fetch needs.
+pub struct Miss {
+    /// Why the request goes on, as `Cache-Status` words it.
+    why: &'static str,
+    stale: Option<Arc<Stored>>,
+    variant: Selector,
+    departure: Departure,
+}
+
+/// The moment before a request is sent on.
+#[derive(Clone, Copy)]
+struct Departure {
+    time: Millis,
+    stamp: Stamp,
+}
+
+impl Miss {
+    /// The conditions under which a stale copy here would do. Empty if there is none.
+    pub fn validators(&self) -> HeaderMap {
+        self.stale
+            .as_ref()
+            .map(|stale| conditional::validators(&stale.head.headers))
+            .unwrap_or_default()
+    }
 }
 
 impl Cache {
-    pub fn new(capacity: u64, holdings: Arc<Mutex<Holdings>>) -> Self {
+    pub fn new(store: Store) -> Self {
         Self {
-            memory: Mutex::new(Memory::new(capacity, holdings)),
-            fill_budget: AtomicU64::new(capacity / 2),
+            store: Arc::new(store),
+            flights: Arc::default(),
+            unshared: quick_cache::sync::Cache::new(NOTES),
+            range_costs: quick_cache::sync::Cache::new(NOTES),
         }
     }
 
-    /// A fresh response to `request`, if one is stored.
-    pub fn lookup(&self, key: &Key, request: &Request) -> Option<Response> {
-        let now = SystemTime::now();
-        let stored = self.memory.lock().find(key, &request.headers, now)?;
-        let mut response = Response::new(Body::Full(stored.body.clone()));
-        *response.status_mut() = stored.status;
-        *response.headers_mut() = stored.headers.clone();
-        response.headers_mut().insert(header::AGE, stored.freshness.age(now).into());
-        Some(response)
+    pub async fn lookup(&self, query: &Query) -> Lookup {
+        let miss = |why: &'static str, stale: Option<Arc<Stored>>, variant: Selector| Miss {
+            why,
+            stale,
+            variant,
+            departure: self.departure(),
+        };
+        if query.bypass {
+            return Lookup::Miss(miss("bypass", None, Selector::default()));
+        }
+        let stored = match self.store.find(&query.key, &query.request.headers).await {
+            Found::Response(stored) => stored,
+            Found::OtherVariants(variant) => return Lookup::Miss(miss("vary-miss", None, variant)),
+            Found::Nothing => return Lookup::Miss(miss("uri-miss", None, Selector::default())),
+        };
+        let (now, freshness) = (now(), stored.head.freshness);
+        // The origin may well have a different answer for a client that logs in.
+        if query.is_authorized() && !freshness.directives.allows_authorized() {
+            return Lookup::Miss(miss("request", None, Selector::default()));
+        }
+        let validate =
+            |why: &'static str| miss(why, Some(stored.clone()), stored.head.selector.clone());
+        let refresh = match freshness.reuse(&query.asked, now) {
+            Reuse::Serve => None,
+            Reuse::ServeAndRefresh => Some(validate("stale")),
+            Reuse::Validate(why) => return Lookup::Miss(validate(why)),
+        };
+        let ttl = Some(freshness.left(now)).filter(|left| *left <= 0);
+        Lookup::Hit(
+            stored.answer(&query.request, now),
+            CacheStatus { ttl, ..CacheStatus::HIT },
+            refresh,
+        )
     }
 
-    /// Passes `response` on, and stores it once all of it has gone by. Returns whether it will.
-    pub fn fill(self: &Arc<Self>, key: &Key, request: &Request, response: &mut Response) -> bool {
-        let Some(freshness) = rules::freshness(request, response, SystemTime::now()) else {
-            return false;
-        };
-        // Copies, so that a stored field does not keep a whole read buffer alive.
-        let copy = |value: &HeaderValue| {
-            HeaderValue::from_bytes(value.as_bytes()).unwrap_or_else(|_| value.clone())
-        };
-        let stored = Stored {
-            status: response.status(),
-            headers: response
-                .headers()
-                .iter()
-                .map(|(name, value)| (name.clone(), copy(value)))
-                .collect(),
-            body: Bytes::new(),
-            selector: Selector::new(response.headers(), &request.headers),
+    /// Whether the object is on its way here already.
+    pub fn is_arriving(&self, query: &Query, miss: &Miss) -> bool {
+        query.takes_copies() && self.flights.has(&(query.key.clone(), miss.variant.clone()))
+    }
+
+    fn departure(&self) -> Departure {
+        Departure { time: now(), stamp: self.store.purges.stamp() }
+    }
+}
+
+/// What a fuzzer drives: every parser of fields and files that the cache has.
+#[cfg(any(test, fuzzing))]
+pub fn parse_everything(request: &Request, file: &[u8]) {
+    let site = Arc::new(crate::config::Site {
+        query: crate::config::QueryString::Sort,
+        ..Default::default()
+    });
+    let (query, headers) = (Query::new(request.clone(), site), &request.headers);
+    let timing = Timing { asked: 1 << 40, answered: 1 << 40 };
+    if let Some(freshness) = query.storable(http::StatusCode::OK, headers, timing) {
+        freshness.reuse(&query.asked, timing.answered);
+        let selector = Selector::new(headers, headers);
+        assert!(selector.matches(headers));
+        let (key, status, headers) = (query.key.clone(), http::StatusCode::OK, headers.clone());
+        let head = stored::Head {
+            key,
+            status,
+            headers,
+            selector,
             freshness,
+            family: 0,
+            is_variant: false,
+            stamp: 0,
         };
-        let len = response.body().len();
-        let mut fill = Fill {
-            cache: self.clone(),
-            entry: Some((key.clone(), stored)),
-            body: Vec::new(),
-            reserved: 0,
-        };
-        if !fill.reserve(len.unwrap_or(0)) {
-            return false;
-        }
-        if let Body::Full(body) = response.body() {
-            fill.body.extend_from_slice(body);
-            fill.store();
-            return true;
-        }
-        let body = std::mem::replace(response.body_mut(), Body::EMPTY);
-        let chunks = stream::unfold((body, fill), move |(mut body, mut fill)| async move {
-            let chunk = body.next().await;
-            match &chunk {
-                Some(Ok(data)) => fill.push(data),
-                Some(Err(_)) => fill.entry = None,
-                None => {}
-            }
-            // Before the last bytes go out, so that the client's next request is a hit.
-            if len.map_or(chunk.is_none(), |len| len == fill.body.len() as u64) {
-                fill.store();
-            }
-            Some((chunk?, (body, fill)))
-        });
-        *response.body_mut() = Body::Stream { len, chunks: chunks.boxed() };
-        true
+        Stored::new(head, stored::Content::Bytes(request.raw.clone()))
+            .answer(request, timing.answered);
     }
-
-    pub fn invalidate(&self, key: &Key) {
-        self.memory.lock().remove(key);
+    for range in rules::range::requested(headers, 100).into_iter().flatten() {
+        assert!(range.start < range.end && range.end <= 100);
     }
-
-    /// Drops what has expired, so that peers stop asking for it.
-    pub fn sweep(&self) {
-        self.memory.lock().sweep(SystemTime::now());
-    }
-
-    /// The number of objects, and the bytes that they take.
-    pub fn usage(&self) -> (usize, u64) {
-        self.memory.lock().usage()
-    }
-}
-
-/// What the policy learns from a response.
-pub fn facts(request: &Request, response: &Response) -> Facts {
-    let now = SystemTime::now();
-    let field = |name: header::HeaderName| {
-        response.headers().get(name).map_or(&[][..], HeaderValue::as_bytes)
+    rules::range::delivered(headers);
+    purge::journal::decode(file);
+    let read_at = |buffer: &mut [u8], offset: u64| {
+        std::io::Read::read_exact(&mut &file[offset as usize..], buffer)
     };
-    // Each variant has its own ETag, and asking for them in turn is no change.
-    let etag =
-        if response.headers().contains_key(header::VARY) { &[] } else { field(header::ETAG) };
-    Facts {
-        size: response.body().len(),
-        version: ObjectId::of(&[etag, field(header::LAST_MODIFIED)].concat()).0,
-        fresh_for: rules::freshness(request, response, now).map(|freshness| freshness.left(now)),
-    }
-}
-
-struct Fill {
-    cache: Arc<Cache>,
-    /// `None` once it is stored or given up.
-    entry: Option<(Key, Stored)>,
-    body: Vec<u8>,
-    reserved: u64,
-}
-
-impl Fill {
-    fn reserve(&mut self, total: u64) -> bool {
-        let more = total.saturating_sub(self.reserved);
-        let taken =
-            self.cache
-                .fill_budget
-                .try_update(Ordering::Relaxed, Ordering::Relaxed, |left| left.checked_sub(more));
-        if taken.is_ok() {
-            self.reserved += more;
-            self.body.reserve(total as usize - self.body.len());
-        }
-        taken.is_ok()
-    }
-
-    fn push(&mut self, data: &[u8]) {
-        if self.entry.is_some() && self.reserve((self.body.len() + data.len()) as u64) {
-            self.body.extend_from_slice(data);
-        } else {
-            (self.entry, self.body) = (None, Vec::new());
-        }
-    }
-
-    fn store(&mut self) {
-        if let Some((key, mut stored)) = self.entry.take() {
-            stored.body = std::mem::take(&mut self.body).into_boxed_slice().into();
-            stored.headers.insert(header::CONTENT_LENGTH, stored.body.len().into());
-            self.cache.memory.lock().insert(key, stored);
-        }
-    }
-}
-
-impl Drop for Fill {
-    fn drop(&mut self) {
-        self.cache.fill_budget.fetch_add(self.reserved, Ordering::Relaxed);
-    }
+    let _ = disk::format::read_trailer(file.len() as u64, read_at);
 }

@@ -77,6 +77,7 @@ pub(super) async fn serve(stream: Stream, parking: &Parking) -> io::Result<()> {
             .path()
             .strip_prefix('/')
             .and_then(|ticket| parking.take(ticket.parse().ok()?));
+        let response = response.map(|response| response.map(Body::in_memory));
         std::future::ready(Ok::<_, Infallible>(response.unwrap_or_else(|| {
             // No parked response has this status, since it is for one hop only.
             let mut missing = Response::new(Body::EMPTY);

@@ -15,11 +15,13 @@ use tracing::{debug, info};
 
 use super::bulk;
 use super::peer::HEARTBEAT;
+use super::purges::PurgeLink;
 use super::secure::{Credentials, Purpose, Stream};
 use super::wire::{self, Down, Reader, Up, Writer};
 use crate::datapath::alias_addresses;
 use crate::handoff::protocol::{ToEntry, ToTarget, VisitId};
 use crate::node::Node;
+use crate::problem::warn_rarely;
 use crate::{handoff, listen};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -77,7 +79,7 @@ async fn answer(node: Arc<Node>, tcp: TcpStream, from: SocketAddr, credentials: 
         }
         Ok(Ok((stream, Purpose::Bulk))) => bulk::serve(stream, &node.parking).await,
         Ok(Err(error)) => {
-            return node.warn_rarely(format!("refused the node at {}: {error}", from.ip()));
+            return warn_rarely(format!("refused the node at {}: {error}", from.ip()));
         }
         Err(elapsed) => Err(elapsed.into()),
     };
@@ -86,10 +88,15 @@ async fn answer(node: Arc<Node>, tcp: TcpStream, from: SocketAddr, credentials: 
 
 async fn control(node: &Arc<Node>, stream: Stream) -> io::Result<Infallible> {
     let reached_at = stream.get_ref().local_addr()?.ip().to_canonical();
-    let (reader, writer, name) =
+    let (mut reader, mut writer, name) =
         timeout(HANDSHAKE_TIMEOUT, wire::open(stream, &node.name)).await??;
     info!("node {name:?} has linked to this one");
     let (outbox, outgoing) = mpsc::unbounded_channel();
+    let gossip = outbox.clone();
+    let purges = PurgeLink::open(node, &name, (&mut reader, &mut writer), move |news| {
+        drop(gossip.send(Down::Purges(news)))
+    });
+    let purges = timeout(HEARTBEAT * 6, purges).await??;
     let caller = Arc::new(Caller {
         alias_addresses: alias_addresses(&node.config.load(), reached_at),
         outbox,
@@ -98,7 +105,8 @@ async fn control(node: &Arc<Node>, stream: Stream) -> io::Result<Infallible> {
         has_closed: Notify::new(),
     });
     let result = tokio::select! {
-        result = read(node, &caller, reader) => result,
+        result = read(node, &caller, &purges, reader) => result,
+        result = purges.compare(node) => result,
         result = write(node, writer, outgoing) => result,
         result = caller.report_closes(node) => result,
     };
@@ -109,6 +117,7 @@ async fn control(node: &Arc<Node>, stream: Stream) -> io::Result<Infallible> {
 async fn read(
     node: &Arc<Node>,
     caller: &Arc<Caller>,
+    purges: &PurgeLink,
     mut reader: Reader,
 ) -> io::Result<Infallible> {
     loop {
@@ -123,6 +132,7 @@ async fn read(
                     let _ = visit.send(message);
                 }
             }
+            Up::Purges(gossip) => purges.handle(node, gossip),
             Up::Ping => drop(caller.outbox.send(Down::Pong)),
         }
     }

@@ -4,6 +4,7 @@
 mod bulk;
 mod listener;
 mod peer;
+mod purges;
 mod secure;
 mod session;
 mod summaries;
@@ -12,6 +13,7 @@ mod wire;
 pub use bulk::{Parked, Parking};
 pub use listener::{Caller, serve};
 pub use peer::Peer;
+pub use purges::{PurgeLink, PurgeLinks};
 pub use secure::Credentials;
 pub use session::Session;
 pub use summaries::Publisher;

@@ -14,14 +14,17 @@ use socket2::SockRef;
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use super::bulk::Claims;
+use super::purges::{Gossip, PurgeLink};
 use super::secure::{Credentials, Purpose, SecureError};
 use super::session::Session;
-use super::wire::{self, Down, Reader};
+use super::wire::{self, Down, Reader, Up};
 use crate::config;
 use crate::handoff::protocol::ToEntry;
+use crate::node::Node;
 
 const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
 const FIRST_RETRY: Duration = Duration::from_millis(50);
@@ -33,11 +36,18 @@ pub struct Peer {
     pub config: config::Peer,
     session: ArcSwapOption<Session>,
     summary: RwLock<Summary>,
+    /// Cancelled when the first try at a link has succeeded or failed.
+    pub tried: CancellationToken,
 }
 
 impl Peer {
     pub fn new(config: config::Peer) -> Self {
-        Self { config, session: ArcSwapOption::empty(), summary: RwLock::default() }
+        Self {
+            config,
+            session: ArcSwapOption::empty(),
+            summary: RwLock::default(),
+            tried: CancellationToken::new(),
+        }
     }
 
     /// The link, if it is up and the peer answers.
@@ -56,7 +66,7 @@ impl Peer {
     /// Dials the peer, and dials again whenever the link fails.
     pub async fn keep_linked(
         &self,
-        node: &str,
+        node: &Node,
         cluster: &config::Cluster,
         credentials: &Credentials,
     ) {
@@ -64,6 +74,7 @@ impl Peer {
         let (mut retry, mut last_failure) = (FIRST_RETRY, String::new());
         loop {
             let Err(failure) = self.link(node, cluster, credentials).await;
+            self.tried.cancel();
             if let Some(session) = self.session.swap(None) {
                 session.close();
                 *self.summary.write() = Summary::default();
@@ -80,14 +91,14 @@ impl Peer {
 
     async fn link(
         &self,
-        node: &str,
+        node: &Node,
         cluster: &config::Cluster,
         credentials: &Credentials,
     ) -> Result<Infallible, SecureError> {
         let dial = async {
             let control =
                 credentials.connect(self.connect(cluster).await?, Purpose::Control).await?;
-            let (reader, writer, name) = wire::open(control, node).await?;
+            let (reader, writer, name) = wire::open(control, &node.name).await?;
             if name != self.config.name {
                 return Err(io::Error::other(format!(
                     "the node there is named {name:?}; correct the [[peer]] entry"
@@ -103,8 +114,15 @@ impl Peer {
             .map_err(|_| io::Error::other("it does not answer"))??;
 
         let (outbox, mut outgoing) = mpsc::unbounded_channel();
+        let gossip = outbox.clone();
+        let purges =
+            PurgeLink::open(node, &self.config.name, (&mut reader, &mut writer), move |news| {
+                drop(gossip.send(Up::Purges(news)))
+            });
+        let purges = timeout(HEARTBEAT * 6, purges).await.map_err(io::Error::from)??;
         let session = Arc::new(Session::new(outbox, claims));
         self.session.store(Some(session.clone()));
+        self.tried.cancel();
         info!("peer {} at {} is up", self.config.name, self.config.address);
 
         let heard = AtomicBool::new(true);
@@ -116,7 +134,8 @@ impl Peer {
             }
         };
         let result: io::Result<Infallible> = tokio::select! {
-            result = self.read(&mut reader, &session, &heard) => result,
+            result = self.read(&mut reader, &session, &heard, |gossip| purges.handle(node, gossip)) => result,
+            result = purges.compare(node) => result,
             result = write => result,
             result = self.watch(&session, &heard, cluster) => result,
             _ = bulk => Err(io::Error::other("the bulk connection closed")),
@@ -139,6 +158,7 @@ impl Peer {
         reader: &mut Reader,
         session: &Session,
         heard: &AtomicBool,
+        purges: impl Fn(Gossip),
     ) -> io::Result<Infallible> {
         loop {
             match reader.next().await? {
@@ -147,6 +167,7 @@ impl Peer {
                     ids.into_iter().for_each(|id| session.deliver(id, ToEntry::Closed))
                 }
                 Down::Summary(delta) => self.summary.write().apply(&delta),
+                Down::Purges(gossip) => purges(gossip),
                 Down::Pong => {}
             }
             heard.store(true, Ordering::Relaxed);

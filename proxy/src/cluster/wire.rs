@@ -11,15 +11,16 @@ use socket2::SockRef;
 use tokio::io::{ReadHalf, WriteHalf};
 use tokio_util::codec::{FramedRead, FramedWrite, LengthDelimitedCodec};
 
+use super::purges::Gossip;
 use super::secure::Stream;
 use crate::handoff::protocol::{ToEntry, ToTarget, VisitId};
 
-/// Above the unread bytes that a moving connection can carry: a whole receive buffer.
+/// Above a whole receive buffer of unread bytes, and a whole log of purges.
 const MAX_FRAME: usize = 64 << 20;
 /// The most that the kernel queues unsent, and so the most that an urgent frame waits behind.
 const MAX_UNSENT: u32 = 16 << 10;
 
-/// The first frame in each direction.
+/// The first frame in each direction. Two frames about purges follow, and then `Up` or `Down`.
 #[derive(Serialize, Deserialize)]
 pub struct Hello {
     pub name: String,
@@ -30,6 +31,7 @@ pub struct Hello {
 pub enum Up {
     Visit(VisitId, ToTarget),
     Ping,
+    Purges(Gossip),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -39,6 +41,7 @@ pub enum Down {
     Closed(Vec<VisitId>),
     Summary(Delta),
     Pong,
+    Purges(Gossip),
 }
 
 pub struct Reader(FramedRead<ReadHalf<Stream>, LengthDelimitedCodec>);

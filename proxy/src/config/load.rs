@@ -7,8 +7,9 @@ use encoding_rs::{Encoding, UTF_8};
 use toml::de::{DeTable, DeValue};
 
 use super::validate::{Invalid, validate};
-use super::{Config, Secret};
+use super::{Admin, Config, Secret};
 use crate::Problem;
+use crate::http::Pages;
 
 const MIN_SECRET_LEN: usize = 32;
 
@@ -40,6 +41,15 @@ impl Config {
 
     fn read_files(&mut self, folder: &Path) -> Result<(), Invalid> {
         self.node.state_dir = folder.join(&self.node.state_dir);
+        if let Some(file) = self.log.access.as_mut().filter(|file| *file != Path::new("-")) {
+            *file = folder.join(&file);
+        }
+        if let Some(pages) = self.errors.pages.as_ref().map(|pages| folder.join(pages)) {
+            let unreadable = |error: std::io::Error| {
+                Invalid::new("errors.pages", format!("could not read {}: {error}", pages.display()))
+            };
+            self.errors.loaded = Pages::load(&pages).map_err(unreadable)?;
+        }
         if let Some(cluster) = &mut self.cluster {
             let file = folder.join(&cluster.secret_file);
             cluster.secret = read_secret("cluster.secret_file", &file, MIN_SECRET_LEN)?;
@@ -48,6 +58,15 @@ impl Config {
             admin.token = read_secret("admin.token_file", &folder.join(&admin.token_file), 1)?;
         }
         Ok(())
+    }
+}
+
+impl Admin {
+    /// The default port, with the token in `file`.
+    pub fn with_token_from(file: &Path) -> Result<Self, Problem> {
+        let token =
+            read_secret("", file, 1).map_err(|invalid| Problem::new(invalid.problem.cause))?;
+        Ok(Self { token, ..Self::default() })
     }
 }
 

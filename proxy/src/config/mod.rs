@@ -1,19 +1,25 @@
 //! The config file's schema. docs/configuration.md describes every key.
 
+mod access;
 mod hosts;
 mod load;
+mod site;
 mod validate;
 mod values;
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
 use offramp_policy::{Mode, Rules};
 use serde::Deserialize;
 
+use crate::http::Pages;
+pub use access::{Access, PathPatterns, glob};
 pub use hosts::HostPattern;
+pub use site::{Balance, QueryString, Site};
 pub use values::{OriginUrl, Secret};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -25,13 +31,19 @@ pub struct Config {
     #[serde(default, rename = "peer")]
     pub peers: Vec<Peer>,
     #[serde(default, rename = "site")]
-    pub sites: Vec<Site>,
+    pub sites: Vec<Arc<Site>>,
     #[serde(default)]
     pub forwarding: Forwarding,
     #[serde(default)]
     pub cache: Cache,
     #[serde(default)]
     pub limits: Limits,
+    #[serde(default)]
+    pub access: Access,
+    #[serde(default)]
+    pub errors: Errors,
+    #[serde(default)]
+    pub log: Log,
     pub admin: Option<Admin>,
 }
 
@@ -134,21 +146,6 @@ const fn one_hop() -> u32 {
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Site {
-    #[serde(default = "any_host", deserialize_with = "values::list")]
-    pub hosts: Vec<HostPattern>,
-    pub origin: OriginUrl,
-    pub agent: Option<String>,
-    pub cert_file: Option<PathBuf>,
-    pub key_file: Option<PathBuf>,
-}
-
-fn any_host() -> Vec<HostPattern> {
-    vec![HostPattern::Any]
-}
-
-#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Forwarding {
     pub mode: Mode,
@@ -198,11 +195,14 @@ pub struct Cache {
     pub memory: u64,
     #[serde(deserialize_with = "values::size")]
     pub disk: u64,
+    /// Percentages of `disk`.
+    pub high_water: u8,
+    pub low_water: u8,
 }
 
 impl Default for Cache {
     fn default() -> Self {
-        Self { memory: 256 << 20, disk: 0 }
+        Self { memory: 256 << 20, disk: 10 << 30, high_water: 95, low_water: 85 }
     }
 }
 
@@ -221,6 +221,8 @@ pub struct Limits {
     pub stall_timeout: Duration,
     #[serde(deserialize_with = "values::duration")]
     pub drain_timeout: Duration,
+    #[serde(deserialize_with = "values::duration")]
+    pub tunnel_idle: Duration,
 }
 
 impl Default for Limits {
@@ -233,8 +235,34 @@ impl Default for Limits {
             keep_alive: Duration::from_secs(75),
             stall_timeout: Duration::from_secs(60),
             drain_timeout: Duration::from_secs(30),
+            tunnel_idle: Duration::from_secs(3600),
         }
     }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Errors {
+    /// A folder of HTML files.
+    pub pages: Option<PathBuf>,
+    #[serde(skip)]
+    pub(crate) loaded: Pages,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Log {
+    /// A file, or `-` for standard output.
+    pub access: Option<PathBuf>,
+    pub format: LogFormat,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogFormat {
+    #[default]
+    Combined,
+    Json,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -272,18 +300,20 @@ impl Config {
             tls: None,
             cluster: None,
             peers: Vec::new(),
-            sites: vec![Site {
-                hosts: any_host(),
-                origin,
-                agent: None,
-                cert_file: None,
-                key_file: None,
-            }],
+            sites: vec![Arc::new(Site::of(origin))],
             forwarding: Forwarding { mode: Mode::Off, ..Forwarding::default() },
-            cache: Cache::default(),
+            cache: Cache { disk: 0, ..Cache::default() },
             limits: Limits::default(),
+            access: Access::default(),
+            errors: Errors::default(),
+            log: Log::default(),
             admin: None,
         }
+    }
+
+    /// Nodes that share a `state_dir` keep out of each other's way.
+    pub fn cache_folder(&self) -> PathBuf {
+        self.node.state_dir.join(format!("{}.cache", self.node.name))
     }
 
     /// Whether connections move to or from this node, which takes privileges.
@@ -297,7 +327,7 @@ impl Config {
     }
 
     /// The site whose pattern fits `host` most closely. `host` is lower case, without a port.
-    pub fn site(&self, host: &str) -> Option<&Site> {
+    pub fn site(&self, host: &str) -> Option<&Arc<Site>> {
         let fit = |site: &Site| site.hosts.iter().filter_map(|pattern| pattern.fit(host)).max();
         let fits = self.sites.iter().filter_map(|site| Some((fit(site)?, site)));
         fits.max_by_key(|(fit, _)| *fit).map(|(_, site)| site)

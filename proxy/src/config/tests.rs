@@ -46,16 +46,16 @@ fn errors_give_the_line_and_the_cure() {
         (SITE.into(), "line 6: the host \"*\" is listed twice"),
         (
             "[[site]]\norigin = \"10.0.0.1:80\"".into(),
-            "line 7: \"10.0.0.1:80\" does not start with http://",
+            "line 7: \"10.0.0.1:80\": it does not start with http://",
         ),
         (
             "[[site]]\norigin = \"http://a:99999\"".into(),
-            "line 7: \"http://a:99999\" has a bad port",
+            "line 7: \"http://a:99999\": it has a bad port",
         ),
         ("[cluster]\nsecret_file = \"short.key\"".into(), "holds 31 bytes, and needs 32 or more"),
         (
             "[cluster]\nsummary_interval = 0".into(),
-            "line 7: `cluster.summary_interval` must be 1ms or more",
+            "line 7: `summary_interval` must be 1ms or more",
         ),
         (peer.into(), "line 6: [[peer]] needs a [cluster] section"),
         (format!("[cluster]\n{peer}{peer}"), "line 11: two peers are named `west`"),
@@ -81,7 +81,8 @@ fn closest_pattern_picks_the_site() {
     };
     let sites = [site("WWW.example.com", 1), site("*.example.com", 2), site("*.a.example.com", 3)];
     let config = load(format!("{NODE}{}", sites.concat())).unwrap();
-    let port = |host: &str| config.site(host).and_then(|site| site.origin.authority().port_u16());
+    let port =
+        |host: &str| config.site(host).and_then(|site| site.origins[0].authority().port_u16());
     assert_eq!(port("www.example.com"), Some(1));
     assert_eq!(port("a.example.com"), Some(2));
     assert_eq!(port("b.a.example.com"), Some(3));

@@ -102,6 +102,26 @@ fn sites(config: &Config) -> Result<(), Invalid> {
     let mut patterns = HashSet::new();
     for (index, site) in config.sites.iter().enumerate() {
         let hosts = format!("site.{index}.hosts");
+        if site.origins.is_empty() {
+            return Err(Invalid::new(format!("site.{index}.origin"), "this site has no `origin`")
+                .help("add origin = \"http://10.0.3.2:8080\""));
+        }
+        if site.health_path.as_ref().is_some_and(|path| {
+            !path.starts_with('/') || path.parse::<http::uri::PathAndQuery>().is_err()
+        }) {
+            return Err(Invalid::new(
+                format!("site.{index}.health_path"),
+                "`health_path` must be a path such as \"/healthz\"",
+            ));
+        }
+        let times = [
+            ("health_interval", site.health_interval),
+            ("connect_timeout", site.connect_timeout),
+            ("read_timeout", site.read_timeout),
+        ];
+        times
+            .into_iter()
+            .try_for_each(|(key, time)| not_zero(&format!("site.{index}.{key}"), time))?;
         if site.hosts.is_empty() {
             return Err(Invalid::new(hosts, "`hosts` is empty, so no request reaches this site"));
         }
@@ -128,6 +148,13 @@ fn ranges(config: &Config) -> Result<(), Invalid> {
     let counts = [
         ("node.workers", config.node.workers.unwrap_or(1) as u64, 1, 1024),
         ("forwarding.counted_objects", forwarding.counted_objects as u64, 1, 1 << 30),
+        ("cache.high_water", config.cache.high_water.into(), 2, 100),
+        (
+            "cache.low_water",
+            config.cache.low_water.into(),
+            1,
+            u64::from(config.cache.high_water).saturating_sub(1),
+        ),
         ("limits.head_size", limits.head_size, 1024, 1 << 20),
         ("limits.header_count", limits.header_count as u64, 1, 10_000),
         ("limits.connections", limits.connections as u64, 1, 1 << 30),
@@ -145,9 +172,16 @@ fn ranges(config: &Config) -> Result<(), Invalid> {
         ("limits.head_timeout", limits.head_timeout),
         ("limits.keep_alive", limits.keep_alive),
         ("limits.stall_timeout", limits.stall_timeout),
+        ("limits.tunnel_idle", limits.tunnel_idle),
     ];
-    match times.iter().find(|(_, time)| *time < Duration::from_millis(1)) {
-        Some((key, _)) => Err(Invalid::new(*key, format!("`{key}` must be 1ms or more"))),
-        None => Ok(()),
+    times.into_iter().try_for_each(|(key, time)| not_zero(key, time))
+}
+
+fn not_zero(key: &str, time: Duration) -> Result<(), Invalid> {
+    let name = key.rsplit('.').next().unwrap_or(key);
+    if time < Duration::from_millis(1) {
+        Err(Invalid::new(key, format!("`{name}` must be 1ms or more")))
+    } else {
+        Ok(())
     }
 }

@@ -40,6 +40,12 @@ pub fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, 
         .ok_or_else(|| Error::custom(format!("{value} is not a time such as \"250ms\" or \"5s\"")))
 }
 
+pub fn some_duration<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<Duration>, D::Error> {
+    duration(deserializer).map(Some)
+}
+
 /// A list of strings that each parse as a `T`. One string stands for a list of one.
 pub fn list<'de, D, T>(deserializer: D) -> Result<Vec<T>, D::Error>
 where
@@ -75,8 +81,7 @@ pub fn networks<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<IpNet>
 }
 
 /// Where an origin server listens.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Deserialize)]
-#[serde(try_from = "String")]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct OriginUrl(Authority);
 
 impl OriginUrl {
@@ -89,9 +94,8 @@ impl FromStr for OriginUrl {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let wrong = |why: &str| {
-            format!("\"{text}\" {why}; expected a URL such as \"http://10.0.3.2:8080\"")
-        };
+        let wrong =
+            |why: &str| format!("it {why}; expected a URL such as \"http://10.0.3.2:8080\"");
         let uri: Uri = text.trim().parse().map_err(|_| wrong("is not a URL"))?;
         let authority = uri.authority().ok_or_else(|| wrong("has no host"))?;
         let has_port = authority.as_str().len() > authority.host().len();
@@ -102,14 +106,6 @@ impl FromStr for OriginUrl {
             Some("http") => Ok(Self(authority.clone())),
             _ => Err(wrong("does not start with http://")),
         }
-    }
-}
-
-impl TryFrom<String> for OriginUrl {
-    type Error = String;
-
-    fn try_from(text: String) -> Result<Self, String> {
-        text.parse()
     }
 }
 

@@ -1,18 +1,21 @@
 //! How a target answers an offer: it gets the response ready, and sees whether a move is worth it.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use bytes::Bytes;
-use offramp_policy::{Facts, FetchReason};
+use http::StatusCode;
+use offramp_policy::FetchReason;
 use tokio::time::Instant;
 
-use super::protocol::{Answer, InlineResponse, Provenance, Terms};
-use crate::cache::{self, Key};
+use super::protocol::{Answer, InlineResponse, Promise, Provenance, Terms};
+use crate::cache::{self, Lookup, Query, conditional};
 use crate::cluster::{Caller, Parked};
-use crate::http::{Body, CacheStatus, Endpoints, Request, Response};
+use crate::exchange::{Exchange, Reply};
+use crate::http::{Body, CacheStatus, Endpoints, Request, Response, fields, forwarded};
+use crate::metrics::Served;
 use crate::node::Node;
-use crate::origin::OriginError;
+use crate::origin::{Call, OriginError};
+use crate::problem::warn_rarely;
 
 /// The longest body that goes on the control connection.
 const MAX_INLINE: u64 = 16 << 10;
@@ -23,26 +26,51 @@ const MAX_SIZING: u64 = 4 << 20;
 
 pub enum Verdict {
     Take {
-        response: Response,
-        status: CacheStatus,
+        reply: Reply,
         alias: SocketAddr,
-        facts: Facts,
+        promise: Promise,
     },
     /// A parked response waits for as long as the second field lives.
     Decline(Answer, Option<Parked>),
 }
 
 pub async fn prepare(
-    node: &Node,
+    exchange: &mut Exchange<'_>,
     caller: &Caller,
     request: &Request,
     endpoints: Endpoints,
     terms: Terms,
 ) -> Verdict {
-    let (response, status) = match obtain(node, request, endpoints, terms.provenance).await {
+    let node = exchange.node;
+    let Some(site) = exchange.config.site(request.host()).cloned() else {
+        return Verdict::Decline(Answer::Refused(FetchReason::TargetFailed), None);
+    };
+    let mut asked = request.clone();
+    if terms.is_trusted {
+        let is_trusted = |address: IpAddr| {
+            address == endpoints.client.ip() || exchange.config.access.trusts(address)
+        };
+        exchange.client = forwarded::client(&asked.headers, endpoints.client.ip(), is_trusted);
+    } else {
+        forwarded::remove_claims(&mut asked.headers);
+    }
+    if let Some(validators) =
+        fields::from_pairs(terms.validators).filter(|validators| !validators.is_empty())
+    {
+        conditional::replace_conditions(&mut asked.headers, validators);
+    }
+    let query = Query::new(asked, site);
+    let (response, status) = match obtain(exchange, &query, endpoints, terms.provenance).await {
         Ok(obtained) => obtained,
         Err(reason) => return Verdict::Decline(Answer::Refused(reason), None),
     };
+    // The entry answers these itself, so that it can keep what they tell.
+    if response.status() == StatusCode::NOT_MODIFIED
+        || response.status().is_server_error()
+        || cache::is_current_at_client(&response, request)
+    {
+        return decline(node, response, FetchReason::TooSmall).await;
+    }
     let Some(min_size) = terms.min_size else {
         return decline(node, response, FetchReason::Threshold).await;
     };
@@ -59,7 +87,9 @@ pub async fn prepare(
     match is_long.then(|| alias(node, caller, endpoints)) {
         Some(Some(alias)) => {
             let status = CacheStatus { detail: Some("handoff"), ..status };
-            Verdict::Take { facts: cache::facts(request, &response), response, status, alias }
+            let promise =
+                Promise { status: response.status().as_u16(), facts: query.facts(&response) };
+            Verdict::Take { reply: Reply::new(response, status, Served::ForEntry), alias, promise }
         }
         Some(None) => decline(node, response, FetchReason::TargetRoute).await,
         None => decline(node, response, FetchReason::TooSmall).await,
@@ -67,26 +97,30 @@ pub async fn prepare(
 }
 
 async fn obtain(
-    node: &Node,
-    request: &Request,
+    exchange: &Exchange<'_>,
+    query: &Query,
     endpoints: Endpoints,
     provenance: Provenance,
 ) -> Result<(Response, CacheStatus), FetchReason> {
-    let config = node.config.load_full();
-    let site = config.site(request.host()).ok_or(FetchReason::TargetFailed)?;
+    let node = exchange.node;
     if provenance == Provenance::Cache {
-        let response = node.cache.lookup(&Key::of(request), request);
-        return Ok((response.ok_or(FetchReason::FalseHit)?, CacheStatus::HIT));
+        return match node.cache.lookup(query).await {
+            Lookup::Hit(response, status, None) => Ok((response, status)),
+            _ => Err(FetchReason::FalseHit),
+        };
     }
-    let response = match node
-        .origins
-        .send(site, request, endpoints.client.ip(), Body::EMPTY, &config.limits)
-        .await
-    {
+    let call = Call {
+        site: &query.site,
+        request: &query.request,
+        peer: endpoints.client.ip(),
+        body: Body::EMPTY,
+        interim: None,
+    };
+    let response = match node.origins.send(call).await {
         Ok(response) => response,
         Err(OriginError::Unreachable) => return Err(FetchReason::TargetFailed),
         // The origin may have seen the request, so the entry must not send it again.
-        Err(error) => error.response(),
+        Err(error) => exchange.page(error, Some(&query.request)),
     };
     Ok((response, CacheStatus::forwarded("uri-miss")))
 }
@@ -102,15 +136,15 @@ fn alias(
         caller.alias_addresses.iter().find(|address| address.is_ipv6() == client.is_ipv6())
     else {
         let family = if client.is_ipv6() { "IPv6" } else { "IPv4" };
-        node.warn_rarely(format!("{family} clients cannot be handed to this node: give it an {family} address in cluster.aliases"));
+        warn_rarely(format!(
+            "{family} clients cannot be handed to this node: give it an {family} address in cluster.aliases"
+        ));
         return None;
     };
     datapath.exits_publicly(address, client.ip()).then_some(())?;
     let alias = datapath.aliases.for_service(address, service);
     alias
-        .inspect_err(|error| {
-            node.warn_rarely(format!("could not make an alias on {address}: {error}"))
-        })
+        .inspect_err(|error| warn_rarely(format!("could not make an alias on {address}: {error}")))
         .ok()
 }
 
@@ -122,13 +156,11 @@ async fn decline(node: &Node, response: Response, reason: FetchReason) -> Verdic
     }
     match body {
         Body::Full(body) if body.len() as u64 <= MAX_INLINE => {
-            let copy = Bytes::copy_from_slice;
-            let fields = head
-                .headers
-                .iter()
-                .map(|(name, value)| (copy(name.as_ref()), copy(value.as_bytes())));
-            let inline =
-                InlineResponse { status: head.status.as_u16(), fields: fields.collect(), body };
+            let inline = InlineResponse {
+                status: head.status.as_u16(),
+                fields: fields::to_pairs(&head.headers),
+                body,
+            };
             Verdict::Decline(Answer::Inline(inline, reason), None)
         }
         body => {

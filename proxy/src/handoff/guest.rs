@@ -13,9 +13,11 @@ use super::protocol::{Answer, Offer, Ready, TargetState, ToEntry, ToTarget, Visi
 use super::repair::{self, Frozen};
 use crate::cluster::Caller;
 use crate::datapath::MAX_GUESTS;
-use crate::http::{CacheStatus, Client, Ending, Endpoints, Incoming, Request, Response};
+use crate::exchange::{Exchange, Reply};
+use crate::http::{Client, Ending, Endpoints, Incoming, Request};
 use crate::metrics::Served;
 use crate::node::Node;
+use crate::problem::warn_rarely;
 
 /// Hosts the visit that `offer` starts.
 pub async fn host(
@@ -35,10 +37,10 @@ pub async fn host(
 }
 
 /// A request, and the response that this node will send to it.
-struct Turn {
+struct Turn<'a> {
+    exchange: Exchange<'a>,
     request: Request,
-    response: Response,
-    status: CacheStatus,
+    reply: Reply,
 }
 
 enum Departure {
@@ -47,15 +49,15 @@ enum Departure {
 }
 
 struct Guest<'a> {
-    node: &'a Node,
+    node: &'a Arc<Node>,
     caller: &'a Caller,
     endpoints: Endpoints,
     line: Line,
 }
 
-impl Guest<'_> {
+impl<'a> Guest<'a> {
     /// Answers the offer, and restores the connection if it comes.
-    async fn arrive(&mut self, offer: Offer) -> Option<(Client, SocketAddr, Turn)> {
+    async fn arrive(&mut self, offer: Offer) -> Option<(Client, SocketAddr, Turn<'a>)> {
         let Self { node, caller, endpoints, .. } = *self;
         let limits = node.config.load().limits;
         let is_busy = node.draining.is_cancelled()
@@ -67,17 +69,18 @@ impl Guest<'_> {
                 return None;
             }
         };
+        let mut exchange = Exchange::new(node, endpoints.client.ip());
         let verdict = self
             .line
-            .unless_cancelled(prepare(node, caller, &request, endpoints, offer.terms))
+            .unless_cancelled(prepare(&mut exchange, caller, &request, endpoints, offer.terms))
             .await?;
         let (parked, status, alias) = match verdict {
-            Verdict::Take { response, status, alias, facts } => {
+            Verdict::Take { reply: Reply { response, status, .. }, alias, promise } => {
                 let parked = node.parking.park(response);
                 self.line.send(ToEntry::Answer(Answer::Ready(Ready {
                     ticket: parked.ticket,
                     alias,
-                    facts,
+                    promise,
                 })));
                 (parked, status, alias)
             }
@@ -93,10 +96,18 @@ impl Guest<'_> {
             Ok(client) => {
                 // However the visit ends from here, the socket must not outlive it.
                 client.socket.reset_on_drop();
-                Some((client, alias, Turn { request, response: parked.take()?, status }))
+                Some((
+                    client,
+                    alias,
+                    Turn {
+                        exchange,
+                        request,
+                        reply: Reply::new(parked.take()?, status, Served::ForEntry),
+                    },
+                ))
             }
             Err(error) => {
-                node.warn_rarely(format!("could not take a connection over: {error}"));
+                warn_rarely(format!("could not take a connection over: {error}"));
                 self.line.send(ToEntry::NotTaken);
                 self.line.until_claimed().await;
                 None
@@ -104,7 +115,7 @@ impl Guest<'_> {
         }
     }
 
-    async fn stay(&mut self, mut client: Client, alias: SocketAddr, turn: Turn) {
+    async fn stay(&mut self, mut client: Client, alias: SocketAddr, turn: Turn<'a>) {
         let patience = self.node.config.load().limits.stall_timeout;
         match self.serve(&mut client, turn).await {
             Some(Departure::Recall) => {
@@ -128,6 +139,9 @@ impl Guest<'_> {
                 };
                 if self.line.unless_cancelled(close).await == Some(true) {
                     repair::discard(client);
+                    self.line.send(ToEntry::Closed);
+                } else if client.socket.was_reset() {
+                    self.line.send(ToEntry::Closed);
                 }
             }
             None => {}
@@ -135,18 +149,13 @@ impl Guest<'_> {
     }
 
     /// Sends responses for as long as the entry picks this node. `None` if it cancels.
-    async fn serve(&mut self, client: &mut Client, mut turn: Turn) -> Option<Departure> {
+    async fn serve(&mut self, client: &mut Client, mut turn: Turn<'a>) -> Option<Departure> {
         let node = self.node;
         loop {
             let limits = node.config.load().limits;
-            let Turn { request, mut response, status } = turn;
-            status.add_to(&mut response, &node.name);
-            node.metrics.served(Served::ForEntry);
-            let last = node.draining.is_cancelled();
-            let ending = self
-                .line
-                .unless_cancelled(client.respond(&request, response, last, &limits))
-                .await?;
+            let Turn { exchange, request, reply } = turn;
+            let sending = exchange.reply(client, Some(&request), reply, self.line.released);
+            let ending = self.line.unless_cancelled(sending).await?;
             if ending != Ending::KeepAlive {
                 return Some(Departure::Close(ending));
             }
@@ -158,8 +167,9 @@ impl Guest<'_> {
                 _ if self.line.state == TargetState::Done => return None,
                 Incoming::Request(request) => request,
                 Incoming::Rejected(rejection) => {
+                    let exchange = Exchange::new(node, self.endpoints.client.ip());
                     return Some(Departure::Close(
-                        client.reject(rejection, &node.name, &limits).await,
+                        exchange.reply(client, None, exchange.refusal(rejection, None), true).await,
                     ));
                 }
                 Incoming::End => return Some(Departure::Close(Ending::Close)),
@@ -172,7 +182,7 @@ impl Guest<'_> {
         }
     }
 
-    async fn await_decision(&mut self, request: Request) -> Option<Result<Turn, Departure>> {
+    async fn await_decision(&mut self, request: Request) -> Option<Result<Turn<'a>, Departure>> {
         let mut _parked = None;
         loop {
             let terms = match self.line.receive().await {
@@ -183,11 +193,12 @@ impl Guest<'_> {
                 // With no entry to decide, the client can ask again on a new connection.
                 None => return Some(Err(Departure::Close(Ending::Close))),
             };
-            let verdict = prepare(self.node, self.caller, &request, self.endpoints, terms);
+            let mut exchange = Exchange::new(self.node, self.endpoints.client.ip());
+            let verdict = prepare(&mut exchange, self.caller, &request, self.endpoints, terms);
             match self.line.unless_cancelled(verdict).await? {
-                Verdict::Take { response, status, facts, .. } => {
-                    self.line.send(ToEntry::Answer(Answer::Serving(facts)));
-                    return Some(Ok(Turn { request, response, status }));
+                Verdict::Take { reply, promise, .. } => {
+                    self.line.send(ToEntry::Answer(Answer::Serving(promise)));
+                    return Some(Ok(Turn { exchange, request, reply }));
                 }
                 Verdict::Decline(answer, parked) => {
                     _parked = parked;
@@ -215,7 +226,8 @@ impl Guest<'_> {
     }
 }
 
-/// The visit's messages, checked by the state machine. Dropping it reports the close.
+/// The visit's messages, checked by the state machine. If it is dropped while the
+/// connection is here, the entry is told to make sure of the reset.
 struct Line {
     caller: Arc<Caller>,
     id: VisitId,
@@ -277,7 +289,7 @@ impl Line {
 
 impl Drop for Line {
     fn drop(&mut self) {
-        self.send(ToEntry::Closed);
+        self.send(ToEntry::Aborted);
         self.caller.end_visit(self.id);
     }
 }

@@ -8,20 +8,25 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use offramp_ebpf::Thinning;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 use tracing::{debug, warn};
 
-use super::protocol::{Answer, EntryState, Ready, Terms, ToEntry, ToTarget};
+use super::protocol::{Answer, Ready, Terms, ToEntry, ToTarget};
 use super::repair::{Frozen, Snapshot, provoke_reset};
 use super::visit::Visit;
 use crate::cluster::Session;
 use crate::datapath::{Datapath, Flow};
 use crate::http::{Client, Endpoints, Request};
 use crate::node::Node;
+use crate::problem::warn_rarely;
 use crate::sys::tcp;
 
 /// Long enough for the kernel to repeat a lost SYN once.
 const RESET_PATIENCE: Duration = Duration::from_millis(1500);
+
+/// A connection with more unread bytes stays here. They would cross the control connection, and
+/// each move would add a receive buffer to them.
+const MAX_UNREAD: usize = 64 << 10;
 
 pub enum Place {
     Here(Client),
@@ -75,13 +80,13 @@ impl Place {
         node: &Node,
         endpoints: Endpoints,
         mut visit: Visit,
-        Ready { ticket, alias, facts }: Ready,
+        Ready { ticket, alias, promise }: Ready,
         moving: impl FnOnce(),
     ) -> Option<Moved> {
         let datapath =
             node.datapath.as_ref().filter(|datapath| datapath.reaches_by_backbone(alias.ip()));
         let Some(datapath) = datapath else {
-            node.warn_rarely(format!("no route over the backbone to the alias {}", alias.ip()));
+            warn_rarely(format!("no route over the backbone to the alias {}", alias.ip()));
             return Some(Moved::Stayed(self, visit));
         };
         let (snapshot, mut steering) = match self {
@@ -95,6 +100,11 @@ impl Place {
                     client.socket.reset_on_drop();
                     return None;
                 }
+                if client.unread.len() + tcp::unread(client.socket.as_fd()).unwrap_or(0)
+                    > MAX_UNREAD
+                {
+                    return Some(Moved::Stayed(Self::Here(client), visit));
+                }
                 match Steering::begin(datapath, client, endpoints, alias) {
                     Ok(frozen) => frozen,
                     Err(client) => return Some(Moved::Stayed(Self::Here(client?), visit)),
@@ -102,12 +112,15 @@ impl Place {
             }
             Self::Away(away) => {
                 let (snapshot, steering) = away.recall().await?;
+                if snapshot.unread_len() > MAX_UNREAD {
+                    return Some(Moved::Stayed(Self::Here(steering.resume(snapshot)?), visit));
+                }
                 steering.flow.as_ref()?.redirect(alias).ok()?;
                 (snapshot, steering)
             }
         };
         steering.thinning = snapshot.thinning();
-        steering.thin(node, steering.thinning.seen, facts.size);
+        steering.thin(node, steering.thinning.seen, promise.facts.size);
         visit.send(ToTarget::Move { ticket, snapshot: snapshot.clone() });
         moving();
 
@@ -135,8 +148,8 @@ impl Away {
         let start = self.steering.flow.as_ref()?.acknowledged()?;
         self.visit.send(ToTarget::Again(terms));
         let ToEntry::Answer(answer) = self.receive().await? else { return None };
-        if let Answer::Serving(facts) = &answer {
-            self.steering.thin(node, start, facts.size);
+        if let Answer::Serving(promise) = &answer {
+            self.steering.thin(node, start, promise.facts.size);
         }
         Some((&self.visit, answer))
     }
@@ -151,7 +164,7 @@ impl Away {
 
     async fn receive(&mut self) -> Option<ToEntry> {
         let message = self.visit.receive().await;
-        if self.visit.state() == EntryState::Closed {
+        if let Some(ToEntry::Closed) = message {
             self.steering.flow = None;
         }
         message
@@ -251,7 +264,7 @@ impl Steering {
         self.flow.as_ref()?.packets()?;
         let restored = Frozen::restore(snapshot, service, client).and_then(|frozen| {
             self.flow = None;
-            frozen.thaw()
+            frozen.thaw().inspect_err(|_| reset(self.endpoints))
         });
         restored
             .inspect_err(|error| warn!("could not restore the connection of {client}: {error}"))
@@ -262,18 +275,25 @@ impl Steering {
 impl Drop for Steering {
     fn drop(&mut self) {
         // A flow that has been replaced belongs to a new connection, which must be left alone.
-        if self.flow.take().and_then(|flow| flow.packets()).is_none() {
-            return;
+        if self.flow.take().and_then(|flow| flow.packets()).is_some() {
+            reset(self.endpoints);
         }
-        let Endpoints { client, service } = self.endpoints;
-        debug!("resetting the connection of {client}");
-        if let (Ok(socket), Ok(runtime)) =
-            (provoke_reset(service, client), tokio::runtime::Handle::try_current())
-        {
-            runtime.spawn(async move {
-                sleep(RESET_PATIENCE).await;
-                drop(socket);
-            });
-        }
+    }
+}
+
+fn reset(Endpoints { client, service }: Endpoints) {
+    debug!("resetting the connection of {client}");
+    if let (Ok(socket), Ok(runtime)) =
+        (provoke_reset(service, client), tokio::runtime::Handle::try_current())
+    {
+        runtime.spawn(async move {
+            let deadline = Instant::now() + RESET_PATIENCE;
+            // A client that has closed answers with a reset, and may want its port again at once.
+            while Instant::now() < deadline
+                && tcp::info(socket.as_fd()).is_ok_and(|info| info.state != tcp::CLOSE)
+            {
+                sleep(RESET_PATIENCE / 30).await;
+            }
+        });
     }
 }

@@ -46,6 +46,10 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
+    pub fn unread_len(&self) -> usize {
+        self.unread.len()
+    }
+
     /// How XDP may thin this connection's acknowledgements. It is off until it is given an end.
     pub fn thinning(&self) -> Thinning {
         let (shift, _) = self.window_scale.unwrap_or_default();

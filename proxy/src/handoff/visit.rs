@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::header::{HeaderName, HeaderValue};
 use offramp_policy::FetchReason;
 use tokio::sync::mpsc;
 use tracing::debug;
@@ -12,7 +11,7 @@ use super::protocol::{
     Answer, EntryState, InlineResponse, Offer, Ready, ToEntry, ToTarget, VisitId,
 };
 use crate::cluster::Session;
-use crate::http::{Body, Response};
+use crate::http::{Body, Response, fields};
 
 /// Dropping it cancels the visit, unless that has ended.
 pub struct Visit {
@@ -59,10 +58,6 @@ impl Visit {
         Arc::ptr_eq(&self.session, session)
     }
 
-    pub(super) fn state(&self) -> EntryState {
-        self.state
-    }
-
     /// Does nothing if the visit's state does not allow `message`.
     pub(super) fn send(&mut self, message: ToTarget) {
         if self.state.emit(&message) {
@@ -92,10 +87,6 @@ impl Drop for Visit {
 fn response(inline: InlineResponse) -> Option<Response> {
     let mut response = Response::new(Body::Full(inline.body));
     *response.status_mut() = inline.status.try_into().ok()?;
-    for (name, value) in inline.fields {
-        let (name, value) =
-            (HeaderName::from_bytes(&name).ok()?, HeaderValue::from_maybe_shared(value).ok()?);
-        response.headers_mut().try_append(name, value).ok()?;
-    }
+    *response.headers_mut() = fields::from_pairs(inline.fields)?;
     Some(response)
 }

@@ -1,7 +1,9 @@
-//! A message's content: in hand, or still arriving.
+//! A message's content: in hand, in a file, or still arriving.
 
 use std::io;
+use std::ops::Range;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use bytes::{Bytes, BytesMut};
@@ -11,12 +13,41 @@ use http_body::{Frame, SizeHint};
 use http_body_util::BodyExt;
 use tokio::time::{Duration, Instant, timeout, timeout_at};
 
+use super::BodyFile;
+
+/// How much of a file is read at once where it cannot be sent directly.
+const READ_SIZE: u64 = 128 << 10;
+
+pub enum Piece {
+    Bytes(Bytes),
+    File(Arc<BodyFile>, Range<u64>),
+}
+
+impl Piece {
+    pub fn len(&self) -> u64 {
+        match self {
+            Self::Bytes(bytes) => bytes.len() as u64,
+            Self::File(_, range) => range.end - range.start,
+        }
+    }
+
+    /// `part` must lie within it.
+    fn slice(self, part: Range<u64>) -> Self {
+        match self {
+            Self::Bytes(bytes) => Self::Bytes(bytes.slice(part.start as usize..part.end as usize)),
+            Self::File(file, range) => {
+                Self::File(file, range.start + part.start..range.start + part.end)
+            }
+        }
+    }
+}
+
 pub enum Body {
     Full(Bytes),
     /// An error ends the stream, and means that the body was cut.
     Stream {
         len: Option<u64>,
-        chunks: BoxStream<'static, io::Result<Bytes>>,
+        pieces: BoxStream<'static, io::Result<Piece>>,
     },
 }
 
@@ -29,11 +60,15 @@ impl Body {
         if len == Some(0) {
             return Self::EMPTY;
         }
-        let chunks = stream::try_unfold(body.into_data_stream(), move |mut chunks| async move {
+        let pieces = stream::try_unfold(body.into_data_stream(), move |mut chunks| async move {
             let chunk = timeout(patience, chunks.try_next()).await?.map_err(io::Error::other)?;
-            Ok(chunk.map(|chunk| (chunk, chunks)))
+            Ok(chunk.map(|chunk| (Piece::Bytes(chunk), chunks)))
         });
-        Self::Stream { len, chunks: chunks.boxed() }
+        Self::Stream { len, pieces: pieces.fuse().boxed() }
+    }
+
+    pub fn failed(error: io::Error) -> Self {
+        Self::Stream { len: None, pieces: stream::iter([Err(error)]).boxed() }
     }
 
     pub fn len(&self) -> Option<u64> {
@@ -43,19 +78,65 @@ impl Body {
         }
     }
 
+    /// `first` and then what is left of this body, with no length.
+    pub fn after(self, first: Bytes) -> Self {
+        Self::Stream { len: None, pieces: Self::Full(first).chain(self).boxed() }
+    }
+
+    /// Leaves out `skip` bytes, and ends after `len` more if that is given.
+    pub fn slice(self, skip: u64, len: Option<u64>) -> Self {
+        let end = len.map_or(u64::MAX, |len| skip + len);
+        let pieces = stream::try_unfold((self, 0), move |(mut body, at): (Self, u64)| async move {
+            let Some(piece) = (if at < end { body.try_next().await? } else { None }) else {
+                return Ok(None);
+            };
+            let within = |offset: u64| offset.saturating_sub(at).min(piece.len());
+            let (part, next) = (within(skip)..within(end), at + piece.len());
+            Ok(Some((piece.slice(part), (body, next))))
+        });
+        Self::Stream { len, pieces: pieces.boxed() }
+    }
+
+    /// The same content, with what lies in files read out.
+    pub fn in_memory(self) -> Self {
+        let Self::Stream { len, pieces } = self else { return self };
+        let read = |piece: Piece| match piece {
+            Piece::Bytes(_) => stream::iter([Ok(piece)]).left_stream(),
+            Piece::File(file, range) => {
+                let read = move |start: u64| {
+                    let file = file.clone();
+                    async move {
+                        file.read(start..range.end.min(start + READ_SIZE)).await.map(Piece::Bytes)
+                    }
+                };
+                stream::iter(range.clone().step_by(READ_SIZE as usize)).then(read).right_stream()
+            }
+        };
+        Self::Stream { len, pieces: pieces.map_ok(read).try_flatten().boxed() }
+    }
+
+    /// For a body from the network, or one that is [`Self::in_memory`].
+    pub async fn next_bytes(&mut self) -> Option<io::Result<Bytes>> {
+        std::future::poll_fn(|cx| self.poll_bytes(cx)).await
+    }
+
+    fn poll_bytes(&mut self, cx: &mut Context<'_>) -> Poll<Option<io::Result<Bytes>>> {
+        let bytes = |piece: Piece| match piece {
+            Piece::Bytes(bytes) => Ok(bytes),
+            Piece::File(..) => Err(io::Error::other("a file's content was not read out")),
+        };
+        self.poll_next_unpin(cx).map(|piece| Some(piece?.and_then(bytes)))
+    }
+
     /// Reads ahead until `enough` bytes are in hand, the body ends, or `deadline` passes.
     /// Returns the same body, `Full` if it ended, and the number of bytes in hand.
     pub async fn read_ahead(self, enough: u64, deadline: Instant) -> (Self, u64) {
-        let Self::Stream { len, mut chunks } = self else {
-            let len = self.len().unwrap_or(0);
-            return (self, len);
-        };
-        let mut start = BytesMut::new();
+        let (len, mut rest, mut start) = (self.len(), self.in_memory(), BytesMut::new());
         while (start.len() as u64) < enough {
-            match timeout_at(deadline, chunks.next()).await {
+            match timeout_at(deadline, rest.next_bytes()).await {
                 Ok(Some(Ok(chunk))) => start.extend_from_slice(&chunk),
                 Ok(Some(Err(cut))) => {
-                    chunks = stream::iter([Err(cut)]).boxed();
+                    rest = Self::failed(cut);
                     break;
                 }
                 Ok(None) => {
@@ -66,22 +147,19 @@ impl Body {
             }
         }
         let in_hand = start.len() as u64;
-        (
-            Self::Stream { len, chunks: stream::iter([Ok(start.freeze())]).chain(chunks).boxed() },
-            in_hand,
-        )
+        (Self::Stream { len, pieces: Box::pin(rest.after(start.freeze())) }, in_hand)
     }
 }
 
 impl Stream for Body {
-    type Item = io::Result<Bytes>;
+    type Item = io::Result<Piece>;
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
         match self.get_mut() {
             Self::Full(bytes) => {
-                Poll::Ready((!bytes.is_empty()).then(|| Ok(std::mem::take(bytes))))
+                Poll::Ready((!bytes.is_empty()).then(|| Ok(Piece::Bytes(std::mem::take(bytes)))))
             }
-            Self::Stream { chunks, .. } => chunks.poll_next_unpin(cx),
+            Self::Stream { pieces, .. } => pieces.poll_next_unpin(cx),
         }
     }
 }
@@ -94,7 +172,7 @@ impl http_body::Body for Body {
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
-        self.poll_next(cx).map_ok(Frame::data)
+        self.get_mut().poll_bytes(cx).map_ok(Frame::data)
     }
 
     fn is_end_stream(&self) -> bool {

@@ -8,7 +8,7 @@ use super::request::Framing;
 const MAX_OVERHEAD: usize = 8192;
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Piece {
+pub enum Decoded {
     Data(Bytes),
     /// The buffer holds no more of the body yet.
     Pending,
@@ -35,27 +35,27 @@ impl Decoder {
     }
 
     /// Takes the next piece off `buffer`, and never a byte past the body's end.
-    pub fn take(&mut self, buffer: &mut BytesMut) -> Result<Piece, Malformed> {
+    pub fn take(&mut self, buffer: &mut BytesMut) -> Result<Decoded, Malformed> {
         loop {
             match self {
-                Self::Length { left: 0 } => return Ok(Piece::End),
+                Self::Length { left: 0 } => return Ok(Decoded::End),
                 Self::ChunkData { left: 0 } => match buffer.get(..2) {
-                    None => return Ok(Piece::Pending),
+                    None => return Ok(Decoded::Pending),
                     Some(b"\r\n") => {
                         buffer.advance(2);
                         *self = Self::ChunkSize;
                     }
                     Some(_) => return Err(Malformed),
                 },
-                _ if buffer.is_empty() => return Ok(Piece::Pending),
+                _ if buffer.is_empty() => return Ok(Decoded::Pending),
                 Self::Length { left } | Self::ChunkData { left } => {
                     let len = (*left).min(buffer.len() as u64);
                     *left -= len;
-                    return Ok(Piece::Data(buffer.split_to(len as usize).freeze()));
+                    return Ok(Decoded::Data(buffer.split_to(len as usize).freeze()));
                 }
                 Self::ChunkSize => {
                     let Some(line) = take_line(buffer, MAX_OVERHEAD)? else {
-                        return Ok(Piece::Pending);
+                        return Ok(Decoded::Pending);
                     };
                     *self = match chunk_size(&line)? {
                         0 => Self::Trailers { allowed: MAX_OVERHEAD },
@@ -64,9 +64,9 @@ impl Decoder {
                 }
                 // Trailers are dropped, as RFC 9112, 7.1.2 allows.
                 Self::Trailers { allowed } => match take_line(buffer, *allowed)? {
-                    None => return Ok(Piece::Pending),
+                    None => return Ok(Decoded::Pending),
                     Some(line) if line.is_empty() => *self = Self::Length { left: 0 },
-                    Some(line) if line.contains(&b':') => *allowed -= line.len() + 2,
+                    Some(line) if is_field(&line) => *allowed -= line.len() + 2,
                     Some(_) => return Err(Malformed),
                 },
             }
@@ -89,6 +89,11 @@ fn take_line(buffer: &mut BytesMut, max: usize) -> Result<Option<BytesMut>, Malf
     Ok(Some(line))
 }
 
+fn is_field(line: &[u8]) -> bool {
+    let colon = line.iter().position(|&byte| byte == b':');
+    colon.is_some_and(|colon| http::HeaderName::from_bytes(&line[..colon]).is_ok())
+}
+
 fn chunk_size(line: &[u8]) -> Result<u64, Malformed> {
     let (digits, rest) =
         line.split_at(line.iter().take_while(|byte| byte.is_ascii_hexdigit()).count());
@@ -109,9 +114,9 @@ mod tests {
         let mut wire = wire.bytes();
         loop {
             match decoder.take(&mut buffer)? {
-                Piece::Data(data) => content.extend(data),
-                Piece::Pending => buffer.extend([wire.next().unwrap()]),
-                Piece::End => return Ok((content, buffer.len() + wire.len())),
+                Decoded::Data(data) => content.extend(data),
+                Decoded::Pending => buffer.extend([wire.next().unwrap()]),
+                Decoded::End => return Ok((content, buffer.len() + wire.len())),
             }
         }
     }

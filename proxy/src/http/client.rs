@@ -1,18 +1,15 @@
-//! One client connection: requests in, responses out.
+//! One client connection, and the wait for its requests.
 
-use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use bytes::BytesMut;
-use futures_util::{FutureExt, StreamExt};
-use http::{StatusCode, Version};
+use http::StatusCode;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::request::{HeadReader, Rejection};
-use super::response::{Delimiter, encode_head};
-use super::{CacheStatus, Request, Response, Socket, error_response};
+use super::{Ending, Request, Socket};
 use crate::config::Limits;
 
 /// How long a closing connection is read from. Closing on unread bytes would send a reset,
@@ -37,15 +34,6 @@ pub enum Incoming {
     Rejected(Rejection),
     /// The client has closed the connection or left it idle, or the node is done with it.
     End,
-}
-
-/// What a response leaves the connection fit for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ending {
-    KeepAlive,
-    Close,
-    /// Only a reset tells the client that the response is not whole.
-    Reset,
 }
 
 impl Client {
@@ -87,28 +75,6 @@ impl Client {
         }
     }
 
-    /// Answers `request`. With `last`, the client is told that the connection closes afterwards.
-    pub async fn respond(
-        &self,
-        request: &Request,
-        response: Response,
-        last: bool,
-        limits: &Limits,
-    ) -> Ending {
-        send(&self.socket, Some(request), response, last, limits).await
-    }
-
-    pub async fn reject(
-        &self,
-        Rejection(status, why): Rejection,
-        node: &str,
-        limits: &Limits,
-    ) -> Ending {
-        let mut response = error_response(status, why);
-        CacheStatus::default().add_to(&mut response, node);
-        send(&self.socket, None, response, true, limits).await
-    }
-
     /// Sends our FIN, and waits a little for the client's. Returns false if it must reset instead.
     pub async fn finish(&mut self, ending: Ending) -> bool {
         if ending == Ending::Reset || self.socket.finish_sending().is_err() {
@@ -128,82 +94,5 @@ impl Client {
             }
         };
         let _ = timeout(LINGER, discard).await;
-    }
-}
-
-pub(super) async fn send(
-    socket: &Socket,
-    request: Option<&Request>,
-    response: Response,
-    last: bool,
-    limits: &Limits,
-) -> Ending {
-    let delimiter = Delimiter::of(&response, request);
-    let kept =
-        request.filter(|request| !last && delimiter != Delimiter::Close && request.keeps_alive());
-    let connection = match kept {
-        None => Some("close"),
-        Some(request) if request.version == Version::HTTP_10 => Some("keep-alive"),
-        Some(_) => None,
-    };
-    let head = encode_head(&response, delimiter, connection);
-    match write_message(socket, &head, response, delimiter, limits.stall_timeout).await {
-        Ok(()) if kept.is_some() => Ending::KeepAlive,
-        Ok(()) => Ending::Close,
-        // The missing bytes, or the missing last chunk, show the cut.
-        Err(error) if error.kind() == ErrorKind::UnexpectedEof && delimiter != Delimiter::Close => {
-            Ending::Close
-        }
-        Err(_) => Ending::Reset,
-    }
-}
-
-/// Fails with `UnexpectedEof` if the body's source does.
-async fn write_message(
-    socket: &Socket,
-    mut head: &[u8],
-    response: Response,
-    delimiter: Delimiter,
-    patience: Duration,
-) -> io::Result<()> {
-    if delimiter == Delimiter::NoBody {
-        return socket.write([head], patience).await;
-    }
-    let mut body = response.into_body();
-    let mut sent: u64 = 0;
-    loop {
-        // The head shares a segment with the first bytes, but does not wait for them.
-        let next = match body.next().now_or_never() {
-            Some(next) => next,
-            None => {
-                socket.write([std::mem::take(&mut head)], patience).await?;
-                body.next().await
-            }
-        };
-        let head = std::mem::take(&mut head);
-        match (next, delimiter) {
-            (Some(Ok(data)), Delimiter::Chunked) if !data.is_empty() => {
-                let size = format!("{:x}\r\n", data.len());
-                socket.write([head, size.as_bytes(), &data, b"\r\n"], patience).await?;
-            }
-            (Some(Ok(data)), Delimiter::Length(len)) if sent + data.len() as u64 > len => {
-                return Err(ErrorKind::InvalidData.into());
-            }
-            (Some(Ok(data)), _) => {
-                sent += data.len() as u64;
-                socket.write([head, &data], patience).await?;
-            }
-            (None, Delimiter::Chunked) => {
-                return socket.write([head, b"0\r\n\r\n"], patience).await;
-            }
-            (None, Delimiter::Close) => return socket.write([head], patience).await,
-            (None, Delimiter::Length(len)) if sent == len => {
-                return socket.write([head], patience).await;
-            }
-            (None | Some(Err(_)), _) => {
-                socket.write([head], patience).await?;
-                return Err(ErrorKind::UnexpectedEof.into());
-            }
-        }
     }
 }

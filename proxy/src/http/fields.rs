@@ -1,6 +1,9 @@
 //! Header fields: lists, and those that do not pass a proxy.
 
-use http::header::{self, HeaderMap, HeaderName};
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
 /// Fields that describe one connection (RFC 9110, 7.6.1).
 const HOP_BY_HOP: [&str; 10] = [
@@ -37,6 +40,33 @@ pub fn has_token(headers: &HeaderMap, name: impl header::AsHeaderName, token: &s
 pub fn decimal(text: &[u8]) -> Option<u64> {
     let digits = std::str::from_utf8(text).ok().filter(|_| text.iter().all(u8::is_ascii_digit))?;
     digits.parse().ok()
+}
+
+/// A date, in seconds since 1970.
+pub fn date(headers: &HeaderMap, name: HeaderName) -> Option<i64> {
+    let date = httpdate::parse_http_date(headers.get(name)?.to_str().ok()?).ok()?;
+    Some(date.duration_since(SystemTime::UNIX_EPOCH).ok()?.as_secs() as i64)
+}
+
+/// Fields as they are stored, and sent between nodes.
+pub type Pairs = Vec<(Bytes, Bytes)>;
+
+pub fn to_pairs(headers: &HeaderMap) -> Pairs {
+    let copy = Bytes::copy_from_slice;
+    headers.iter().map(|(name, value)| (copy(name.as_ref()), copy(value.as_bytes()))).collect()
+}
+
+pub fn from_pairs(pairs: Pairs) -> Option<HeaderMap> {
+    let mut headers = HeaderMap::try_with_capacity(pairs.len()).ok()?;
+    for (name, value) in pairs {
+        headers
+            .try_append(
+                HeaderName::from_bytes(&name).ok()?,
+                HeaderValue::from_maybe_shared(value).ok()?,
+            )
+            .ok()?;
+    }
+    Some(headers)
 }
 
 pub fn remove_hop_by_hop(headers: &mut HeaderMap) {

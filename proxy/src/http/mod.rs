@@ -5,13 +5,23 @@ mod body;
 mod chunked;
 mod client;
 pub mod fields;
+mod file;
+pub mod forwarded;
+mod pages;
+#[cfg(any(test, fuzzing))]
+pub mod properties;
 mod request;
 mod response;
+mod send;
 mod socket;
+mod tunnel;
 mod upload;
 
-pub use body::Body;
-pub use client::{Client, Ending, Endpoints, Incoming};
-pub use request::Request;
-pub use response::{CacheStatus, Response, error_response};
+pub use body::{Body, Piece};
+pub use client::{Client, Endpoints, Incoming};
+pub use file::BodyFile;
+pub use pages::Pages;
+pub use request::{Rejection, Request};
+pub use response::{CacheStatus, Response};
+pub use send::{Ending, Interim, Sent, send, with_interim};
 pub use socket::Socket;

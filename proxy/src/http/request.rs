@@ -23,8 +23,13 @@ pub struct Request {
     pub authority: String,
     pub target: PathAndQuery,
     pub version: Version,
+    /// Without the hop-by-hop fields, so the cache and the origin see the same ones.
     pub headers: HeaderMap,
     pub framing: Framing,
+    /// The client lets the connection carry another request (RFC 9112, 9.3).
+    pub keeps_alive: bool,
+    /// The protocols that the client asks to switch to.
+    pub upgrade: Option<HeaderValue>,
     /// The head as the client sent it.
     pub raw: Bytes,
 }
@@ -114,7 +119,34 @@ impl Request {
         let path = raw.slice_ref(parsed.path.unwrap_or_default().as_bytes());
         let (authority, target) = resolve(&method, path, version, &headers)?;
         let framing = framing(version, &headers)?;
-        Ok(Self { method, authority, target, version, headers, framing, raw })
+        let has = |token: &str| fields::has_token(&headers, header::CONNECTION, token);
+        let keeps_alive = !has("close") && (version == Version::HTTP_11 || has("keep-alive"));
+        // A tunnel of HTTP/2 would carry requests past every rule of this node.
+        let may_switch = has("upgrade")
+            && version == Version::HTTP_11
+            && framing == Framing::Length(0)
+            && !fields::has_token(&headers, header::UPGRADE, "h2c");
+        let upgrade = headers.get(header::UPGRADE).filter(|_| may_switch).cloned();
+        fields::remove_hop_by_hop(&mut headers);
+        // CGI programs take it for `HTTP_PROXY`.
+        headers.remove("proxy");
+        Ok(Self { method, authority, target, version, headers, framing, keeps_alive, upgrade, raw })
+    }
+
+    /// A request with no body whose fields have been changed, and whose `raw` head shows that.
+    pub fn with_headers(&self, change: impl FnOnce(&mut HeaderMap)) -> Self {
+        let mut request = self.clone();
+        change(&mut request.headers);
+        let mut raw = match self.authority.as_str() {
+            "" => format!("{} {} HTTP/1.0\r\n", self.method, self.target),
+            host => format!("{} {} HTTP/1.1\r\nhost:{host}\r\n", self.method, self.target),
+        }
+        .into_bytes();
+        for (name, value) in request.headers.iter().filter(|(name, _)| *name != header::HOST) {
+            raw.extend([name.as_ref(), &b":"[..], value.as_bytes(), b"\r\n"].concat());
+        }
+        raw.extend(b"\r\n");
+        Self { raw: raw.into(), ..request }
     }
 
     /// The authority without its port or a final dot.
@@ -128,12 +160,6 @@ impl Request {
 
     pub fn has_body(&self) -> bool {
         self.framing != Framing::Length(0)
-    }
-
-    /// Whether the client lets the connection carry another request (RFC 9112, 9.3).
-    pub fn keeps_alive(&self) -> bool {
-        let has = |token: &str| fields::has_token(&self.headers, header::CONNECTION, token);
-        !has("close") && (self.version == Version::HTTP_11 || has("keep-alive"))
     }
 }
 
@@ -211,15 +237,6 @@ fn framing(version: Version, headers: &HeaderMap) -> Result<Framing, Rejection> 
             length.map(Framing::Length).ok_or(AMBIGUOUS)
         }
         _ => Err(AMBIGUOUS),
-    }
-}
-
-#[cfg(test)]
-impl Request {
-    /// A GET of `/` with these extra header lines.
-    pub fn with_fields(lines: &str) -> Self {
-        let lines: String = lines.lines().map(|line| format!("{line}\r\n")).collect();
-        Self::parse(format!("GET / HTTP/1.1\r\nHost: a\r\n{lines}\r\n").into(), 100).unwrap()
     }
 }
 

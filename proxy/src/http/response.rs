@@ -1,4 +1,4 @@
-//! A response's head on the wire, and the responses that the node makes itself.
+//! A response's head: what this node adds to it, and its form on the wire.
 
 use std::io::Write;
 use std::time::SystemTime;
@@ -17,12 +17,25 @@ pub struct CacheStatus {
     pub hit: bool,
     /// Why the request went on towards the origin.
     pub forward: Option<&'static str>,
+    /// What came back from there, if the client gets something else.
+    pub forward_status: Option<StatusCode>,
+    /// Given only for a stale response, so it is never above 0.
+    pub ttl: Option<i64>,
     pub stored: bool,
+    pub collapsed: bool,
     pub detail: Option<&'static str>,
 }
 
 impl CacheStatus {
-    pub const HIT: Self = Self { hit: true, forward: None, stored: false, detail: None };
+    pub const HIT: Self = Self {
+        hit: true,
+        forward: None,
+        forward_status: None,
+        ttl: None,
+        stored: false,
+        collapsed: false,
+        detail: None,
+    };
 
     pub fn forwarded(why: &'static str) -> Self {
         Self { forward: Some(why), ..Self::default() }
@@ -33,10 +46,14 @@ impl CacheStatus {
         // A token must start with a letter (RFC 8941, 3.3.4).
         let is_token = node.starts_with(|first: char| first.is_ascii_alphabetic());
         let mut member = if is_token { node.to_owned() } else { format!("\"{node}\"") };
+        let ttl = self.ttl.map(|ttl| ttl.to_string());
         let parameters = [
             self.hit.then_some(("; hit", "")),
             self.forward.map(|why| ("; fwd=", why)),
+            self.forward_status.as_ref().map(|status| ("; fwd-status=", status.as_str())),
+            ttl.as_deref().map(|ttl| ("; ttl=", ttl)),
             self.stored.then_some(("; stored", "")),
+            self.collapsed.then_some(("; collapsed", "")),
             self.detail.map(|detail| ("; detail=", detail)),
         ];
         member.extend(parameters.into_iter().flatten().flat_map(<[&str; 2]>::from));
@@ -44,15 +61,6 @@ impl CacheStatus {
             response.headers_mut().append("cache-status", member);
         }
     }
-}
-
-pub fn error_response(status: StatusCode, why: &'static str) -> Response {
-    let mut response = Response::new(Body::Full(format!("{status}\n{why}\n").into()));
-    *response.status_mut() = status;
-    let headers = response.headers_mut();
-    headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
-    headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
-    response
 }
 
 /// How the client finds the end of a response (RFC 9112, 6.3).
@@ -90,13 +98,13 @@ pub fn encode_head(response: &Response, delimiter: Delimiter, connection: Option
     let reason = status.canonical_reason().unwrap_or("Unknown");
     line(&[b"HTTP/1.1 ", status.as_str().as_bytes(), b" ", reason.as_bytes()]);
     // With no body, the field tells what a GET would have brought.
-    let keeps_length = delimiter == Delimiter::NoBody && status != StatusCode::NO_CONTENT;
+    let keeps_length = delimiter == Delimiter::NoBody && !matches!(status.as_u16(), ..200 | 204);
     for (name, value) in response.headers() {
         if keeps_length || name != header::CONTENT_LENGTH {
             line(&[name.as_ref(), b": ", value.as_bytes()]);
         }
     }
-    if !response.headers().contains_key(header::DATE) {
+    if !status.is_informational() && !response.headers().contains_key(header::DATE) {
         line(&[b"date: ", httpdate::fmt_http_date(SystemTime::now()).as_bytes()]);
     }
     if let Some(connection) = connection {

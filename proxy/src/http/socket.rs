@@ -3,14 +3,19 @@
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::net::Shutdown;
+use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::BytesMut;
+use nix::sys::sendfile::sendfile;
 use socket2::SockRef;
+use tokio::io::Interest;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::BodyFile;
 use crate::sys::tcp;
 
 pub struct Socket(TcpStream);
@@ -27,6 +32,8 @@ impl Socket {
 
     /// Appends up to about `room` bytes to `buffer`. Returns 0 once the client has stopped sending.
     pub async fn read(&self, buffer: &mut BytesMut, room: usize) -> io::Result<usize> {
+        // A client that never pauses must not keep the worker to itself.
+        tokio::task::coop::consume_budget().await;
         loop {
             // An idle connection holds no buffer.
             if buffer.is_empty() {
@@ -63,6 +70,36 @@ impl Socket {
         Ok(())
     }
 
+    /// Sends part of a file without copying it, and adds each byte to `sent`.
+    pub async fn send_file(
+        &self,
+        file: &Arc<BodyFile>,
+        mut range: Range<u64>,
+        patience: Duration,
+        sent: &mut u64,
+    ) -> io::Result<()> {
+        const STEP: u64 = 1 << 20;
+        while !range.is_empty() {
+            let step = range.start..range.end.min(range.start + STEP);
+            file.bring_in(step.clone()).await?;
+            let (mut offset, len) = (step.start as libc::off_t, (step.end - step.start) as usize);
+            match self.0.try_io(Interest::WRITABLE, || {
+                Ok(sendfile(&self.0, &***file, Some(&mut offset), len)?)
+            }) {
+                Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
+                Ok(written) => {
+                    (range.start, *sent) = (range.start + written as u64, *sent + written as u64)
+                }
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    self.writable(patience).await?
+                }
+                Err(error) => return Err(error),
+            }
+            tokio::task::coop::consume_budget().await;
+        }
+        Ok(())
+    }
+
     /// The kernel wakes a writer only when a third of a buffer of megabytes is free, so a slow
     /// reader is told from a stalled one by what it acknowledges.
     async fn writable(&self, patience: Duration) -> io::Result<()> {
@@ -87,7 +124,7 @@ impl Socket {
             if queued == 0 {
                 return Ok(());
             }
-            if tcp::info(self.as_fd())?.state == tcp::CLOSE {
+            if self.was_reset() {
                 return Err(ErrorKind::ConnectionReset.into());
             }
             if queued < progress.0 {
@@ -97,6 +134,11 @@ impl Socket {
             }
             sleep((started.elapsed() / 8).min(Duration::from_millis(250))).await;
         }
+    }
+
+    /// Whether the connection is over though we have not closed it.
+    pub fn was_reset(&self) -> bool {
+        tcp::info(self.as_fd()).is_ok_and(|info| info.state == tcp::CLOSE)
     }
 
     pub fn finish_sending(&self) -> io::Result<()> {

@@ -138,7 +138,11 @@ impl Trace {
         let text = DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(input);
 
         let (mut trace, mut form) = (Self::default(), None);
-        for (number, line) in (1..).zip(BufReader::new(text).split(b'\n')) {
+        let (mut text, mut start) = (text, Vec::new());
+        (&mut text).take(1 << 16).read_to_end(&mut start)?;
+        let line_end =
+            if start.contains(&b'\r') && !start.contains(&b'\n') { b'\r' } else { b'\n' };
+        for (number, line) in (1..).zip(BufReader::new(start.chain(text)).split(line_end)) {
             let line = line?;
             if line.iter().all(|byte| byte.is_ascii_whitespace() || b",;".contains(byte)) {
                 continue;
@@ -208,9 +212,15 @@ mod tests {
         let utf16: Vec<u8> = csv.encode_utf16().flat_map(u16::to_le_bytes).collect();
         let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
         gzip.write_all(combined.as_bytes()).unwrap();
-        for log in
-            [combined.as_bytes(), tsv.as_bytes(), csv.as_bytes(), &utf16, &gzip.finish().unwrap()]
-        {
+        let old_mac = tsv.replace('\n', "\r");
+        for log in [
+            old_mac.as_bytes(),
+            combined.as_bytes(),
+            tsv.as_bytes(),
+            csv.as_bytes(),
+            &utf16,
+            &gzip.finish().unwrap(),
+        ] {
             assert_eq!(read(log).requests, expected, "{}", String::from_utf8_lossy(log));
         }
     }

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::handoff::repair::Snapshot;
 use crate::http::Endpoints;
+use crate::http::fields::Pairs;
 
 /// Names a visit among those on one link.
 pub type VisitId = u64;
@@ -39,11 +40,15 @@ pub struct Offer {
     pub terms: Terms,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Terms {
     pub provenance: Provenance,
     /// The smallest body worth a handoff. `None` asks for the body whatever its size: a fetch.
     pub min_size: Option<u64>,
+    /// The conditions under which the entry's stale copy would do. Then the answer is a 304.
+    pub validators: Pairs,
+    /// The client is a trusted proxy, so what it says of its own client stands.
+    pub is_trusted: bool,
 }
 
 /// Where the target must take the response from.
@@ -61,14 +66,17 @@ pub enum ToEntry {
     /// The head of the client's next request.
     Next(Bytes),
     Returned(Snapshot),
+    /// The client has acknowledged the close.
     Closed,
+    /// The target has given the connection up, and its reset may not have arrived.
+    Aborted,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Answer {
     Ready(Ready),
     /// The connection is here already, and the response is on its way.
-    Serving(Facts),
+    Serving(Promise),
     /// No handoff; here is the response.
     Inline(InlineResponse, FetchReason),
     /// No handoff; the response is too long for this channel, so claim it on the other.
@@ -82,12 +90,19 @@ pub enum Answer {
 pub struct Ready {
     pub ticket: Ticket,
     pub alias: SocketAddr,
+    pub promise: Promise,
+}
+
+/// The response that a target is about to send.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Promise {
+    pub status: u16,
     pub facts: Facts,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct InlineResponse {
     pub status: u16,
-    pub fields: Vec<(Bytes, Bytes)>,
+    pub fields: Pairs,
     pub body: Bytes,
 }

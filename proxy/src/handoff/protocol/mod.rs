@@ -8,7 +8,8 @@ mod messages;
 mod states;
 
 pub use messages::{
-    Answer, InlineResponse, Offer, Provenance, Ready, Terms, Ticket, ToEntry, ToTarget, VisitId,
+    Answer, InlineResponse, Offer, Promise, Provenance, Ready, Terms, Ticket, ToEntry, ToTarget,
+    VisitId,
 };
 pub use states::{EntryState, TargetState};
 

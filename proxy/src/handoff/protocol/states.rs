@@ -47,7 +47,7 @@ impl EntryState {
                 Self::Deciding
             }
             (Self::Recalled, ToEntry::Returned(_)) => Self::Returned,
-            (state, ToEntry::Closed) if !state.owns_connection() => Self::Closed,
+            (state, ToEntry::Closed | ToEntry::Aborted) if !state.owns_connection() => Self::Closed,
             _ => return false,
         };
         true
@@ -122,7 +122,7 @@ impl TargetState {
                 Self::Reported
             }
             (Self::Returning, ToEntry::Returned(_)) => Self::Done,
-            (state, ToEntry::Closed) if state.owns_connection() => Self::Done,
+            (state, ToEntry::Closed | ToEntry::Aborted) if state.owns_connection() => Self::Done,
             _ => return false,
         };
         true

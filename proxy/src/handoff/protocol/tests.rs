@@ -7,7 +7,8 @@ use proptest::test_runner::{RngSeed, TestRunner};
 use super::*;
 use crate::handoff::repair::Snapshot;
 
-const FACTS: Facts = Facts { size: None, version: 0, fresh_for: None };
+const PROMISE: Promise =
+    Promise { status: 200, facts: Facts { size: None, version: 0, fresh_for: None } };
 
 struct World {
     entry: EntryState,
@@ -36,7 +37,12 @@ impl World {
         let message = match choice % 40 {
             0 => ToTarget::Cancel,
             1 => ToTarget::Release,
-            2..10 => ToTarget::Again(Terms { provenance: Provenance::Cache, min_size: None }),
+            2..10 => ToTarget::Again(Terms {
+                provenance: Provenance::Cache,
+                min_size: None,
+                validators: vec![],
+                is_trusted: false,
+            }),
             10..20 => ToTarget::Recall,
             _ => ToTarget::Move { ticket, snapshot: Snapshot::default() },
         };
@@ -48,14 +54,19 @@ impl World {
     fn target_acts(&mut self, choice: usize) {
         let alias = ([10, 0, 0, 1], 1).into();
         let message = match choice % 24 {
-            0 => ToEntry::Closed,
+            0 if choice % 48 == 0 => ToEntry::Closed,
+            0 => ToEntry::Aborted,
             1 => ToEntry::NotTaken,
             2 => ToEntry::Answer(Answer::Refused(FetchReason::FalseHit)),
             3 => ToEntry::Answer(Answer::Parked(self.ticket, FetchReason::TooSmall)),
-            4..8 => ToEntry::Answer(Answer::Serving(FACTS)),
+            4..8 => ToEntry::Answer(Answer::Serving(PROMISE)),
             8..13 => ToEntry::Next(bytes::Bytes::new()),
             13..18 => ToEntry::Returned(Snapshot::default()),
-            _ => ToEntry::Answer(Answer::Ready(Ready { ticket: self.ticket, alias, facts: FACTS })),
+            _ => ToEntry::Answer(Answer::Ready(Ready {
+                ticket: self.ticket,
+                alias,
+                promise: PROMISE,
+            })),
         };
         if self.target.as_mut().is_some_and(|target| target.emit(&message)) {
             self.down.push(message);

@@ -5,17 +5,20 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::{Child, Command};
 
+use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
-use crate::support::http::{Connection, Message};
-use crate::support::mock::Mock;
-use crate::support::{BINARY, wait_until};
+use super::http::{Connection, Message};
+use super::mock::Mock;
+use super::{BINARY, signal, wait_until};
 
 pub struct Node {
     pub child: Child,
     pub address: SocketAddr,
     pub folder: TempDir,
 }
+
+pub const ADMIN: &str = "[admin]\nlisten = '127.0.0.1:0'\n";
 
 /// A config with one site. `more` goes after that site's keys.
 pub fn config(origin: SocketAddr, more: &str) -> String {
@@ -42,6 +45,33 @@ impl Node {
             Self { child: Self::spawn(&folder, args), address: ([0; 4], 0).into(), folder };
         node.wait_until_ready();
         node
+    }
+
+    /// Ends it with `signal`, and starts it again on what it has stored.
+    pub fn restart(&mut self, how: Signal) {
+        self.stop(how);
+        self.resume();
+    }
+
+    pub fn stop(&mut self, how: Signal) {
+        signal(self.child.id(), how);
+        self.child.wait().unwrap();
+    }
+
+    pub fn resume(&mut self) {
+        self.child = Self::spawn(&self.folder, &["run", "--config", "offramp.toml"]);
+        self.wait_until_ready();
+    }
+
+    /// The files of the disk cache's objects.
+    pub fn object_files(&self) -> Vec<PathBuf> {
+        let entries = |folder: PathBuf| {
+            fs::read_dir(folder).into_iter().flatten().map(|entry| entry.unwrap().path())
+        };
+        entries(self.file("state"))
+            .flat_map(|cache| entries(cache.join("objects")))
+            .flat_map(entries)
+            .collect()
     }
 
     fn spawn(folder: &TempDir, args: &[&str]) -> Child {

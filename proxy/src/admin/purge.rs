@@ -1,0 +1,108 @@
+//! `POST /api/v1/purge`.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Json;
+use axum::extract::State;
+use bytes::Bytes;
+use futures_util::future::join_all;
+use http::StatusCode;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use tokio::time::timeout;
+use tracing::info;
+
+use crate::cache::Key;
+use crate::cache::purge::Scope;
+use crate::http::Request;
+use crate::node::Node;
+
+const CONFIRM_TIMEOUT: Duration = Duration::from_secs(2);
+const MAX_LEN: usize = 8192;
+
+#[derive(Debug, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Order {
+    Url(String),
+    Prefix(String),
+    Tag(String),
+}
+
+/// Its fields are public as JSON.
+#[derive(Serialize)]
+pub struct Outcome {
+    /// The nodes that have carried the purge out, this one first.
+    purged_on: Vec<String>,
+    /// The peers that will when they are back.
+    pending: Vec<String>,
+    /// False if this node could not write the purge to its disk.
+    durable: bool,
+}
+
+pub async fn purge(
+    State(node): State<Arc<Node>>,
+    body: Bytes,
+) -> Result<Json<Outcome>, (StatusCode, Json<Value>)> {
+    let refuse = |why: String| (StatusCode::BAD_REQUEST, Json(json!({ "error": why })));
+    let order: Order = serde_json::from_slice(&body).map_err(|_| {
+        refuse("send exactly one of {\"url\": ...}, {\"prefix\": ...} and {\"tag\": ...}".into())
+    })?;
+    let (purge, links) = node.purge(scope(&node, &order).map_err(refuse)?, true);
+    info!("purged {order:?}");
+
+    let confirmations = links.iter().map(async |link| {
+        (&link.name, timeout(CONFIRM_TIMEOUT, link.confirmed(&purge)).await.is_ok())
+    });
+    let (confirmations, durable) =
+        tokio::join!(join_all(confirmations), node.cache.store.purges.are_durable());
+    let config = node.config.load();
+    let mut others: BTreeMap<&String, bool> =
+        config.peers.iter().map(|peer| (&peer.name, false)).collect();
+    confirmations
+        .into_iter()
+        .for_each(|(name, is_confirmed)| *others.entry(name).or_default() |= is_confirmed);
+    let names = |wanted: bool| {
+        others
+            .iter()
+            .filter(move |(_, is_confirmed)| **is_confirmed == wanted)
+            .map(|(name, _)| name.to_string())
+    };
+    Ok(Json(Outcome {
+        purged_on: [node.name.clone()].into_iter().chain(names(true)).collect(),
+        pending: names(false).collect(),
+        durable,
+    }))
+}
+
+fn scope(node: &Node, order: &Order) -> Result<Scope, String> {
+    match order {
+        Order::Url(text) | Order::Prefix(text) | Order::Tag(text) if text.len() > MAX_LEN => {
+            Err(format!("it is longer than {MAX_LEN} bytes"))
+        }
+        Order::Tag(tag) if tag.is_empty() || tag.contains([',', ' ', '\t']) => {
+            Err(format!("{tag:?} is not one tag"))
+        }
+        Order::Tag(tag) => Ok(Scope::Tag(tag.clone())),
+        Order::Url(url) | Order::Prefix(url) => {
+            // Read as a client's request is, so that it names the same key.
+            let head = format!("GET {url} HTTP/1.0\r\n\r\n");
+            let request =
+                Request::parse(head.into(), 0).ok().filter(|request| !request.authority.is_empty());
+            let request = request.ok_or_else(|| {
+                format!("{url:?} is not a URL such as \"http://www.example.com/a\"")
+            })?;
+            let config = node.config.load();
+            let site = config
+                .site(request.host())
+                .ok_or_else(|| format!("no site has the host {}", request.host()))?;
+            Ok(match order {
+                Order::Url(_) => Scope::Object(
+                    Key::new(site, &request.authority, request.target.as_str()).id().0,
+                ),
+                _ => Scope::Prefix(format!("http://{}{}", request.authority, request.target)),
+            })
+        }
+    }
+}

@@ -1,0 +1,167 @@
+//! Requests that go straight to the origin: writes, uploads, upgrades, and the direct list.
+
+use std::net::IpAddr;
+
+use http::{HeaderMap, Method, StatusCode, Uri, header};
+use hyper_util::rt::TokioIo;
+use offramp_policy::FetchReason;
+
+use super::{Step, after, reject};
+use crate::cache::Key;
+use crate::cache::purge::Scope;
+use crate::config::Site;
+use crate::exchange::{Exchange, Reply};
+use crate::handoff::Place;
+use crate::http::{
+    Body, CacheStatus, Client, Ending, Interim, Request, Response, Sent, fields, send, with_interim,
+};
+use crate::metrics::Served;
+use crate::origin::Call;
+
+pub async fn relay(
+    exchange: &Exchange<'_>,
+    mut client: Client,
+    mut request: Request,
+    site: &Site,
+    peer: IpAddr,
+) -> Option<Step> {
+    let (node, limits) = (exchange.node, &exchange.config.limits);
+    if is_last_hop(&mut request) {
+        let reply = Reply::new(Response::new(Body::EMPTY), CacheStatus::default(), Served::Refusal);
+        return super::send(exchange, Place::Here(client), &request, reply).await;
+    }
+    let request = &request;
+    let is_direct = exchange.config.access.is_direct(exchange.client, request);
+    let (served, reason) = if is_direct {
+        (Served::Direct, None)
+    } else {
+        (Served::Fetch, Some(FetchReason::Request))
+    };
+    node.metrics.served(served, reason);
+
+    let answer = async |body: Body, interim: Interim| {
+        let result =
+            node.origins.send(Call { site, request, peer, body, interim: Some(interim) }).await;
+        let mut response = result.unwrap_or_else(|error| exchange.page(error, Some(request)));
+        // RFC 9111, 4.4.
+        if !request.method.is_safe() && (200..400).contains(&response.status().as_u16()) {
+            for key in changed_by(request, response.headers(), site) {
+                node.purge(Scope::Object(key.id().0), false);
+            }
+        }
+        let is_read = matches!(request.method, Method::GET | Method::HEAD);
+        exchange.sign(
+            &mut response,
+            CacheStatus::forwarded(if is_direct || is_read { "bypass" } else { "method" }),
+        );
+        response
+    };
+    let sent = if request.has_body() {
+        match client.upload(request, limits, answer).await {
+            Ok(sent) => sent,
+            Err(rejection) => return reject(exchange, client, Some(request), rejection).await,
+        }
+    } else {
+        let mut response =
+            with_interim(&client.socket, request, limits, async |interim: Interim| {
+                answer(Body::EMPTY, interim).await
+            })
+            .await;
+        let switch = (response.status() == StatusCode::SWITCHING_PROTOCOLS)
+            .then(|| hyper::upgrade::on(&mut response));
+        let sent =
+            send(&client.socket, Some(request), response, node.draining.is_cancelled(), limits)
+                .await;
+        if let Some(switch) = switch.filter(|_| sent.ending != Ending::Reset) {
+            let bytes = client.tunnel(TokioIo::new(switch.await.ok()?), limits).await;
+            exchange.log(Some(request), Sent { bytes, ..sent }, served, reason);
+            return None;
+        }
+        sent
+    };
+    exchange.log(Some(request), sent, served, reason);
+    after(client, sent.ending).await
+}
+
+/// Counts this hop off an OPTIONS request's `Max-Forwards` (RFC 9110, 7.6.2).
+fn is_last_hop(request: &mut Request) -> bool {
+    let hops =
+        request.headers.get(header::MAX_FORWARDS).and_then(|hops| fields::decimal(hops.as_bytes()));
+    let Some(hops) = hops.filter(|_| request.method == Method::OPTIONS) else { return false };
+    request.headers.insert(header::MAX_FORWARDS, hops.saturating_sub(1).into());
+    hops == 0
+}
+
+/// The request's URL, and those on the same host that its response names.
+fn changed_by(request: &Request, response: &HeaderMap, site: &Site) -> Vec<Key> {
+    let named = [header::LOCATION, header::CONTENT_LOCATION]
+        .map(|name| resolve(request, response.get(name)?.to_str().ok()?));
+    let mut targets = vec![request.target.to_string()];
+    targets.extend(named.into_iter().flatten());
+    targets.sort();
+    targets.dedup();
+    targets.iter().map(|target| Key::new(site, &request.authority, target)).collect()
+}
+
+/// The path and query that a reference leads to, if it stays on the request's host (RFC 3986, 5.2).
+fn resolve(request: &Request, reference: &str) -> Option<String> {
+    let (reference, base) = (reference.split('#').next()?, request.target.path());
+    let has_scheme = reference.split(['/', '?']).next()?.contains(':');
+    let target = if has_scheme || reference.starts_with("//") {
+        let uri: Uri =
+            format!("{}{reference}", if has_scheme { "" } else { "http:" }).parse().ok()?;
+        let authority = uri.authority()?.as_str();
+        authority
+            .strip_suffix(":80")
+            .unwrap_or(authority)
+            .eq_ignore_ascii_case(&request.authority)
+            .then_some(())?;
+        format!(
+            "{}{}",
+            uri.path(),
+            uri.query().map(|query| format!("?{query}")).unwrap_or_default()
+        )
+    } else {
+        match reference.chars().next()? {
+            '/' => reference.into(),
+            '?' => format!("{base}{reference}"),
+            _ => format!("{}{reference}", &base[..=base.rfind('/')?]),
+        }
+    };
+    let (path, query) = target.split_at(target.find('?').unwrap_or(target.len()));
+    let mut kept = Vec::new();
+    for segment in path.split('/').skip(1) {
+        match segment {
+            "." => {}
+            ".." => drop(kept.pop()),
+            _ => kept.push(segment),
+        }
+    }
+    kept.extend((path.ends_with("/.") || path.ends_with("/..")).then_some(""));
+    Some(format!("/{}{query}", kept.join("/")))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn references_resolve_only_on_the_same_host() {
+        let request =
+            Request::parse("POST /b/c/d?q HTTP/1.1\r\nHost: a\r\n\r\n".into(), 9).unwrap();
+        let cases = [
+            ("g", Some("/b/c/g")),
+            ("../g?x#f", Some("/b/g?x")),
+            ("..", Some("/b/")),
+            ("?y", Some("/b/c/d?y")),
+            ("/g", Some("/g")),
+            ("HTTP://A:80/g", Some("/g")),
+            ("//a", Some("/")),
+            ("//other/g", None),
+            ("http://a:81/g", None),
+        ];
+        cases.into_iter().for_each(|(reference, expected)| {
+            assert_eq!(resolve(&request, reference).as_deref(), expected, "{reference}")
+        });
+    }
+}

@@ -1,0 +1,178 @@
+//! A request as the cache sees it: its key, and what it allows.
+
+use std::sync::Arc;
+
+use http::{Method, StatusCode, header};
+use offramp_policy::{Facts, ObjectId};
+
+use super::now;
+use super::rules::{Directives, Freshness, Timing, may_store};
+use crate::config::{QueryString, Site, glob};
+use crate::http::{Request, Response};
+
+/// For how long the misses of an object are counted if it must be validated at every use.
+const ALWAYS_STALE_COUNT_LIFE: u64 = 3600;
+
+/// The URL that an object is stored under.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Key {
+    url: Arc<str>,
+    id: ObjectId,
+}
+
+impl Key {
+    pub fn new(site: &Site, authority: &str, target: &str) -> Self {
+        let Some((path, query)) = target
+            .split_once('?')
+            .filter(|_| site.query != QueryString::Keep || !site.ignore_params.is_empty())
+        else {
+            return Self::of_url(&["http://", authority, target].concat());
+        };
+        fn name(parameter: &str) -> &str {
+            parameter.split_once('=').map_or(parameter, |(name, _)| name)
+        }
+        let counts = |parameter: &&str| {
+            site.query != QueryString::Ignore
+                && !site
+                    .ignore_params
+                    .iter()
+                    .any(|pattern| glob(pattern.as_bytes(), name(parameter).as_bytes()))
+        };
+        let mut parameters: Vec<&str> = query.split('&').filter(counts).collect();
+        if site.query == QueryString::Sort {
+            // By name alone: the order of one name's values may matter.
+            parameters.sort_by_key(|parameter| name(parameter));
+        }
+        let mark = if parameters.is_empty() { "" } else { "?" };
+        Self::of_url(&["http://", authority, path, mark, &parameters.join("&")].concat())
+    }
+
+    pub fn of_url(url: &str) -> Self {
+        Self { url: url.into(), id: ObjectId::of(url.as_bytes()) }
+    }
+
+    pub fn url(&self) -> &str {
+        &self.url
+    }
+
+    pub fn id(&self) -> ObjectId {
+        self.id
+    }
+}
+
+/// A GET or HEAD with no body.
+#[derive(Clone)]
+pub struct Query {
+    pub key: Key,
+    pub request: Request,
+    pub site: Arc<Site>,
+    pub(super) asked: Directives,
+    /// The cache neither answers it nor stores its response.
+    pub bypass: bool,
+}
+
+impl Query {
+    pub fn new(request: Request, site: Arc<Site>) -> Self {
+        let headers = &request.headers;
+        let mut asked = Directives::of_request(headers);
+        if site.ignore_reloads {
+            asked = Directives { no_cache: false, max_age: None, min_fresh: None, ..asked };
+        }
+        let cookies = headers
+            .get_all(header::COOKIE)
+            .iter()
+            .flat_map(|line| line.as_bytes().split(|&byte| byte == b';'));
+        let mut cookie_names =
+            cookies.filter_map(|cookie| cookie.split(|&byte| byte == b'=').next());
+        let bypass = site.bypass_paths.matches(request.target.path())
+            || cookie_names.any(|name| site.bypass_cookies.iter().any(|pattern| glob(pattern.as_bytes(), name.trim_ascii())))
+            // Only the origin can judge these (RFC 9111, 4.3.2).
+            || headers.contains_key(header::IF_MATCH)
+            || headers.contains_key(header::IF_UNMODIFIED_SINCE);
+        Self {
+            key: Key::new(&site, &request.authority, request.target.as_str()),
+            request,
+            site,
+            asked,
+            bypass,
+        }
+    }
+
+    pub fn only_if_cached(&self) -> bool {
+        self.asked.only_if_cached
+    }
+
+    /// Whether a copy in any cache could answer it without asking the origin.
+    pub fn takes_copies(&self) -> bool {
+        !self.bypass && !self.asked.no_cache && self.asked.max_age != Some(0)
+    }
+
+    pub(super) fn is_authorized(&self) -> bool {
+        self.request.headers.contains_key(header::AUTHORIZATION)
+    }
+
+    /// Whether its response, if the origin allows, is the whole object for anyone.
+    pub(super) fn is_for_everyone(&self) -> bool {
+        self.request.method == Method::GET
+            && !self.bypass
+            && !self.asked.no_store
+            && !self.is_authorized()
+    }
+
+    /// The freshness of a response with this status and these fields, if it may be stored.
+    pub(super) fn storable(
+        &self,
+        status: StatusCode,
+        headers: &http::HeaderMap,
+        timing: Timing,
+    ) -> Option<Freshness> {
+        let freshness = Freshness::of(status, headers, timing, &self.site)?;
+        let is_allowed = !self.bypass && !self.asked.no_store;
+        (is_allowed && may_store(status, headers, &freshness.directives, self.is_authorized()))
+            .then_some(freshness)
+    }
+
+    /// What the policy learns from a response.
+    pub fn facts(&self, response: &Response) -> Facts {
+        let (headers, now) = (response.headers(), now());
+        let field =
+            |name: header::HeaderName| headers.get(name).map_or(&[][..], |value| value.as_bytes());
+        // Each variant has its own ETag, and asking for them in turn is no change.
+        let etag = if headers.contains_key(header::VARY) { &[] } else { field(header::ETAG) };
+        let status = if matches!(response.status().as_u16(), 206 | 304) {
+            StatusCode::OK
+        } else {
+            response.status()
+        };
+        let fresh_for = |freshness: Freshness| match freshness.lifetime {
+            0 => ALWAYS_STALE_COUNT_LIFE,
+            _ => freshness.left(now).max(0) as u64,
+        };
+        Facts {
+            size: response.body().len(),
+            version: ObjectId::of(&[etag, field(header::LAST_MODIFIED)].concat()).0,
+            fresh_for: self
+                .storable(status, headers, Timing { asked: now, answered: now })
+                .map(fresh_for),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn site_shapes_the_key() {
+        let url = |query: QueryString, ignored: &[&str], target: &str| {
+            let ignore_params = ignored.iter().map(|name| name.to_string()).collect();
+            let site = Site { query, ignore_params, ..Site::of("http://o".parse().unwrap()) };
+            Key::new(&site, "h", target).url().to_owned()
+        };
+        assert_eq!(url(QueryString::Keep, &[], "/p?b=1&a=2"), "http://h/p?b=1&a=2");
+        assert_eq!(url(QueryString::Sort, &[], "/p?b=2&a=3&b=1"), "http://h/p?a=3&b=2&b=1");
+        assert_eq!(url(QueryString::Ignore, &[], "/p?b=1"), "http://h/p");
+        assert_eq!(url(QueryString::Keep, &["utm_*"], "/p?utm_a=1&b=utm_"), "http://h/p?b=utm_");
+        assert_eq!(url(QueryString::Keep, &["utm_*"], "/p?utm_a=1"), "http://h/p");
+    }
+}

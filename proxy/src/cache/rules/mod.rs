@@ -1,0 +1,11 @@
+//! HTTP's rules for a shared cache (RFC 9111). Nothing here does I/O or reads a clock.
+
+pub mod conditional;
+mod directives;
+mod freshness;
+pub mod range;
+mod vary;
+
+pub use directives::Directives;
+pub use freshness::{Freshness, Millis, Reuse, Timing, may_store};
+pub use vary::Selector;

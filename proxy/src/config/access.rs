@@ -1,0 +1,158 @@
+//! `[access]`: who is refused, what passes the cache by, and which proxies are believed.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use percent_encoding::percent_decode_str;
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
+
+use super::{HostPattern, values};
+use crate::http::Request;
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Access {
+    #[serde(deserialize_with = "values::networks")]
+    pub trusted_proxies: Vec<IpNet>,
+    #[serde(deserialize_with = "values::networks")]
+    pub deny_clients: Vec<IpNet>,
+    #[serde(deserialize_with = "values::list")]
+    pub deny_hosts: Vec<HostPattern>,
+    pub deny_paths: PathPatterns,
+    #[serde(deserialize_with = "values::networks")]
+    pub direct_clients: Vec<IpNet>,
+    #[serde(deserialize_with = "values::list")]
+    pub direct_hosts: Vec<HostPattern>,
+    pub direct_paths: PathPatterns,
+}
+
+fn is_listed(
+    clients: &[IpNet],
+    hosts: &[HostPattern],
+    paths: &PathPatterns,
+    client: IpAddr,
+    request: &Request,
+) -> bool {
+    clients.iter().any(|network| network.contains(&client))
+        || hosts.iter().any(|pattern| pattern.fit(request.host()).is_some())
+        || paths.matches(request.target.path())
+}
+
+impl Access {
+    pub fn trusts(&self, address: IpAddr) -> bool {
+        self.trusted_proxies.iter().any(|network| network.contains(&address))
+    }
+
+    pub(crate) fn denies(&self, client: IpAddr, request: &Request) -> bool {
+        is_listed(&self.deny_clients, &self.deny_hosts, &self.deny_paths, client, request)
+    }
+
+    pub(crate) fn is_direct(&self, client: IpAddr, request: &Request) -> bool {
+        is_listed(&self.direct_clients, &self.direct_hosts, &self.direct_paths, client, request)
+    }
+}
+
+/// Each is a prefix or, if it has a `*`, a pattern for the whole path.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct PathPatterns(Vec<Vec<u8>>);
+
+impl From<Vec<String>> for PathPatterns {
+    fn from(patterns: Vec<String>) -> Self {
+        let whole = |pattern: &String| {
+            percent_decode_str(pattern).chain((!pattern.contains('*')).then_some(b'*')).collect()
+        };
+        Self(patterns.iter().map(whole).collect())
+    }
+}
+
+impl<'de> Deserialize<'de> for PathPatterns {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let patterns: Vec<String> = values::list(deserializer)?;
+        match patterns
+            .iter()
+            .find(|pattern| !pattern.starts_with(['/', '*']) || pattern.contains('?'))
+        {
+            Some(wrong) => Err(Error::custom(format!(
+                "{wrong:?} is not a path such as \"/admin/\" or \"*.php\", with no query"
+            ))),
+            None => Ok(patterns.into()),
+        }
+    }
+}
+
+impl PathPatterns {
+    /// Origins differ in how they read a path, so it counts if any reading of it matches.
+    pub fn matches(&self, path: &str) -> bool {
+        if self.0.is_empty() {
+            return false;
+        }
+        let decoded: Vec<u8> = percent_decode_str(path).collect();
+        let readings = [resolve(&decoded, false), resolve(&decoded, true), decoded];
+        self.0.iter().any(|pattern| readings.iter().any(|reading| glob(pattern, reading)))
+    }
+}
+
+/// Takes out empty and dot segments. With `loosely`, it does so as Windows and Java servers do:
+/// a backslash is a slash, and a segment ends at its `;`.
+fn resolve(path: &[u8], loosely: bool) -> Vec<u8> {
+    let (mut kept, mut is_folder): (Vec<&[u8]>, bool) = (Vec::new(), false);
+    for segment in path.split(|&byte| byte == b'/' || (loosely && byte == b'\\')) {
+        let segment = segment.split(|&byte| loosely && byte == b';').next().unwrap_or_default();
+        is_folder = matches!(segment, b"" | b"." | b"..");
+        match segment {
+            b".." => drop(kept.pop()),
+            _ if is_folder => {}
+            _ => kept.push(segment),
+        }
+    }
+    kept.extend(is_folder.then_some(&b""[..]));
+    [&b"/"[..], &kept.join(&b'/')].concat()
+}
+
+/// Whether all of `text` matches `pattern`, in which `*` stands for any bytes.
+pub fn glob(pattern: &[u8], text: &[u8]) -> bool {
+    let mut parts = pattern.split(|&byte| byte == b'*');
+    let Some(rest) = text.strip_prefix(parts.next().unwrap_or_default()) else { return false };
+    let Some(last) = parts.next_back() else { return rest.is_empty() };
+    let after = |rest: &'_ [u8], part: &[u8]| {
+        rest.windows(part.len()).position(|window| window == part).map(|at| at + part.len())
+    };
+    let middle = rest.strip_suffix(last);
+    middle
+        .and_then(|middle| {
+            parts
+                .filter(|part| !part.is_empty())
+                .try_fold(middle, |rest, part| Some(&rest[after(rest, part)?..]))
+        })
+        .is_some()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_spelling_of_a_path_slips_past() {
+        let patterns =
+            PathPatterns::from(vec!["/admin/".to_owned(), "*.php".into(), "/a/*/c*".into()]);
+        let caught = [
+            "/admin/x",
+            "//admin/",
+            "/%61dmin/x",
+            "/x/../admin/.",
+            "/x/%2e%2e/admin/",
+            "/admin%2fx",
+            "/x/..;/admin/",
+            "/admin;a/x",
+            "/admin\\x",
+            "/admin/../x",
+            "/x/y.php",
+            "/a/b/c",
+        ];
+        caught.iter().for_each(|path| assert!(patterns.matches(path), "{path}"));
+        ["/", "/administrator", "/x/admin/", "/x.php5", "/a/c"]
+            .iter()
+            .for_each(|path| assert!(!patterns.matches(path), "{path}"));
+    }
+}

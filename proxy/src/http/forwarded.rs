@@ -1,0 +1,127 @@
+//! Who the client is, and what the origin is told of that (RFC 7239; RFC 9110, 7.6.3).
+
+use std::net::{IpAddr, SocketAddr};
+
+use http::Version;
+use http::header::{self, HeaderMap, HeaderValue};
+
+use super::{Request, fields};
+
+/// What proxies say of a client. Origins believe these, so only a trusted proxy may send them.
+const CLAIMS: [&str; 10] = [
+    "forwarded",
+    "x-forwarded-for",
+    "x-forwarded-host",
+    "x-forwarded-port",
+    "x-forwarded-prefix",
+    "x-forwarded-proto",
+    "x-forwarded-scheme",
+    "x-original-url",
+    "x-real-ip",
+    "x-rewrite-url",
+];
+
+pub fn remove_claims(headers: &mut HeaderMap) {
+    for name in CLAIMS {
+        headers.remove(name);
+    }
+    // CGI and its heirs read `X_Forwarded_For` as the same field.
+    let is_disguised = |name: &&header::HeaderName| {
+        name.as_str().contains('_') && CLAIMS.contains(&name.as_str().replace('_', "-").as_str())
+    };
+    for name in headers.keys().filter(is_disguised).cloned().collect::<Vec<_>>() {
+        headers.remove(name);
+    }
+}
+
+fn address(text: &[u8]) -> Option<IpAddr> {
+    let text = str::from_utf8(text).ok()?.trim_matches('"');
+    let address = text
+        .parse::<SocketAddr>()
+        .map(|socket| socket.ip())
+        .or_else(|_| text.trim_matches(['[', ']']).parse());
+    address.ok().map(|address: IpAddr| address.to_canonical())
+}
+
+/// The nearest address in the chain of proxies that is not trusted.
+pub fn client(headers: &HeaderMap, peer: IpAddr, is_trusted: impl Fn(IpAddr) -> bool) -> IpAddr {
+    if !is_trusted(peer) {
+        return peer;
+    }
+    let from_element = |element: &[u8]| {
+        let mut pairs = element.split(|&byte| byte == b';').map(<[u8]>::trim_ascii);
+        pairs
+            .find(|pair| pair.get(..4).is_some_and(|name| name.eq_ignore_ascii_case(b"for=")))
+            .and_then(|pair| address(&pair[4..]))
+    };
+    let mut chain: Vec<Option<IpAddr>> =
+        fields::list(headers, "x-forwarded-for").map(address).collect();
+    if chain.is_empty() {
+        chain = fields::list(headers, header::FORWARDED).map(from_element).collect();
+    }
+    let mut client = peer;
+    while let (true, Some(Some(further))) = (is_trusted(client), chain.pop()) {
+        client = further;
+    }
+    client
+}
+
+/// Adds this hop, which the request reached from `peer`, to what earlier ones have said.
+pub fn add_hop(
+    headers: &mut HeaderMap,
+    request: &Request,
+    peer: IpAddr,
+    node: &str,
+) -> Result<(), header::InvalidHeaderValue> {
+    let version = if request.version == Version::HTTP_10 { "1.0" } else { "1.1" };
+    let quoted = if peer.is_ipv6() { format!("\"[{peer}]\"") } else { peer.to_string() };
+    let members = [
+        ("forwarded", format!("for={quoted};proto=http")),
+        ("x-forwarded-for", peer.to_string()),
+        ("via", format!("{version} {node}")),
+    ];
+    // One line each: many origins read only the first.
+    for (name, member) in members {
+        let lines: Vec<&[u8]> = headers
+            .get_all(name)
+            .iter()
+            .map(HeaderValue::as_bytes)
+            .chain([member.as_bytes()])
+            .collect();
+        headers.insert(name, HeaderValue::from_bytes(&lines.join(&b", "[..]))?);
+    }
+    headers.entry("x-forwarded-proto").or_insert(HeaderValue::from_static("http"));
+    Ok(())
+}
+
+/// How often a request has passed a node of this name.
+pub fn passes(headers: &HeaderMap, node: &str) -> usize {
+    fields::list(headers, header::VIA)
+        .filter(|hop| hop.split(|&byte| byte == b' ').nth(1) == Some(node.as_bytes()))
+        .count()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn chain_is_believed_only_as_far_as_it_is_trusted() {
+        let cases = [
+            ("192.0.2.9", "x-forwarded-for: 192.0.2.1", "192.0.2.9"),
+            ("10.0.0.1", "x-forwarded-for: 192.0.2.1, 192.0.2.2, 10.0.0.2", "192.0.2.2"),
+            ("10.0.0.1", "x-forwarded-for: 192.0.2.1, unknown", "10.0.0.1"),
+            (
+                "10.0.0.1",
+                "forwarded: for=192.0.2.1, proto=http;For=\"[2001:db8::1]:99\"",
+                "2001:db8::1",
+            ),
+        ];
+        for (peer, lines, expected) in cases {
+            let found = client(&fields::from_lines(lines), peer.parse().unwrap(), |address| {
+                address.to_string().starts_with("10.")
+            });
+            assert_eq!(found.to_string(), expected);
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! Several origins for a site.
+
+use std::net::{Shutdown, SocketAddr, TcpListener};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use crate::support::mock::{Mock, response};
+use crate::support::node::{ADMIN, Node, config};
+use crate::support::wait_until;
+
+const POST: &str = "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 4\r\n\r\nbody";
+
+fn before(origins: [SocketAddr; 2], more: &str) -> Node {
+    let [first, second] = origins;
+    Node::with_config(
+        &config(first, more).replace(
+            &format!("'http://{first}'"),
+            &format!("['http://{first}', 'http://{second}']"),
+        ),
+    )
+}
+
+fn saying(text: &'static str) -> Mock {
+    Mock::answering(move |request| response(200, "", [text.as_bytes(), &request.body].concat()))
+}
+
+#[test]
+fn servers_take_turns_or_stand_by() {
+    let (a, b) = (saying("a"), saying("b"));
+    for (more, expected) in [("", "abab"), ("balance = 'failover'", "aaaa")] {
+        let node = before([a.address, b.address], more);
+        assert_eq!((0..4).map(|_| node.get("/").text().to_owned()).collect::<String>(), expected);
+    }
+}
+
+#[test]
+fn any_request_goes_on_from_a_server_that_refuses_the_connection() {
+    let (closed, b) =
+        (TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap(), saying("b"));
+    assert_eq!(
+        before([closed, b.address], "").connect().send(POST).read().unwrap().text(),
+        "bbody"
+    );
+}
+
+#[test]
+fn only_a_safe_request_is_sent_twice() {
+    let closing =
+        Mock::scripted(|_, connection| connection.stream().shutdown(Shutdown::Both).unwrap());
+    let silent = Mock::scripted(|request, connection| drop(connection.read_body(request)));
+    for (bad, status) in [(closing, 502), (silent, 504)] {
+        let good = saying("good");
+        let node =
+            || before([bad.address, good.address], "balance = 'failover'\nread_timeout = '500ms'");
+        assert_eq!(node().connect().send(POST).read().unwrap().status(), status);
+        assert_eq!(
+            node().connect().send("POST / HTTP/1.1\r\nHost: a\r\n\r\n").read().unwrap().status(),
+            status
+        );
+        assert_eq!(good.requests().len(), 0);
+        let node = node();
+        assert_eq!([node.get("/").text(), node.get("/").text()], ["good"; 2]);
+        assert_eq!(bad.requests().len(), 3, "a server that has failed is passed over");
+    }
+}
+
+#[test]
+fn health_check_takes_a_server_out_and_puts_it_back() {
+    let is_well = Arc::new(AtomicBool::new(true));
+    let well = is_well.clone();
+    let a = Mock::answering(move |request| {
+        response(
+            if request.path() == "/health" && !well.load(Ordering::SeqCst) { 500 } else { 200 },
+            "",
+            "a",
+        )
+    });
+    let b = saying("b");
+    let node = before(
+        [a.address, b.address],
+        &format!(
+            "balance = 'failover'\nhealth_path = '/health'\nhealth_interval = '50ms'\n{ADMIN}"
+        ),
+    );
+    for (state, expected) in [(true, "a"), (false, "b"), (true, "a")] {
+        is_well.store(state, Ordering::SeqCst);
+        wait_until("the right server answers", || node.get("/").text() == expected);
+    }
+    assert!(node.log().contains("fails its health check: it answered 500"));
+}
