@@ -52,6 +52,8 @@ fn thousand_clients_of_one_cold_100_mb_object_cause_one_request() {
         let mut clients = ask_at_once(&node, vec![get_request(PATH, ""); 1000]);
         // Each has its first bytes while the origin has sent no more than those.
         for client in &mut clients {
+            // Or the clients' own buffers would take all of the kernel's memory for TCP.
+            socket2::SockRef::from(client.stream()).set_recv_buffer_size(128 << 10).unwrap();
             assert_eq!(client.read_head().unwrap().field("content-length"), "100000000");
             assert!(client.read_exactly(1000).unwrap() == expected[..1000]);
         }

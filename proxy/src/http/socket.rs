@@ -18,11 +18,16 @@ use tokio::time::{Instant, sleep, timeout};
 use super::BodyFile;
 use crate::sys::tcp;
 
+/// The most that the kernel queues beyond what the client has room for. Without a limit, a thousand
+/// stalled clients take all of `tcp_mem`, and the others stall too.
+const MAX_UNSENT: u32 = 512 << 10;
+
 pub struct Socket(TcpStream);
 
 impl Socket {
     pub fn new(stream: TcpStream) -> io::Result<Self> {
         stream.set_nodelay(true)?;
+        SockRef::from(&stream).set_tcp_notsent_lowat(MAX_UNSENT)?;
         Ok(Self(stream))
     }
 
@@ -100,8 +105,8 @@ impl Socket {
         Ok(())
     }
 
-    /// The kernel wakes a writer only when a third of a buffer of megabytes is free, so a slow
-    /// reader is told from a stalled one by what it acknowledges.
+    /// The kernel wakes a writer only when much of its queue has gone, so a slow reader is told
+    /// from a stalled one by what it acknowledges.
     async fn writable(&self, patience: Duration) -> io::Result<()> {
         let mut queued = tcp::unacknowledged(self.as_fd())?;
         loop {

@@ -66,7 +66,6 @@ pub fn may_store(
         matches!(status.as_u16(), ..200 | 206 | 304 | 407 | 412 | 416 | 428 | 429 | 431 | 511);
     let is_personal = directives.private
         || headers.contains_key(header::SET_COOKIE)
-        || headers.contains_key("set-cookie2")
         || (authorized && !directives.allows_authorized());
     let is_forbidden =
         if directives.must_understand { !is_understood } else { directives.no_store };
@@ -107,8 +106,11 @@ impl Freshness {
         let lifetime = if directives.no_cache { 0 } else { lifetime.clamp(0, longest) as u32 };
 
         // RFC 9111, 4.2.3. An `Age` that is invalid is ignored, and of several the first counts (5.1).
-        let stated_age =
-            fields::list(headers, header::AGE).next().and_then(delta_seconds).unwrap_or(0);
+        // Parameters do not make it invalid here: believing the number can only make a copy older.
+        let stated_age = fields::list(headers, header::AGE)
+            .next()
+            .and_then(|age| delta_seconds(age.split(|&byte| byte == b';').next()?))
+            .unwrap_or(0);
         let in_transit = (timing.answered - timing.asked).max(0);
         let age = ((now - date) * 1000).max(i64::from(stated_age) * 1000 + in_transit);
         let freshness = Self { born: timing.answered - age, lifetime, directives };
@@ -188,6 +190,7 @@ mod tests {
             (200, "cache-control: max-age=60, s-maxage=5", Some(5)),
             (200, "cache-control: max-age=60\nage: 15, 100", Some(45)),
             (200, "cache-control: max-age=60\nage: soon", Some(60)),
+            (200, "cache-control: max-age=60\nage: 15;a=b", Some(45)),
             (200, "cache-control: max-age=60\ndate: Sun, 09 Sep 2001 01:46:30 GMT", Some(50)),
             (200, "cache-control: max-age=99999999999999999999999", Some(1 << 31)),
             (200, "expires: Sun, 09 Sep 2001 01:47:40 GMT", Some(60)),
