@@ -1,12 +1,13 @@
 //! `offramp ctl`.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
 use offramp_proxy::call_admin;
 use offramp_proxy::config::{Admin, Config};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 
 use crate::print;
@@ -33,6 +34,13 @@ pub struct Arguments {
 enum Command {
     /// Show a node's peers, origins, cache and counts
     Status,
+    /// Say what the next request for a URL would bring, and why
+    Explain {
+        url: String,
+        /// The address that it comes from
+        #[arg(long, value_name = "IP")]
+        client: Option<IpAddr>,
+    },
     /// Remove objects from every node's cache
     Purge(Purge),
 }
@@ -64,6 +72,17 @@ impl Arguments {
         admin.listen = self.admin.unwrap_or(admin.listen);
         let answer = match self.command {
             Command::Status => call_admin(&admin, "/api/v1/status", None)?,
+            Command::Explain { url, client } => {
+                let client = client.map(|client| format!("&client={client}")).unwrap_or_default();
+                call_admin(
+                    &admin,
+                    &format!(
+                        "/api/v1/explain?url={}{client}",
+                        utf8_percent_encode(&url, NON_ALPHANUMERIC)
+                    ),
+                    None,
+                )?
+            }
             Command::Purge(Purge { url, prefix, tag }) => {
                 let orders = [("url", url), ("prefix", prefix), ("tag", tag)];
                 let order =

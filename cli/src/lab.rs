@@ -10,10 +10,13 @@ use clap::{Args, Subcommand};
 use offramp_netns::origin::{self, Origin};
 use offramp_netns::replay::Replay;
 use offramp_netns::{Lab, Options, demo, keeper, report};
+use offramp_policy::{Mode, Router, Threshold};
 use offramp_sim::topology::Topology;
 use offramp_sim::trace::Trace;
 
 use crate::print;
+
+const LOCATIONS: [&str; 3] = ["summary", "icp", "directory"];
 
 #[derive(Args)]
 pub struct Arguments {
@@ -34,8 +37,14 @@ enum Command {
         #[arg(long, value_parser = ["origin", "peers", "off"])]
         mode: Option<String>,
         /// Hand off while an object's miss count is at most this
-        #[arg(long, value_name = "N")]
-        threshold: Option<u32>,
+        #[arg(long, value_name = "N|auto")]
+        threshold: Option<Threshold>,
+        /// adaptive, nearest, carp, soap, adc or q-learning
+        #[arg(long, value_name = "NAME")]
+        router: Option<Router>,
+        /// How copies are found; `directory` starts redis-server
+        #[arg(long, value_parser = LOCATIONS)]
+        location: Option<String>,
         /// The folder that nginx or the command serves [default: a few samples]
         #[arg(long, value_name = "DIR")]
         root: Option<PathBuf>,
@@ -92,11 +101,17 @@ struct ReplayArguments {
     #[command(flatten)]
     setup: Setup,
     /// The modes to compare with threshold 0
-    #[arg(long, value_parser = ["origin", "peers"], value_delimiter = ',', default_value = "peers,origin")]
-    mode: Vec<String>,
-    /// Hand off while an object's miss count is at most this
-    #[arg(long, value_name = "N", default_value_t = 10)]
-    threshold: u32,
+    #[arg(long, value_delimiter = ',', default_value = "peers,origin")]
+    mode: Vec<Mode>,
+    /// The thresholds to compare with 0, such as 2,10,auto
+    #[arg(long, value_name = "N|auto", value_delimiter = ',', default_value = "10")]
+    threshold: Vec<Threshold>,
+    /// The routers to compare, such as adaptive,nearest,carp,soap,adc,q-learning
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    router: Vec<Router>,
+    /// The ways of finding copies to compare, with each router that uses one
+    #[arg(long, value_parser = LOCATIONS, value_delimiter = ',')]
+    location: Vec<String>,
     /// How many requests are under way at once
     #[arg(long, value_name = "N", default_value = "8")]
     concurrency: NonZeroUsize,
@@ -114,12 +129,13 @@ impl Arguments {
         // These labs last for one command, and must not meet one that is up.
         let passing = |purpose: &str| format!("{purpose}-{}", std::process::id());
         match command {
-            Command::Up { setup, mode, threshold, root } => {
+            Command::Up { setup, mode, threshold, router, location, root } => {
                 let mut options = Options { root, ..setup.options(name)? };
                 options.settings.extend(mode.map(|mode| format!("forwarding.mode={mode}")));
                 options
                     .settings
                     .extend(threshold.map(|threshold| format!("forwarding.threshold={threshold}")));
+                options.settings.extend(variant(router, location.as_ref()));
                 let lab = Lab::up(&options)?;
                 let welcome = report::welcome(
                     &lab,
@@ -174,10 +190,17 @@ impl ReplayArguments {
         trace.requests.truncate(self.limit.map_or(usize::MAX, NonZeroUsize::get));
         eprintln!("replaying {} requests", trace.requests.len());
         trace.skip_report().for_each(|line| eprintln!("{line}"));
+        let mut variants = Vec::new();
+        for router in or_unset(&self.router) {
+            let locations = or_unset(&self.location)
+                .take(if router.is_none_or(|router| router.locates()) { usize::MAX } else { 1 });
+            variants.extend(locations.map(|location| variant(router.copied(), location)));
+        }
         let replay = Replay {
             requests: &trace.requests,
             modes: &self.mode,
-            threshold: self.threshold,
+            thresholds: &self.threshold,
+            variants: &variants,
             at_once: self.concurrency.get(),
         };
         let runs = replay.run(&options)?;
@@ -192,4 +215,17 @@ impl ReplayArguments {
         }
         report::ensure_intact(&runs)
     }
+}
+
+/// Each of `values`, or a single `None` if there are none.
+fn or_unset<T>(values: &[T]) -> impl Iterator<Item = Option<&T>> {
+    values.iter().map(Some).chain(values.is_empty().then_some(None))
+}
+
+fn variant(router: Option<Router>, location: Option<&String>) -> Vec<String> {
+    let router = router.map(|router| format!("forwarding.router={}", router.name()));
+    router
+        .into_iter()
+        .chain(location.map(|location| format!("cluster.location={location}")))
+        .collect()
 }

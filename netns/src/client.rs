@@ -1,7 +1,7 @@
 //! The lab's HTTP client. Each request has a connection of its own, and every body is checked.
 
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
@@ -41,6 +41,8 @@ pub struct Delivery {
     pub served_by: String,
     pub how: How,
     pub bytes: u64,
+    /// From before the connection to the last byte.
+    pub took: Duration,
 }
 
 impl Lab {
@@ -111,6 +113,7 @@ async fn get(
 }
 
 async fn check(from: &Namespace, to: SocketAddr, path: &str) -> Result<Delivery> {
+    let started = Instant::now();
     let mut checker = Content::at(path).context("not one of the lab's paths")?.checker();
     let (head, mut body) =
         timeout(PATIENCE, get(from, to, Request::get(path))).await??.into_parts();
@@ -132,5 +135,5 @@ async fn check(from: &Namespace, to: SocketAddr, path: &str) -> Result<Delivery>
         _ => How::Fetch,
     };
     let served_by = status.split(';').next().unwrap_or_default().trim_matches('"').to_owned();
-    Ok(Delivery { served_by, how, bytes: checker.received })
+    Ok(Delivery { served_by, how, bytes: checker.received, took: started.elapsed() })
 }

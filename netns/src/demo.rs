@@ -1,6 +1,7 @@
 //! A short tour: one object's life at a border, then the saving on a workload.
 
 use anyhow::{Context, Result};
+use offramp_policy::{Mode, Threshold};
 use offramp_sim::workload::Workload;
 
 use crate::client::{Download, How};
@@ -18,9 +19,15 @@ pub fn run(options: &Options) -> Result<()> {
         "\nNow {} requests for {} objects with Zipf popularity, through all borders:\n",
         WORKLOAD.requests, WORKLOAD.objects
     );
-    let modes = ["peers".into(), "origin".into()];
-    let runs = Replay { requests: &WORKLOAD.generate(), modes: &modes, threshold: 10, at_once: 8 }
-        .run(options)?;
+    let (modes, thresholds) = (&[Mode::Peers, Mode::Origin], &[Threshold::Auto]);
+    let runs = Replay {
+        requests: &WORKLOAD.generate(),
+        modes,
+        thresholds,
+        variants: &[Vec::new()],
+        at_once: 8,
+    }
+    .run(options)?;
     println!("{}", report::runs(&runs));
     report::ensure_intact(&runs)
 }

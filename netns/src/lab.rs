@@ -73,6 +73,17 @@ fn read_record<T: DeserializeOwned>(name: &str) -> Result<Option<T>> {
         .and_then(|text| serde_json::from_slice(&text).ok()))
 }
 
+/// Finds a program that Debian has in `package`. A user's `PATH` often lacks the `sbin` folders.
+pub fn installed(program: &str, package: &str) -> Result<PathBuf> {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let mut files = std::env::split_paths(&path)
+        .chain(["/usr/sbin".into(), "/sbin".into()])
+        .map(|folder| folder.join(program));
+    files
+        .find(|file| file.is_file())
+        .with_context(|| format!("{program} is not installed\nhelp:  apt-get install {package}"))
+}
+
 /// A lab that this process brought up goes down when it is dropped or the process dies,
 /// unless it has been detached.
 pub struct Lab {

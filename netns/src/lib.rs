@@ -18,6 +18,6 @@ pub mod report;
 mod sys;
 mod wiring;
 
-pub use lab::{Lab, Options, Process};
+pub use lab::{Lab, Options, Process, installed};
 pub use links::{LinkBytes, backbone_bytes};
 pub use plan::{Border, Dual, LinkKind, Plan};

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{Ipv4Addr, SocketAddr, TcpStream};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::process::Command;
@@ -13,9 +13,10 @@ use serde_json::Value as Json;
 use toml::{Table, Value, toml};
 
 use crate::plan::PUBLIC_INTERFACE;
-use crate::{Dual, Lab, Options, client, origin};
+use crate::{Dual, Lab, Options, client, installed, origin};
 
 const CLUSTER_PORT: u16 = 7070;
+const REDIS_PORT: u16 = 6379;
 /// On each node's own loopback interface.
 const ADMIN: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 9070);
 const TOKEN_FILE: &str = "admin.token";
@@ -25,10 +26,42 @@ impl Lab {
     pub fn start_nodes(&mut self, options: &Options) -> Result<()> {
         self.write_configs(options)?;
         let names: Vec<String> = self.plan().nodes().map(str::to_owned).collect();
+        if names.iter().any(|name| {
+            self.setting(name, "cluster", "location")
+                .is_some_and(|location| location == "directory")
+        }) {
+            self.start_directory()?;
+        }
         for name in names.iter().rev() {
             self.start_node(&options.binary, name)?;
         }
         names.iter().try_for_each(|name| self.wait_until_linked(name))
+    }
+
+    /// Starts redis-server beside the origin.
+    pub fn start_directory(&mut self) -> Result<()> {
+        let (host, address) = (self.plan().origin.clone(), self.plan().origin_address.v4);
+        let mut command = Command::new(installed("redis-server", "redis-server")?);
+        command.current_dir(self.folder()).args([
+            "--bind",
+            &address.to_string(),
+            "--protected-mode",
+            "no",
+            "--save",
+            "",
+        ]);
+        self.start("directory", &host, &mut command)?;
+        let namespace = self.namespace(&host)?;
+        self.wait_for("directory", || {
+            matches!(namespace.run(|| TcpStream::connect((address, REDIS_PORT))), Ok(Ok(_)))
+        })
+    }
+
+    /// The text that a key has in a node's file, if it is there.
+    pub(crate) fn setting(&self, node: &str, section: &str, key: &str) -> Option<String> {
+        let config: Table =
+            fs::read_to_string(self.folder().join(format!("{node}.toml"))).ok()?.parse().ok()?;
+        Some(config.get(section)?.get(key)?.as_str()?.to_owned())
     }
 
     pub fn write_configs(&self, options: &Options) -> Result<()> {
@@ -63,9 +96,11 @@ impl Lab {
 
     pub fn wait_until_linked(&self, node: &str) -> Result<()> {
         self.wait_for(node, || {
-            let status = self.node_status(node).ok();
-            let peers = status.as_ref().and_then(|status| status["peers"].as_array());
-            peers.is_some_and(|peers| peers.iter().all(|peer| peer["up"] == true))
+            let status = self.node_status(node).unwrap_or_default();
+            status["directory_up"] != false
+                && status["peers"]
+                    .as_array()
+                    .is_some_and(|peers| peers.iter().all(|peer| peer["up"] == true))
         })
     }
 
@@ -137,6 +172,7 @@ impl Lab {
             listen = (cluster_address(index))
             secret_file = "cluster.key"
             summary_interval = "100ms"
+            directory = (format!("redis://{}:{REDIS_PORT}", plan.origin_address.v4))
 
             [[site]]
             hosts = ["*"]

@@ -142,7 +142,8 @@ impl Plan {
                 is_plain && (1..=40).contains(&name.len()),
                 "{name:?} cannot name a host: use up to 40 letters, digits, - and _"
             );
-            let is_taken = [INTERNET, CUSTOMER, "client", "origin-server"].contains(&name.as_str())
+            let is_taken = [INTERNET, CUSTOMER, "client", "origin-server", "directory"]
+                .contains(&name.as_str())
                 || name.starts_with("client-");
             ensure!(!is_taken, "the lab has a host of its own named `{name}`; rename that node");
         }

@@ -6,8 +6,10 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
+use offramp_policy::{Mode, Router, Threshold};
 use offramp_sim::trace::Request;
 use serde::Serialize;
+use serde_json::Value;
 
 use crate::client::{Download, How};
 use crate::origin::Origin;
@@ -20,8 +22,10 @@ const MAX_EXAMPLES: usize = 5;
 /// One pass over the requests. Its fields are public as JSON.
 #[derive(Debug, Default, Serialize)]
 pub struct Run {
-    pub mode: String,
-    pub threshold: u32,
+    pub mode: Mode,
+    pub threshold: Threshold,
+    pub router: String,
+    pub location: String,
     pub hits: u64,
     pub fetches: u64,
     pub handoffs: u64,
@@ -33,26 +37,47 @@ pub struct Run {
     /// The share of the baseline's `backbone_byte_hops` that this run did without.
     pub saving: f64,
     pub seconds: f64,
+    /// The share of requests that did not reach the origin.
+    pub hit_rate: f64,
+    /// How many peers and origins were asked for each request.
+    pub hops: f64,
+    pub mean_ms: f64,
+    pub p95_ms: f64,
+    pub false_hits: u64,
+    /// The part of `backbone_byte_hops` that summaries and ICP took, as the nodes count it.
+    pub location_byte_hops: u64,
+    /// What the first border has measured. The simulator takes these.
+    pub costs: Value,
 }
 
 pub struct Replay<'a> {
     pub requests: &'a [Request],
-    pub modes: &'a [String],
-    pub threshold: u32,
+    pub modes: &'a [Mode],
+    pub thresholds: &'a [Threshold],
+    /// Each is a list of settings. Every mode and threshold is run with each.
+    pub variants: &'a [Vec<String>],
     pub at_once: usize,
 }
 
 impl Replay<'_> {
-    /// Runs threshold 0 and then each mode, every time in a new lab.
+    /// Runs threshold 0 and then each combination, every time in a new lab.
     pub fn run(&self, options: &Options) -> Result<Vec<Run>> {
         ensure!(options.root.is_none(), "a replay makes its own files, so it takes no --root");
         let downloads = downloads(self.requests, options.topology.borders().len());
-        let mut runs = vec![self.pass(options, &downloads, "peers", 0)?];
-        for mode in self.modes {
-            let mut run = self.pass(options, &downloads, mode, self.threshold)?;
-            run.saving =
-                1.0 - run.backbone_byte_hops as f64 / runs[0].backbone_byte_hops.max(1) as f64;
-            runs.push(run);
+        let baseline = ["forwarding.router=nearest".to_owned()];
+        let mut runs =
+            vec![self.pass(options, &downloads, Mode::Peers, Threshold::NEVER, &baseline)?];
+        for (&mode, &threshold) in self
+            .modes
+            .iter()
+            .flat_map(|mode| self.thresholds.iter().map(move |threshold| (mode, threshold)))
+        {
+            for variant in self.variants {
+                let mut run = self.pass(options, &downloads, mode, threshold, variant)?;
+                run.saving =
+                    1.0 - run.backbone_byte_hops as f64 / runs[0].backbone_byte_hops.max(1) as f64;
+                runs.push(run);
+            }
         }
         Ok(runs)
     }
@@ -61,14 +86,16 @@ impl Replay<'_> {
         &self,
         options: &Options,
         downloads: &[Download],
-        mode: &str,
-        threshold: u32,
+        mode: Mode,
+        threshold: Threshold,
+        variant: &[String],
     ) -> Result<Run> {
         let mut options = options.clone();
         options.settings.extend([
-            format!("forwarding.mode={mode}"),
+            format!("forwarding.mode={}", mode.name()),
             format!("forwarding.threshold={threshold}"),
         ]);
+        options.settings.extend_from_slice(variant);
         let lab = Lab::up(&options)?;
         if options.origin != Origin::BuiltIn {
             let paths: BTreeSet<&str> =
@@ -78,13 +105,21 @@ impl Replay<'_> {
                 .try_for_each(|path| content::write_file(&lab.default_root(), path))?;
         }
 
-        let mut run = Run { mode: mode.into(), threshold, ..Run::default() };
+        let border = &lab.plan().borders[0].name;
+        let router = lab
+            .setting(border, "forwarding", "router")
+            .unwrap_or_else(|| Router::default().name().into());
+        let location =
+            lab.setting(border, "cluster", "location").unwrap_or_else(|| "summary".into());
+        let (mut run, mut times) =
+            (Run { mode, threshold, router, location, ..Run::default() }, Vec::new());
         let progress = Progress::new(run.label(), downloads.len() as u64)?;
         let (started, before) = (Instant::now(), lab.backbone_bytes()?);
         lab.download_all(downloads, self.at_once, |download, result| {
             progress.step();
             match result {
                 Ok(delivery) => {
+                    times.push(delivery.took.as_secs_f64() * 1e3);
                     run.body_bytes += delivery.bytes;
                     *match delivery.how {
                         How::Hit => &mut run.hits,
@@ -103,6 +138,12 @@ impl Replay<'_> {
         run.seconds = started.elapsed().as_secs_f64();
         lab.settle()?;
         run.backbone_byte_hops = lab.backbone_bytes()? - before;
+        times.sort_by(f64::total_cmp);
+        run.mean_ms = times.iter().sum::<f64>() / times.len().max(1) as f64;
+        run.p95_ms = times.get(times.len() * 95 / 100).copied().unwrap_or_default();
+        let nodes: Vec<Value> =
+            lab.plan().nodes().map(|node| lab.node_status(node)).collect::<Result<_>>()?;
+        run.add_counts(&nodes, downloads.len());
         Ok(run)
     }
 }
@@ -110,9 +151,24 @@ impl Replay<'_> {
 impl Run {
     pub fn label(&self) -> String {
         match self.threshold {
-            0 => "threshold 0".into(),
-            threshold => format!("{}, threshold {threshold}", self.mode),
+            Threshold::NEVER => "threshold 0".into(),
+            threshold => format!("{}, threshold {threshold}", self.mode.name()),
         }
+    }
+
+    fn add_counts(&mut self, nodes: &[Value], requests: usize) {
+        let count = |value: &Value| value.as_u64().unwrap_or(0);
+        let sum = |pointer: &str| {
+            nodes.iter().filter_map(|node| node.pointer(pointer)).map(count).sum::<u64>()
+        };
+        let each = |total: u64| total as f64 / requests.max(1) as f64;
+        self.hit_rate = 1.0 - each(sum("/origin_requests"));
+        self.hops = each(sum("/origin_requests") + sum("/peer_requests"));
+        self.false_hits = sum("/fetches/false_hit");
+        let peers = nodes.iter().filter_map(|node| node["peers"].as_array()).flatten();
+        self.location_byte_hops =
+            peers.map(|peer| count(&peer["location_bytes"]) * count(&peer["hops"])).sum();
+        self.costs = nodes[0]["costs"].clone();
     }
 }
 

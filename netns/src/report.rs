@@ -34,22 +34,32 @@ pub fn table<const N: usize>(rows: &[[String; N]], text_columns: usize) -> Strin
 pub fn runs(runs: &[Run]) -> String {
     let header = [
         "run",
+        "router",
+        "location",
         "hits",
         "fetches",
         "handoffs",
         "wrong",
-        "bodies",
+        "hit rate",
+        "hops",
+        "mean ms",
+        "p95 ms",
         "backbone bytes x hops",
         "saving",
     ];
     let row = |(index, run): (usize, &Run)| {
         [
             run.label(),
+            run.router.clone(),
+            run.location.clone(),
             run.hits.to_string(),
             run.fetches.to_string(),
             run.handoffs.to_string(),
             run.wrong.to_string(),
-            bytes(run.body_bytes),
+            format!("{:.1}%", run.hit_rate * 100.0),
+            format!("{:.2}", run.hops),
+            format!("{:.1}", run.mean_ms),
+            format!("{:.1}", run.p95_ms),
             bytes(run.backbone_byte_hops),
             if index == 0 { "-".into() } else { format!("{:.1}%", run.saving * 100.0) },
         ]
@@ -59,7 +69,7 @@ pub fn runs(runs: &[Run]) -> String {
             .into_iter()
             .chain(runs.iter().enumerate().map(row))
             .collect::<Vec<_>>(),
-        1,
+        3,
     )
 }
 

@@ -1,13 +1,25 @@
-//! Every forwarding decision. Nothing here does I/O or reads a clock, so the proxy and the
-//! simulator run the same code.
+//! Every forwarding decision. Nothing here does I/O or reads a clock, and all chance is seeded, so
+//! the proxy and the simulator run the same code. docs/routing.md states each rule.
+//!
+//! A caller describes a [`Miss`], and a [`Policy`] answers with a [`Decision`]. A [`Search`] takes
+//! the offer from node to node, and ends in a [`Lesson`] for each.
 
+mod costs;
 mod decision;
+mod miss;
 mod misses;
 mod object;
+mod policy;
+mod routers;
+mod rules;
+mod search;
 mod summary;
 
-pub use decision::{
-    Candidate, Decision, FetchReason, Miss, Mode, NodeId, Origin, Policy, Rules, Source,
-};
+pub use costs::{Costs, Delivery};
+pub use decision::{Decision, Explanation, FetchReason, Score, Source};
+pub use miss::{Miss, Neighbour, NodeId, OVERLOADED, Prefix, Subject};
 pub use object::{Facts, ObjectId};
+pub use policy::{Policy, Step};
+pub use rules::{Mode, Router, Rules, Tables, Threshold};
+pub use search::{Errand, Lesson, Report, Search};
 pub use summary::{Delta, Holdings, Summary};

@@ -1,5 +1,7 @@
 //! The miss count of each object, in bounded memory.
 
+use std::time::Duration;
+
 use quick_cache::unsync::Cache;
 
 use crate::{Facts, ObjectId};
@@ -9,7 +11,13 @@ pub(crate) struct Record {
     pub count: u32,
     /// The last response could not be stored, so a fetch would buy nothing.
     pub unstorable: bool,
+    pub size: Option<u64>,
+    /// What its handoffs have cost, in bytes x hops.
+    pub spent: f64,
+    /// The hops of those that were offered while the size was unknown.
+    pub unpriced_hops: u32,
     version: Option<u64>,
+    /// In seconds.
     expires: Option<u64>,
 }
 
@@ -25,16 +33,19 @@ impl Misses {
         self.0.len()
     }
 
-    /// Counts one more miss.
-    pub fn count(&mut self, object: ObjectId, now: u64) -> Record {
-        let is_current = |record: &Record| record.expires.is_none_or(|expires| now < expires);
-        let mut record = self.0.get(&object).copied().filter(is_current).unwrap_or_default();
-        record.count = record.count.saturating_add(1);
-        self.0.insert(object, record);
-        record
+    /// The record as one more miss would leave it.
+    pub fn next(&self, object: ObjectId, now: Duration) -> Record {
+        let is_current =
+            |record: &Record| record.expires.is_none_or(|expires| now.as_secs() < expires);
+        let record = self.0.get(&object).copied().filter(is_current).unwrap_or_default();
+        Record { count: record.count.saturating_add(1), ..record }
     }
 
-    pub fn observe(&mut self, object: ObjectId, facts: Facts, now: u64) {
+    pub fn put(&mut self, object: ObjectId, record: Record) {
+        self.0.insert(object, record);
+    }
+
+    pub fn observe(&mut self, object: ObjectId, facts: Facts, now: Duration) {
         let Some(mut record) = self.0.peek_mut(&object) else { return };
         let changed = record.version.is_some_and(|version| version != facts.version);
         if changed || record.unstorable {
@@ -42,12 +53,18 @@ impl Misses {
             *record = Record { count: 1, ..Record::default() };
         }
         record.version = Some(facts.version);
+        record.size = facts.size;
         record.unstorable = facts.fresh_for.is_none();
         // An origin grants a full lifetime with each response. The count lasts for the first.
-        record.expires = record.expires.or(facts.fresh_for.map(|left| now.saturating_add(left)));
+        record.expires =
+            record.expires.or(facts.fresh_for.map(|left| now.as_secs().saturating_add(left)));
     }
 
     pub fn forget(&mut self, object: ObjectId) {
         self.0.remove(&object);
+    }
+
+    pub fn clear(&mut self) {
+        self.0.clear();
     }
 }

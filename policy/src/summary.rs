@@ -10,15 +10,18 @@ use crate::ObjectId;
 /// Bytes, not an integer, so that no encoding spends a fifth byte on it.
 type Fingerprint = [u8; 4];
 
-fn fingerprint(object: ObjectId) -> Fingerprint {
-    (object.0 as u32).to_le_bytes()
+impl ObjectId {
+    /// The object's name in a summary or a directory.
+    pub fn fingerprint(self) -> Fingerprint {
+        (self.0 as u32).to_le_bytes()
+    }
 }
 
 /// Changes to a summary. Applying one twice does no harm.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Delta {
-    added: Vec<Fingerprint>,
-    removed: Vec<Fingerprint>,
+    pub added: Vec<Fingerprint>,
+    pub removed: Vec<Fingerprint>,
 }
 
 impl Delta {
@@ -45,22 +48,26 @@ pub struct Holdings {
 
 impl Holdings {
     pub fn add(&mut self, object: ObjectId) {
-        let count = self.counts.entry(fingerprint(object)).or_default();
+        let count = self.counts.entry(object.fingerprint()).or_default();
         *count += 1;
         if *count == 1 {
-            self.changed.insert(fingerprint(object));
+            self.changed.insert(object.fingerprint());
         }
     }
 
     /// Undoes one `add`.
     pub fn remove(&mut self, object: ObjectId) {
-        let fingerprint = fingerprint(object);
+        let fingerprint = object.fingerprint();
         let Some(count) = self.counts.get_mut(&fingerprint) else { return };
         *count -= 1;
         if *count == 0 {
             self.counts.remove(&fingerprint);
             self.changed.insert(fingerprint);
         }
+    }
+
+    pub fn may_hold(&self, object: ObjectId) -> bool {
+        self.counts.contains_key(&object.fingerprint())
     }
 
     /// What has changed since the last call. Nothing, if nothing has.
@@ -88,7 +95,7 @@ impl Summary {
     }
 
     pub fn may_hold(&self, object: ObjectId) -> bool {
-        self.0.contains(&fingerprint(object))
+        self.0.contains(&object.fingerprint())
     }
 
     pub fn objects(&self) -> usize {

@@ -1,4 +1,4 @@
-//! The running node. A request goes one way: `http` -> site rules -> `cache` -> the policy ->
+//! The running node. A request goes one way: `http` -> site rules -> `cache` -> `routing` ->
 //! serve, fetch, or `handoff`. `border` walks it through those steps.
 
 mod access_log;
@@ -12,10 +12,12 @@ mod exchange;
 mod handoff;
 mod http;
 mod listen;
+mod location;
 mod metrics;
 mod node;
 mod origin;
 mod problem;
+mod routing;
 mod server;
 mod sys;
 

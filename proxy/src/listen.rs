@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use socket2::{Domain, Socket, Type};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::{TcpListener, TcpStream, UdpSocket};
 use tracing::{info, warn};
 
 use crate::Problem;
@@ -15,20 +15,32 @@ const BACKLOG: i32 = 65_535;
 
 /// `key` is the config key that names `address`.
 pub fn bind(key: &str, address: SocketAddr) -> Result<TcpListener, Problem> {
-    let listener = listener(address).map_err(|error| {
-        let help = match error.kind() {
-            ErrorKind::AddrInUse => {
-                format!("stop what listens there (`ss -ltnp` shows it), or change {key}")
-            }
-            ErrorKind::PermissionDenied => {
-                "run as root, grant CAP_NET_BIND_SERVICE, or use a port above 1023".into()
-            }
-            _ => format!("{key} must be an address of this host; `ip address` lists them"),
-        };
-        Problem::new(format!("could not listen on {address}: {error}")).help(help)
-    })?;
+    let listener = listener(address).map_err(|error| unbound(key, address, &error))?;
     info!("listening on {} ({key})", listener.local_addr().unwrap_or(address));
     Ok(listener)
+}
+
+pub fn bind_udp(key: &str, address: SocketAddr) -> Result<UdpSocket, Problem> {
+    let socket = std::net::UdpSocket::bind(address).and_then(|socket| {
+        socket.set_nonblocking(true)?;
+        UdpSocket::from_std(socket)
+    });
+    let socket = socket.map_err(|error| unbound(key, address, &error))?;
+    info!("listening on {} ({key})", socket.local_addr().unwrap_or(address));
+    Ok(socket)
+}
+
+fn unbound(key: &str, address: SocketAddr, error: &io::Error) -> Problem {
+    let help = match error.kind() {
+        ErrorKind::AddrInUse => {
+            format!("stop what listens there (`ss -ltunp` shows it), or change {key}")
+        }
+        ErrorKind::PermissionDenied => {
+            "run as root, grant CAP_NET_BIND_SERVICE, or use a port above 1023".into()
+        }
+        _ => format!("{key} must be an address of this host; `ip address` lists them"),
+    };
+    Problem::new(format!("could not listen on {address}: {error}")).help(help)
 }
 
 fn listener(address: SocketAddr) -> io::Result<TcpListener> {

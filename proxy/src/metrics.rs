@@ -54,6 +54,7 @@ pub struct Metrics {
     /// The visits whose target this is.
     pub guests: Level,
     served: [AtomicU64; SERVED_NAMES.len()],
+    peer_requests: AtomicU64,
     fetches: Mutex<BTreeMap<&'static str, u64>>,
 }
 
@@ -64,6 +65,15 @@ impl Metrics {
         if let Some(reason) = reason {
             *self.fetches.lock().entry(reason.name()).or_default() += 1;
         }
+    }
+
+    /// An offer or a request has gone to a peer.
+    pub fn asked(&self) {
+        self.peer_requests.fetch_add(1, Relaxed);
+    }
+
+    pub fn peer_requests(&self) -> u64 {
+        self.peer_requests.load(Relaxed)
     }
 
     pub fn requests(&self) -> BTreeMap<&'static str, u64> {

@@ -5,9 +5,7 @@ use std::time::Instant;
 
 use arc_swap::ArcSwap;
 use http::HeaderValue;
-use offramp_policy::{
-    Candidate, Decision, Facts, FetchReason, Miss, NodeId, ObjectId, Origin, Policy,
-};
+use offramp_policy::{Facts, NodeId, ObjectId, Policy};
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -15,21 +13,26 @@ use tokio_util::task::TaskTracker;
 use crate::Problem;
 use crate::access_log::AccessLog;
 use crate::cache::purge::{Purge, Scope};
-use crate::cache::{Cache, Query, Store};
-use crate::cluster::{Parking, Peer, Publisher, PurgeLink, PurgeLinks};
-use crate::config::{Config, Role};
+use crate::cache::{Cache, Store};
+use crate::cluster::{Parking, Peers, Publisher, PurgeLink, PurgeLinks};
+use crate::config::{Config, Location, Role};
 use crate::datapath::Datapath;
+use crate::location::{Directory, Icp};
 use crate::metrics::Metrics;
 use crate::origin::Origins;
+use crate::routing::Load;
 
 pub struct Node {
     pub name: String,
+    pub id: NodeId,
     pub config: ArcSwap<Config>,
     pub cache: Arc<Cache>,
     pub policy: Mutex<Policy>,
     pub origins: Origins,
-    /// Indexed by [`NodeId`]. An agent dials nobody, so it has none.
-    pub peers: Vec<Peer>,
+    pub peers: Peers,
+    pub icp: Option<Icp>,
+    pub directory: Option<Directory>,
+    pub load: Load,
     pub summaries: Publisher,
     pub parking: Arc<Parking>,
     pub datapath: Option<Datapath>,
@@ -47,7 +50,8 @@ pub struct Node {
 impl Node {
     pub fn new(config: Config, datapath: Option<Datapath>) -> Result<Self, Problem> {
         let summaries = Publisher::new();
-        let peers = config.peers.iter().filter(|_| config.node.role == Role::Border);
+        let (id, forwarding) = (NodeId::named(&config.node.name), &config.forwarding);
+        let cluster = config.cluster.as_ref().filter(|_| config.node.role == Role::Border);
         Ok(Self {
             name: config.node.name.clone(),
             cache: Arc::new(Cache::new(Store::open(
@@ -55,9 +59,15 @@ impl Node {
                 &config.cache_folder(),
                 summaries.holdings.clone(),
             )?)),
-            policy: Mutex::new(Policy::new(config.forwarding.counted_objects)),
+            policy: Mutex::new(Policy::new(id, &forwarding.rules(), forwarding.counted_objects, 0)),
             origins: Origins::new(&config.node.name),
-            peers: peers.cloned().map(Peer::new).collect(),
+            id,
+            peers: Peers::default(),
+            icp: cluster.filter(|_| config.speaks_icp()).map(Icp::bind).transpose()?,
+            directory: cluster
+                .filter(|cluster| cluster.location == Location::Directory)
+                .and_then(Directory::new),
+            load: Load::default(),
             summaries,
             parking: Arc::new(Parking::new()),
             datapath,
@@ -74,32 +84,8 @@ impl Node {
         })
     }
 
-    /// Puts a miss to the policy, with what this node knows of its peers.
-    pub fn decide(&self, config: &Config, query: &Query, pinned: Option<FetchReason>) -> Decision {
-        let (site, object) = (&query.site, query.key.id());
-        let mut origin = Origin::default();
-        let mut holders = Vec::new();
-        for (index, peer) in self.peers.iter().enumerate() {
-            let (node, hops) = (NodeId(index), peer.config.hops);
-            if site.agent.as_ref() == Some(&peer.config.name) {
-                origin = Origin { hops: Some(hops), agent: peer.session().map(|_| node) };
-            }
-            if query.takes_copies() && peer.may_hold(object) && peer.session().is_some() {
-                holders.push(Candidate { node, hops });
-            }
-        }
-        let miss = Miss {
-            object,
-            now: self.started.elapsed().as_secs(),
-            pinned,
-            holders: &holders,
-            origin,
-        };
-        self.policy.lock().decide(&config.forwarding.rules(), &miss)
-    }
-
     pub fn observe(&self, object: ObjectId, facts: Facts) {
-        self.policy.lock().observe(object, facts, self.started.elapsed().as_secs());
+        self.policy.lock().observe(object, facts, self.started.elapsed());
     }
 
     /// Purges here, and on every node that is linked. With `confirm`, those report back.

@@ -122,25 +122,18 @@ async fn start(config: Config) -> Result<Arc<Node>, Problem> {
     let datapath = host.map(|host| Datapath::attach(&config, host)).transpose()?;
     let node = Arc::new(Node::new(config, datapath)?);
 
-    if let (Some(listener), Some(settings)) = (cluster, &node.config.load().cluster) {
+    if let (Some(listener), Some(settings)) = (cluster, &node.config.load_full().cluster) {
         let credentials =
             Credentials::new(&settings.secret).map_err(|error| Problem::new(error.to_string()))?;
-        let credentials = Arc::new(credentials);
-        for index in 0..node.peers.len() {
-            let (node, settings, credentials) =
-                (node.clone(), settings.clone(), credentials.clone());
-            tokio::spawn(async move {
-                node.peers[index].keep_linked(&node, &settings, &credentials).await
-            });
-        }
+        let credentials = node.peers.credentials.get_or_init(|| Arc::new(credentials)).clone();
         tokio::spawn(cluster::serve(node.clone(), listener, credentials));
     }
+    node.peers.update(&node);
     tokio::spawn(keep_house(node.clone()));
-    let _ = tokio::time::timeout(
-        CATCH_UP,
-        join_all(node.peers.iter().map(|peer| peer.tried.cancelled())),
-    )
-    .await;
+    let peers = node.peers.all().clone();
+    let _ =
+        tokio::time::timeout(CATCH_UP, join_all(peers.iter().map(|peer| peer.tried.cancelled())))
+            .await;
     if let Some(listener) = admin {
         tokio::spawn(admin::serve(node.clone(), listener));
     }
@@ -158,6 +151,9 @@ async fn keep_house(node: Arc<Node>) {
         node.summaries.run(interval),
         store.keep_house(),
         origin::health::watch(node.clone()),
+        node.load.watch(&node),
+        join_all(node.icp.iter().map(|icp| icp.serve(&node))),
+        join_all(node.directory.iter().map(|directory| directory.keep_current(&node))),
         release_memory(&node)
     );
 }
@@ -183,7 +179,7 @@ fn reopen_log(node: &Node) {
     }
 }
 
-fn reload(node: &Node, file: &Path) -> Result<(), Problem> {
+fn reload(node: &Arc<Node>, file: &Path) -> Result<(), Problem> {
     let new = Config::load(file)?;
     let mut keys = node.config.load().needs_restart(&new);
     if new.hands_off() && node.datapath.is_none() {
@@ -193,6 +189,8 @@ fn reload(node: &Node, file: &Path) -> Result<(), Problem> {
         return Err(Problem::new(format!("a change of {} needs a restart", keys.join(", "))));
     }
     node.access_log.reopen(&new.log)?;
+    node.policy.lock().adopt(&new.forwarding.rules());
     node.config.store(Arc::new(new));
+    node.peers.update(node);
     Ok(())
 }

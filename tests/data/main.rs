@@ -35,24 +35,32 @@ fn every_line_of_each_log_is_accounted_for() {
     }
 }
 
+/// The runs of a replay, all of which have only intact bodies.
+fn replay(name: &str, args: &[&str]) -> Vec<Value> {
+    let shown = succeeded(offramp(
+        &[&["lab", "replay", log(name).to_str().unwrap(), "--json"], args].concat(),
+    ));
+    serde_json::from_str::<Value>(&shown).unwrap()["runs"].as_array().unwrap().clone()
+}
+
+fn figure(run: &Value, key: &str) -> f64 {
+    run[key].as_f64().unwrap()
+}
+
 #[test]
-fn nasa_log_saves_backbone_bytes_on_the_wire() {
-    let log = log("nasa-1995-08-01.tsv.gz");
-    let shown = succeeded(offramp(&[
-        "lab",
-        "replay",
-        log.to_str().unwrap(),
-        "--origin",
-        "nginx",
-        "--json",
-    ]));
-    let runs = &serde_json::from_str::<Value>(&shown).unwrap()["runs"];
-    for (index, mode, least) in [(1, "peers", 0.25), (2, "origin", 0.70)] {
-        let run = &runs[index];
+fn nasa_log_saves_backbone_bytes_on_the_wire_and_copies_are_found_cheaply() {
+    let runs = replay("nasa-1995-08-01.tsv.gz", &["--origin", "nginx"]);
+    for (run, mode, least) in [(&runs[1], "peers", 0.25), (&runs[2], "origin", 0.70)] {
         assert_eq!(
             (&run["mode"], &run["threshold"], &run["wrong"]),
             (&mode.into(), &10.into(), &0.into())
         );
-        assert!(run["saving"].as_f64().unwrap() >= least, "{shown}");
+        assert!(figure(run, "saving") >= least, "{run}");
+        assert!(
+            (1.0..0.01 * figure(&runs[0], "backbone_byte_hops"))
+                .contains(&figure(run, "location_byte_hops")),
+            "{run}"
+        );
+        assert!(figure(run, "false_hits") < 0.0006 * 27_876.0, "{run}");
     }
 }

@@ -125,8 +125,8 @@ fn direct_list_is_never_handed_off_and_the_agent_believes_no_forged_address() {
 fn purge_goes_round_a_cut_link() {
     let lab = TestLab::up(&["forwarding.threshold=0"]);
     lab.store("north", "/objects/1KB/a");
-    lab.shell("east", "ip rule add to 10.0.3.2 blackhole");
-    lab.shell("north", "ip rule add to 10.0.1.2 blackhole");
+    lab.shell("east", "ip rule add iif lo to 10.0.3.2 blackhole");
+    lab.shell("north", "ip rule add iif lo to 10.0.1.2 blackhole");
     let outcome = lab.shell("east", "$OFFRAMP ctl -c east.toml purge --prefix http://lab.example/");
     assert!(outcome.contains("pending          north\n"), "{outcome}");
     wait_until("another peer has passed it on", || lab.status("north")["cache"]["objects"] == 0);

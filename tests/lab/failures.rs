@@ -83,10 +83,7 @@ fn target_that_cannot_restore_leaves_the_connection_at_the_entry() {
 #[test]
 fn node_with_the_wrong_secret_is_refused_and_both_sides_say_why() {
     let mut lab = TestLab::up(&["north:forwarding.threshold=0"]);
-    signal(lab.pid("north"), Signal::SIGTERM);
-    wait_until("it stops", || {
-        !lab.processes().iter().any(|node| node.name == "north" && node.is_running())
-    });
+    lab.stop("north", Signal::SIGTERM);
     lab.shell("north", "echo another secret, just as long as the right one > other.key; sed -i s/cluster.key/other.key/ north.toml");
     lab.start_node(BINARY.as_ref(), "north").unwrap();
     let says = |node: &str, about: &str| {

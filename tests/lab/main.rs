@@ -4,10 +4,13 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod adaptive;
 mod caching;
 mod commands;
 mod connections;
 mod decisions;
 mod failures;
 mod hosts;
+mod location;
+mod routing;
 mod wire;

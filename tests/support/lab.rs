@@ -21,6 +21,9 @@ pub fn unique_name() -> String {
     format!("test-{}-{}", std::process::id(), NEXT.fetch_add(1, Ordering::SeqCst))
 }
 
+/// Unless a test says otherwise, no measurement bears on a decision.
+const PREDICTABLE: [&str; 2] = ["forwarding.threshold=2", "forwarding.router=nearest"];
+
 /// The built-in topology: `north` and `south` are 2 hops from `east`, `dc` 3 and `west` 4.
 pub fn options(settings: &[&str]) -> Options {
     Options {
@@ -29,7 +32,7 @@ pub fn options(settings: &[&str]) -> Options {
         topology: Topology::built_in().unwrap(),
         origin: Origin::BuiltIn,
         root: None,
-        settings: settings.iter().map(|setting| setting.to_string()).collect(),
+        settings: PREDICTABLE.iter().chain(settings).map(|setting| setting.to_string()).collect(),
     }
 }
 
@@ -97,6 +100,33 @@ impl TestLab {
 
     pub fn status(&self, node: &str) -> Value {
         self.node_status(node).unwrap()
+    }
+
+    /// What `east` says of the next request for `path` from its own clients.
+    pub fn explain(&self, path: &str) -> Value {
+        let line = format!(
+            "$OFFRAMP ctl -c east.toml --json explain 'http://lab.example{path}' --client 198.18.0.2"
+        );
+        serde_json::from_str(&self.shell("east", &line)).unwrap()
+    }
+
+    /// Ends one of the lab's programs, and waits until it is gone.
+    pub fn stop(&self, process: &str, how: nix::sys::signal::Signal) {
+        super::signal(self.pid(process), how);
+        wait_until("it stops", || {
+            !self.processes().iter().any(|other| other.name == process && other.is_running())
+        });
+    }
+
+    /// Changes a node's file, and has the node take that up.
+    pub fn reload(&self, node: &str, change: impl FnOnce(String) -> String) {
+        let (file, reloads) = (self.folder().join(format!("{node}.toml")), || {
+            self.log(node).matches("reloaded the config").count()
+        });
+        let before = reloads();
+        std::fs::write(&file, change(std::fs::read_to_string(&file).unwrap())).unwrap();
+        super::signal(self.pid(node), nix::sys::signal::Signal::SIGHUP);
+        wait_until("it reloads", || reloads() > before);
     }
 
     pub fn pid(&self, process: &str) -> u32 {

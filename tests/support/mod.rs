@@ -1,6 +1,7 @@
 //! What the end-to-end suites share.
 #![allow(dead_code, reason = "each suite uses its own part")]
 
+pub mod ailments;
 pub mod http;
 pub mod lab;
 pub mod mock;
@@ -22,6 +23,15 @@ pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     while !holds() {
         assert!(Instant::now() < deadline, "timed out waiting until {what}");
         std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// Runs at the end of its scope, also when a test fails.
+pub struct OnDrop<F: FnMut()>(pub F);
+
+impl<F: FnMut()> Drop for OnDrop<F> {
+    fn drop(&mut self) {
+        self.0();
     }
 }
 

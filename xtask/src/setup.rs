@@ -13,8 +13,11 @@ const BUILD: &[Tool] = &[("cc", "build-essential")];
 const TESTS: &[Tool] = &[
     ("curl", "curl"),
     ("ip", "iproute2"),
+    ("nft", "nftables"),
     ("nginx", "nginx-light"),
+    ("redis-server", "redis-server"),
     ("setpriv", "util-linux"),
+    ("squid", "squid"),
     ("tcpdump", "tcpdump"),
 ];
 const EBPF: &[&str] = &["rustc-web", "libstd-rust-web-dev-bpf", "llvm-22-dev"];

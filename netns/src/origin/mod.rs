@@ -3,16 +3,17 @@
 mod built_in;
 
 use std::convert::Infallible;
+use std::fs;
 use std::net::TcpStream;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 use std::str::FromStr;
-use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 
 pub use built_in::serve;
 
+use crate::lab::installed;
 use crate::{Lab, Options, content};
 
 pub const PORT: u16 = 8080;
@@ -69,7 +70,7 @@ impl Lab {
             Origin::Nginx => {
                 fs::write(self.folder().join("nginx.conf"), include_str!("nginx.conf"))?;
                 std::os::unix::fs::symlink(&root, self.folder().join("nginx.root"))?;
-                command = Command::new(nginx()?);
+                command = Command::new(installed("nginx", "nginx-light")?);
                 command.arg("-p").arg(self.folder()).args(["-c", "nginx.conf", "-e", "stderr"]);
             }
             Origin::Command(line) => {
@@ -87,14 +88,4 @@ impl Lab {
             format!("the origin must stay in the foreground, and listen on 0.0.0.0:{PORT}")
         })
     }
-}
-
-fn nginx() -> Result<PathBuf> {
-    let path = env::var_os("PATH").unwrap_or_default();
-    let mut files = env::split_paths(&path)
-        .chain([Path::new("/usr/sbin").into()])
-        .map(|folder| folder.join("nginx"));
-    files
-        .find(|file| file.is_file())
-        .context("nginx is not installed\nhelp:  apt-get install nginx-light")
 }

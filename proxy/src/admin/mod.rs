@@ -1,6 +1,7 @@
-//! The admin port: health, status, metrics and purges.
+//! The admin port: health, status, metrics, explanations and purges.
 
 mod client;
+mod explain;
 mod prometheus;
 mod purge;
 mod status;
@@ -16,6 +17,7 @@ use http::{StatusCode, header};
 use subtle::ConstantTimeEq;
 use tokio::net::TcpListener;
 
+use crate::config::Site;
 use crate::node::Node;
 pub use client::call_admin;
 use status::Status;
@@ -24,6 +26,7 @@ pub async fn serve(node: Arc<Node>, listener: TcpListener) {
     let routes = Router::new()
         .route("/metrics", get(metrics))
         .route("/api/v1/status", get(async |State(node): State<Arc<Node>>| Json(Status::of(&node))))
+        .route("/api/v1/explain", get(explain::explain))
         .route("/api/v1/purge", post(purge::purge))
         .layer(middleware::from_fn_with_state(node.clone(), authorize))
         .route("/healthz", get(health))
@@ -61,4 +64,23 @@ async fn authorize(State(node): State<Arc<Node>>, request: Request, next: Next) 
     }
     let help = "Send the content of admin.token_file as `Authorization: Bearer TOKEN`.\n";
     (StatusCode::UNAUTHORIZED, [(header::WWW_AUTHENTICATE, "Bearer")], help).into_response()
+}
+
+type Refusal = (StatusCode, Json<serde_json::Value>);
+
+fn refuse(why: String) -> Refusal {
+    (StatusCode::BAD_REQUEST, Json(serde_json::json!({ "error": why })))
+}
+
+/// The request that an operator's URL stands for, and its site.
+fn target(node: &Node, url: &str) -> Result<(crate::http::Request, Arc<Site>), String> {
+    let request = crate::http::Request::for_url(url)
+        .ok_or_else(|| format!("{url:?} is not a URL such as \"http://www.example.com/a\""))?;
+    let site = node
+        .config
+        .load()
+        .site(request.host())
+        .cloned()
+        .ok_or_else(|| format!("no site has the host {}", request.host()))?;
+    Ok((request, site))
 }

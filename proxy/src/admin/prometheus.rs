@@ -30,6 +30,7 @@ impl Collector for Status {
                 self.connections as i64,
             ),
             ("guests", "Visits whose target this node is.", self.guests as i64),
+            ("load_percent", "How loaded this node is.", self.load.into()),
             ("flows", "Flows in the XDP map.", self.flows as i64),
             ("cache_objects", "Stored objects.", self.cache.objects as i64),
             (

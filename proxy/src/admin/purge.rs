@@ -8,15 +8,17 @@ use axum::Json;
 use axum::extract::State;
 use bytes::Bytes;
 use futures_util::future::join_all;
-use http::StatusCode;
+
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+
 use tokio::time::timeout;
 use tracing::info;
 
+use super::{Refusal, refuse};
 use crate::cache::Key;
 use crate::cache::purge::Scope;
-use crate::http::Request;
+
+use crate::config::Protocol;
 use crate::node::Node;
 
 const CONFIRM_TIMEOUT: Duration = Duration::from_secs(2);
@@ -41,11 +43,7 @@ pub struct Outcome {
     durable: bool,
 }
 
-pub async fn purge(
-    State(node): State<Arc<Node>>,
-    body: Bytes,
-) -> Result<Json<Outcome>, (StatusCode, Json<Value>)> {
-    let refuse = |why: String| (StatusCode::BAD_REQUEST, Json(json!({ "error": why })));
+pub async fn purge(State(node): State<Arc<Node>>, body: Bytes) -> Result<Json<Outcome>, Refusal> {
     let order: Order = serde_json::from_slice(&body).map_err(|_| {
         refuse("send exactly one of {\"url\": ...}, {\"prefix\": ...} and {\"tag\": ...}".into())
     })?;
@@ -58,8 +56,12 @@ pub async fn purge(
     let (confirmations, durable) =
         tokio::join!(join_all(confirmations), node.cache.store.purges.are_durable());
     let config = node.config.load();
-    let mut others: BTreeMap<&String, bool> =
-        config.peers.iter().map(|peer| (&peer.name, false)).collect();
+    let mut others: BTreeMap<&String, bool> = config
+        .peers
+        .iter()
+        .filter(|peer| peer.protocol == Protocol::Offramp)
+        .map(|peer| (&peer.name, false))
+        .collect();
     confirmations
         .into_iter()
         .for_each(|(name, is_confirmed)| *others.entry(name).or_default() |= is_confirmed);
@@ -86,21 +88,9 @@ fn scope(node: &Node, order: &Order) -> Result<Scope, String> {
         }
         Order::Tag(tag) => Ok(Scope::Tag(tag.clone())),
         Order::Url(url) | Order::Prefix(url) => {
-            // Read as a client's request is, so that it names the same key.
-            let head = format!("GET {url} HTTP/1.0\r\n\r\n");
-            let request =
-                Request::parse(head.into(), 0).ok().filter(|request| !request.authority.is_empty());
-            let request = request.ok_or_else(|| {
-                format!("{url:?} is not a URL such as \"http://www.example.com/a\"")
-            })?;
-            let config = node.config.load();
-            let site = config
-                .site(request.host())
-                .ok_or_else(|| format!("no site has the host {}", request.host()))?;
+            let (request, site) = super::target(node, url)?;
             Ok(match order {
-                Order::Url(_) => Scope::Object(
-                    Key::new(site, &request.authority, request.target.as_str()).id().0,
-                ),
+                Order::Url(_) => Scope::Object(Key::of(&site, &request).id().0),
                 _ => Scope::Prefix(format!("http://{}{}", request.authority, request.target)),
             })
         }

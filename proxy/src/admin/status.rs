@@ -1,11 +1,14 @@
 //! A node's state at one moment. Its fields are public as JSON, so none may be renamed.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
 
+use offramp_policy::Costs;
 use serde::Serialize;
 
 use crate::cache::Usage;
 use crate::config::{Role, XdpMode};
+use crate::location::Directory;
 use crate::node::Node;
 
 #[derive(Debug, Serialize)]
@@ -19,6 +22,15 @@ pub struct Status {
     pub guests: usize,
     pub flows: usize,
     pub counted_objects: usize,
+    pub learned_entries: usize,
+    /// In percent.
+    pub load: u8,
+    pub costs: Costs,
+    /// The offers and requests that have gone to peers.
+    pub peer_requests: u64,
+    pub origin_requests: u64,
+    /// `None` without a directory.
+    pub directory_up: Option<bool>,
     pub cache: Usage,
     pub origins: Vec<OriginStatus>,
     pub peers: Vec<PeerStatus>,
@@ -38,6 +50,9 @@ pub struct PeerStatus {
     pub name: String,
     pub up: bool,
     pub objects: usize,
+    pub hops: u32,
+    pub load: u8,
+    pub location_bytes: u64,
 }
 
 impl Status {
@@ -49,11 +64,19 @@ impl Status {
         });
         let origins =
             BTreeMap::from_iter(origins).into_iter().map(|(url, up)| OriginStatus { url, up });
-        let peers = node.peers.iter().map(|peer| PeerStatus {
+        let peers = node.peers.all();
+        let peers = peers.iter().map(|peer| PeerStatus {
             name: peer.config.name.clone(),
-            up: peer.session().is_some(),
+            up: peer.is_up(node),
             objects: peer.objects(),
+            hops: peer.config.hops,
+            load: peer.load(),
+            location_bytes: peer.location_bytes.load(Relaxed),
         });
+        let (counted_objects, learned_entries, costs) = {
+            let policy = node.policy.lock();
+            (policy.counted_objects(), policy.learned_entries(), policy.costs)
+        };
         Self {
             name: node.name.clone(),
             version: env!("CARGO_PKG_VERSION"),
@@ -63,7 +86,13 @@ impl Status {
             connections: node.metrics.connections.get(),
             guests: node.metrics.guests.get(),
             flows: datapath.map_or(0, |datapath| datapath.flows.count()),
-            counted_objects: node.policy.lock().counted_objects(),
+            counted_objects,
+            learned_entries,
+            load: node.load.percent(),
+            costs,
+            peer_requests: node.metrics.peer_requests(),
+            origin_requests: node.origins.calls.load(Relaxed),
+            directory_up: node.directory.as_ref().map(Directory::is_up),
             cache: node.cache.store.usage(),
             origins: origins.collect(),
             peers: peers.collect(),

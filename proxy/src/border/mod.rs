@@ -1,13 +1,17 @@
 //! A border's work on one client connection: it decides every request, wherever the connection is.
 
 mod miss;
+mod offer;
 mod relay;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use http::{Method, StatusCode};
+use offramp_policy::Policy;
 use tokio::net::{TcpListener, TcpStream};
+
+pub use miss::pinned;
 
 use crate::cache::{Lookup, Query};
 use crate::config::Site;
@@ -18,6 +22,8 @@ use crate::listen;
 use crate::metrics::Served;
 use crate::node::Node;
 use crate::problem::warn_rarely;
+use crate::routing;
+use offer::Offered;
 
 /// Tiers of proxies may share a name, but not this many.
 const MAX_PASSES: usize = 4;
@@ -105,7 +111,7 @@ impl Connection<'_> {
         }
     }
 
-    async fn answer(&mut self, place: Place, mut request: Request) -> Option<Step> {
+    async fn answer(&mut self, mut place: Place, mut request: Request) -> Option<Step> {
         let (node, peer) = (self.node, self.endpoints.client.ip());
         let mut exchange = Exchange::new(node, peer);
         let access = &exchange.config.access;
@@ -141,8 +147,17 @@ impl Connection<'_> {
                     node.cache.refresh(
                         &query,
                         miss,
-                        miss::from_origin(node, &query.site, peer, None),
+                        routing::from_origin(node, &query, self.endpoints),
                     );
+                }
+                routing::note_hit(node, &exchange.config, || query.subject());
+                let size = response.body().len().unwrap_or(0);
+                if Policy::may_shed(&exchange.config.forwarding.rules(), node.load.percent(), size)
+                {
+                    match Box::pin(self.shed(&exchange, place, &query, size)).await? {
+                        Offered::HandedOff(step) => return Some(step),
+                        Offered::Declined(stayed, ..) => place = stayed,
+                    }
                 }
                 Reply::new(
                     response,

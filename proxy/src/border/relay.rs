@@ -40,8 +40,19 @@ pub async fn relay(
     node.metrics.served(served, reason);
 
     let answer = async |body: Body, interim: Interim| {
-        let result =
-            node.origins.send(Call { site, request, peer, body, interim: Some(interim) }).await;
+        let parent =
+            node.peers.http_parent(node).filter(|_| !is_direct && request.upgrade.is_none());
+        let result = node
+            .origins
+            .send(Call {
+                site,
+                request,
+                peer,
+                body,
+                interim: Some(interim),
+                proxy: parent.as_ref(),
+            })
+            .await;
         let mut response = result.unwrap_or_else(|error| exchange.page(error, Some(request)));
         // RFC 9111, 4.4.
         if !request.method.is_safe() && (200..400).contains(&response.status().as_u16()) {

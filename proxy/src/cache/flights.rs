@@ -11,8 +11,8 @@ use super::rules::Selector;
 use super::stored::Stored;
 use crate::origin::OriginError;
 
-/// A URL, and the variant of it if that is known.
-pub type Route = (Key, Selector);
+/// A URL, the variant of it if that is known, and the depth of the query.
+pub type Route = (Key, Selector, usize);
 
 #[derive(Clone)]
 pub enum Landing {

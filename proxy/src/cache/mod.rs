@@ -1,6 +1,8 @@
 //! The shared cache. `rules` says what HTTP allows, `store` keeps responses in `memory` and on
-//! `disk`, `fetch` gets what is missing, and `purge` takes it away again.
+//! `disk`, `fetch` gets what is missing, `admission` takes it in, and
+//! `purge` takes it away again.
 
+mod admission;
 mod disk;
 mod fetch;
 mod fill;
@@ -20,7 +22,7 @@ use futures_util::future::BoxFuture;
 use http::HeaderMap;
 use offramp_policy::ObjectId;
 
-pub use fetch::{FromPeer, is_current_at_client};
+pub use admission::{FromPeer, is_current_at_client};
 pub use query::{Key, Query};
 pub use rules::conditional;
 pub use store::{Store, Usage};
@@ -134,7 +136,7 @@ impl Cache {
 
     /// Whether the object is on its way here already.
     pub fn is_arriving(&self, query: &Query, miss: &Miss) -> bool {
-        query.takes_copies() && self.flights.has(&(query.key.clone(), miss.variant.clone()))
+        query.takes_copies() && self.flights.has(&query.route(&miss.variant))
     }
 
     fn departure(&self) -> Departure {

@@ -1,12 +1,14 @@
 //! A request as the cache sees it: its key, and what it allows.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use http::{Method, StatusCode, header};
-use offramp_policy::{Facts, ObjectId};
+use offramp_policy::{Facts, ObjectId, Subject};
 
+use super::flights::Route;
 use super::now;
-use super::rules::{Directives, Freshness, Timing, may_store};
+use super::rules::{Directives, Freshness, Selector, Timing, may_store};
 use crate::config::{QueryString, Site, glob};
 use crate::http::{Request, Response};
 
@@ -47,6 +49,10 @@ impl Key {
         Self::of_url(&["http://", authority, path, mark, &parameters.join("&")].concat())
     }
 
+    pub fn of(site: &Site, request: &Request) -> Self {
+        Self::new(site, &request.authority, request.target.as_str())
+    }
+
     pub fn of_url(url: &str) -> Self {
         Self { url: url.into(), id: ObjectId::of(url.as_bytes()) }
     }
@@ -69,6 +75,8 @@ pub struct Query {
     pub(super) asked: Directives,
     /// The cache neither answers it nor stores its response.
     pub bypass: bool,
+    /// How many other nodes wait for it. Only equals share a fetch, so no two wait for each other.
+    pub depth: usize,
 }
 
 impl Query {
@@ -89,13 +97,23 @@ impl Query {
             // Only the origin can judge these (RFC 9111, 4.3.2).
             || headers.contains_key(header::IF_MATCH)
             || headers.contains_key(header::IF_UNMODIFIED_SINCE);
-        Self {
-            key: Key::new(&site, &request.authority, request.target.as_str()),
-            request,
-            site,
-            asked,
-            bypass,
+        Self { key: Key::of(&site, &request), request, site, asked, bypass, depth: 0 }
+    }
+
+    pub fn subject(&self) -> Subject {
+        Subject { object: self.key.id(), domain: ObjectId::of(self.request.host().as_bytes()) }
+    }
+
+    /// The same, with a response that is stored only if `store` allows.
+    pub fn storing(&self, store: bool) -> Cow<'_, Self> {
+        if store {
+            return Cow::Borrowed(self);
         }
+        Cow::Owned(Self { asked: Directives { no_store: true, ..self.asked }, ..self.clone() })
+    }
+
+    pub(super) fn route(&self, variant: &Selector) -> Route {
+        (self.key.clone(), variant.clone(), self.depth)
     }
 
     pub fn only_if_cached(&self) -> bool {

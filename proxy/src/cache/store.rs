@@ -200,6 +200,11 @@ impl Store {
         self.remove_from_disk(slot);
     }
 
+    /// Gives an object up here alone, with all its variants.
+    pub fn evict(&self, object: ObjectId) {
+        self.remove(Slot::first(object));
+    }
+
     fn remove_from_disk(&self, slot: Slot) {
         if let Some(disk) = self.disk.clone().filter(|disk| disk.forget(slot)) {
             spawn_blocking(move || disk.remove_forgotten(slot));
@@ -224,7 +229,7 @@ impl Store {
 
     fn carry_out(&self, purge: &Purge) {
         if let Scope::Object(object) = purge.scope {
-            self.remove(Slot::first(ObjectId(object)));
+            self.evict(ObjectId(object));
         }
     }
 

@@ -7,8 +7,10 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use offramp_policy::{Delivery, Prefix};
 use parking_lot::Mutex;
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::broadcast::error::RecvError;
 use tokio::sync::{Notify, mpsc};
 use tokio::time::{sleep, timeout};
 use tracing::{debug, info};
@@ -17,7 +19,7 @@ use super::bulk;
 use super::peer::HEARTBEAT;
 use super::purges::PurgeLink;
 use super::secure::{Credentials, Purpose, Stream};
-use super::wire::{self, Down, Reader, Up, Writer};
+use super::wire::{self, Down, Hello, Reader, Reports, Up, Writer};
 use crate::datapath::alias_addresses;
 use crate::handoff::protocol::{ToEntry, ToTarget, VisitId};
 use crate::node::Node;
@@ -25,8 +27,8 @@ use crate::problem::warn_rarely;
 use crate::{handoff, listen};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
-/// How long a close waits for others to share its packet.
-const CLOSE_BATCH: Duration = Duration::from_millis(50);
+/// How long a report waits for others to share its packet.
+const REPORT_BATCH: Duration = Duration::from_millis(50);
 
 /// An entry that has dialled this node, as the visits that it starts see it.
 pub struct Caller {
@@ -34,32 +36,37 @@ pub struct Caller {
     pub alias_addresses: Vec<IpAddr>,
     outbox: mpsc::UnboundedSender<Down>,
     visits: Mutex<HashMap<VisitId, mpsc::UnboundedSender<ToTarget>>>,
-    closed: Mutex<Vec<VisitId>>,
-    has_closed: Notify,
+    reports: Mutex<Reports>,
+    has_reports: Notify,
 }
 
 impl Caller {
     pub fn send(&self, id: VisitId, message: ToEntry) {
         if let ToEntry::Closed = message {
-            self.closed.lock().push(id);
-            self.has_closed.notify_one();
+            self.reports.lock().closed.push(id);
+            self.has_reports.notify_one();
         } else {
             // If the link is lost, the visit learns that from its inbox.
             let _ = self.outbox.send(Down::Visit(id, message));
         }
     }
 
+    pub fn report(&self, client: Prefix, delivery: Delivery) {
+        self.reports.lock().deliveries.push((client, delivery));
+        self.has_reports.notify_one();
+    }
+
     pub fn end_visit(&self, id: VisitId) {
         self.visits.lock().remove(&id);
     }
 
-    async fn report_closes(&self, node: &Node) -> io::Result<Infallible> {
+    async fn send_reports(&self, node: &Node) -> io::Result<Infallible> {
         loop {
-            self.has_closed.notified().await;
-            node.draining.run_until_cancelled(sleep(CLOSE_BATCH)).await;
-            let closed = std::mem::take(&mut *self.closed.lock());
-            if !closed.is_empty() {
-                let _ = self.outbox.send(Down::Closed(closed));
+            self.has_reports.notified().await;
+            node.draining.run_until_cancelled(sleep(REPORT_BATCH)).await;
+            let reports = std::mem::take(&mut *self.reports.lock());
+            if !reports.closed.is_empty() || !reports.deliveries.is_empty() {
+                let _ = self.outbox.send(Down::Reports(reports));
             }
         }
     }
@@ -88,8 +95,9 @@ async fn answer(node: Arc<Node>, tcp: TcpStream, from: SocketAddr, credentials: 
 
 async fn control(node: &Arc<Node>, stream: Stream) -> io::Result<Infallible> {
     let reached_at = stream.get_ref().local_addr()?.ip().to_canonical();
-    let (mut reader, mut writer, name) =
-        timeout(HANDSHAKE_TIMEOUT, wire::open(stream, &node.name)).await??;
+    let hello = Hello::of(&node.config.load());
+    let (mut reader, mut writer, Hello { name, wants_summary, .. }) =
+        timeout(HANDSHAKE_TIMEOUT, wire::open(stream, hello)).await??;
     info!("node {name:?} has linked to this one");
     let (outbox, outgoing) = mpsc::unbounded_channel();
     let gossip = outbox.clone();
@@ -101,14 +109,14 @@ async fn control(node: &Arc<Node>, stream: Stream) -> io::Result<Infallible> {
         alias_addresses: alias_addresses(&node.config.load(), reached_at),
         outbox,
         visits: Mutex::default(),
-        closed: Mutex::default(),
-        has_closed: Notify::new(),
+        reports: Mutex::default(),
+        has_reports: Notify::new(),
     });
     let result = tokio::select! {
         result = read(node, &caller, &purges, reader) => result,
         result = purges.compare(node) => result,
-        result = write(node, writer, outgoing) => result,
-        result = caller.report_closes(node) => result,
+        result = write(node, writer, outgoing, wants_summary) => result,
+        result = caller.send_reports(node) => result,
     };
     caller.visits.lock().clear();
     result
@@ -133,6 +141,7 @@ async fn read(
                 }
             }
             Up::Purges(gossip) => purges.handle(node, gossip),
+            Up::Lesson(lesson) => node.policy.lock().learn(&lesson, node.started.elapsed()),
             Up::Ping => drop(caller.outbox.send(Down::Pong)),
         }
     }
@@ -143,17 +152,28 @@ async fn write(
     node: &Node,
     mut writer: Writer,
     mut outgoing: mpsc::UnboundedReceiver<Down>,
+    wants_summary: bool,
 ) -> io::Result<Infallible> {
     let (mut deltas, mut changes) = node.summaries.subscribe();
-    let mut batch = Vec::new();
+    deltas.retain(|_| wants_summary);
+    let mut load = node.load.announced.subscribe();
+    let mut batch = vec![Down::Load(*load.borrow_and_update())];
     loop {
+        batch.extend(deltas.pop().map(Down::Summary));
+        writer.send(batch.drain(..)).await?;
         tokio::select! {
             biased;
             _ = outgoing.recv_many(&mut batch, 256) => {}
-            changed = changes.recv(), if deltas.is_empty() => deltas = changed.map_err(io::Error::other)?.to_vec(),
+            _ = load.changed() => batch.push(Down::Load(*load.borrow_and_update())),
+            changed = changes.recv(), if wants_summary && deltas.is_empty() => match changed {
+                Ok(changed) => deltas = changed.to_vec(),
+                Err(RecvError::Lagged(_)) => {
+                    (deltas, changes) = node.summaries.subscribe();
+                    batch.push(Down::Resync);
+                }
+                Err(closed) => return Err(io::Error::other(closed)),
+            },
             () = std::future::ready(()), if !deltas.is_empty() => {}
         }
-        batch.extend(deltas.pop().map(Down::Summary));
-        writer.send(batch.drain(..)).await?;
     }
 }

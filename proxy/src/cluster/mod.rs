@@ -4,6 +4,7 @@
 mod bulk;
 mod listener;
 mod peer;
+mod peers;
 mod purges;
 mod secure;
 mod session;
@@ -13,7 +14,9 @@ mod wire;
 pub use bulk::{Parked, Parking};
 pub use listener::{Caller, serve};
 pub use peer::Peer;
+pub use peers::Peers;
 pub use purges::{PurgeLink, PurgeLinks};
 pub use secure::Credentials;
 pub use session::Session;
 pub use summaries::Publisher;
+pub use wire::wire_len;

@@ -4,11 +4,11 @@ use std::convert::Infallible;
 use std::io;
 use std::net::{Shutdown, SocketAddr};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
-use offramp_policy::{ObjectId, Summary};
+use offramp_policy::{Neighbour, NodeId, ObjectId, Summary};
 use parking_lot::RwLock;
 use socket2::SockRef;
 use tokio::net::{TcpSocket, TcpStream};
@@ -18,11 +18,11 @@ use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use super::bulk::Claims;
-use super::purges::{Gossip, PurgeLink};
+use super::purges::PurgeLink;
 use super::secure::{Credentials, Purpose, SecureError};
 use super::session::Session;
-use super::wire::{self, Down, Reader, Up};
-use crate::config;
+use super::wire::{self, Down, Hello, Reader, Reports, Up, wire_len};
+use crate::config::{self, OriginUrl, Protocol};
 use crate::handoff::protocol::ToEntry;
 use crate::node::Node;
 
@@ -34,15 +34,29 @@ pub(super) const HEARTBEAT: Duration = Duration::from_secs(5);
 
 pub struct Peer {
     pub config: config::Peer,
+    pub id: NodeId,
+    /// Its address, if it is another kind of proxy.
+    pub proxy: Option<OriginUrl>,
+    /// What finding its copies has put on each link between us.
+    pub location_bytes: AtomicU64,
+    /// How many ICP queries in a row it has left unanswered.
+    pub unanswered: AtomicU32,
     session: ArcSwapOption<Session>,
     summary: RwLock<Summary>,
     /// Cancelled when the first try at a link has succeeded or failed.
     pub tried: CancellationToken,
+    /// Cancelled when it has left the config.
+    pub(super) retired: CancellationToken,
 }
 
 impl Peer {
     pub fn new(config: config::Peer) -> Self {
         Self {
+            id: NodeId::named(&config.name),
+            proxy: config.address.try_into().ok().filter(|_| config.protocol == Protocol::Http),
+            location_bytes: AtomicU64::new(0),
+            unanswered: AtomicU32::new(0),
+            retired: CancellationToken::new(),
             config,
             session: ArcSwapOption::empty(),
             summary: RwLock::default(),
@@ -55,6 +69,30 @@ impl Peer {
         self.session.load_full().filter(|session| session.is_responsive())
     }
 
+    pub fn is_up(&self, node: &Node) -> bool {
+        self.proxy
+            .as_ref()
+            .map_or_else(|| self.session().is_some(), |proxy| node.origins.is_proxy_up(proxy))
+    }
+
+    pub fn load(&self) -> u8 {
+        self.session().map_or(0, |session| session.load.load(Ordering::Relaxed))
+    }
+
+    /// `None` if it is down, or of no use to a site that has this `agent`.
+    pub fn as_neighbour(&self, node: &Node, agent: Option<&String>) -> Option<Neighbour> {
+        let is_border = self.session().is_some_and(|session| session.is_border);
+        let is_agent = agent == Some(&self.config.name);
+        let is_of_use = is_border || is_agent || self.proxy.is_some();
+        (is_of_use && self.is_up(node)).then(|| Neighbour {
+            load: self.load(),
+            is_border,
+            is_agent,
+            is_parent: self.config.parent && (is_border || self.proxy.is_some()),
+            ..Neighbour::border(self.id, self.config.hops)
+        })
+    }
+
     pub fn may_hold(&self, object: ObjectId) -> bool {
         self.summary.read().may_hold(object)
     }
@@ -63,13 +101,27 @@ impl Peer {
         self.summary.read().objects()
     }
 
-    /// Dials the peer, and dials again whenever the link fails.
-    pub async fn keep_linked(
+    /// Keeps a link until the peer has left the config, and the last visit has ended.
+    pub(super) async fn stay_linked(
         &self,
         node: &Node,
         cluster: &config::Cluster,
         credentials: &Credentials,
     ) {
+        let is_done = async {
+            self.retired.cancelled().await;
+            while self.session.load().as_ref().is_some_and(|session| session.has_visits()) {
+                sleep(LAST_RETRY).await;
+            }
+        };
+        tokio::select! {
+            () = self.keep_linked(node, cluster, credentials) => {}
+            () = is_done => self.session.swap(None).iter().for_each(|session| session.close()),
+        }
+    }
+
+    /// Dials the peer, and dials again whenever the link fails.
+    async fn keep_linked(&self, node: &Node, cluster: &config::Cluster, credentials: &Credentials) {
         let config::Peer { name, address, .. } = &self.config;
         let (mut retry, mut last_failure) = (FIRST_RETRY, String::new());
         loop {
@@ -98,7 +150,9 @@ impl Peer {
         let dial = async {
             let control =
                 credentials.connect(self.connect(cluster).await?, Purpose::Control).await?;
-            let (reader, writer, name) = wire::open(control, &node.name).await?;
+            let hello = Hello::of(&node.config.load());
+            let (reader, writer, Hello { name, is_border, .. }) =
+                wire::open(control, hello).await?;
             if name != self.config.name {
                 return Err(io::Error::other(format!(
                     "the node there is named {name:?}; correct the [[peer]] entry"
@@ -107,11 +161,12 @@ impl Peer {
             }
             let bulk = credentials.connect(self.connect(cluster).await?, Purpose::Bulk).await?;
             let bulk_guard = ShutdownOnDrop(SockRef::from(bulk.get_ref()).try_clone()?);
-            Ok::<_, SecureError>((reader, writer, Claims::open(bulk).await?, bulk_guard))
+            Ok::<_, SecureError>((reader, writer, Claims::open(bulk).await?, bulk_guard, is_border))
         };
-        let (mut reader, mut writer, (claims, bulk), _bulk_guard) = timeout(DIAL_TIMEOUT, dial)
-            .await
-            .map_err(|_| io::Error::other("it does not answer"))??;
+        let (mut reader, mut writer, (claims, bulk), _bulk_guard, is_border) =
+            timeout(DIAL_TIMEOUT, dial)
+                .await
+                .map_err(|_| io::Error::other("it does not answer"))??;
 
         let (outbox, mut outgoing) = mpsc::unbounded_channel();
         let gossip = outbox.clone();
@@ -120,7 +175,7 @@ impl Peer {
                 drop(gossip.send(Up::Purges(news)))
             });
         let purges = timeout(HEARTBEAT * 6, purges).await.map_err(io::Error::from)??;
-        let session = Arc::new(Session::new(outbox, claims));
+        let session = Arc::new(Session::new(outbox, claims, is_border));
         self.session.store(Some(session.clone()));
         self.tried.cancel();
         info!("peer {} at {} is up", self.config.name, self.config.address);
@@ -134,7 +189,7 @@ impl Peer {
             }
         };
         let result: io::Result<Infallible> = tokio::select! {
-            result = self.read(&mut reader, &session, &heard, |gossip| purges.handle(node, gossip)) => result,
+            result = self.read(node, &mut reader, &session, &heard, &purges) => result,
             result = purges.compare(node) => result,
             result = write => result,
             result = self.watch(&session, &heard, cluster) => result,
@@ -155,22 +210,43 @@ impl Peer {
 
     async fn read(
         &self,
+        node: &Node,
         reader: &mut Reader,
         session: &Session,
         heard: &AtomicBool,
-        purges: impl Fn(Gossip),
+        purges: &PurgeLink,
     ) -> io::Result<Infallible> {
         loop {
             match reader.next().await? {
                 Down::Visit(id, message) => session.deliver(id, message),
-                Down::Closed(ids) => {
-                    ids.into_iter().for_each(|id| session.deliver(id, ToEntry::Closed))
+                Down::Reports(reports) => self.take_reports(node, session, reports),
+                Down::Summary(delta) => {
+                    // The frame draws an acknowledgement of its own.
+                    self.location_bytes.fetch_add(wire_len(&delta) as u64 + 66, Ordering::Relaxed);
+                    self.summary.write().apply(&delta);
                 }
-                Down::Summary(delta) => self.summary.write().apply(&delta),
-                Down::Purges(gossip) => purges(gossip),
+                Down::Resync => *self.summary.write() = Summary::default(),
+                Down::Load(percent) => session.load.store(percent, Ordering::Relaxed),
+                Down::Purges(gossip) => purges.handle(node, gossip),
                 Down::Pong => {}
             }
             heard.store(true, Ordering::Relaxed);
+        }
+    }
+
+    fn take_reports(
+        &self,
+        node: &Node,
+        session: &Session,
+        Reports { closed, deliveries }: Reports,
+    ) {
+        closed.into_iter().for_each(|id| session.deliver(id, ToEntry::Closed));
+        let mut policy = node.policy.lock();
+        if let Some((control, request)) = session.last_costs.lock().take() {
+            policy.costs.observe_messages(control as f64, request as f64);
+        }
+        for (client, delivery) in deliveries {
+            policy.delivered(Some(self.id), client, &delivery, node.started.elapsed());
         }
     }
 

@@ -1,9 +1,10 @@
 //! One life of the link to a peer, as the visits that use it see it.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU8, AtomicU64, Ordering};
 use std::time::Duration;
 
+use offramp_policy::Lesson;
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, watch};
 
@@ -19,16 +20,24 @@ pub struct Session {
     next_visit: AtomicU64,
     claims: Claims,
     responsive: watch::Sender<bool>,
+    pub(super) is_border: bool,
+    /// In percent, as the peer last announced it.
+    pub(super) load: AtomicU8,
+    /// The bytes of the last handoff's messages, and of its request alone.
+    pub last_costs: Mutex<Option<(usize, usize)>>,
 }
 
 impl Session {
-    pub(super) fn new(outbox: mpsc::UnboundedSender<Up>, claims: Claims) -> Self {
+    pub(super) fn new(outbox: mpsc::UnboundedSender<Up>, claims: Claims, is_border: bool) -> Self {
         Self {
             outbox,
             visits: Mutex::new(Some(HashMap::new())),
             next_visit: AtomicU64::new(0),
             claims,
             responsive: watch::Sender::new(true),
+            is_border,
+            load: AtomicU8::new(0),
+            last_costs: Mutex::default(),
         }
     }
 
@@ -51,6 +60,10 @@ impl Session {
     pub fn send(&self, id: VisitId, message: ToTarget) {
         // If the link is lost, the visit learns that from its inbox.
         let _ = self.outbox.send(Up::Visit(id, message));
+    }
+
+    pub fn teach(&self, lesson: Lesson) {
+        let _ = self.outbox.send(Up::Lesson(lesson));
     }
 
     /// Takes a parked response. `None` if the peer fails first.

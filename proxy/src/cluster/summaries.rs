@@ -7,7 +7,7 @@ use offramp_policy::{Delta, Holdings};
 use parking_lot::Mutex;
 use tokio::sync::broadcast;
 
-/// A subscriber that falls this many intervals behind loses its link, and starts afresh.
+/// A subscriber that falls this many intervals behind starts afresh.
 const BACKLOG: usize = 1024;
 
 pub struct Publisher {
@@ -21,7 +21,7 @@ impl Publisher {
     }
 
     /// Everything held now, and the changes from now on.
-    pub(super) fn subscribe(&self) -> (Vec<Delta>, broadcast::Receiver<Arc<[Delta]>>) {
+    pub fn subscribe(&self) -> (Vec<Delta>, broadcast::Receiver<Arc<[Delta]>>) {
         let holdings = self.holdings.lock();
         (holdings.snapshot(), self.changes.subscribe())
     }

@@ -4,7 +4,7 @@
 use std::io;
 
 use futures_util::{SinkExt, StreamExt};
-use offramp_policy::Delta;
+use offramp_policy::{Delivery, Delta, Lesson, Prefix};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use socket2::SockRef;
@@ -13,6 +13,7 @@ use tokio_util::codec::{FramedRead, FramedWrite, LengthDelimitedCodec};
 
 use super::purges::Gossip;
 use super::secure::Stream;
+use crate::config::{Config, Location, Role};
 use crate::handoff::protocol::{ToEntry, ToTarget, VisitId};
 
 /// Above a whole receive buffer of unread bytes, and a whole log of purges.
@@ -24,6 +25,20 @@ const MAX_UNSENT: u32 = 16 << 10;
 #[derive(Serialize, Deserialize)]
 pub struct Hello {
     pub name: String,
+    pub is_border: bool,
+    pub wants_summary: bool,
+}
+
+impl Hello {
+    pub fn of(config: &Config) -> Self {
+        let wants_summary =
+            config.cluster.as_ref().is_some_and(|cluster| cluster.location == Location::Summary);
+        Self {
+            name: config.node.name.clone(),
+            is_border: config.node.role == Role::Border,
+            wants_summary,
+        }
+    }
 }
 
 /// From the node that dialled.
@@ -32,31 +47,52 @@ pub enum Up {
     Visit(VisitId, ToTarget),
     Ping,
     Purges(Gossip),
+    Lesson(Lesson),
 }
 
 #[derive(Serialize, Deserialize)]
 pub enum Down {
     Visit(VisitId, ToEntry),
-    /// `ToEntry::Closed`, for several visits at once.
-    Closed(Vec<VisitId>),
+    Reports(Reports),
     Summary(Delta),
     Pong,
     Purges(Gossip),
+    /// In percent.
+    Load(u8),
+    /// Forget the summary. The whole of it follows.
+    Resync,
+}
+
+/// What can wait for a packet that it shares with others.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Reports {
+    /// `ToEntry::Closed`, for each of these.
+    pub closed: Vec<VisitId>,
+    pub deliveries: Vec<(Prefix, Delivery)>,
+}
+
+/// What a message puts on each link if it has a packet to itself.
+pub fn wire_len(message: &impl Serialize) -> usize {
+    /// Our length, a TLS record's header and tag, and TCP, IPv4 and Ethernet.
+    const OVERHEAD: usize = 4 + 22 + 66;
+    OVERHEAD
+        + postcard::serialize_with_flavor(message, postcard::ser_flavors::Size::default())
+            .unwrap_or(0)
 }
 
 pub struct Reader(FramedRead<ReadHalf<Stream>, LengthDelimitedCodec>);
 pub struct Writer(FramedWrite<WriteHalf<Stream>, LengthDelimitedCodec>);
 
-/// Exchanges names, and returns the other node's.
-pub async fn open(stream: Stream, name: &str) -> io::Result<(Reader, Writer, String)> {
+/// Exchanges greetings, and returns the other node's.
+pub async fn open(stream: Stream, hello: Hello) -> io::Result<(Reader, Writer, Hello)> {
     SockRef::from(stream.get_ref()).set_tcp_notsent_lowat(MAX_UNSENT)?;
     let (read, write) = tokio::io::split(stream);
     let codec = || LengthDelimitedCodec::builder().max_frame_length(MAX_FRAME).new_codec();
     let (mut reader, mut writer) =
         (Reader(FramedRead::new(read, codec())), Writer(FramedWrite::new(write, codec())));
-    writer.send([Hello { name: name.to_owned() }]).await?;
-    let Hello { name } = reader.next().await?;
-    Ok((reader, writer, name))
+    writer.send([hello]).await?;
+    let theirs = reader.next().await?;
+    Ok((reader, writer, theirs))
 }
 
 impl Reader {

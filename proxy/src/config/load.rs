@@ -103,6 +103,8 @@ fn explain(message: &str) -> Problem {
                 message
                     .replace("missing field", "missing key")
                     .replace("u32", "a count")
+                    .replace("u16", "a port")
+                    .replace("u8", "a count up to 255")
                     .replace("usize", "a count"),
             );
         }

@@ -1,23 +1,24 @@
 //! The config file's schema. docs/configuration.md describes every key.
 
 mod access;
+mod cluster;
 mod hosts;
 mod load;
 mod site;
 mod validate;
 mod values;
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ipnet::IpNet;
-use offramp_policy::{Mode, Rules};
+use offramp_policy::Mode;
 use serde::Deserialize;
 
 use crate::http::Pages;
 pub use access::{Access, PathPatterns, glob};
+pub use cluster::{Cluster, Forwarding, Location, Peer, Protocol};
 pub use hosts::HostPattern;
 pub use site::{Balance, QueryString, Site};
 pub use values::{OriginUrl, Secret};
@@ -90,102 +91,6 @@ pub enum XdpMode {
 pub struct Tls {
     #[serde(deserialize_with = "values::list")]
     pub listen: Vec<SocketAddr>,
-}
-
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields, default)]
-pub struct Cluster {
-    pub listen: SocketAddr,
-    pub secret_file: PathBuf,
-    #[serde(skip)]
-    pub secret: Secret,
-    /// The backbone addresses to which entries steer clients' packets, at most one of each family.
-    #[serde(deserialize_with = "values::list")]
-    pub aliases: Vec<IpAddr>,
-    pub location: Location,
-    #[serde(deserialize_with = "values::duration")]
-    pub summary_interval: Duration,
-    #[serde(deserialize_with = "values::duration")]
-    pub suspect_after: Duration,
-    #[serde(deserialize_with = "values::duration")]
-    pub dead_after: Duration,
-}
-
-impl Default for Cluster {
-    fn default() -> Self {
-        Self {
-            listen: ([0, 0, 0, 0], 7070).into(),
-            secret_file: "cluster.key".into(),
-            secret: Secret::default(),
-            aliases: Vec::new(),
-            location: Location::Summary,
-            summary_interval: Duration::from_secs(1),
-            suspect_after: Duration::from_secs(1),
-            dead_after: Duration::from_secs(5),
-        }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Location {
-    Summary,
-}
-
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Peer {
-    pub name: String,
-    pub address: SocketAddr,
-    #[serde(default = "one_hop")]
-    pub hops: u32,
-}
-
-const fn one_hop() -> u32 {
-    1
-}
-
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields, default)]
-pub struct Forwarding {
-    pub mode: Mode,
-    pub threshold: u32,
-    pub router: Router,
-    #[serde(deserialize_with = "values::size")]
-    pub min_size: u64,
-    #[serde(deserialize_with = "values::networks")]
-    pub on_net: Vec<IpNet>,
-    pub counted_objects: usize,
-    #[serde(deserialize_with = "values::duration")]
-    pub flow_idle: Duration,
-    pub thin_acks: bool,
-}
-
-impl Default for Forwarding {
-    fn default() -> Self {
-        Self {
-            mode: Mode::Origin,
-            threshold: 2,
-            router: Router::Nearest,
-            min_size: 4096,
-            on_net: Vec::new(),
-            counted_objects: 1_000_000,
-            flow_idle: Duration::from_secs(300),
-            thin_acks: true,
-        }
-    }
-}
-
-impl Forwarding {
-    pub fn rules(&self) -> Rules {
-        Rules { mode: self.mode, threshold: self.threshold, min_size: self.min_size }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Router {
-    Nearest,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -326,6 +231,15 @@ impl Config {
         self.hands_off() && self.node.role == Role::Border
     }
 
+    /// Whether this node asks and answers ICP queries.
+    pub fn speaks_icp(&self) -> bool {
+        let is_needed = |cluster: &Cluster| {
+            cluster.location == Location::Icp
+                || self.peers.iter().any(|peer| peer.icp_port.is_some())
+        };
+        self.node.role == Role::Border && self.cluster.as_ref().is_some_and(is_needed)
+    }
+
     /// The site whose pattern fits `host` most closely. `host` is lower case, without a port.
     pub fn site(&self, host: &str) -> Option<&Arc<Site>> {
         let fit = |site: &Site| site.hosts.iter().filter_map(|pattern| pattern.fit(host)).max();
@@ -339,7 +253,7 @@ impl Config {
         [
             ("[node]", self.node != new.node),
             ("[cluster]", self.cluster != new.cluster),
-            ("[[peer]]", self.peers != new.peers),
+            ("peer.icp_port, where there was no ICP", new.speaks_icp() && !self.speaks_icp()),
             ("[cache]", self.cache != new.cache),
             ("[admin]", self.admin != new.admin),
             ("forwarding.counted_objects", counted(self) != counted(new)),

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use offramp_policy::Threshold;
 use serde::Deserialize;
 
 use super::{HostPattern, OriginUrl, PathPatterns, values};
@@ -43,6 +44,17 @@ pub struct Site {
     pub bypass_paths: PathPatterns,
     #[serde(deserialize_with = "values::list")]
     pub bypass_cookies: Vec<String>,
+    pub threshold: Option<Threshold>,
+    #[serde(rename = "rule")]
+    pub rules: Vec<PathRule>,
+}
+
+/// A `[[site.rule]]`.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PathRule {
+    pub paths: PathPatterns,
+    pub threshold: Threshold,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -84,11 +96,22 @@ impl Default for Site {
             ignore_reloads: false,
             bypass_paths: PathPatterns::default(),
             bypass_cookies: Vec::new(),
+            threshold: None,
+            rules: Vec::new(),
         }
     }
 }
 
 impl Site {
+    /// That of the first rule that `path` matches, or else the site's own.
+    pub fn threshold_for(&self, path: &str) -> Option<Threshold> {
+        self.rules
+            .iter()
+            .find(|rule| rule.paths.matches(path))
+            .map(|rule| rule.threshold)
+            .or(self.threshold)
+    }
+
     /// A site for every host.
     pub fn of(origin: OriginUrl) -> Self {
         Self { origins: vec![origin], ..Self::default() }

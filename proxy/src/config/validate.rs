@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use super::{Config, Role};
+use super::{Cluster, Config, Location, Protocol, Role};
 use crate::Problem;
 
 /// A problem, and the dotted path of the key that has it.
@@ -25,6 +25,7 @@ impl Invalid {
 pub fn validate(config: &Config) -> Result<(), Invalid> {
     node(config)?;
     cluster(config)?;
+    peers(config)?;
     sites(config)?;
     ranges(config)
 }
@@ -59,12 +60,7 @@ fn node(config: &Config) -> Result<(), Invalid> {
 }
 
 fn cluster(config: &Config) -> Result<(), Invalid> {
-    let Some(cluster) = &config.cluster else {
-        return match config.peers.first() {
-            Some(_) => Err(Invalid::new("peer.0", "[[peer]] needs a [cluster] section")),
-            None => Ok(()),
-        };
-    };
+    let Some(cluster) = &config.cluster else { return Ok(()) };
     let families: HashSet<bool> = cluster.aliases.iter().map(|alias| alias.is_ipv6()).collect();
     if families.len() < cluster.aliases.len() {
         return Err(Invalid::new("cluster.aliases", "give at most one IPv4 and one IPv6 alias"));
@@ -72,8 +68,41 @@ fn cluster(config: &Config) -> Result<(), Invalid> {
     if cluster.suspect_after > cluster.dead_after {
         return Err(Invalid::new("cluster.suspect_after", "`suspect_after` is above `dead_after`"));
     }
+    match (&cluster.directory, cluster.location) {
+        (None, Location::Directory) => {
+            Err(Invalid::new("cluster.location", "this location needs `directory`")
+                .help("add directory = \"redis://10.0.3.2:6379\""))
+        }
+        (Some(url), _) if crate::location::Directory::client(url).is_none() => Err(Invalid::new(
+            "cluster.directory",
+            "`directory` is not a URL such as \"redis://10.0.3.2:6379\"",
+        )),
+        _ if cluster.directory_ttl < Duration::from_secs(1) => {
+            Err(Invalid::new("cluster.directory_ttl", "`directory_ttl` must be 1s or more"))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn peers(config: &Config) -> Result<(), Invalid> {
     let (mut names, mut addresses) = (HashSet::new(), HashSet::new());
     for (index, peer) in config.peers.iter().enumerate() {
+        let is_foreign = peer.protocol == Protocol::Http;
+        if config.cluster.is_none() && !(is_foreign && peer.parent && peer.icp_port.is_none()) {
+            return Err(Invalid::new(
+                format!("peer.{index}"),
+                "[[peer]] needs a [cluster] section",
+            )
+            .help("only a parent with protocol = \"http\" does without"));
+        }
+        let is_asked = |cluster: &Cluster| peer.icp_address(cluster).is_some();
+        if is_foreign && !peer.parent && !config.cluster.as_ref().is_some_and(is_asked) {
+            return Err(Invalid::new(
+                format!("peer.{index}.protocol"),
+                format!("nothing would be fetched from `{}`", peer.name),
+            )
+            .help("give it an icp_port, or set parent = true"));
+        }
         let key = format!("peer.{index}.name");
         name(&key, &peer.name)?;
         if peer.name == config.node.name {
@@ -130,7 +159,11 @@ fn sites(config: &Config) -> Result<(), Invalid> {
         }
         // An agent may share its [[site]] entries with the borders.
         let is_known = |agent: &&String| {
-            **agent == config.node.name || config.peers.iter().any(|peer| peer.name == **agent)
+            **agent == config.node.name
+                || config
+                    .peers
+                    .iter()
+                    .any(|peer| peer.name == **agent && peer.protocol == Protocol::Offramp)
         };
         if let Some(agent) = site.agent.as_ref().filter(|agent| !is_known(agent)) {
             return Err(Invalid::new(
@@ -148,6 +181,11 @@ fn ranges(config: &Config) -> Result<(), Invalid> {
     let counts = [
         ("node.workers", config.node.workers.unwrap_or(1) as u64, 1, 1024),
         ("forwarding.counted_objects", forwarding.counted_objects as u64, 1, 1 << 30),
+        ("forwarding.max_handoffs", forwarding.max_handoffs.into(), 1, u32::MAX.into()),
+        ("forwarding.max_hops", forwarding.max_hops.into(), 1, 32),
+        ("forwarding.tables.single", forwarding.tables.single as u64, 1, 1 << 30),
+        ("forwarding.tables.multiple", forwarding.tables.multiple as u64, 1, 1 << 30),
+        ("forwarding.tables.caching", forwarding.tables.caching as u64, 1, 1 << 30),
         ("cache.high_water", config.cache.high_water.into(), 2, 100),
         (
             "cache.low_water",
@@ -167,6 +205,7 @@ fn ranges(config: &Config) -> Result<(), Invalid> {
     let cluster = config.cluster.clone().unwrap_or_default();
     let times = [
         ("cluster.summary_interval", cluster.summary_interval),
+        ("cluster.lookup_timeout", cluster.lookup_timeout),
         ("cluster.suspect_after", cluster.suspect_after),
         ("forwarding.flow_idle", forwarding.flow_idle),
         ("limits.head_timeout", limits.head_timeout),

@@ -46,6 +46,10 @@ pub fn some_duration<'de, D: Deserializer<'de>>(
     duration(deserializer).map(Some)
 }
 
+pub fn secret<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Secret>, D::Error> {
+    Ok(Some(Secret(String::deserialize(deserializer)?.trim().into())))
+}
+
 /// A list of strings that each parse as a `T`. One string stands for a list of one.
 pub fn list<'de, D, T>(deserializer: D) -> Result<Vec<T>, D::Error>
 where
@@ -87,6 +91,14 @@ pub struct OriginUrl(Authority);
 impl OriginUrl {
     pub fn authority(&self) -> &Authority {
         &self.0
+    }
+}
+
+impl TryFrom<std::net::SocketAddr> for OriginUrl {
+    type Error = String;
+
+    fn try_from(address: std::net::SocketAddr) -> Result<Self, String> {
+        format!("http://{address}").parse()
     }
 }
 

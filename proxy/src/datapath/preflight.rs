@@ -10,7 +10,7 @@ use super::PLAIN_CACHE;
 use super::aliases::host_addresses;
 use super::routes::Routes;
 use crate::Problem;
-use crate::config::Config;
+use crate::config::{Config, Protocol};
 
 const CAP_NET_ADMIN: u64 = 1 << 12;
 const CAP_SYS_ADMIN: u64 = 1 << 21;
@@ -45,7 +45,7 @@ pub fn inspect(config: &Config) -> Result<Host, Problem> {
     let mut host = Host { public_name, public_index, routes, warnings: Vec::new() };
 
     let mut backbone = BTreeSet::new();
-    for peer in &config.peers {
+    for peer in config.peers.iter().filter(|peer| peer.protocol == Protocol::Offramp) {
         match host.backbone_interface(&peer.name, peer.address.ip()) {
             Ok(name) => drop(backbone.insert(name)),
             Err(problem) => host.warnings.push(problem),

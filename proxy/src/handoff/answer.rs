@@ -4,18 +4,18 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use http::StatusCode;
-use offramp_policy::FetchReason;
+use offramp_policy::{FetchReason, Report};
 use tokio::time::Instant;
 
-use super::protocol::{Answer, InlineResponse, Promise, Provenance, Terms};
-use crate::cache::{self, Lookup, Query, conditional};
+use super::protocol::{Answer, InlineResponse, Promise, Terms};
+use crate::cache::{self, Query, conditional};
 use crate::cluster::{Caller, Parked};
 use crate::exchange::{Exchange, Reply};
 use crate::http::{Body, CacheStatus, Endpoints, Request, Response, fields, forwarded};
 use crate::metrics::Served;
 use crate::node::Node;
-use crate::origin::{Call, OriginError};
 use crate::problem::warn_rarely;
+use crate::routing;
 
 /// The longest body that goes on the control connection.
 const MAX_INLINE: u64 = 16 << 10;
@@ -40,10 +40,12 @@ pub async fn prepare(
     request: &Request,
     endpoints: Endpoints,
     terms: Terms,
-) -> Verdict {
-    let node = exchange.node;
+) -> (Verdict, Report) {
     let Some(site) = exchange.config.site(request.host()).cloned() else {
-        return Verdict::Decline(Answer::Refused(FetchReason::TargetFailed), None);
+        return (
+            Verdict::Decline(Answer::Refused(FetchReason::TargetFailed), None),
+            Report::default(),
+        );
     };
     let mut asked = request.clone();
     if terms.is_trusted {
@@ -55,15 +57,31 @@ pub async fn prepare(
         forwarded::remove_claims(&mut asked.headers);
     }
     if let Some(validators) =
-        fields::from_pairs(terms.validators).filter(|validators| !validators.is_empty())
+        fields::from_pairs(terms.validators.clone()).filter(|validators| !validators.is_empty())
     {
-        conditional::replace_conditions(&mut asked.headers, validators);
+        asked = asked.with_headers(|headers| conditional::replace_conditions(headers, validators));
     }
     let query = Query::new(asked, site);
-    let (response, status) = match obtain(exchange, &query, endpoints, terms.provenance).await {
-        Ok(obtained) => obtained,
-        Err(reason) => return Verdict::Decline(Answer::Refused(reason), None),
+    let (obtained, report) = routing::resolve(exchange, &query, endpoints, &terms).await;
+    let verdict = match obtained {
+        Ok(obtained) => {
+            judge(exchange.node, caller, (request, &query), endpoints, terms.min_size, obtained)
+                .await
+        }
+        Err(answer) => Verdict::Decline(answer, None),
     };
+    (verdict, report)
+}
+
+/// `request` is as the client sent it, and `query` as it was looked up.
+async fn judge(
+    node: &Node,
+    caller: &Caller,
+    (request, query): (&Request, &Query),
+    endpoints: Endpoints,
+    min_size: Option<u64>,
+    (response, status): (Response, CacheStatus),
+) -> Verdict {
     // The entry answers these itself, so that it can keep what they tell.
     if response.status() == StatusCode::NOT_MODIFIED
         || response.status().is_server_error()
@@ -71,7 +89,7 @@ pub async fn prepare(
     {
         return decline(node, response, FetchReason::TooSmall).await;
     }
-    let Some(min_size) = terms.min_size else {
+    let Some(min_size) = min_size else {
         return decline(node, response, FetchReason::Threshold).await;
     };
     let (head, body) = response.into_parts();
@@ -94,35 +112,6 @@ pub async fn prepare(
         Some(None) => decline(node, response, FetchReason::TargetRoute).await,
         None => decline(node, response, FetchReason::TooSmall).await,
     }
-}
-
-async fn obtain(
-    exchange: &Exchange<'_>,
-    query: &Query,
-    endpoints: Endpoints,
-    provenance: Provenance,
-) -> Result<(Response, CacheStatus), FetchReason> {
-    let node = exchange.node;
-    if provenance == Provenance::Cache {
-        return match node.cache.lookup(query).await {
-            Lookup::Hit(response, status, None) => Ok((response, status)),
-            _ => Err(FetchReason::FalseHit),
-        };
-    }
-    let call = Call {
-        site: &query.site,
-        request: &query.request,
-        peer: endpoints.client.ip(),
-        body: Body::EMPTY,
-        interim: None,
-    };
-    let response = match node.origins.send(call).await {
-        Ok(response) => response,
-        Err(OriginError::Unreachable) => return Err(FetchReason::TargetFailed),
-        // The origin may have seen the request, so the entry must not send it again.
-        Err(error) => exchange.page(error, Some(&query.request)),
-    };
-    Ok((response, CacheStatus::forwarded("uri-miss")))
 }
 
 /// The alias for this connection, if this node can answer the client by its own exit.

@@ -1,14 +1,15 @@
 //! The target's end of one visit, from the offer to the close or the return.
 
 use std::net::SocketAddr;
-use std::pin::pin;
+
 use std::sync::Arc;
 
-use offramp_policy::FetchReason;
+use offramp_policy::{FetchReason, Report};
 use tokio::sync::mpsc;
 use tracing::debug;
 
 use super::answer::{Verdict, prepare};
+use super::line::Line;
 use super::protocol::{Answer, Offer, Ready, TargetState, ToEntry, ToTarget, VisitId};
 use super::repair::{self, Frozen};
 use crate::cluster::Caller;
@@ -18,6 +19,7 @@ use crate::http::{Client, Ending, Endpoints, Incoming, Request};
 use crate::metrics::Served;
 use crate::node::Node;
 use crate::problem::warn_rarely;
+use crate::routing::Gauge;
 
 /// Hosts the visit that `offer` starts.
 pub async fn host(
@@ -28,9 +30,14 @@ pub async fn host(
     offer: Offer,
 ) {
     let _counted = node.metrics.guests.enter();
-    let line =
-        Line { caller: caller.clone(), id, inbox, state: TargetState::Preparing, released: false };
-    let mut guest = Guest { node: &node, caller: &caller, endpoints: offer.endpoints, line };
+    let line = Line::new(caller.clone(), id, inbox);
+    let mut guest = Guest {
+        node: &node,
+        caller: &caller,
+        endpoints: offer.endpoints,
+        line,
+        gauge: Gauge::default(),
+    };
     if let Some((client, alias, turn)) = guest.arrive(offer).await {
         guest.stay(client, alias, turn).await;
     }
@@ -53,6 +60,7 @@ struct Guest<'a> {
     caller: &'a Caller,
     endpoints: Endpoints,
     line: Line,
+    gauge: Gauge,
 }
 
 impl<'a> Guest<'a> {
@@ -65,27 +73,29 @@ impl<'a> Guest<'a> {
         let request = match Request::parse(offer.head, limits.header_count) {
             Ok(request) if !is_busy => request,
             _ => {
-                self.line.send(ToEntry::Answer(Answer::Refused(FetchReason::TargetBusy)));
+                self.line.send(ToEntry::Answer(
+                    Answer::Refused(FetchReason::TargetBusy),
+                    Report::default(),
+                ));
                 return None;
             }
         };
         let mut exchange = Exchange::new(node, endpoints.client.ip());
-        let verdict = self
+        let (verdict, report) = self
             .line
             .unless_cancelled(prepare(&mut exchange, caller, &request, endpoints, offer.terms))
             .await?;
         let (parked, status, alias) = match verdict {
             Verdict::Take { reply: Reply { response, status, .. }, alias, promise } => {
                 let parked = node.parking.park(response);
-                self.line.send(ToEntry::Answer(Answer::Ready(Ready {
-                    ticket: parked.ticket,
-                    alias,
-                    promise,
-                })));
+                self.line.send(ToEntry::Answer(
+                    Answer::Ready(Ready { ticket: parked.ticket, alias, promise }),
+                    report,
+                ));
                 (parked, status, alias)
             }
             Verdict::Decline(answer, _parked) => {
-                self.line.send(ToEntry::Answer(answer));
+                self.line.send(ToEntry::Answer(answer, report));
                 self.line.until_claimed().await;
                 return None;
             }
@@ -137,7 +147,9 @@ impl<'a> Guest<'a> {
                     client.discard_input().await;
                     true
                 };
-                if self.line.unless_cancelled(close).await == Some(true) {
+                let is_closed = self.line.unless_cancelled(close).await == Some(true);
+                self.report_delivery(&client);
+                if is_closed {
                     repair::discard(client);
                     self.line.send(ToEntry::Closed);
                 } else if client.socket.was_reset() {
@@ -174,6 +186,7 @@ impl<'a> Guest<'a> {
                 }
                 Incoming::End => return Some(Departure::Close(Ending::Close)),
             };
+            self.report_delivery(client);
             self.line.send(ToEntry::Next(request.raw.clone()));
             turn = match self.await_decision(request).await? {
                 Ok(turn) => turn,
@@ -195,16 +208,24 @@ impl<'a> Guest<'a> {
             };
             let mut exchange = Exchange::new(self.node, self.endpoints.client.ip());
             let verdict = prepare(&mut exchange, self.caller, &request, self.endpoints, terms);
-            match self.line.unless_cancelled(verdict).await? {
+            let (verdict, report) = self.line.unless_cancelled(verdict).await?;
+            match verdict {
                 Verdict::Take { reply, promise, .. } => {
-                    self.line.send(ToEntry::Answer(Answer::Serving(promise)));
+                    self.line.send(ToEntry::Answer(Answer::Serving(promise), report));
                     return Some(Ok(Turn { exchange, request, reply }));
                 }
                 Verdict::Decline(answer, parked) => {
                     _parked = parked;
-                    self.line.send(ToEntry::Answer(answer));
+                    self.line.send(ToEntry::Answer(answer, report));
                 }
             }
+        }
+    }
+
+    fn report_delivery(&mut self, client: &Client) {
+        let address = self.endpoints.client.ip();
+        if let Some(delivery) = self.gauge.read(&client.socket, address) {
+            self.caller.report(address.into(), delivery);
         }
     }
 
@@ -223,73 +244,5 @@ impl<'a> Guest<'a> {
                 drop((_muted, client));
             }
         }
-    }
-}
-
-/// The visit's messages, checked by the state machine. If it is dropped while the
-/// connection is here, the entry is told to make sure of the reset.
-struct Line {
-    caller: Arc<Caller>,
-    id: VisitId,
-    inbox: mpsc::UnboundedReceiver<ToTarget>,
-    state: TargetState,
-    /// The entry is leaving or gone: finish the response, and close.
-    released: bool,
-}
-
-impl Line {
-    fn send(&mut self, message: ToEntry) {
-        if self.state.emit(&message) {
-            self.caller.send(self.id, message);
-        }
-    }
-
-    /// `None` if the link is lost.
-    async fn receive(&mut self) -> Option<ToTarget> {
-        while let Some(message) = self.inbox.recv().await {
-            if self.state.handle(&message) {
-                self.released |= matches!(message, ToTarget::Release | ToTarget::Cancel);
-                return Some(message);
-            }
-            debug!("ignored a message that a visit in state {:?} does not allow", self.state);
-        }
-        self.released = true;
-        None
-    }
-
-    /// Runs `work`, unless the entry cancels. A lost link stops it only if no connection is here.
-    async fn unless_cancelled<T>(&mut self, work: impl Future<Output = T>) -> Option<T> {
-        let mut work = pin!(work);
-        loop {
-            tokio::select! {
-                biased;
-                done = &mut work => return Some(done),
-                message = self.receive() => match message {
-                    _ if !self.state.owns_connection() => return None,
-                    Some(_) => {}
-                    None => return Some(work.await),
-                },
-            }
-        }
-    }
-
-    async fn until_released(&mut self) {
-        while !self.released {
-            self.receive().await;
-        }
-    }
-
-    /// The entry cancels the visit once it has a parked response, or no longer wants it.
-    async fn until_claimed(&mut self) {
-        if self.state == TargetState::Parked {
-            self.until_released().await;
-        }
-    }
-}
-
-impl Drop for Line {
-    fn drop(&mut self) {
-        self.send(ToEntry::Aborted);
-        self.caller.end_visit(self.id);
     }
 }

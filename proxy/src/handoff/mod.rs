@@ -1,8 +1,9 @@
-//! Moves live connections between nodes. `visit` and `place` are the entry's side, `answer` and
-//! `guest` the target's.
+//! Moves live connections between nodes. `visit` and `place` are the entry's side, `answer`,
+//! `guest` and `line` the target's.
 
 mod answer;
 mod guest;
+mod line;
 mod place;
 pub mod protocol;
 mod repair;

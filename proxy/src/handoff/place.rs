@@ -147,7 +147,7 @@ impl Away {
         // Read before the target can start, so that it is not past the response's first byte.
         let start = self.steering.flow.as_ref()?.acknowledged()?;
         self.visit.send(ToTarget::Again(terms));
-        let ToEntry::Answer(answer) = self.receive().await? else { return None };
+        let ToEntry::Answer(answer, _) = self.receive().await? else { return None };
         if let Answer::Serving(promise) = &answer {
             self.steering.thin(node, start, promise.facts.size);
         }

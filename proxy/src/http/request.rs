@@ -133,6 +133,13 @@ impl Request {
         Ok(Self { method, authority, target, version, headers, framing, keeps_alive, upgrade, raw })
     }
 
+    /// A GET of an absolute URL, read as a client's request is, so that it names the same key.
+    pub fn for_url(url: &str) -> Option<Self> {
+        Self::parse(format!("GET {url} HTTP/1.0\r\n\r\n").into(), 0)
+            .ok()
+            .filter(|request| !request.authority.is_empty())
+    }
+
     /// A request with no body whose fields have been changed, and whose `raw` head shows that.
     pub fn with_headers(&self, change: impl FnOnce(&mut HeaderMap)) -> Self {
         let mut request = self.clone();

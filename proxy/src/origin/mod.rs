@@ -6,7 +6,7 @@ mod pool;
 use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::SystemTime;
 
 use futures_util::StreamExt;
@@ -56,11 +56,21 @@ pub struct Call<'a> {
     pub peer: IpAddr,
     pub body: Body,
     pub interim: Option<Interim>,
+    /// Another proxy to send it to, in place of the site's servers.
+    pub proxy: Option<&'a OriginUrl>,
+}
+
+impl<'a> Call<'a> {
+    pub fn new(site: &'a Site, request: &'a Request, peer: IpAddr) -> Self {
+        Self { site, request, peer, body: Body::EMPTY, interim: None, proxy: None }
+    }
 }
 
 pub struct Origins {
     node: String,
     servers: Mutex<HashMap<OriginUrl, Arc<Server>>>,
+    /// The requests for origins so far.
+    pub calls: AtomicU64,
 }
 
 /// How one try has failed.
@@ -72,7 +82,7 @@ enum Failure {
 
 impl Origins {
     pub fn new(node: &str) -> Self {
-        Self { node: node.to_owned(), servers: Mutex::default() }
+        Self { node: node.to_owned(), servers: Mutex::default(), calls: AtomicU64::new(0) }
     }
 
     fn server(&self, url: &OriginUrl) -> Arc<Server> {
@@ -85,6 +95,10 @@ impl Origins {
 
     pub fn is_up(&self, site: &Site, url: &OriginUrl) -> bool {
         self.server(url).is_up(site.health_path.is_some())
+    }
+
+    pub fn is_proxy_up(&self, proxy: &OriginUrl) -> bool {
+        self.server(proxy).is_up(false)
     }
 
     /// A site's servers in the order to try them. Those that are down come last, as a last resort.
@@ -105,7 +119,10 @@ impl Origins {
     pub async fn send(&self, mut call: Call<'_>) -> Result<Response, OriginError> {
         let is_repeatable = call.request.method.is_idempotent() && !call.request.has_body();
         let (mut sends, mut error) = (0, OriginError::Unreachable);
-        for server in self.in_order(call.site) {
+        self.calls.fetch_add(call.proxy.is_none().into(), Ordering::Relaxed);
+        for server in
+            call.proxy.map_or_else(|| self.in_order(call.site), |proxy| vec![self.server(proxy)])
+        {
             // An idle connection may have been closed just now. That says nothing of the server.
             let idle = server.take_idle();
             for connection in idle.map(Some).into_iter().chain([None]) {
@@ -222,7 +239,15 @@ impl Origins {
 
         let mut outgoing = http::Request::new(body);
         *outgoing.method_mut() = request.method.clone();
-        *outgoing.uri_mut() = Uri::from(request.target.clone());
+        *outgoing.uri_mut() = match call.proxy {
+            // RFC 9112, 3.2.2.
+            Some(_) => Uri::builder()
+                .scheme("http")
+                .authority(host)
+                .path_and_query(request.target.clone())
+                .build()?,
+            None => Uri::from(request.target.clone()),
+        };
         *outgoing.headers_mut() = headers;
         if let Some(interim) = call.interim.clone() {
             hyper::ext::on_informational(&mut outgoing, move |early| {

@@ -77,6 +77,35 @@ pub fn info(socket: BorrowedFd<'_>) -> io::Result<Info> {
     })
 }
 
+/// What `struct tcp_info` has counted since the socket was made or restored.
+#[derive(Clone, Copy, Default)]
+pub struct Counters {
+    pub bytes_acked: u64,
+    pub segments_in: u32,
+    pub data_segments_out: u32,
+    pub retransmitted: u32,
+    /// 0 until one has been measured.
+    pub min_rtt_micros: u32,
+    /// The time with bytes under way, less that spent waiting for the peer's window.
+    pub busy_micros: u64,
+}
+
+pub fn counters(socket: BorrowedFd<'_>) -> io::Result<Counters> {
+    let words: [u32; 46] = get(socket, libc::SOL_TCP, libc::TCP_INFO)?;
+    let wide = |index: usize| {
+        let (first, second) = (u64::from(words[index]), u64::from(words[index + 1]));
+        if cfg!(target_endian = "little") { second << 32 | first } else { first << 32 | second }
+    };
+    Ok(Counters {
+        bytes_acked: wide(30),
+        segments_in: words[35],
+        data_segments_out: words[39],
+        retransmitted: words[25],
+        min_rtt_micros: if words[37] == u32::MAX { 0 } else { words[37] },
+        busy_micros: wide(42).saturating_sub(wide(44)),
+    })
+}
+
 /// The index of the interface by which an accepted connection's handshake arrived.
 pub fn arrival_interface(socket: BorrowedFd<'_>, v6: bool) -> io::Result<u32> {
     const DATA: usize = size_of::<libc::cmsghdr>() / 4;

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use bytes::Bytes;
-use offramp_policy::{Facts, FetchReason};
+use offramp_policy::{Errand, Facts, FetchReason, NodeId, Report};
 use serde::{Deserialize, Serialize};
 
 use crate::handoff::repair::Snapshot;
@@ -42,7 +42,7 @@ pub struct Offer {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Terms {
-    pub provenance: Provenance,
+    pub errand: Errand,
     /// The smallest body worth a handoff. `None` asks for the body whatever its size: a fetch.
     pub min_size: Option<u64>,
     /// The conditions under which the entry's stale copy would do. Then the answer is a 304.
@@ -51,16 +51,9 @@ pub struct Terms {
     pub is_trusted: bool,
 }
 
-/// Where the target must take the response from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Provenance {
-    Cache,
-    Origin,
-}
-
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum ToEntry {
-    Answer(Answer),
+    Answer(Answer, Report),
     /// The connection could not be restored, and nothing was sent on it. The ticket still holds.
     NotTaken,
     /// The head of the client's next request.
@@ -83,6 +76,8 @@ pub enum Answer {
     Parked(Ticket, FetchReason),
     /// No response either.
     Refused(FetchReason),
+    /// No response, but that node may have one.
+    Referred(NodeId),
 }
 
 /// Steer the client's packets to `alias`, and move the connection.

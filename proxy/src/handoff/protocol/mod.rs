@@ -8,8 +8,7 @@ mod messages;
 mod states;
 
 pub use messages::{
-    Answer, InlineResponse, Offer, Promise, Provenance, Ready, Terms, Ticket, ToEntry, ToTarget,
-    VisitId,
+    Answer, InlineResponse, Offer, Promise, Ready, Terms, Ticket, ToEntry, ToTarget, VisitId,
 };
 pub use states::{EntryState, TargetState};
 

@@ -35,17 +35,20 @@ impl EntryState {
 
     #[must_use]
     pub fn handle(&mut self, message: &ToEntry) -> bool {
-        use Answer::{Inline, Parked, Ready, Refused, Serving};
+        use Answer::{Inline, Parked, Ready, Referred, Refused, Serving};
         *self = match (*self, message) {
-            (Self::Offered, ToEntry::Answer(Ready(ready))) => Self::Ready(ready.ticket),
-            (Self::Offered, ToEntry::Answer(Parked(..))) => Self::Declined,
-            (Self::Offered, ToEntry::Answer(Inline(..) | Refused(_))) => Self::Returned,
+            (Self::Offered, ToEntry::Answer(Ready(ready), _)) => Self::Ready(ready.ticket),
+            (Self::Offered, ToEntry::Answer(Parked(..), _)) => Self::Declined,
+            (Self::Offered, ToEntry::Answer(Inline(..) | Refused(_) | Referred(_), _)) => {
+                Self::Returned
+            }
             (Self::Moved, ToEntry::NotTaken) => Self::Declined,
             (Self::Moved | Self::Away, ToEntry::Next(_)) => Self::Deciding,
-            (Self::OfferedAgain, ToEntry::Answer(Serving(_))) => Self::Away,
-            (Self::OfferedAgain, ToEntry::Answer(Inline(..) | Parked(..) | Refused(_))) => {
-                Self::Deciding
-            }
+            (Self::OfferedAgain, ToEntry::Answer(Serving(_), _)) => Self::Away,
+            (
+                Self::OfferedAgain,
+                ToEntry::Answer(Inline(..) | Parked(..) | Refused(_) | Referred(_), _),
+            ) => Self::Deciding,
             (Self::Recalled, ToEntry::Returned(_)) => Self::Returned,
             (state, ToEntry::Closed | ToEntry::Aborted) if !state.owns_connection() => Self::Closed,
             _ => return false,
@@ -109,18 +112,20 @@ impl TargetState {
 
     #[must_use]
     pub fn emit(&mut self, message: &ToEntry) -> bool {
-        use Answer::{Inline, Parked, Ready, Refused, Serving};
+        use Answer::{Inline, Parked, Ready, Referred, Refused, Serving};
         *self = match (*self, message) {
-            (Self::Preparing, ToEntry::Answer(Ready(ready))) => Self::Ready(ready.ticket),
-            (Self::Preparing, ToEntry::Answer(Parked(..))) | (Self::Arrived, ToEntry::NotTaken) => {
-                Self::Parked
+            (Self::Preparing, ToEntry::Answer(Ready(ready), _)) => Self::Ready(ready.ticket),
+            (Self::Preparing, ToEntry::Answer(Parked(..), _))
+            | (Self::Arrived, ToEntry::NotTaken) => Self::Parked,
+            (Self::Preparing, ToEntry::Answer(Inline(..) | Refused(_) | Referred(_), _)) => {
+                Self::Done
             }
-            (Self::Preparing, ToEntry::Answer(Inline(..) | Refused(_))) => Self::Done,
             (Self::Arrived | Self::Serving, ToEntry::Next(_)) => Self::Reported,
-            (Self::PreparingAgain, ToEntry::Answer(Serving(_))) => Self::Serving,
-            (Self::PreparingAgain, ToEntry::Answer(Inline(..) | Parked(..) | Refused(_))) => {
-                Self::Reported
-            }
+            (Self::PreparingAgain, ToEntry::Answer(Serving(_), _)) => Self::Serving,
+            (
+                Self::PreparingAgain,
+                ToEntry::Answer(Inline(..) | Parked(..) | Refused(_) | Referred(_), _),
+            ) => Self::Reported,
             (Self::Returning, ToEntry::Returned(_)) => Self::Done,
             (state, ToEntry::Closed | ToEntry::Aborted) if state.owns_connection() => Self::Done,
             _ => return false,

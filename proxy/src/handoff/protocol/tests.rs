@@ -1,6 +1,6 @@
 //! Joins the two machines by a network that loses, delays and repeats messages.
 
-use offramp_policy::{Facts, FetchReason};
+use offramp_policy::{Errand, Facts, FetchReason, NodeId, Report};
 use proptest::prelude::*;
 use proptest::test_runner::{RngSeed, TestRunner};
 
@@ -9,6 +9,10 @@ use crate::handoff::repair::Snapshot;
 
 const PROMISE: Promise =
     Promise { status: 200, facts: Facts { size: None, version: 0, fresh_for: None } };
+
+fn answer(answer: Answer) -> ToEntry {
+    ToEntry::Answer(answer, Report::default())
+}
 
 struct World {
     entry: EntryState,
@@ -38,7 +42,7 @@ impl World {
             0 => ToTarget::Cancel,
             1 => ToTarget::Release,
             2..10 => ToTarget::Again(Terms {
-                provenance: Provenance::Cache,
+                errand: Errand::Copy,
                 min_size: None,
                 validators: vec![],
                 is_trusted: false,
@@ -57,16 +61,13 @@ impl World {
             0 if choice % 48 == 0 => ToEntry::Closed,
             0 => ToEntry::Aborted,
             1 => ToEntry::NotTaken,
-            2 => ToEntry::Answer(Answer::Refused(FetchReason::FalseHit)),
-            3 => ToEntry::Answer(Answer::Parked(self.ticket, FetchReason::TooSmall)),
-            4..8 => ToEntry::Answer(Answer::Serving(PROMISE)),
+            2 => answer(Answer::Refused(FetchReason::FalseHit)),
+            3 => answer(Answer::Parked(self.ticket, FetchReason::TooSmall)),
+            4 => answer(Answer::Referred(NodeId(1))),
+            5..8 => answer(Answer::Serving(PROMISE)),
             8..13 => ToEntry::Next(bytes::Bytes::new()),
             13..18 => ToEntry::Returned(Snapshot::default()),
-            _ => ToEntry::Answer(Answer::Ready(Ready {
-                ticket: self.ticket,
-                alias,
-                promise: PROMISE,
-            })),
+            _ => answer(Answer::Ready(Ready { ticket: self.ticket, alias, promise: PROMISE })),
         };
         if self.target.as_mut().is_some_and(|target| target.emit(&message)) {
             self.down.push(message);

@@ -1,0 +1,289 @@
+//! One node's decisions: the router says where, and the threshold whether the connection moves.
+
+use std::time::Duration;
+
+use rand::SeedableRng;
+
+use crate::misses::{Misses, Record};
+use crate::routers::{self, Random, Route, Routing, nearest};
+use crate::{
+    Costs, Decision, Delivery, Explanation, Facts, FetchReason, Lesson, Miss, Mode, NodeId,
+    OVERLOADED, ObjectId, Prefix, Report, Router, Rules, Source, Subject, Tables, Threshold,
+};
+
+/// A smaller hit takes less work to send than to hand off.
+const MIN_SHED_SIZE: u64 = 256 << 10;
+
+/// What a node does with another's request that it cannot answer from its cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    Refer(NodeId),
+    Fetch { source: Source, store: bool },
+}
+
+pub struct Policy {
+    pub costs: Costs,
+    node: NodeId,
+    misses: Misses,
+    router: Box<dyn Routing>,
+    built_for: (Router, Tables),
+    random: Random,
+}
+
+impl Policy {
+    /// A policy for `node` that keeps the miss counts of at most `objects` objects.
+    pub fn new(node: NodeId, rules: &Rules, objects: usize, seed: u64) -> Self {
+        Self {
+            costs: Costs::default(),
+            node,
+            misses: Misses::new(objects),
+            router: routers::build(node, rules),
+            built_for: (rules.router, rules.tables),
+            random: Random::seed_from_u64(seed ^ node.0),
+        }
+    }
+
+    /// Takes up changed rules. Another router starts with nothing learned.
+    pub fn adopt(&mut self, rules: &Rules) {
+        if std::mem::replace(&mut self.built_for, (rules.router, rules.tables)) != self.built_for {
+            self.router = routers::build(self.node, rules);
+        }
+    }
+
+    pub fn decide(&mut self, rules: &Rules, miss: &Miss<'_>) -> Decision {
+        let mut random = self.random.clone();
+        let (decision, record) = self.plan(rules, miss, &mut random);
+        self.random = random;
+        if miss.may_store && pinned(rules, miss).is_none() {
+            self.misses.put(miss.subject.object, record);
+        }
+        if miss.takes_copies && miss.may_store && !record.unstorable {
+            self.router.saw(miss.subject);
+        }
+        if decision.handoff.is_ok() || decision.handoff == Err(FetchReason::PoorExit) {
+            self.router.chose(miss, decision.handoff.ok().and(decision.source.node()));
+        }
+        decision
+    }
+
+    /// What [`Self::decide`] would say now. It changes nothing.
+    pub fn explain(&self, rules: &Rules, miss: &Miss<'_>) -> Explanation {
+        let (decision, _) = self.plan(rules, miss, &mut self.random.clone());
+        let record = self.misses.next(miss.subject.object, miss.now);
+        let size = miss.size.or(record.size);
+        Explanation {
+            decision,
+
+            count: record.count,
+            size,
+            spent: record.spent
+                + f64::from(record.unpriced_hops) * self.costs.handoff(size.unwrap_or(0)),
+            scores: self.router.scores(rules, miss),
+        }
+    }
+
+    fn plan(&self, rules: &Rules, miss: &Miss<'_>, random: &mut Random) -> (Decision, Record) {
+        let mut record = self.misses.next(miss.subject.object, miss.now);
+        let may_store = miss.may_store && !record.unstorable;
+        // There is no use in searching for what no cache can have.
+        let is_routed = rules.router.locates() || (miss.takes_copies && may_store);
+        let route = if is_routed {
+            self.router.route(rules, miss, random)
+        } else {
+            nearest::route(rules, miss)
+        };
+        let store = !is_routed || self.router.keeps(miss.subject, random);
+        let handoff = pinned(rules, miss).map_or(Ok(()), Err).and_then(|()| {
+            let is_counted = may_store && store;
+            let limit = match rules.threshold {
+                Threshold::Count(count) => count,
+                Threshold::Auto => rules.max_handoffs,
+            };
+            if is_counted && record.count > limit {
+                return Err(FetchReason::Threshold);
+            }
+            let target = route.target?;
+            let least = match rules.threshold {
+                Threshold::Auto if is_counted => self.rent(miss, &route, target, &mut record)?,
+                _ => 0,
+            };
+            // Only a size that the caller knows can spare the offer: the object may have changed.
+            if miss.size.is_some_and(|size| size < rules.min_size) {
+                return Err(FetchReason::TooSmall);
+            }
+            Ok((target, least.max(rules.min_size)))
+        });
+        let source = handoff.map_or(route.fetch, |(target, _)| target);
+        let fallback = nearest::upstream(miss, source.node().as_slice());
+        (
+            Decision { source, handoff: handoff.map(|(_, min_size)| min_size), store, fallback },
+            record,
+        )
+    }
+
+    /// Rent or buy: books one more handoff, if with it they still cost less than one fetch.
+    /// While the size is unknown, it returns the least for which that holds, and the target decides.
+    fn rent(
+        &self,
+        miss: &Miss<'_>,
+        route: &Route,
+        target: Source,
+        record: &mut Record,
+    ) -> Result<u64, FetchReason> {
+        let hops = |source: Source| {
+            source.node().and_then(|node| miss.neighbour(node)).map(|neighbour| neighbour.hops)
+        };
+        let handoff_hops = hops(target).unwrap_or(1).max(1);
+        let fetch_hops =
+            f64::from(hops(route.fetch).or(miss.origin_hops).unwrap_or(handoff_hops).max(1));
+        let unpriced = record.unpriced_hops.saturating_add(handoff_hops);
+        let Some(size) = miss.size.or(record.size) else {
+            record.unpriced_hops = unpriced;
+            return self
+                .costs
+                .break_even(record.spent, unpriced.into(), fetch_hops)
+                .ok_or(FetchReason::Threshold);
+        };
+        let spent = record.spent + f64::from(unpriced) * self.costs.handoff(size);
+        if spent >= fetch_hops * self.costs.fetch(size) {
+            return Err(FetchReason::Threshold);
+        }
+        (record.spent, record.unpriced_hops) = (spent, 0);
+        Ok(0)
+    }
+
+    /// Whether a hit of this size might be shed, so that it is worth finding the other holders.
+    pub fn may_shed(rules: &Rules, load: u8, size: u64) -> bool {
+        rules.router == Router::Adaptive
+            && load >= OVERLOADED
+            && size >= MIN_SHED_SIZE.max(rules.min_size)
+    }
+
+    /// The holder to which this overloaded entry hands a hit, if one has room.
+    pub fn shed(&mut self, rules: &Rules, hit: &Miss<'_>) -> Option<Source> {
+        if !Self::may_shed(rules, hit.load, hit.size?) || pinned(rules, hit).is_some() {
+            return None;
+        }
+        let relief: Vec<_> = hit
+            .neighbours
+            .iter()
+            .copied()
+            .filter(|other| other.holds && other.load < OVERLOADED - 20)
+            .collect();
+        let hit = Miss { neighbours: &relief, ..*hit };
+        let target = self
+            .router
+            .route(&Rules { mode: Mode::Peers, ..*rules }, &hit, &mut self.random)
+            .target
+            .ok()?;
+        self.router.chose(&hit, target.node());
+        Some(target)
+    }
+
+    /// Whether this node turns a search away, hit or not.
+    pub fn declines(rules: &Rules, load: u8) -> bool {
+        rules.router == Router::QLearning && load >= OVERLOADED
+    }
+
+    /// A search has missed here too. It has been to the nodes of `path`.
+    pub fn pass_on(&mut self, miss: &Miss<'_>, path: &[NodeId]) -> Step {
+        match self.router.next_hop(miss, path, &mut self.random) {
+            Some(next) if next.is_border => {
+                self.router.saw(miss.subject);
+                Step::Refer(next.node)
+            }
+            Some(parent) => self.fetch(miss, Source::Through(parent.node)),
+            None => self.resolve(miss, path),
+        }
+    }
+
+    /// This node must get the object for those of `waiting`.
+    pub fn resolve(&mut self, miss: &Miss<'_>, waiting: &[NodeId]) -> Step {
+        self.fetch(miss, nearest::upstream(miss, waiting))
+    }
+
+    fn fetch(&mut self, miss: &Miss<'_>, source: Source) -> Step {
+        let store = self.router.keeps(miss.subject, &mut self.random);
+        self.router.saw(miss.subject);
+        Step::Fetch { source, store }
+    }
+
+    /// What this node says along with an answer.
+    pub fn report(&self, miss: &Miss<'_>, hit: bool) -> Report {
+        Report { hit, load: miss.load, value: self.router.value(miss) }
+    }
+
+    /// Whether [`Self::hit`] and [`Self::take_evicted`] matter under these rules.
+    pub fn follows_hits(rules: &Rules) -> bool {
+        rules.router == Router::Adc
+    }
+
+    pub fn hit(&mut self, subject: Subject) {
+        self.router.saw(subject);
+    }
+
+    /// An object that selective caching has given up, which the caller must remove.
+    pub fn take_evicted(&mut self) -> Option<ObjectId> {
+        self.router.take_evicted()
+    }
+
+    pub fn learn(&mut self, lesson: &Lesson, now: Duration) {
+        self.router.learn(lesson, now);
+    }
+
+    /// Learns how a target's exit, or with `None` this node's own, has served a client.
+    pub fn delivered(
+        &mut self,
+        exit: Option<NodeId>,
+        client: Prefix,
+        delivery: &Delivery,
+        now: Duration,
+    ) {
+        if exit.is_some() {
+            self.costs.observe(delivery);
+        }
+        self.router.delivered(exit, client, delivery, now);
+    }
+
+    /// Learns from the response to a miss. A count starts again when its object changes or expires.
+    pub fn observe(&mut self, object: ObjectId, facts: Facts, now: Duration) {
+        self.misses.observe(object, facts, now);
+    }
+
+    /// The object is in this node's cache now.
+    pub fn stored(&mut self, subject: Subject) {
+        self.misses.forget(subject.object);
+        self.router.stored(subject);
+    }
+
+    /// Drops the count of an object that has been invalidated.
+    pub fn forget(&mut self, object: ObjectId) {
+        self.misses.forget(object);
+    }
+
+    pub fn forget_all(&mut self) {
+        self.misses.clear();
+    }
+
+    /// How many objects have a count.
+    pub fn counted_objects(&self) -> usize {
+        self.misses.len()
+    }
+
+    /// How many entries the router's tables hold.
+    pub fn learned_entries(&self) -> usize {
+        self.router.entries()
+    }
+}
+
+/// Why no request like this one is handed off, whatever its count.
+fn pinned(rules: &Rules, miss: &Miss<'_>) -> Option<FetchReason> {
+    match (rules.mode, rules.threshold) {
+        (Mode::Off, _) => Some(FetchReason::Off),
+        (_, Threshold::NEVER) => Some(FetchReason::Threshold),
+        _ => miss.pinned,
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,137 @@
+//! `GET /api/v1/explain`: what the next request for a URL would bring, and why. It changes nothing.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::rejection::QueryRejection;
+use axum::extract::{self, State};
+use offramp_policy::{Explanation, FetchReason, NodeId, Router, Score, Source, Threshold};
+use serde::{Deserialize, Serialize};
+
+use super::{Refusal, refuse, target};
+use crate::border;
+use crate::cache::{Lookup, Query};
+use crate::node::Node;
+use crate::routing::View;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Question {
+    url: String,
+    client: Option<IpAddr>,
+}
+
+/// Its fields are public as JSON.
+#[derive(Default, Serialize)]
+pub struct Outcome {
+    /// `refusal`, `direct`, `hit`, `handoff` or `fetch`.
+    decision: &'static str,
+    why: String,
+    /// The node that is asked first. `None` is the origin, or this node's own cache.
+    target: Option<String>,
+    reason: Option<&'static str>,
+    router: Router,
+    threshold: Threshold,
+    count: Option<u32>,
+    size: Option<u64>,
+    min_size: Option<u64>,
+    spent_byte_hops: Option<u64>,
+    holders: Vec<String>,
+    ways: Vec<Way>,
+}
+
+#[derive(Serialize)]
+struct Way {
+    /// `None` is this node's own way: to the origin, or out by its exit.
+    node: Option<String>,
+    #[serde(flatten)]
+    figures: BTreeMap<&'static str, f64>,
+}
+
+pub async fn explain(
+    State(node): State<Arc<Node>>,
+    question: Result<extract::Query<Question>, QueryRejection>,
+) -> Result<Json<Outcome>, Refusal> {
+    let extract::Query(question) = question.map_err(|error| refuse(error.body_text()))?;
+    let (request, site) = target(&node, &question.url).map_err(refuse)?;
+    let (config, client) =
+        (node.config.load_full(), question.client.unwrap_or(Ipv4Addr::UNSPECIFIED.into()));
+    let query = Query::new(request, site);
+    let view = View::of(&node, &config, &query, client).locate().await;
+    let miss = view.miss(border::pinned(&node, &config, &query.request, client));
+    let name = |id: NodeId| {
+        node.peers.get(id).map_or_else(|| "a former peer".into(), |peer| peer.config.name.clone())
+    };
+    let holders = miss
+        .neighbours
+        .iter()
+        .filter(|other| other.holds)
+        .map(|holder| name(holder.node))
+        .collect();
+    let outcome = Outcome {
+        router: view.rules.router,
+        threshold: view.rules.threshold,
+        holders,
+        ..Outcome::default()
+    };
+    let settled = match node.cache.lookup(&query).await {
+        _ if config.access.denies(client, &query.request) => {
+            Some(("refusal", "A deny list matches."))
+        }
+        _ if config.access.is_direct(client, &query.request) => {
+            Some(("direct", "A direct list matches."))
+        }
+        Lookup::Hit(..) => Some(("hit", "This node has a copy that may be served.")),
+        Lookup::Miss(_) => None,
+    };
+    if let Some((decision, why)) = settled {
+        return Ok(Json(Outcome { decision, why: why.into(), ..outcome }));
+    }
+    let Explanation { decision, count, size, spent, scores, .. } =
+        node.policy.lock().explain(&view.rules, &miss);
+    let way = |Score { node, figures }: Score| Way {
+        node: node.map(name),
+        figures: figures
+            .into_iter()
+            .map(|(figure, value)| (figure, (value * 1e3).round() / 1e3))
+            .collect(),
+    };
+    let source = match decision.source {
+        Source::Origin => "the origin".into(),
+        Source::Agent(id) => format!("{}, the origin's agent", name(id)),
+        Source::Copy(id) => format!("{}, which holds a copy", name(id)),
+        Source::Through(id) => format!("{}, which fetches what it lacks", name(id)),
+        Source::Search(id) => format!("{}, which may name another node", name(id)),
+    };
+    let why = match decision.handoff {
+        Ok(min_size) => format!(
+            "Miss {count} is offered to {source}. The connection moves if the body has {min_size} bytes or more."
+        ),
+        Err(reason) => format!("Miss {count} is fetched from {source}, because {}.", cause(reason)),
+    };
+    Ok(Json(Outcome {
+        decision: if decision.handoff.is_ok() { "handoff" } else { "fetch" },
+        why,
+        target: decision.source.node().map(name),
+        reason: decision.handoff.err().map(FetchReason::name),
+        count: Some(count),
+        size,
+        min_size: decision.handoff.ok(),
+        spent_byte_hops: Some(spent as u64),
+        ways: scores.into_iter().map(way).collect(),
+        ..outcome
+    }))
+}
+
+fn cause(reason: FetchReason) -> &'static str {
+    match reason {
+        FetchReason::Off => "handoff is off",
+        FetchReason::Threshold => "it is past the threshold",
+        FetchReason::NoTarget => "no node that is up could take the connection",
+        FetchReason::OnNet => "the client is on-net",
+        FetchReason::PoorExit => "every target reaches this client far worse than this node",
+        other => other.name(),
+    }
+}
