@@ -11,9 +11,9 @@ use offramp_netns::origin::{self, Origin};
 use offramp_netns::replay::Replay;
 use offramp_netns::{Lab, Options, demo, keeper, report};
 use offramp_policy::{Mode, Router, Threshold};
-use offramp_sim::topology::Topology;
-use offramp_sim::trace::Trace;
+use offramp_sim::trace::{Feed, Logs};
 
+use crate::inputs::{Backbone, Reading, tell_of};
 use crate::print;
 
 const LOCATIONS: [&str; 3] = ["summary", "icp", "directory"];
@@ -80,10 +80,12 @@ enum Command {
 
 #[derive(Args)]
 struct Setup {
-    /// The backbone, as TOML [default: four borders on a ring]
-    #[arg(long, value_name = "FILE")]
-    topology: Option<PathBuf>,
-    /// `built-in`, `nginx`, or a shell command that listens on $PORT
+    #[command(flatten)]
+    backbone: Backbone,
+    /// The origin's node in the topology
+    #[arg(long, value_name = "NODE")]
+    origin_node: Option<String>,
+    /// `built-in`, `nginx`, or a shell command that listens on $PORT. A node's name stands for --origin-node
     #[arg(long, default_value = "built-in")]
     origin: Origin,
     /// How the borders attach XDP
@@ -96,8 +98,11 @@ struct Setup {
 
 #[derive(Args)]
 struct ReplayArguments {
-    /// Common or combined log format, or CSV or TSV with a header; plain or gzipped
-    log: PathBuf,
+    /// Access logs, as for `offramp sim --trace`
+    #[arg(required = true)]
+    log: Vec<PathBuf>,
+    #[command(flatten)]
+    reading: Reading,
     #[command(flatten)]
     setup: Setup,
     /// The modes to compare with threshold 0
@@ -169,9 +174,18 @@ impl Arguments {
 
 impl Setup {
     fn options(self, name: String) -> Result<Options> {
-        let Self { topology, origin, xdp_mode, mut settings } = self;
+        let Self { backbone, origin_node, origin, xdp_mode, mut settings } = self;
         settings.extend(xdp_mode.map(|mode| format!("node.xdp_mode={mode}")));
-        let topology = topology.as_deref().map_or_else(Topology::built_in, Topology::load)?;
+        // `offramp sim` calls the node --origin, and its flags should work here too.
+        let (topology, origin) = match (&origin, origin_node) {
+            (Origin::Command(name), None) if backbone.topology.is_some() => {
+                match backbone.load(Some(name.clone())) {
+                    Ok(topology) => (topology, Origin::BuiltIn),
+                    Err(error) => (backbone.load(None).map_err(|_| error)?, origin),
+                }
+            }
+            (_, origin_node) => (backbone.load(origin_node)?, origin),
+        };
         Ok(Options {
             name,
             binary: std::env::current_exe()?,
@@ -186,10 +200,11 @@ impl Setup {
 impl ReplayArguments {
     fn execute(self, name: String) -> Result<()> {
         let options = self.setup.options(name)?;
-        let mut trace = Trace::load(&self.log).with_context(|| self.log.display().to_string())?;
-        trace.requests.truncate(self.limit.map_or(usize::MAX, NonZeroUsize::get));
-        eprintln!("replaying {} requests", trace.requests.len());
-        trace.skip_report().for_each(|line| eprintln!("{line}"));
+        let reading = self.reading.options();
+        let mut logs = Logs::open(&self.log, &options.topology, &reading)?;
+        let requests = logs.collect(self.limit.map_or(usize::MAX, NonZeroUsize::get))?;
+        eprintln!("replaying {} requests", requests.len());
+        tell_of(&logs);
         let mut variants = Vec::new();
         for router in or_unset(&self.router) {
             let locations = or_unset(&self.location)
@@ -197,7 +212,8 @@ impl ReplayArguments {
             variants.extend(locations.map(|location| variant(router.copied(), location)));
         }
         let replay = Replay {
-            requests: &trace.requests,
+            requests: &requests,
+            feed: &logs,
             modes: &self.mode,
             thresholds: &self.threshold,
             variants: &variants,
@@ -205,10 +221,10 @@ impl ReplayArguments {
         };
         let runs = replay.run(&options)?;
         if self.json {
-            let skipped: u64 = trace.skipped.values().map(|skipped| skipped.lines).sum();
+            let skipped: u64 = logs.skipped().iter().map(|skipped| skipped.lines).sum();
             print(format_args!(
                 "{:#}",
-                serde_json::json!({ "requests": trace.requests.len(), "skipped": skipped, "runs": runs })
+                serde_json::json!({ "requests": requests.len(), "skipped": skipped, "runs": runs })
             ));
         } else {
             print(report::runs(&runs));

@@ -1,8 +1,10 @@
 //! The `offramp` binary: arguments and wiring only.
 
 mod ctl;
+mod inputs;
 mod lab;
 mod node;
+mod sim;
 
 use std::process::ExitCode;
 
@@ -26,6 +28,12 @@ enum Command {
     Ctl(ctl::Arguments),
     /// Build an ISP in network namespaces, and try Offramp in it (needs root)
     Lab(lab::Arguments),
+    /// Work out from access logs what one configuration would save
+    Sim(sim::Sim),
+    /// Try modes, thresholds and routers on access logs, and recommend a [forwarding] section
+    Tune(sim::Tune),
+    /// Repeat the experiments of the papers behind the routers
+    Papers(sim::Papers),
 }
 
 fn main() -> ExitCode {
@@ -33,6 +41,9 @@ fn main() -> ExitCode {
         Command::Run(run) => run.execute().map(|()| ExitCode::SUCCESS),
         Command::Check(check) => check.execute().map(|()| ExitCode::SUCCESS),
         Command::Ctl(ctl) => ctl.execute().map(|()| ExitCode::SUCCESS),
+        Command::Sim(sim) => sim.execute().map(|()| ExitCode::SUCCESS),
+        Command::Tune(tune) => tune.execute().map(|()| ExitCode::SUCCESS),
+        Command::Papers(papers) => papers.execute().map(|()| ExitCode::SUCCESS),
         Command::Lab(lab) => lab.execute(),
     };
     result.unwrap_or_else(|error| {

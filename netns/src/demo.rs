@@ -2,16 +2,17 @@
 
 use anyhow::{Context, Result};
 use offramp_policy::{Mode, Threshold};
+use offramp_sim::report::{bytes, table};
 use offramp_sim::workload::Workload;
 
 use crate::client::{Download, How};
 use crate::origin::Origin;
 use crate::replay::Replay;
-use crate::report::{self, bytes, table};
-use crate::{Lab, Options, content};
+
+use crate::{Lab, Options, content, report};
 
 const PATH: &str = "/objects/20MB/demo";
-const WORKLOAD: Workload = Workload { seed: 1, requests: 5000, objects: 1000 };
+const WORKLOAD: Workload = Workload { seed: 1, requests: 5000, objects: 1000, ..Workload::WEB };
 
 pub fn run(options: &Options) -> Result<()> {
     one_object(options)?;
@@ -20,8 +21,11 @@ pub fn run(options: &Options) -> Result<()> {
         WORKLOAD.requests, WORKLOAD.objects
     );
     let (modes, thresholds) = (&[Mode::Peers, Mode::Origin], &[Threshold::Auto]);
+    let mut feed = WORKLOAD.generate(options.topology.borders().len());
+    let requests = Vec::from_iter(&mut feed);
     let runs = Replay {
-        requests: &WORKLOAD.generate(),
+        requests: &requests,
+        feed: &feed,
         modes,
         thresholds,
         variants: &[Vec::new()],

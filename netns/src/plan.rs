@@ -1,5 +1,6 @@
 //! Lays a lab out: its hosts, links, addresses and routes. No I/O.
 
+use std::collections::HashSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use anyhow::{Result, ensure};
@@ -129,24 +130,13 @@ pub struct Plan {
 
 impl Plan {
     pub fn new(topology: &Topology) -> Result<Self> {
-        let names = topology.names();
+        let names = &host_names(topology);
         ensure!(names.len() <= MAX_NODES, "a lab takes at most {MAX_NODES} backbone nodes");
         ensure!(
             topology.borders().len() <= MAX_BORDERS,
             "a lab takes at most {MAX_BORDERS} borders"
         );
         ensure!(topology.links().len() < 30_000, "a lab takes fewer than 30,000 links");
-        for name in names {
-            let is_plain = name.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_".contains(&b));
-            ensure!(
-                is_plain && (1..=40).contains(&name.len()),
-                "{name:?} cannot name a host: use up to 40 letters, digits, - and _"
-            );
-            let is_taken = [INTERNET, CUSTOMER, "client", "origin-server", "directory"]
-                .contains(&name.as_str())
-                || name.starts_with("client-");
-            ensure!(!is_taken, "the lab has a host of its own named `{name}`; rename that node");
-        }
         let border = |index: usize| Border {
             name: names[index].clone(),
             service: Dual::service(10 + index as u8),
@@ -161,7 +151,7 @@ impl Plan {
             origin: names[topology.origin()].clone(),
             origin_address: Dual::node(topology.origin()),
         };
-        plan.lay_backbone(topology);
+        plan.lay_backbone(topology, names);
         plan.lay_internet();
         Ok(plan)
     }
@@ -175,8 +165,7 @@ impl Plan {
         self.borders.iter().map(|border| border.name.as_str()).chain([self.origin.as_str()])
     }
 
-    fn lay_backbone(&mut self, topology: &Topology) {
-        let names = topology.names();
+    fn lay_backbone(&mut self, topology: &Topology, names: &[String]) {
         // An interface is named for the host at its other end, if that fits in 15 bytes.
         let towards = |node: usize| match &names[node] {
             name if name.len() <= 12 => format!("to-{name}"),
@@ -285,4 +274,24 @@ impl Plan {
         });
         &mut self.hosts[index]
     }
+}
+
+/// The nodes' names as a host, a file and a header can have them, and apart from the lab's own hosts.
+fn host_names(topology: &Topology) -> Vec<String> {
+    let mut taken: HashSet<String> =
+        [INTERNET, CUSTOMER, "client", "origin-server", "directory"].map(String::from).into();
+    let name = |name: &String| {
+        let plain = |letter: char| {
+            if letter.is_ascii_alphanumeric() || letter == '-' { letter } else { '_' }
+        };
+        let name =
+            name.chars().take(40).map(plain).collect::<String>().replace("client-", "client_");
+        let numbered = (2..).map(|number: usize| format!("{name}_{number}"));
+        [name.clone()]
+            .into_iter()
+            .chain(numbered)
+            .find(|name| !name.is_empty() && taken.insert(name.clone()))
+            .unwrap_or_default()
+    };
+    topology.names().iter().map(name).collect()
 }

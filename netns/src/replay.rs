@@ -1,13 +1,14 @@
 //! Sends a log's requests through a fresh lab, and measures the backbone.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::io::IsTerminal;
+
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use indicatif::{ProgressBar, ProgressStyle};
+
 use offramp_policy::{Mode, Router, Threshold};
-use offramp_sim::trace::Request;
+use offramp_sim::progress::Progress;
+use offramp_sim::trace::{Feed, Request};
 use serde::Serialize;
 use serde_json::Value;
 
@@ -52,6 +53,8 @@ pub struct Run {
 
 pub struct Replay<'a> {
     pub requests: &'a [Request],
+    /// It names their objects.
+    pub feed: &'a dyn Feed,
     pub modes: &'a [Mode],
     pub thresholds: &'a [Threshold],
     /// Each is a list of settings. Every mode and threshold is run with each.
@@ -63,7 +66,7 @@ impl Replay<'_> {
     /// Runs threshold 0 and then each combination, every time in a new lab.
     pub fn run(&self, options: &Options) -> Result<Vec<Run>> {
         ensure!(options.root.is_none(), "a replay makes its own files, so it takes no --root");
-        let downloads = downloads(self.requests, options.topology.borders().len());
+        let downloads = downloads(self.requests, self.feed);
         let baseline = ["forwarding.router=nearest".to_owned()];
         let mut runs =
             vec![self.pass(options, &downloads, Mode::Peers, Threshold::NEVER, &baseline)?];
@@ -113,10 +116,11 @@ impl Replay<'_> {
             lab.setting(border, "cluster", "location").unwrap_or_else(|| "summary".into());
         let (mut run, mut times) =
             (Run { mode, threshold, router, location, ..Run::default() }, Vec::new());
-        let progress = Progress::new(run.label(), downloads.len() as u64)?;
+        let (mut progress, mut done) = (Progress::new(run.label()), 0);
         let (started, before) = (Instant::now(), lab.backbone_bytes()?);
         lab.download_all(downloads, self.at_once, |download, result| {
-            progress.step();
+            done += 1;
+            progress.show(done, Some(done as f64 / downloads.len() as f64));
             match result {
                 Ok(delivery) => {
                     times.push(delivery.took.as_secs_f64() * 1e3);
@@ -186,71 +190,50 @@ impl Lab {
 
 /// Turns each URL into one of the lab's objects. Its size is the one logged most often, since a
 /// real origin has one body for a URL, and logs also hold the sizes of aborted downloads.
-fn downloads(requests: &[Request], borders: usize) -> Vec<Download> {
-    let mut sizes: BTreeMap<&[u8], HashMap<u64, u32>> = BTreeMap::new();
+fn downloads(requests: &[Request], feed: &dyn Feed) -> Vec<Download> {
+    let mut sizes: BTreeMap<u32, HashMap<u64, u32>> = BTreeMap::new();
     for request in requests {
-        *sizes.entry(&request.url).or_default().entry(request.bytes).or_default() += 1;
+        *sizes.entry(request.object).or_default().entry(request.bytes).or_default() += 1;
     }
-    let tails: HashMap<&[u8], String> = (0..)
-        .zip(sizes)
-        .map(|(number, (url, sizes))| {
-            let size = sizes
-                .into_iter()
-                .max_by_key(|&(size, times)| (times, size))
-                .map_or(0, |(size, _)| size);
-            // The URL's length stays, because it crosses the backbone with each request.
-            let plain =
-                |byte: &u8| if byte.is_ascii_alphanumeric() { char::from(*byte) } else { '_' };
-            (
-                url,
-                format!(
-                    "{size}/{number}-{}",
-                    url.iter().take(MAX_NAME).map(plain).collect::<String>()
-                ),
-            )
-        })
-        .collect();
+    let tail = |(object, sizes): (u32, HashMap<u64, u32>)| {
+        let size = sizes
+            .into_iter()
+            .max_by_key(|&(size, times)| (times, size))
+            .map_or(0, |(size, _)| size);
+        // The URL's length stays, because it crosses the backbone with each request.
+        let plain = |byte: u8| if byte.is_ascii_alphanumeric() { char::from(byte) } else { '_' };
+        (
+            object,
+            format!(
+                "{size}/{object}-{}",
+                feed.url(object).bytes().take(MAX_NAME).map(plain).collect::<String>()
+            ),
+        )
+    };
+    let tails: HashMap<u32, String> = sizes.into_iter().map(tail).collect();
     let download = |request: &Request| {
-        let kind = if request.is_storable() { "objects" } else { "dynamic" };
+        let kind = if request.is_storable { "objects" } else { "dynamic" };
         Download {
-            border: request.border(borders),
-            path: format!("/{kind}/{}", tails[&request.url[..]]),
+            border: request.border.into(),
+            path: format!("/{kind}/{}", tails[&request.object]),
         }
     };
     requests.iter().map(download).collect()
 }
 
-/// A bar on a terminal, and a line for each quarter elsewhere.
-struct Progress(ProgressBar);
-
-impl Progress {
-    fn new(label: String, total: u64) -> Result<Self> {
-        let style = ProgressStyle::with_template("{msg:22} {wide_bar} {pos}/{len}, {eta} left")?;
-        Ok(Self(ProgressBar::new(total).with_style(style).with_message(label)))
-    }
-
-    fn step(&self) {
-        self.0.inc(1);
-        let (done, total) = (self.0.position(), self.0.length().unwrap_or(1));
-        if !std::io::stderr().is_terminal() && done * 4 / total > (done - 1) * 4 / total {
-            eprintln!("{}: {done}/{total}", self.0.message());
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
+    use offramp_sim::workload::Workload;
+
     use super::*;
 
     #[test]
     fn url_gets_its_most_common_size() {
-        let request =
-            |url: &str, bytes| Request { time: 0, client: "c".into(), url: url.into(), bytes };
-        let log =
-            [request("/a.gif", 9), request("/a.gif", 5), request("/a.gif", 5), request("/b?c", 7)];
+        let mut feed = Workload { objects: 1, ..Workload::WEB }.generate(1);
+        let request = feed.next().unwrap();
+        let log = [9, 5, 5].map(|bytes| Request { bytes, ..request });
         let paths: Vec<String> =
-            downloads(&log, 4).into_iter().map(|download| download.path).collect();
-        assert_eq!(paths[..3], ["/objects/5/0-_a_gif"; 3]);
-        assert_eq!(paths[3], "/dynamic/7/1-_b_c");
+            downloads(&log, &feed).into_iter().map(|download| download.path).collect();
+        assert_eq!(paths, ["/objects/5/0-http___site0_example_0"; 3]);
     }
 }

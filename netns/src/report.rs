@@ -3,33 +3,12 @@
 use std::fmt::Write;
 
 use anyhow::{Result, ensure};
-use bytesize::ByteSize;
+use offramp_sim::report::{bytes, table};
 use serde_json::{Value, json};
 
 use crate::client::HOST;
 use crate::replay::Run;
 use crate::{Dual, Lab, backbone_bytes};
-
-pub fn bytes(count: u64) -> String {
-    ByteSize::b(count).display().si().to_string()
-}
-
-/// Aligns rows. The first `text_columns` go to the left, and the others to the right.
-pub fn table<const N: usize>(rows: &[[String; N]], text_columns: usize) -> String {
-    let widths: [usize; N] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0));
-    let line = |row: &[String; N]| {
-        let cells = row.iter().zip(widths).enumerate().map(|(column, (cell, width))| {
-            if column < text_columns {
-                format!("  {cell:width$}")
-            } else {
-                format!("  {cell:>width$}")
-            }
-        });
-        cells.collect::<String>().trim_end().to_owned()
-    };
-    rows.iter().map(line).collect::<Vec<_>>().join("\n")
-}
 
 pub fn runs(runs: &[Run]) -> String {
     let header = [

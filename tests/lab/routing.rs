@@ -49,10 +49,12 @@ fn every_router_and_location_serves_a_replay_intact() {
     let routers = Router::ALL.map(|router| vec![format!("forwarding.router={}", router.name())]);
     let locations =
         ["icp", "directory"].map(|location| vec![format!("cluster.location={location}")]);
-    let requests = Workload { seed: 2, requests: 1200, objects: 150 }.generate();
+    let mut feed = Workload { requests: 1200, objects: 150, ..Workload::WEB }.generate(4);
+    let requests = Vec::from_iter(&mut feed);
     let variants = [&routers[..], &locations].concat();
     let replay = Replay {
         requests: &requests,
+        feed: &feed,
         modes: &[Mode::Peers],
         thresholds: &[Threshold::Count(5)],
         variants: &variants,

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use crate::support::mock::{Mock, response};
 use crate::support::node::{Node, config};
-use crate::support::{signal, wait_until};
+use crate::support::{offramp, signal, succeeded, wait_until};
 
 fn origin() -> Mock {
     Mock::answering(|_| response(200, "Cache-Control: max-age=60", "hello"))
@@ -127,10 +127,7 @@ fn combined_log_escapes_and_is_reopened_on_a_signal() {
     let line = &lines(&node, "access.log", 1)[0];
     let expected = r#"] "GET /a\x22b HTTP/1.1" 200 5 "-" "a\x22 \x5C \x09\xC3\xA9" decision=fetch served_by=edge reason=off host="lab.example" seconds="#;
     assert!(line.starts_with("127.0.0.1 - - [") && line.contains(expected), "{line}");
-    assert_eq!(
-        offramp_sim::trace::Trace::load(&node.file("access.log")).unwrap().requests[0].bytes,
-        5
-    );
+    assert_eq!(simulated_bytes(&node), 5);
 
     for (round, how) in [Signal::SIGUSR1, Signal::SIGHUP].into_iter().enumerate() {
         fs::rename(node.file("access.log"), node.file(&format!("access.log.{round}"))).unwrap();
@@ -158,4 +155,16 @@ fn json_log_has_a_line_for_each_request_and_refusal() {
         [&AGENT[12..], "fetch", "edge"]
     );
     assert_eq!((&lines[1]["status"], &lines[1]["url"]), (&400.into(), &Value::Null));
+    assert_eq!(simulated_bytes(&node), 5);
+}
+
+/// The body bytes that `offramp sim` finds in the node's own log.
+fn simulated_bytes(node: &Node) -> Value {
+    let shown = succeeded(offramp(&[
+        "sim",
+        "--json",
+        "--trace",
+        node.file("access.log").to_str().unwrap(),
+    ]));
+    serde_json::from_str::<Value>(&shown).unwrap()["body_bytes"].clone()
 }

@@ -1,4 +1,4 @@
-//! The real binary as a plain cache, on loopback. These tests need no privileges.
+//! The real binary as a plain cache on loopback, and as the simulator. These tests need no privileges.
 #![allow(clippy::unwrap_used)]
 
 #[path = "../support/mod.rs"]
@@ -13,3 +13,4 @@ mod origins;
 mod purging;
 mod ranges;
 mod relaying;
+mod simulating;

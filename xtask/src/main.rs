@@ -19,7 +19,7 @@ usage: cargo xtask <task>
   test-data DIR          run the tests on the real logs in DIR
   conformance            run the npm package http-cache-tests against a node
   fuzz [SECONDS]         fuzz the parsers
-  bench restart [N]      measure a start with N stored objects
+  bench NAME [ARGS]      run a benchmark: restart, adaptive or sim
   lint                   rustfmt, clippy and the type checker
   build-ebpf [--check]   rebuild the eBPF object; --check fails if the committed one is stale,
                          and runs the packet tests on the new one
@@ -48,9 +48,9 @@ fn dispatch(args: &[&str]) -> Result<()> {
         ["conformance"] => conformance(),
         ["fuzz"] => fuzz("120"),
         ["fuzz", seconds] => fuzz(seconds),
-        ["bench", name, rest @ ..] => run(cargo("bench")
-            .args(["--workspace", "--profile", "dev", "--bench", name, "--"])
-            .args(rest)),
+        ["bench", name, rest @ ..] => {
+            run(cargo("bench").args(["--workspace", "--bench", name, "--"]).args(rest))
+        }
         ["lint"] => lint(),
         ["build-ebpf"] => ebpf::update(),
         ["build-ebpf", "--check"] => {

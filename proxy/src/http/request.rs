@@ -205,12 +205,27 @@ fn resolve(
     let name = authority.host().to_ascii_lowercase();
     let authority = match (authority.port_u16(), authority.as_str().strip_prefix(authority.host()))
     {
-        _ if name.is_empty() || authority.as_str().contains('@') => return Err(BAD_HOST),
+        (Some(_), after)
+            if !after
+                .and_then(|after| after.strip_prefix(':'))
+                .is_some_and(|port| fields::decimal(port.as_bytes()).is_some()) =>
+        {
+            return Err(BAD_HOST);
+        }
+        _ if !is_host(&name) || authority.as_str().contains('@') => return Err(BAD_HOST),
         (Some(80), _) | (None, Some("" | ":")) => name,
         (Some(port), _) => format!("{name}:{port}"),
         (None, _) => return Err(BAD_HOST),
     };
     Ok((authority, target))
+}
+
+/// `Authority` takes brackets anywhere, and then cuts the name short (RFC 3986, 3.2.2).
+fn is_host(name: &str) -> bool {
+    match name.strip_prefix('[').and_then(|name| name.strip_suffix(']')) {
+        Some(address) => address.parse::<std::net::Ipv6Addr>().is_ok(),
+        None => !name.is_empty() && !name.contains(['[', ']', ':']),
+    }
 }
 
 /// RFC 9112, 6.1 and 6.3, taking the strict choice wherever there is one.
@@ -300,6 +315,10 @@ mod tests {
             ("GET / HTTP/1.1\r\n\r\n".into(), 400),
             ("GET / HTTP/1.1\r\nHost: user@a\r\n\r\n".into(), 400),
             ("GET / HTTP/1.1\r\nHost: a/b\r\n\r\n".into(), 400),
+            ("GET / HTTP/1.1\r\nHost: a[::1]:81\r\n\r\n".into(), 400),
+            ("GET / HTTP/1.1\r\nHost: [::1]a:81\r\n\r\n".into(), 400),
+            ("GET / HTTP/1.1\r\nHost: [a]\r\n\r\n".into(), 400),
+            ("GET / HTTP/1.1\r\nHost: a:+81\r\n\r\n".into(), 400),
             ("GET a HTTP/1.1\r\nHost: a\r\n\r\n".into(), 400),
             ("CONNECT a:443 HTTP/1.1\r\nHost: a\r\n\r\n".into(), 405),
             ("\x16\x03\x01".into(), 400),

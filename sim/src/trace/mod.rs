@@ -1,51 +1,88 @@
-//! Reads an access log. The form is detected, and every line is either used or counted as skipped.
+//! Reads access logs as one stream in time order, in memory that does not grow with their length.
+//! The form is detected, and every line is either used or counted as skipped.
 
+mod columns;
 mod common;
+mod json;
+mod lines;
+mod log;
+mod record;
 mod table;
 mod time;
 
-use std::collections::BTreeMap;
-use std::fs::File;
-use std::io::{self, BufRead, BufReader, Read};
-use std::path::Path;
+use std::collections::{BTreeMap, HashMap};
+use std::path::PathBuf;
 
-use encoding_rs_io::DecodeReaderBytesBuilder;
-use flate2::bufread::MultiGzDecoder;
-use siphasher::sip::SipHasher13;
+use offramp_policy::{ObjectId, Subject};
+use serde::Serialize;
 
-use table::Columns;
+pub use columns::Mapping;
+pub use time::TimeFormat;
 
-/// How many lines may precede the first that shows the log's form.
-const MAX_PREAMBLE: u64 = 100;
+use crate::topology::Topology;
+use log::Log;
+
+pub const SECOND: i64 = 1_000_000;
+pub(crate) const BATCH: usize = 16_384;
+/// How many requests all logs together hold back, so that lines out of order find their place.
+const WINDOW: usize = 131_072;
 
 /// A GET that was answered 200.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Request {
-    /// Seconds, from any fixed start.
+    /// Microseconds, from any fixed start.
     pub time: i64,
-    pub client: String,
-    pub url: Vec<u8>,
+    pub subject: Subject,
+    /// Its place in the catalogue.
+    pub object: u32,
+    pub border: u16,
+    pub is_storable: bool,
+    /// A hash that never changes.
+    pub client: u64,
     pub bytes: u64,
 }
 
-impl Request {
-    /// Which of `borders` borders this client uses, by a hash that never changes.
-    pub fn border(&self, borders: usize) -> usize {
-        (SipHasher13::new().hash(self.client.as_bytes()) % borders as u64) as usize
+/// A source of requests.
+pub trait Feed {
+    /// The next requests in time order. Empty at the end.
+    fn next_batch(&mut self) -> Result<Vec<Request>, TraceError>;
+
+    fn url(&self, object: u32) -> String;
+
+    /// The share that has been read, if that can be known.
+    fn progress(&self) -> Option<f64>;
+
+    fn skipped(&self) -> Vec<Skipped> {
+        Vec::new()
     }
 
-    /// Logs do not tell what could be stored, so this is the rule of Wang, Douglis and Rabinovich.
-    pub fn is_storable(&self) -> bool {
-        !self.url.contains(&b'?') && !self.url.windows(3).any(|part| part == b"cgi")
+    /// What a reader of the results should know of the input.
+    fn notices(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// All requests, up to `limit`.
+    fn collect(&mut self, limit: usize) -> Result<Vec<Request>, TraceError> {
+        let mut requests = Vec::new();
+        while requests.len() < limit
+            && let batch @ [_, ..] = &self.next_batch()?[..]
+        {
+            requests.extend(batch);
+        }
+        requests.truncate(limit);
+        Ok(requests)
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, thiserror::Error)]
+#[serde(rename_all = "snake_case")]
 pub enum Skip {
     #[error("not a GET")]
     Method,
     #[error("not answered 200")]
     Status,
+    #[error("a target's line for a handoff, which its entry logs too")]
+    ForEntry,
     #[error("not a log line")]
     Malformed,
     #[error("unreadable time")]
@@ -54,202 +91,134 @@ pub enum Skip {
     Size,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// The lines that were skipped for one reason. Its fields are public as JSON.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub struct Skipped {
+    pub reason: Skip,
     pub lines: u64,
+    pub file: String,
     pub first_line: u64,
+    pub example: String,
 }
 
-#[derive(Debug, Default, PartialEq, Eq)]
-pub struct Trace {
-    /// In time order.
-    pub requests: Vec<Request>,
-    pub skipped: BTreeMap<Skip, Skipped>,
+impl std::fmt::Display for Skipped {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { reason, lines, file, first_line, example } = self;
+        write!(f, "skipped {lines}: {reason}; first on line {first_line} of {file}: {example:?}")
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
-pub enum TraceError {
-    #[error(transparent)]
-    Io(#[from] io::Error),
-    #[error(
-        "this is no log that can be read\nhelp:  use Common or combined log format, or CSV or TSV \
-         with a header that names the columns time, client, url and bytes"
-    )]
-    UnknownForm,
-    #[error("it holds no readable GET that was answered 200{0}")]
-    Empty(String),
+#[error("{0}")]
+pub struct TraceError(String);
+
+/// What a user may have to say of a log.
+#[derive(Clone, Debug, Default)]
+pub struct Options {
+    pub columns: Vec<Mapping>,
+    pub time_format: Option<TimeFormat>,
 }
 
-/// One line's fields, as they are written.
-struct Fields<'a> {
-    time: &'a [u8],
-    client: &'a [u8],
-    method: &'a [u8],
-    url: &'a [u8],
-    status: &'a [u8],
-    bytes: &'a [u8],
+/// The URLs that have been seen.
+#[derive(Default)]
+struct Catalogue {
+    numbers: HashMap<ObjectId, u32>,
+    /// With what a request needs of each: its domain, and whether it may be stored.
+    objects: Vec<(Box<str>, ObjectId, bool)>,
 }
 
-impl Fields<'_> {
-    fn request(&self) -> Result<Request, Skip> {
-        if self.status.len() != 3
-            || !self.status.iter().all(u8::is_ascii_digit)
-            || self.url.is_empty()
-        {
-            return Err(Skip::Malformed);
+pub struct Logs<'a> {
+    logs: Vec<Log<'a>>,
+    catalogue: Catalogue,
+    is_empty: bool,
+}
+
+impl<'a> Logs<'a> {
+    /// Each of `files` is a path, `-` for standard input, or `BORDER=` and one of those.
+    pub fn open(
+        files: &[PathBuf],
+        topology: &'a Topology,
+        options: &'a Options,
+    ) -> Result<Self, TraceError> {
+        let window = (WINDOW / files.len().max(1)).max(4096);
+        let logs = files
+            .iter()
+            .map(|file| Log::open(file, topology, options, window))
+            .collect::<Result<Vec<_>, _>>()?;
+        if logs.iter().filter(|log| log.is_standard_input()).count() > 1 {
+            return Err(TraceError("standard input can be read only once".into()));
         }
-        if !self.method.eq_ignore_ascii_case(b"GET") {
-            return Err(Skip::Method);
-        }
-        if self.status != b"200" {
-            return Err(Skip::Status);
-        }
-        let bytes = match str::from_utf8(self.bytes) {
-            Ok("-") => 0,
-            text => text.ok().and_then(|text| text.parse().ok()).ok_or(Skip::Size)?,
-        };
-        let time = str::from_utf8(self.time).ok().and_then(time::parse).ok_or(Skip::Time)?;
-        Ok(Request {
-            time,
-            client: String::from_utf8_lossy(self.client).into(),
-            url: self.url.into(),
-            bytes,
-        })
+        Ok(Self { logs, catalogue: Catalogue::default(), is_empty: true })
     }
 }
 
-enum Form {
-    Common,
-    Table(Columns),
-}
-
-impl Trace {
-    /// Reads a plain or gzipped file.
-    pub fn load(path: &Path) -> Result<Self, TraceError> {
-        Self::read(File::open(path)?)
-    }
-
-    pub fn read(input: impl Read) -> Result<Self, TraceError> {
-        let mut input = BufReader::new(input);
-        let is_gzip = input.fill_buf()?.starts_with(&[0x1f, 0x8b]);
-        let input: Box<dyn Read> =
-            if is_gzip { Box::new(MultiGzDecoder::new(input)) } else { Box::new(input) };
-        // Only a byte-order mark changes the encoding. Any other bytes are compared as they are.
-        let text = DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(input);
-
-        let (mut trace, mut form) = (Self::default(), None);
-        let (mut text, mut start) = (text, Vec::new());
-        (&mut text).take(1 << 16).read_to_end(&mut start)?;
-        let line_end =
-            if start.contains(&b'\r') && !start.contains(&b'\n') { b'\r' } else { b'\n' };
-        for (number, line) in (1..).zip(BufReader::new(start.chain(text)).split(line_end)) {
-            let line = line?;
-            if line.iter().all(|byte| byte.is_ascii_whitespace() || b",;".contains(byte)) {
-                continue;
-            }
-            if form.is_none() {
-                form = Columns::of_header(&line).map(Form::Table);
-                if form.is_some() {
-                    continue;
+impl Feed for Logs<'_> {
+    fn next_batch(&mut self) -> Result<Vec<Request>, TraceError> {
+        let mut batch: Vec<Request> = Vec::with_capacity(BATCH);
+        while batch.len() < 4 * BATCH {
+            let mut earliest: Option<(i64, &mut Log<'_>)> = None;
+            for log in &mut self.logs {
+                if let Some(time) = log.next_time(&mut self.catalogue)?
+                    && earliest.as_ref().is_none_or(|(least, _)| time < *least)
+                {
+                    earliest = Some((time, log));
                 }
-                form = common::fields(&line).map(|_| Form::Common);
             }
-            let request = match &form {
-                Some(Form::Common) => {
-                    common::fields(&line).ok_or(Skip::Malformed).and_then(|fields| fields.request())
-                }
-                Some(Form::Table(columns)) => columns.request(&line),
-                None if number < MAX_PREAMBLE => Err(Skip::Malformed),
-                None => break,
+            // A batch ends between two seconds, so that each can be spread as a whole.
+            let goes_on = |time: i64| {
+                batch.len() < BATCH || batch.last().is_some_and(|last| last.time == time)
             };
-            match request {
-                Ok(request) => trace.requests.push(request),
-                Err(why) => {
-                    trace
-                        .skipped
-                        .entry(why)
-                        .or_insert(Skipped { lines: 0, first_line: number })
-                        .lines += 1
-                }
+            let Some((_, log)) = earliest.filter(|(time, _)| goes_on(*time)) else { break };
+            batch.extend(log.take());
+        }
+        self.is_empty &= batch.is_empty();
+        if self.is_empty {
+            let reasons: String =
+                self.skipped().iter().map(|skipped| format!("\n{skipped}")).collect();
+            return Err(TraceError(format!(
+                "there is no readable GET that was answered 200{reasons}"
+            )));
+        }
+        if self.logs.iter().all(|log| log.has_whole_seconds) {
+            // Or all requests of one second would queue up behind each other.
+            for second in batch.chunk_by_mut(|a, b| a.time == b.time) {
+                let step = SECOND / second.len() as i64;
+                second
+                    .iter_mut()
+                    .zip(0..)
+                    .for_each(|(request, place)| request.time += place * step);
             }
         }
-        form.ok_or(TraceError::UnknownForm)?;
-        if trace.requests.is_empty() {
-            return Err(TraceError::Empty(
-                trace.skip_report().map(|line| format!("\n{line}")).collect(),
-            ));
-        }
-        trace.requests.sort_by_key(|request| request.time);
-        Ok(trace)
+        Ok(batch)
     }
 
-    /// A line for each reason for skipping.
-    pub fn skip_report(&self) -> impl Iterator<Item = String> {
-        self.skipped.iter().map(|(why, Skipped { lines, first_line })| {
-            format!("skipped {lines}: {why} (first on line {first_line})")
-        })
+    fn url(&self, object: u32) -> String {
+        self.catalogue.objects[object as usize].0.to_string()
+    }
+
+    fn progress(&self) -> Option<f64> {
+        let (read, all) =
+            self.logs.iter().map(Log::progress).try_fold((0, 0), |sum, part| {
+                part.map(|(read, all)| (sum.0 + read, sum.1 + all))
+            })?;
+        Some(read as f64 / all.max(1) as f64)
+    }
+
+    fn skipped(&self) -> Vec<Skipped> {
+        let mut reasons = BTreeMap::new();
+        for skipped in self.logs.iter().flat_map(|log| log.skipped.values()) {
+            reasons
+                .entry(skipped.reason)
+                .or_insert_with(|| Skipped { lines: 0, ..skipped.clone() })
+                .lines += skipped.lines;
+        }
+        reasons.into_values().collect()
+    }
+
+    fn notices(&self) -> Vec<String> {
+        self.logs.iter().flat_map(Log::notices).collect()
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use std::io::Write;
-
-    use super::*;
-
-    fn read(log: impl AsRef<[u8]>) -> Trace {
-        Trace::read(log.as_ref()).unwrap()
-    }
-
-    #[test]
-    fn every_form_gives_the_same_request() {
-        let expected =
-            [Request { time: 807_256_800, client: "c1".into(), url: b"/a b".into(), bytes: 17 }];
-        let combined =
-            "c1 - - [01/Aug/1995:02:00:00 -0400] \"GET /a b HTTP/1.0\" 200 17 \"-\" \"unclosed\n";
-        let tsv = "host\tlogname\ttime\tmethod\turl\tresponse\tbytes\nc1\t-\t807256800\tGET\t/a b\t200\t17\n";
-        let csv = "\u{feff}Export\r\n\r\nTime;Client;URL;Size\r\n1995-08-01T06:00:00Z;c1;\"/a b\";17\r\n;;;\r\n";
-        let utf16: Vec<u8> = csv.encode_utf16().flat_map(u16::to_le_bytes).collect();
-        let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
-        gzip.write_all(combined.as_bytes()).unwrap();
-        let old_mac = tsv.replace('\n', "\r");
-        for log in [
-            old_mac.as_bytes(),
-            combined.as_bytes(),
-            tsv.as_bytes(),
-            csv.as_bytes(),
-            &utf16,
-            &gzip.finish().unwrap(),
-        ] {
-            assert_eq!(read(log).requests, expected, "{}", String::from_utf8_lossy(log));
-        }
-    }
-
-    #[test]
-    fn lines_are_sorted_and_skips_are_counted() {
-        let trace = read(
-            "b [30:00:00:01] \"GET /2 HTTP/1.0\" 200 -\n\
-             a [29:23:59:59] \"GET /1\" 200 5\n\
-             a [29:23:59:59] \"POST /1 HTTP/1.0\" 200 5\n\
-             a [29:23:59:59] \"GET /1 HTTP/1.0\" 304 0\n\
-             a [29:23:59:59] \"GET /1 HTTP/1.0\" 404 -\n\
-             rubbish\n",
-        );
-        let requests: Vec<_> =
-            trace.requests.iter().map(|request| (&request.url[..], request.bytes)).collect();
-        assert_eq!(requests, [(&b"/1"[..], 5), (b"/2", 0)]);
-        let skipped = |lines, first_line| Skipped { lines, first_line };
-        let expected = [
-            (Skip::Method, skipped(1, 3)),
-            (Skip::Status, skipped(2, 4)),
-            (Skip::Malformed, skipped(1, 6)),
-        ];
-        assert_eq!(trace.skipped, expected.into());
-    }
-
-    #[test]
-    fn other_files_are_refused() {
-        assert!(matches!(Trace::read(&b"hello\nworld\n"[..]), Err(TraceError::UnknownForm)));
-        assert!(matches!(Trace::read(&b"time,client,url,bytes\n"[..]), Err(TraceError::Empty(_))));
-    }
-}
+mod tests;

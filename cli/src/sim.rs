@@ -1,0 +1,345 @@
+//! `offramp sim`, `offramp tune` and `offramp papers`.
+
+use std::fs::{self, File};
+use std::io::{BufWriter, Write};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use bytesize::ByteSize;
+use clap::Args;
+use offramp_policy::{Costs, Mode, Router, Rules, Threshold};
+use offramp_sim::engine::Settings;
+use offramp_sim::progress::Progress;
+use offramp_sim::study::Study;
+use offramp_sim::trace::{Feed, Logs};
+use offramp_sim::workload::Workload;
+use offramp_sim::{papers, report};
+use serde_json::json;
+
+use crate::inputs::{Backbone, Reading, tell_of};
+use crate::print;
+
+#[derive(Args)]
+pub struct Sim {
+    #[command(flatten)]
+    inputs: Inputs,
+    /// peers or origin
+    #[arg(long, default_value = "origin")]
+    mode: Mode,
+    /// Hand off while an object's miss count is at most this
+    #[arg(long, value_name = "N|auto", default_value = "auto")]
+    threshold: Threshold,
+    /// adaptive, nearest, carp, soap, adc or q-learning
+    #[arg(long, value_name = "NAME", default_value = "nearest")]
+    router: Router,
+}
+
+#[derive(Args)]
+pub struct Tune {
+    #[command(flatten)]
+    inputs: Inputs,
+    /// The modes to try
+    #[arg(long, value_delimiter = ',', default_value = "peers,origin")]
+    mode: Vec<Mode>,
+    /// The thresholds to try
+    #[arg(
+        long,
+        value_name = "N|auto",
+        value_delimiter = ',',
+        default_value = "1,2,5,10,20,50,auto"
+    )]
+    threshold: Vec<Threshold>,
+    /// The routers to try
+    #[arg(
+        long,
+        value_name = "NAME",
+        value_delimiter = ',',
+        default_value = "adaptive,nearest,carp,soap,adc,q-learning"
+    )]
+    router: Vec<Router>,
+}
+
+#[derive(Args)]
+struct Inputs {
+    /// Access logs: plain, gzip or zstd. `-` is standard input, and BORDER=FILE one border's log
+    #[arg(long, value_name = "FILE", num_args = 1.., required_unless_present = "workload")]
+    trace: Vec<PathBuf>,
+    /// Generate requests instead: web, easywww, hot-spots, polygraph-1 or polygraph-2
+    #[arg(long, value_name = "NAME", conflicts_with = "trace")]
+    workload: Option<Workload>,
+    /// How many to generate
+    #[arg(long, value_name = "N", requires = "workload", conflicts_with = "trace", value_parser = clap::value_parser!(u64).range(1..))]
+    requests: Option<u64>,
+    /// For the workload, and the routers that draw lots
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    seed: u64,
+    #[command(flatten)]
+    reading: Reading,
+    #[command(flatten)]
+    backbone: Backbone,
+    /// The origin's node
+    #[arg(long, value_name = "NODE")]
+    origin: Option<String>,
+    #[command(flatten)]
+    model: Model,
+    #[command(flatten)]
+    outputs: Outputs,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Model")]
+struct Model {
+    /// All copies and counts go this often, such as 7d [default: never]
+    #[arg(long, value_name = "TIME", value_parser = period)]
+    ttl: Option<Duration>,
+    /// What a fetch costs on each link, beyond the body
+    #[arg(long, value_name = "N", default_value_t = 300.0, value_parser = amount)]
+    request_bytes: f64,
+    /// What a handoff costs on each link, beyond acknowledgements
+    #[arg(long, value_name = "N", default_value_t = 700.0, value_parser = amount)]
+    control_bytes: f64,
+    /// The acknowledgements of a handoff, as a share of the body
+    #[arg(long, value_name = "F", default_value_t = 0.02, value_parser = share)]
+    ack_ratio: f64,
+    /// At each border, such as 10GiB [default: unbounded]
+    #[arg(long, value_name = "SIZE")]
+    cache_size: Option<ByteSize>,
+    /// The share of clients that are the ISP's own, and never handed off
+    #[arg(long, value_name = "F", default_value_t = 0.0, value_parser = share)]
+    on_net_share: f64,
+    /// How often borders learn what the others hold [default: at once]
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    summary_delay: Option<Duration>,
+    /// Smaller responses are fetched [default: 0]
+    #[arg(long, value_name = "SIZE")]
+    min_size: Option<ByteSize>,
+    /// The count past which `auto` fetches
+    #[arg(long, value_name = "N", default_value_t = Rules::default().max_handoffs)]
+    max_handoffs: u32,
+    /// What each request takes at each node
+    #[arg(long, value_name = "TIME", default_value = "100us", value_parser = time)]
+    service_time: Duration,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Output")]
+struct Outputs {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// Print every run as CSV
+    #[arg(long, conflicts_with = "json")]
+    csv: bool,
+    /// Write a web page
+    #[arg(long, value_name = "FILE.html")]
+    report: Option<PathBuf>,
+    /// Write each URL's requests and bytes
+    #[arg(long, value_name = "FILE.csv")]
+    objects: Option<PathBuf>,
+}
+
+fn amount(text: &str) -> Result<f64, &'static str> {
+    text.parse()
+        .ok()
+        .filter(|amount| (0.0..1e15).contains(amount))
+        .ok_or("expected a number, 0 or more")
+}
+
+fn share(text: &str) -> Result<f64, &'static str> {
+    let share =
+        text.strip_suffix('%').map_or_else(|| amount(text), |percent| Ok(amount(percent)? / 100.0));
+    share
+        .ok()
+        .filter(|share| *share <= 1.0)
+        .ok_or("expected a share from 0 to 1, such as 0.02 or 2%")
+}
+
+fn time(text: &str) -> Result<Duration, &'static str> {
+    text.parse()
+        .map(Duration::from_secs)
+        .or_else(|_| humantime::parse_duration(text))
+        .map_err(|_| "expected a time such as 30s, 12h or 7d")
+}
+
+fn period(text: &str) -> Result<Duration, &'static str> {
+    Some(time(text)?).filter(|period| !period.is_zero()).ok_or("it must be above 0")
+}
+
+impl Sim {
+    pub fn execute(self) -> Result<()> {
+        self.inputs.study(&[self.mode], &[self.threshold], &[self.router], false)
+    }
+}
+
+impl Tune {
+    pub fn execute(self) -> Result<()> {
+        self.inputs.study(&self.mode, &self.threshold, &self.router, true)
+    }
+}
+
+impl Model {
+    fn settings(&self, seed: u64) -> Settings {
+        Settings {
+            rules: Rules {
+                min_size: self.min_size.unwrap_or_default().as_u64(),
+                max_handoffs: self.max_handoffs,
+                ..Rules::default()
+            },
+            costs: Costs::flat(self.request_bytes, self.control_bytes, self.ack_ratio),
+            ttl: self.ttl,
+            cache_size: self.cache_size.map(|size| size.as_u64()),
+            on_net_share: self.on_net_share,
+            summary_delay: self.summary_delay.filter(|delay| !delay.is_zero()),
+            service_time: self.service_time,
+            seed,
+        }
+    }
+}
+
+impl Inputs {
+    fn study(
+        &self,
+        modes: &[Mode],
+        thresholds: &[Threshold],
+        routers: &[Router],
+        is_sweep: bool,
+    ) -> Result<()> {
+        let (topology, options, outputs) =
+            (self.backbone.load(self.origin.clone())?, self.reading.options(), &self.outputs);
+        for file in outputs.report.iter().chain(&outputs.objects) {
+            self.ensure_writable(file)?;
+        }
+        let mut feed: Box<dyn Feed> = match self.workload {
+            Some(workload) => {
+                let workload = Workload {
+                    seed: self.seed,
+                    requests: self.requests.unwrap_or(workload.requests),
+                    ..workload
+                };
+                Box::new(workload.generate(topology.borders().len()))
+            }
+            None => Box::new(Logs::open(&self.trace, &topology, &options)?),
+        };
+        let (common, mut settings) = (self.model.settings(self.seed), Vec::new());
+        for (&mode, &router) in
+            modes.iter().flat_map(|mode| routers.iter().map(move |router| (mode, router)))
+        {
+            settings.extend(thresholds.iter().map(|&threshold| Settings {
+                rules: Rules { mode, router, threshold, ..common.rules },
+                ..common
+            }));
+        }
+        let mut progress = Progress::new("simulating");
+        let study = Study::run(&mut *feed, &topology, common, &settings, |requests, share| {
+            progress.show(requests, share)
+        })?;
+        drop(progress);
+        tell_of(&*feed);
+
+        let best = study.best(|_| true).context("there is nothing to simulate")?;
+        let section = report::section(best, self.model.min_size.map(|size| size.as_u64()));
+        if let Some(file) = &outputs.report {
+            write(file, |output| {
+                Ok(output.write_all(
+                    report::html(&study, best, &section, &topology, &*feed).as_bytes(),
+                )?)
+            })?;
+        }
+        if let Some(file) = &outputs.objects {
+            write(file, |output| Ok(report::objects_csv(study.objects(&*feed), output)?))?;
+        }
+        if outputs.csv {
+            let mut text = Vec::new();
+            report::runs_csv(&study, &mut text)?;
+            print(String::from_utf8(text)?.trim_end());
+        } else if outputs.json {
+            let mut shown = report::json(&study, best, &*feed);
+            if is_sweep {
+                (shown["runs"], shown["config"]) = (json!(study.runs), section.into());
+            }
+            print(format_args!("{shown:#}"));
+        } else {
+            print(if is_sweep {
+                report::sweep(&study, best, &section)
+            } else {
+                report::summary(&study, best)
+            });
+        }
+        Ok(())
+    }
+
+    /// So that a long run does not end in vain, and no input is written over.
+    fn ensure_writable(&self, file: &Path) -> Result<()> {
+        let folder =
+            file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        ensure!(
+            folder.is_dir(),
+            "cannot write {}: there is no folder {}",
+            file.display(),
+            folder.display()
+        );
+        let bare = |trace: &PathBuf| {
+            trace
+                .to_str()
+                .and_then(|text| text.split_once('='))
+                .map(|(_, file)| PathBuf::from(file))
+        };
+        let mut inputs = self
+            .trace
+            .iter()
+            .cloned()
+            .chain(self.trace.iter().filter_map(bare))
+            .chain(self.backbone.topology.clone());
+        let is_input = file.canonicalize().is_ok_and(|file| {
+            inputs.any(|input| input.canonicalize().is_ok_and(|input| input == file))
+        });
+        ensure!(!is_input, "{} is an input, and would be written over", file.display());
+        Ok(())
+    }
+}
+
+fn write(file: &Path, fill: impl FnOnce(&mut BufWriter<File>) -> Result<()>) -> Result<()> {
+    let written = File::create(file)
+        .map(BufWriter::new)
+        .map_err(Into::into)
+        .and_then(|mut output| fill(&mut output).and_then(|()| Ok(output.flush()?)));
+    written.with_context(|| format!("could not write {}", file.display()))
+}
+
+#[derive(Args)]
+pub struct Papers {
+    /// Only these
+    #[arg(value_parser = papers::EXPERIMENTS.map(|(name, _)| name))]
+    experiments: Vec<String>,
+    /// Write the plots here, as SVG
+    #[arg(long, value_name = "DIR")]
+    plots: Option<PathBuf>,
+    /// The share of each experiment's requests to run
+    #[arg(long, value_name = "F", default_value_t = 1.0, value_parser = share)]
+    scale: f64,
+}
+
+impl Papers {
+    pub fn execute(self) -> Result<()> {
+        ensure!(self.scale >= 1e-6, "--scale must be 0.000001 or more");
+        self.plots.iter().try_for_each(|folder| {
+            fs::create_dir_all(folder).with_context(|| folder.display().to_string())
+        })?;
+        let is_wanted = |name: &str| {
+            self.experiments.is_empty() || self.experiments.iter().any(|wanted| wanted == name)
+        };
+        for (paper, run) in papers::EXPERIMENTS.into_iter().filter(|(name, _)| is_wanted(name)) {
+            eprintln!("running {paper}");
+            for finding in run(self.scale).map_err(|error| anyhow!(error))? {
+                if let Some(folder) = &self.plots {
+                    write(&folder.join(format!("{paper}-{}.svg", finding.name)), |output| {
+                        Ok(output.write_all(finding.svg.as_bytes())?)
+                    })?;
+                }
+                print(format_args!("<!-- {paper}-{} -->\n{}", finding.name, finding.markdown));
+            }
+        }
+        Ok(())
+    }
+}

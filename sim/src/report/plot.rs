@@ -1,0 +1,101 @@
+//! Line and bar charts, as SVG.
+
+use plotters::prelude::*;
+
+/// Okabe and Ito's, which stay apart for colour-blind readers.
+const COLOURS: [RGBColor; 7] = [
+    RGBColor(0, 114, 178),
+    RGBColor(213, 94, 0),
+    RGBColor(0, 158, 115),
+    RGBColor(204, 121, 167),
+    RGBColor(230, 159, 0),
+    RGBColor(86, 180, 233),
+    RGBColor(0, 0, 0),
+];
+const FONT: (&str, u32) = ("sans-serif", 15);
+
+/// Each series has one value for each of `steps`.
+pub struct Plot<'a> {
+    pub title: &'a str,
+    pub x: &'a str,
+    pub y: &'a str,
+    pub steps: Vec<String>,
+    pub series: Vec<(String, Vec<f64>)>,
+}
+
+impl Plot<'_> {
+    pub fn lines(&self) -> String {
+        self.svg(false)
+    }
+
+    pub fn bars(&self) -> String {
+        self.svg(true)
+    }
+
+    fn svg(&self, has_bars: bool) -> String {
+        let mut svg = String::new();
+        if let Err(error) = self.draw(&mut svg, has_bars) {
+            svg = format!(
+                "<svg xmlns=\"http://www.w3.org/2000/svg\"><text y=\"20\">{}</text></svg>",
+                super::html::escape(&error.to_string())
+            );
+        }
+        svg
+    }
+
+    fn draw(&self, svg: &mut String, has_bars: bool) -> Result<(), Box<dyn std::error::Error>> {
+        let area = SVGBackend::with_string(svg, (640, 380)).into_drawing_area();
+        area.fill(&WHITE)?;
+        let (left, legend) = area.split_horizontally(490);
+        let values = || self.series.iter().flat_map(|(_, values)| values.iter().copied());
+        let (low, high) = (values().fold(0.0, f64::min), values().fold(1e-9, f64::max));
+        let mut chart = ChartBuilder::on(&left)
+            .caption(self.title, ("sans-serif", 19))
+            .margin(10)
+            .x_label_area_size(44)
+            .y_label_area_size(60)
+            .build_cartesian_2d(-0.5..self.steps.len() as f64 - 0.5, low * 1.05..high * 1.05)?;
+        let step = |at: &f64| {
+            self.steps
+                .get(at.round() as usize)
+                .filter(|_| (at - at.round()).abs() < 1e-6)
+                .cloned()
+                .unwrap_or_default()
+        };
+        let mut mesh = chart.configure_mesh();
+        mesh.disable_x_mesh()
+            .max_light_lines(0)
+            .bold_line_style(BLACK.mix(0.12))
+            .label_style(FONT)
+            .y_labels(8);
+        mesh.x_labels(self.steps.len().min(12) + 1)
+            .x_label_formatter(&step)
+            .x_desc(self.x)
+            .y_desc(self.y)
+            .draw()?;
+        for (index, ((name, values), colour)) in
+            self.series.iter().zip(COLOURS.iter().cycle()).enumerate()
+        {
+            let points = || values.iter().enumerate().map(|(at, value)| (at as f64, *value));
+            if has_bars {
+                let width = 0.8 / self.series.len() as f64;
+                let start = index as f64 * width - 0.4;
+                chart.draw_series(points().map(|(at, value)| {
+                    Rectangle::new(
+                        [(at + start, 0.0), (at + start + width, value)],
+                        colour.filled(),
+                    )
+                }))?;
+            } else {
+                chart.draw_series(
+                    LineSeries::new(points(), colour.filled().stroke_width(2))
+                        .point_size(if values.len() > 20 { 0 } else { 3 }),
+                )?;
+            }
+            let top = 50 + 24 * index as i32;
+            legend.draw(&Rectangle::new([(0, top), (12, top + 12)], colour.filled()))?;
+            legend.draw(&Text::new(name.as_str(), (18, top), FONT))?;
+        }
+        Ok(area.present()?)
+    }
+}

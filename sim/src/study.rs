@@ -1,0 +1,201 @@
+//! One pass over a feed, through many configurations on all cores.
+
+use std::sync::Arc;
+use std::sync::mpsc::sync_channel;
+
+use offramp_policy::{Mode, Router, Threshold};
+use serde::Serialize;
+
+use crate::engine::{Engine, Outcome, Settings};
+use crate::topology::Topology;
+use crate::trace::{Feed, Request, Skipped, TraceError};
+
+/// A saving within this much of the best is as good: a log is only a sample.
+const AS_GOOD: f64 = 0.005;
+/// The first count of each bar of the histogram.
+const BARS: [u32; 10] = [1, 2, 3, 4, 5, 6, 11, 21, 51, 501];
+
+/// Its fields are public as JSON.
+#[derive(Clone, Debug, Serialize)]
+pub struct Run {
+    pub mode: Mode,
+    pub threshold: Threshold,
+    pub router: Router,
+    /// The share of the baseline's `backbone_byte_hops` that it does without.
+    pub saving: f64,
+    #[serde(flatten)]
+    pub outcome: Outcome,
+}
+
+/// Its fields are public as JSON.
+#[derive(Clone, Debug, Serialize)]
+pub struct Object {
+    pub url: String,
+    pub requests: u64,
+    pub bytes: u64,
+}
+
+/// How many objects, and how much of their size, had so many requests at one border.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Bar {
+    pub references: String,
+    pub objects: u64,
+    pub bytes: u64,
+}
+
+pub struct Study {
+    pub baseline: Outcome,
+    pub runs: Vec<Run>,
+    pub skipped: Vec<Skipped>,
+    pub notices: Vec<String>,
+    pub histogram: Vec<Bar>,
+    /// Each one's number, requests and bytes. Most bytes first.
+    pub objects: Vec<(u32, u64, u64)>,
+}
+
+/// Runs each of `settings`. `watch` sees every batch, and the share that has been read.
+pub fn simulate(
+    feed: &mut dyn Feed,
+    topology: &Topology,
+    settings: &[Settings],
+    mut watch: impl FnMut(&[Request], Option<f64>),
+) -> Result<Vec<Outcome>, TraceError> {
+    let threads = std::thread::available_parallelism().map_or(1, usize::from).min(settings.len());
+    std::thread::scope(|scope| {
+        let start = |thread: usize| {
+            let (sender, batches) = sync_channel::<Arc<Vec<Request>>>(4);
+            let work = move || {
+                let mut engines: Vec<_> = settings
+                    .iter()
+                    .skip(thread)
+                    .step_by(threads)
+                    .map(|settings| Engine::new(topology, *settings))
+                    .collect();
+                for batch in batches {
+                    engines.iter_mut().for_each(|engine| {
+                        batch.iter().for_each(|request| engine.request(request))
+                    });
+                }
+                engines.iter().map(Engine::outcome).collect::<Vec<_>>()
+            };
+            (sender, scope.spawn(work))
+        };
+        let (senders, workers): (Vec<_>, Vec<_>) = (0..threads).map(start).unzip();
+        loop {
+            let batch = Arc::new(feed.next_batch()?);
+            if batch.is_empty() {
+                break;
+            }
+            // A worker that has gone has panicked, and joining it tells so.
+            senders.iter().for_each(|sender| drop(sender.send(batch.clone())));
+            watch(&batch, feed.progress());
+        }
+        drop(senders);
+        let shares: Vec<_> = workers
+            .into_iter()
+            .map(|worker| worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            .collect();
+        Ok((0..settings.len())
+            .map(|index| shares[index % threads][index / threads].clone())
+            .collect())
+    })
+}
+
+pub fn saving(cost: u64, baseline: u64) -> f64 {
+    if baseline == 0 { 0.0 } else { 1.0 - cost as f64 / baseline as f64 }
+}
+
+impl Study {
+    /// Compares each of `settings` with the baseline of `common`.
+    pub fn run(
+        feed: &mut dyn Feed,
+        topology: &Topology,
+        common: Settings,
+        settings: &[Settings],
+        mut progress: impl FnMut(u64, Option<f64>),
+    ) -> Result<Self, TraceError> {
+        // The requests and bytes of each object at each border.
+        let (borders, mut tallies, mut seen) =
+            (topology.borders().len(), Vec::<(u64, u64)>::new(), 0);
+        let watch = |batch: &[Request], share: Option<f64>| {
+            for request in batch {
+                let first = request.object as usize * borders;
+                if first >= tallies.len() {
+                    tallies.resize(first + borders, (0, 0));
+                }
+                let tally = &mut tallies[first + usize::from(request.border)];
+                *tally = (tally.0 + 1, tally.1.saturating_add(request.bytes));
+            }
+            seen += batch.len() as u64;
+            progress(seen, share);
+        };
+        let mut outcomes =
+            simulate(feed, topology, &[settings, &[common.baseline()]].concat(), watch)?;
+        let baseline = outcomes.pop().unwrap_or_default();
+        let run = |(outcome, Settings { rules, .. }): (Outcome, &Settings)| Run {
+            mode: rules.mode,
+            threshold: rules.threshold,
+            router: rules.router,
+            saving: saving(outcome.backbone_byte_hops, baseline.backbone_byte_hops),
+            outcome,
+        };
+        let object = |(number, tallies): (u32, &[(u64, u64)])| {
+            tallies.iter().fold((number, 0, 0_u64), |sum, tally| {
+                (number, sum.1 + tally.0, sum.2.saturating_add(tally.1))
+            })
+        };
+        let mut objects: Vec<_> =
+            (0..).zip(tallies.chunks(borders)).map(object).filter(|object| object.1 > 0).collect();
+        objects.sort_by_key(|&(_, _, bytes)| std::cmp::Reverse(bytes));
+        let runs = outcomes.into_iter().zip(settings).map(run).collect();
+        Ok(Self {
+            baseline,
+            runs,
+            skipped: feed.skipped(),
+            notices: feed.notices(),
+            histogram: histogram(&tallies),
+            objects,
+        })
+    }
+
+    pub fn skipped_lines(&self) -> u64 {
+        self.skipped.iter().map(|skipped| skipped.lines).sum()
+    }
+
+    /// Most bytes first.
+    pub fn objects<'a>(&'a self, feed: &'a dyn Feed) -> impl Iterator<Item = Object> {
+        self.objects.iter().map(|&(object, requests, bytes)| Object {
+            url: feed.url(object),
+            requests,
+            bytes,
+        })
+    }
+
+    /// Of the runs that are as good as the best, the one nearest to the defaults, which need no tuning.
+    pub fn best(&self, is_allowed: impl Fn(&Run) -> bool) -> Option<&Run> {
+        let allowed = || self.runs.iter().filter(|run| is_allowed(run));
+        let most = allowed().map(|run| run.saving).fold(f64::MIN, f64::max);
+        let order = |run: &&Run| {
+            (run.router as u8, run.threshold != Threshold::Auto, run.outcome.backbone_byte_hops)
+        };
+        allowed().filter(|run| run.saving >= most - AS_GOOD).min_by_key(order)
+    }
+}
+
+fn histogram(tallies: &[(u64, u64)]) -> Vec<Bar> {
+    let label = |(index, &first): (usize, &u32)| match BARS.get(index + 1) {
+        Some(next) if *next == first + 1 => first.to_string(),
+        Some(next) => format!("{first}-{}", next - 1),
+        None => format!("{first}+"),
+    };
+    let mut bars: Vec<_> = BARS
+        .iter()
+        .enumerate()
+        .map(|bar| Bar { references: label(bar), ..Bar::default() })
+        .collect();
+    for &(requests, bytes) in tallies.iter().filter(|(requests, _)| *requests > 0) {
+        let bar = &mut bars[BARS.partition_point(|first| u64::from(*first) <= requests) - 1];
+        (bar.objects, bar.bytes) = (bar.objects + 1, bar.bytes.saturating_add(bytes / requests));
+    }
+    bars
+}

@@ -1,0 +1,95 @@
+//! `offramp sim`, `tune` and `papers`.
+
+use std::fs;
+use std::io::Write;
+use std::process::{Command, Stdio};
+
+use serde_json::Value;
+
+use crate::support::{BINARY, assert_fails_with, offramp, succeeded};
+
+/// The arguments of a command line in which `@` stands for a scratch folder.
+fn run(folder: &tempfile::TempDir, line: &str) -> std::process::Output {
+    offramp(&line.replace('@', folder.path().to_str().unwrap()).split(' ').collect::<Vec<_>>())
+}
+
+#[test]
+fn costs_and_flags_of_the_contract_work_on_standard_input() {
+    let folder = tempfile::tempdir().unwrap();
+    let topology = folder.path().join("net.toml");
+    fs::write(&topology, "links = [['A', 'R'], ['R', 'O'], ['A', 'B']]").unwrap();
+    let mut command = Command::new(BINARY);
+    command.args("sim --trace - --borders A,B --origin O --mode origin --threshold 1 --router nearest --ttl 7d".split(' '));
+    command
+        .args("--request-bytes 100 --control-bytes 50 --ack-ratio 0.1 --json --topology".split(' '))
+        .arg(topology);
+    let mut sim = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    sim.stdin.take().unwrap().write_all(b"time,entry,url,bytes\n0,A,/x,1000\n1,A,/x,1000\n2,B,/x,1000\n3,B,/x,many\n604800,A,/x,1000\n").unwrap();
+    let shown: Value = serde_json::from_str(&succeeded(sim.wait_with_output().unwrap())).unwrap();
+    let figures = ["requests", "skipped", "backbone_byte_hops", "baseline_byte_hops"]
+        .map(|key| shown[key].as_u64().unwrap());
+    assert_eq!(figures, [4, 1, 2 * 150 + 2 * 1100 + 150 + 2 * 150, 2 * 1100 + 1100 + 2 * 1100]);
+}
+
+#[test]
+fn tune_ends_with_a_section_that_a_node_takes() {
+    let folder = tempfile::tempdir().unwrap();
+    let shown = succeeded(run(&folder, "tune --workload web --requests 5000 --min-size 4KiB"));
+    let section = &shown[shown.find("[forwarding]").unwrap()..];
+    assert_eq!(
+        section,
+        "[forwarding]\nmode = \"origin\"\nthreshold = \"auto\"\nrouter = \"adaptive\"\nmin_size = 4096\n"
+    );
+    fs::write(
+        folder.path().join("node.toml"),
+        crate::support::node::config(([127, 0, 0, 1], 1).into(), section),
+    )
+    .unwrap();
+    succeeded(run(&folder, "check --config @/node.toml"));
+    assert_eq!(
+        succeeded(run(&folder, "tune --workload web --requests 500 --csv")).lines().count(),
+        2 + 2 * 7 * 6
+    );
+}
+
+#[test]
+fn url_stays_text_in_every_output_and_no_input_is_written_over() {
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(
+        folder.path().join("log"),
+        "time\tclient\turl\tbytes\n1\ta\t=1+1\t9\n2\ta\t/<script>{{runs}},\"\t5\n",
+    )
+    .unwrap();
+    let shown = succeeded(run(
+        &folder,
+        "sim --trace @/log --json --report @/page.html --objects @/objects.csv",
+    ));
+    assert_eq!(serde_json::from_str::<Value>(&shown).unwrap()["top_objects"][0]["url"], "=1+1");
+    let [page, objects] = ["page.html", "objects.csv"]
+        .map(|file| fs::read_to_string(folder.path().join(file)).unwrap());
+    assert_eq!(objects, "url,requests,bytes\n'=1+1,1,9\n\"/<script>{{runs}},\"\"\",1,5\n");
+    assert!(
+        page.contains("/&lt;script&gt;")
+            && !page.contains("<script")
+            && !page.contains("{{")
+            && !page.contains("NaN")
+    );
+    assert_eq!((page.matches("<svg").count(), page.matches("<table").count()), (5, 2));
+    assert_fails_with(run(&folder, "sim --trace @/log --report @/log"), &["is an input"]);
+    assert_fails_with(
+        run(&folder, "sim --trace @/log --borders east,mars"),
+        &["no node `mars`", "the nodes are east"],
+    );
+}
+
+#[test]
+fn every_experiment_of_the_papers_has_its_place_in_the_manual() {
+    let folder = tempfile::tempdir().unwrap();
+    let shown =
+        succeeded(run(&folder, "papers soap forwarding q-learning --scale 0.001 --plots @"));
+    assert!(!shown.contains("NaN"), "{shown}");
+    for mark in shown.lines().filter(|line| line.starts_with("<!--")) {
+        assert!(include_str!("../../docs/papers.md").contains(mark), "{mark}");
+    }
+    assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 15);
+}
