@@ -13,7 +13,7 @@ use crate::trace::{Feed, Request, Skipped, TraceError};
 /// A saving within this much of the best is as good: a log is only a sample.
 const AS_GOOD: f64 = 0.005;
 /// The first count of each bar of the histogram.
-const BARS: [u32; 10] = [1, 2, 3, 4, 5, 6, 11, 21, 51, 501];
+const BARS: [u32; 9] = [1, 2, 3, 4, 5, 6, 11, 21, 51];
 
 /// Its fields are public as JSON.
 #[derive(Clone, Debug, Serialize)]

@@ -136,7 +136,7 @@ fn line_too_far_out_of_order_is_replayed_and_reported() {
 #[test]
 fn doubt_gets_a_message_that_names_the_cause() {
     let gzip = [0x1f, 0x8b, 8, 0, 0, 0, 0, 0, 0, 3, 0x4b];
-    let cases: [(&[u8], &str); 9] = [
+    let cases: [(&[u8], &str); 10] = [
         (b"hello\nworld\n", "no log that can be read"),
         (b"time,client,url,bytes\n", "no readable GET"),
         (b"time,client,url,weight\n1,a,/,5\n", "--column bytes=NAME"),
@@ -144,7 +144,8 @@ fn doubt_gets_a_message_that_names_the_cause() {
         (b"time,client,url,bytes\n01/02/2024 10:00,a,/,5\n", "--time-format dmy"),
         (b"time;client;url;bytes\n1;a;/;5.000\n", "may be 5 or 5000"),
         (b"time,client,url,bytes\n1,a,/x,7,5\n", "not a log line"),
-        (b"PK\x03\x04", "workbook"),
+        (b"time,client,url,bytes\n1,a,/x,\n", "unreadable size"),
+(b"PK\x03\x04", "workbook"),
         (&gzip, "/0: "),
     ];
     cases
