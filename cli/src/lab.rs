@@ -9,10 +9,11 @@ use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
 use offramp_netns::origin::{self, Origin};
 use offramp_netns::replay::Replay;
-use offramp_netns::{Lab, Options, demo, keeper, report};
+use offramp_netns::{Lab, Options, demo, faults, keeper, report};
 use offramp_policy::{Mode, Router, Threshold};
 use offramp_sim::trace::{Feed, Logs};
 
+use crate::fault::Fault;
 use crate::inputs::{Backbone, Reading, tell_of};
 use crate::print;
 
@@ -62,6 +63,9 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Break something: a link, a node or a client
+    #[command(subcommand)]
+    Fault(Fault),
     /// End the lab and everything in it
     Down {
         /// End every lab on this machine
@@ -76,6 +80,8 @@ enum Command {
     Keeper { hosts: usize },
     #[command(hide = true)]
     Origin,
+    #[command(hide = true)]
+    Wire { orders: String },
 }
 
 #[derive(Args)]
@@ -167,6 +173,8 @@ impl Arguments {
             Command::Demo(setup) => demo::run(&setup.options(passing("demo"))?)?,
             Command::Keeper { hosts } => keeper::keep(&name, hosts)?,
             Command::Origin => origin::serve()?,
+            Command::Wire { orders } => faults::wire::run(&orders)?,
+            Command::Fault(fault) => fault.execute(&mut Lab::open(&name)?)?,
         }
         Ok(ExitCode::SUCCESS)
     }

@@ -1,10 +1,12 @@
 //! The `offramp` binary: arguments and wiring only.
 
 mod ctl;
+mod fault;
 mod inputs;
 mod lab;
 mod node;
 mod sim;
+mod values;
 
 use std::process::ExitCode;
 
@@ -24,6 +26,8 @@ enum Command {
     Run(node::Run),
     /// Check a config, and that this host can do what it asks
     Check(node::Check),
+    /// Remove the eBPF programs that a stopped node has left for its next start
+    Detach(node::Detach),
     /// Ask a running node, or purge through it
     Ctl(ctl::Arguments),
     /// Build an ISP in network namespaces, and try Offramp in it (needs root)
@@ -40,6 +44,7 @@ fn main() -> ExitCode {
     let result = match Arguments::parse().command {
         Command::Run(run) => run.execute().map(|()| ExitCode::SUCCESS),
         Command::Check(check) => check.execute().map(|()| ExitCode::SUCCESS),
+        Command::Detach(detach) => detach.execute().map(|()| ExitCode::SUCCESS),
         Command::Ctl(ctl) => ctl.execute().map(|()| ExitCode::SUCCESS),
         Command::Sim(sim) => sim.execute().map(|()| ExitCode::SUCCESS),
         Command::Tune(tune) => tune.execute().map(|()| ExitCode::SUCCESS),

@@ -1,4 +1,4 @@
-//! `offramp run` and `offramp check`.
+//! `offramp run`, `check` and `detach`.
 
 use std::io::{IsTerminal, stderr};
 use std::net::SocketAddr;
@@ -56,11 +56,31 @@ impl Check {
     pub fn execute(self) -> Result<()> {
         let config = Config::load(&self.config)?;
         let host = match config.hands_off() {
-            true if self.file_only => "this host was not checked",
+            _ if self.file_only => "this host was not checked",
             true => offramp_proxy::check(&config).map(|()| "this host can hand off")?,
-            false => "it is a plain cache, and hands nothing off",
+            false => offramp_proxy::check(&config)
+                .map(|()| "it is a plain cache, and hands nothing off")?,
         };
         crate::print(format_args!("ok: the config of node {} is valid; {host}", config.node.name));
+        Ok(())
+    }
+}
+
+#[derive(Args)]
+pub struct Detach {
+    /// The node's TOML file
+    #[arg(long, short, value_name = "FILE")]
+    config: PathBuf,
+}
+
+impl Detach {
+    pub fn execute(self) -> Result<()> {
+        let had_any = offramp_proxy::detach(&Config::load(&self.config)?)?;
+        crate::print(if had_any {
+            "The programs are unpinned, and go unless the node still runs."
+        } else {
+            "Nothing was pinned."
+        });
         Ok(())
     }
 }

@@ -19,6 +19,7 @@ use serde_json::json;
 
 use crate::inputs::{Backbone, Reading, tell_of};
 use crate::print;
+use crate::values::{amount, period, share, time};
 
 #[derive(Args)]
 pub struct Sim {
@@ -137,33 +138,6 @@ struct Outputs {
     /// Write each URL's requests and bytes
     #[arg(long, value_name = "FILE.csv")]
     objects: Option<PathBuf>,
-}
-
-fn amount(text: &str) -> Result<f64, &'static str> {
-    text.parse()
-        .ok()
-        .filter(|amount| (0.0..1e15).contains(amount))
-        .ok_or("expected a number, 0 or more")
-}
-
-fn share(text: &str) -> Result<f64, &'static str> {
-    let share =
-        text.strip_suffix('%').map_or_else(|| amount(text), |percent| Ok(amount(percent)? / 100.0));
-    share
-        .ok()
-        .filter(|share| *share <= 1.0)
-        .ok_or("expected a share from 0 to 1, such as 0.02 or 2%")
-}
-
-fn time(text: &str) -> Result<Duration, &'static str> {
-    text.parse()
-        .map(Duration::from_secs)
-        .or_else(|_| humantime::parse_duration(text))
-        .map_err(|_| "expected a time such as 30s, 12h or 7d")
-}
-
-fn period(text: &str) -> Result<Duration, &'static str> {
-    Some(time(text)?).filter(|period| !period.is_zero()).ok_or("it must be above 0")
 }
 
 impl Sim {

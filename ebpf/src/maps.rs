@@ -34,6 +34,16 @@ impl From<SocketAddr> for Endpoint {
     }
 }
 
+impl From<Endpoint> for SocketAddr {
+    fn from(endpoint: Endpoint) -> Self {
+        let bits = endpoint
+            .address
+            .into_iter()
+            .fold(0, |bits, word| bits << 32 | u128::from(u32::from_be(word)));
+        Self::new(Ipv6Addr::from_bits(bits).to_canonical(), u16::from_be(endpoint.port))
+    }
+}
+
 /// A connection as this node's own stack sees it.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -35,7 +35,7 @@ pub enum How {
     Handoff,
 }
 
-/// A response whose body was intact.
+/// A response whose body was intact. As the context of an error, it is what came before that.
 #[derive(Clone, Debug)]
 pub struct Delivery {
     pub served_by: String,
@@ -43,6 +43,12 @@ pub struct Delivery {
     pub bytes: u64,
     /// From before the connection to the last byte.
     pub took: Duration,
+}
+
+impl std::fmt::Display for Delivery {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "after {} bytes from {}", self.bytes, self.served_by)
+    }
 }
 
 impl Lab {
@@ -117,10 +123,6 @@ async fn check(from: &Namespace, to: SocketAddr, path: &str) -> Result<Delivery>
     let mut checker = Content::at(path).context("not one of the lab's paths")?.checker();
     let (head, mut body) =
         timeout(PATIENCE, get(from, to, Request::get(path))).await??.into_parts();
-    while let Some(frame) = timeout(PATIENCE, body.frame()).await? {
-        checker.push(frame?.data_ref().map_or(&[][..], |data| data));
-    }
-    ensure!(checker.is_intact(), "the body was wrong");
     let status = head
         .headers
         .get_all("cache-status")
@@ -135,5 +137,15 @@ async fn check(from: &Namespace, to: SocketAddr, path: &str) -> Result<Delivery>
         _ => How::Fetch,
     };
     let served_by = status.split(';').next().unwrap_or_default().trim_matches('"').to_owned();
-    Ok(Delivery { served_by, how, bytes: checker.received, took: started.elapsed() })
+    let receive = async {
+        while let Some(frame) = timeout(PATIENCE, body.frame()).await? {
+            checker.push(frame?.data_ref().map_or(&[][..], |data| data));
+            ensure!(checker.is_right(), "the body was wrong");
+        }
+        ensure!(checker.is_intact(), "the body was wrong");
+        Ok(())
+    };
+    let received = receive.await;
+    let delivery = Delivery { served_by, how, bytes: checker.received, took: started.elapsed() };
+    received.with_context(|| delivery.clone()).map(|()| delivery)
 }

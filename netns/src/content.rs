@@ -85,6 +85,11 @@ impl Checker {
         self.received += data.len() as u64;
     }
 
+    /// So far.
+    pub fn is_right(&self) -> bool {
+        self.is_right
+    }
+
     pub fn is_intact(&self) -> bool {
         self.is_right && self.received == self.content.size
     }

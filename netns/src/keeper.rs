@@ -21,6 +21,8 @@ use crate::sys;
 
 const FOLDERS: &str = "/var/cache";
 const FOLDER_PREFIX: &str = "offramp-lab.";
+/// Where the lab's programs find the keeper's BPF file system. Pins there outlast a node, and not the lab.
+pub(crate) const PINS: &str = "/proc/1/root/sys/fs/bpf";
 
 /// Where the lab named `name` keeps its configs and logs.
 pub(crate) fn folder(name: &str) -> Result<PathBuf> {
@@ -70,6 +72,8 @@ pub fn keep(name: &str, hosts: usize) -> Result<()> {
         let lock = File::open(&folder)?;
         lock.try_lock()?;
         sys::reap_children()?;
+        // Without it nodes still run, and say that they cannot pin.
+        let _ = sys::mount_own_bpf();
         Ok((lock, (0..hosts).map(|_| Namespace::create()).collect::<io::Result<_>>()?))
     };
     let held = prepare();

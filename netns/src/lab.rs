@@ -6,6 +6,7 @@ use std::io::Write;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use nix::sched::{CloneFlags, setns};
@@ -43,6 +44,9 @@ pub struct Process {
     pub name: String,
     pub pid: u32,
     started: Option<u64>,
+    /// It was ended on purpose.
+    #[serde(default)]
+    pub(crate) was_stopped: bool,
 }
 
 impl Process {
@@ -176,11 +180,7 @@ impl Lab {
     /// `client` stands for the first border's clients.
     pub fn namespace(&self, host: &str) -> Result<Namespace> {
         let plan = self.plan();
-        let host = plan
-            .borders
-            .first()
-            .filter(|_| host == "client")
-            .map_or(host, |border| &border.client_host);
+        let host = plan.host_named(host);
         let Some(index) = plan.hosts.iter().position(|known| known.name == host) else {
             let hosts: Vec<&str> = plan.hosts.iter().map(|host| host.name.as_str()).collect();
             bail!("the lab has no host `{host}`\nhelp:  it has client, {}", hosts.join(", "));
@@ -239,8 +239,35 @@ impl Lab {
             name: name.into(),
             pid: child.id(),
             started: keeper::start_time(child.id()),
+            was_stopped: false,
         });
-        self.children.push(child);
+        // Only the lab's maker has children to wait for, and takes the lab down with it.
+        self.children.extend((!self.children.is_empty()).then_some(child));
+        self.save()
+    }
+
+    /// Signals one of the lab's own programs, if it runs. With `ends`, waits until it is gone.
+    pub fn signal(&mut self, name: &str, signal: Signal, ends: bool) -> Result<()> {
+        let process = self
+            .record
+            .processes
+            .iter_mut()
+            .find(|process| process.name == name)
+            .with_context(|| format!("the lab has no program `{name}`"))?;
+        process.was_stopped |= ends;
+        if process.is_running() {
+            kill(Pid::from_raw(process.pid as i32), signal)?;
+        }
+        let deadline = Instant::now() + Duration::from_secs(60);
+        while ends && process.is_running() {
+            ensure!(Instant::now() < deadline, "{name} has not ended");
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        self.save()
+    }
+
+    pub(crate) fn forget(&mut self, name: &str) -> Result<()> {
+        self.record.processes.retain(|process| process.name != name);
         self.save()
     }
 

@@ -3,9 +3,11 @@
 //! A `Plan` lays the hosts out, `keeper` holds their namespaces, `wiring` connects them, and
 //! `Lab` starts and finds what runs in them.
 
+mod certificates;
 pub mod client;
 pub mod content;
 pub mod demo;
+pub mod faults;
 pub mod keeper;
 mod lab;
 mod links;

@@ -13,7 +13,7 @@ use serde_json::Value as Json;
 use toml::{Table, Value, toml};
 
 use crate::plan::PUBLIC_INTERFACE;
-use crate::{Dual, Lab, Options, client, installed, origin};
+use crate::{Dual, Lab, Options, certificates, client, installed, keeper, origin};
 
 const CLUSTER_PORT: u16 = 7070;
 const REDIS_PORT: u16 = 6379;
@@ -65,6 +65,7 @@ impl Lab {
     }
 
     pub fn write_configs(&self, options: &Options) -> Result<()> {
+        self.write_certificates()?;
         for file in ["cluster.key", TOKEN_FILE] {
             let mut secret = [0; 24];
             getrandom::fill(&mut secret)?;
@@ -108,7 +109,11 @@ impl Lab {
     pub(crate) fn wait_for(&self, process: &str, is_ready: impl Fn() -> bool) -> Result<()> {
         let deadline = Instant::now() + START_TIMEOUT;
         while !is_ready() {
-            let ended = self.processes().iter().find(|process| !process.is_running());
+            // Others may have been ended on purpose.
+            let ended = self
+                .processes()
+                .iter()
+                .find(|ended| !ended.is_running() && (ended.name == process || !ended.was_stopped));
             let (name, what) = match ended {
                 Some(ended) => (ended.name.as_str(), "has ended"),
                 None if Instant::now() > deadline => (process, "did not get ready"),
@@ -150,14 +155,18 @@ impl Lab {
         };
         let peers: Vec<Table> =
             plan.nodes().enumerate().filter(|(other, _)| *other != index).map(peer).collect();
-        let services =
-            plan.border(name).into_iter().flat_map(|border| [border.service, Dual::ANYCAST]);
-        let listen: Vec<String> =
-            services.flat_map(Dual::both).map(|ip| SocketAddr::new(ip, 80).to_string()).collect();
+        let services = || {
+            plan.border(name)
+                .into_iter()
+                .flat_map(|border| [border.service, Dual::ANYCAST])
+                .flat_map(Dual::both)
+        };
+        let [listen, secure]: [Vec<String>; 2] = [80, 443]
+            .map(|port| services().map(|ip| SocketAddr::new(ip, port).to_string()).collect());
         let role = if listen.is_empty() { "origin" } else { "border" };
         let on_net: Vec<String> = Dual::CUSTOMER.both().map(|ip| ip.to_string()).into();
         let origin = format!("http://{}:{}", plan.origin_address.v4, origin::PORT);
-        toml! {
+        let mut config = toml! {
             peer = peers
 
             [node]
@@ -167,6 +176,7 @@ impl Lab {
             public_interface = PUBLIC_INTERFACE
             workers = 1
             state_dir = "state"
+            pin_dir = (keeper::PINS)
 
             [cluster]
             listen = (cluster_address(index))
@@ -185,7 +195,12 @@ impl Lab {
             [admin]
             listen = (ADMIN.to_string())
             token_file = TOKEN_FILE
+        };
+        if let Some(site) = config["site"][0].as_table_mut().filter(|_| !secure.is_empty()) {
+            site.extend(toml! { cert_file = (certificates::CHAIN) key_file = (certificates::KEY) });
+            config.extend(toml! { [tls] listen = secure });
         }
+        config
     }
 
     /// Applies `[NODE:]section.key=value`. In a list of sections, it applies to each.
@@ -196,8 +211,10 @@ impl Lab {
         ensure!(self.plan().nodes().any(|known| known == only), "the lab has no node `{only}`");
         let (section, key) = path.trim().split_once('.').context(FORM)?;
         let value = value.trim().parse().unwrap_or_else(|_| Value::from(value.trim()));
+        if only != node || (section == "tls" && !config.contains_key("tls")) {
+            return Ok(());
+        }
         let sections = match config.entry(section).or_insert(Table::new().into()) {
-            _ if only != node => &mut [],
             Value::Array(sections) => sections.as_mut_slice(),
             section => std::slice::from_mut(section),
         };

@@ -160,6 +160,11 @@ impl Plan {
         self.borders.iter().find(|border| border.name == name)
     }
 
+    /// `client` stands for the first border's clients.
+    pub fn host_named<'a>(&'a self, name: &'a str) -> &'a str {
+        self.borders.first().filter(|_| name == "client").map_or(name, |border| &border.client_host)
+    }
+
     /// The hosts on which an Offramp node runs.
     pub fn nodes(&self) -> impl Iterator<Item = &str> {
         self.borders.iter().map(|border| border.name.as_str()).chain([self.origin.as_str()])

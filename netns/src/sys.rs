@@ -1,8 +1,10 @@
 //! The system calls that no library wraps safely. All of the lab's `unsafe` code is here.
 #![allow(unsafe_code)]
 
+use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
@@ -10,6 +12,8 @@ use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
+
+const NONE: Option<&str> = None;
 
 /// ethtool's commands for turning one offload on or off.
 #[derive(Clone, Copy, Debug)]
@@ -20,25 +24,76 @@ pub enum Offload {
     GenericReceive = 0x2c,
 }
 
+fn about(interface: &str, ifr_ifru: libc::__c_anonymous_ifr_ifru) -> libc::ifreq {
+    let mut request = libc::ifreq { ifr_name: [0; libc::IFNAMSIZ], ifr_ifru };
+    for (slot, byte) in request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(interface.bytes()) {
+        *slot = byte as libc::c_char;
+    }
+    request
+}
+
+fn checked(status: libc::c_int) -> io::Result<()> {
+    if status < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+}
+
+/// A tap device, which goes when the file is closed. Reading it does not block.
+pub fn create_tap(name: &str) -> io::Result<File> {
+    let tap = File::options()
+        .read(true)
+        .write(true)
+        .custom_flags(libc::O_NONBLOCK)
+        .open("/dev/net/tun")?;
+    let mut request = about(
+        name,
+        libc::__c_anonymous_ifr_ifru { ifru_flags: (libc::IFF_TAP | libc::IFF_NO_PI) as _ },
+    );
+    // SAFETY: the name ends in a zero, and this command reads only that and the flags.
+    checked(unsafe { libc::ioctl(tap.as_raw_fd(), libc::TUNSETIFF, &mut request) }).map(|()| tap)
+}
+
+/// Each write to it is a frame that leaves by `interface`, past its filters.
+pub fn frame_writer(interface: &str) -> io::Result<File> {
+    let socket = socket(AddressFamily::Packet, SockType::Raw, SockFlag::SOCK_CLOEXEC, None)?;
+    let mut addresses =
+        nix::ifaddrs::getifaddrs()?.filter(|entry| entry.interface_name == interface);
+    let link = addresses
+        .find_map(|entry| entry.address?.as_link_addr().copied())
+        .ok_or(io::ErrorKind::NotFound)?;
+    nix::sys::socket::bind(socket.as_raw_fd(), &link)?;
+    let on: libc::c_int = 1;
+    // SAFETY: the pointer and the length describe `on`.
+    checked(unsafe {
+        libc::setsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_PACKET,
+            libc::PACKET_QDISC_BYPASS,
+            (&raw const on).cast(),
+            size_of_val(&on) as _,
+        )
+    })?;
+    Ok(socket.into())
+}
+
+/// Gives this process mounts of its own, and among them a BPF file system that goes with it.
+pub fn mount_own_bpf() -> io::Result<()> {
+    unshare(CloneFlags::CLONE_NEWNS)?;
+    mount(NONE, "/", NONE, MsFlags::MS_REC | MsFlags::MS_SLAVE, NONE)?;
+    Ok(mount(Some("bpf"), "/sys/fs/bpf", Some("bpf"), MsFlags::empty(), NONE)?)
+}
+
 /// `ethtool -K`, in the calling thread's namespace.
 pub fn set_offload(interface: &str, offload: Offload, on: bool) -> io::Result<()> {
     let socket = socket(AddressFamily::Inet, SockType::Datagram, SockFlag::SOCK_CLOEXEC, None)?;
     let mut value = [offload as u32, on.into()];
-    let mut request = libc::ifreq {
-        ifr_name: [0; libc::IFNAMSIZ],
-        ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_data: value.as_mut_ptr().cast() },
-    };
-    for (slot, byte) in request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(interface.bytes()) {
-        *slot = byte as libc::c_char;
-    }
+    let mut request =
+        about(interface, libc::__c_anonymous_ifr_ifru { ifru_data: value.as_mut_ptr().cast() });
     // SAFETY: the name ends in a zero, and `value` is the `ethtool_value` that these commands take.
     let status = unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &mut request) };
-    if status < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+    checked(status)
 }
 
 /// Makes `/proc` and `/sys` show the child its own namespaces. The host's mounts do not change.
 pub fn with_own_view(command: &mut Command) {
-    const NONE: Option<&str> = None;
     let remount = || {
         SigSet::empty().thread_set_mask()?;
         unshare(CloneFlags::CLONE_NEWNS)?;

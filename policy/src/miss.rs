@@ -24,6 +24,12 @@ impl NodeId {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Prefix(pub u64);
 
+impl Prefix {
+    pub const fn is_ipv6(self) -> bool {
+        self.0 >> 48 != 0
+    }
+}
+
 impl From<IpAddr> for Prefix {
     fn from(address: IpAddr) -> Self {
         Self(match address.to_canonical() {
@@ -56,6 +62,8 @@ pub struct Neighbour {
     pub is_agent: bool,
     /// It stands between this node and all origins.
     pub is_parent: bool,
+    /// What it sends to this client would be lost, so it is only fetched from.
+    pub is_black_hole: bool,
 }
 
 impl Neighbour {
@@ -69,6 +77,7 @@ impl Neighbour {
             is_border: true,
             is_agent: false,
             is_parent: false,
+            is_black_hole: false,
         }
     }
 

@@ -8,7 +8,7 @@ use std::path::Path;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::time::Duration;
 
-use http::{StatusCode, Version, header};
+use http::{StatusCode, header};
 use jiff::Timestamp;
 use serde::Serialize;
 
@@ -148,9 +148,7 @@ impl Entry<'_> {
     }
 
     fn protocol(&self) -> Option<&'static str> {
-        self.request.map(
-            |request| if request.version == Version::HTTP_10 { "HTTP/1.0" } else { "HTTP/1.1" },
-        )
+        self.request.map(Request::protocol)
     }
 
     fn combined(&self, now: Timestamp) -> String {

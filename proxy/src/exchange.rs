@@ -10,6 +10,7 @@ use offramp_policy::FetchReason;
 
 use crate::access_log::Entry;
 use crate::config::Config;
+use crate::http::http2::Responder;
 use crate::http::{CacheStatus, Client, Ending, Rejection, Request, Response, Sent, send};
 use crate::metrics::Served;
 use crate::node::Node;
@@ -76,6 +77,23 @@ impl<'a> Exchange<'a> {
         .await;
         self.log(request, sent, served, reason);
         sent.ending
+    }
+
+    pub async fn reply_on_stream(
+        &self,
+        responder: Responder,
+        request: Option<&Request>,
+        reply: Reply,
+    ) {
+        let Reply { mut response, status, served, reason } = reply;
+        self.sign(&mut response, status);
+        self.node.metrics.served(served, reason);
+        self.log(
+            request,
+            responder.send(request, response, self.config.limits.stall_timeout).await,
+            served,
+            reason,
+        );
     }
 
     pub fn log(

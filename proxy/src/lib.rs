@@ -20,9 +20,10 @@ mod problem;
 mod routing;
 mod server;
 mod sys;
+mod tls;
 
 pub use admin::call_admin;
 #[cfg(fuzzing)]
 pub use http::properties::check as check_parsers;
 pub use problem::Problem;
-pub use server::{check, run};
+pub use server::{check, detach, run};

@@ -17,10 +17,12 @@ use crate::cache::{Cache, Store};
 use crate::cluster::{Parking, Peers, Publisher, PurgeLink, PurgeLinks};
 use crate::config::{Config, Location, Role};
 use crate::datapath::Datapath;
+use crate::handoff::inheritance::Guests;
 use crate::location::{Directory, Icp};
 use crate::metrics::Metrics;
 use crate::origin::Origins;
 use crate::routing::Load;
+use crate::tls::Certificates;
 
 pub struct Node {
     pub name: String,
@@ -33,6 +35,8 @@ pub struct Node {
     pub icp: Option<Icp>,
     pub directory: Option<Directory>,
     pub load: Load,
+    pub guests: Guests,
+    pub certificates: Certificates,
     pub summaries: Publisher,
     pub parking: Arc<Parking>,
     pub datapath: Option<Datapath>,
@@ -49,7 +53,8 @@ pub struct Node {
 
 impl Node {
     pub fn new(config: Config, datapath: Option<Datapath>) -> Result<Self, Problem> {
-        let summaries = Publisher::new();
+        let (summaries, certificates) = (Publisher::new(), Certificates::default());
+        certificates.load(&config)?;
         let (id, forwarding) = (NodeId::named(&config.node.name), &config.forwarding);
         let cluster = config.cluster.as_ref().filter(|_| config.node.role == Role::Border);
         Ok(Self {
@@ -68,6 +73,8 @@ impl Node {
                 .filter(|cluster| cluster.location == Location::Directory)
                 .and_then(Directory::new),
             load: Load::default(),
+            guests: Guests::new(),
+            certificates,
             summaries,
             parking: Arc::new(Parking::new()),
             datapath,

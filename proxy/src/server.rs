@@ -1,6 +1,7 @@
 //! A node's life: start, reload, drain.
 
 use std::io;
+use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,9 +13,11 @@ use tokio::signal::unix::{SignalKind, signal};
 use tracing::{error, info, warn};
 
 use crate::cluster::{self, Credentials};
-use crate::config::{Config, Role};
-use crate::datapath::{self, Datapath};
+use crate::config::Config;
+use crate::datapath::{self, Datapath, Pins};
+use crate::handoff::inheritance;
 use crate::node::Node;
+use crate::tls::{self, Certificates};
 use crate::{Problem, admin, border, listen, origin, sys};
 
 /// How long a start waits to hear from its peers what was purged meanwhile.
@@ -28,14 +31,23 @@ const FAREWELL: Duration = Duration::from_millis(20);
 
 /// Finds what on this host would keep `config` from working. It changes nothing.
 pub fn check(config: &Config) -> Result<(), Problem> {
+    Problem::all(tls::inspect(config)?)?;
     if !config.hands_off() {
         return Ok(());
     }
     Problem::all(datapath::inspect(config)?.warnings)?;
-    datapath::load().map(drop)
+    datapath::load(None).map(drop)
 }
 
-/// Runs a node until SIGTERM or SIGINT. SIGHUP reads `file` again.
+/// Removes the programs that a node has left for a successor. Returns whether there were any.
+pub fn detach(config: &Config) -> Result<bool, Problem> {
+    Pins::of(config).remove().map_err(|error| {
+        Problem::new(format!("could not unpin the programs: {error}"))
+            .help("run it as the node's user")
+    })
+}
+
+/// Runs a node until SIGTERM, SIGINT or SIGUSR2. SIGHUP reads `file` again.
 pub fn run(config: Config, file: Option<&Path>) -> Result<(), Problem> {
     if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
         let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
@@ -69,46 +81,79 @@ async fn live(config: Config, file: Option<&Path>) -> Result<(), Problem> {
     let (mut terminate, mut interrupt) =
         (catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?);
     let mut reopen = catch(SignalKind::user_defined1())?;
+    let mut succession = catch(SignalKind::user_defined2())?;
     // Past a limit on file size, a write must fail and not end the process.
     let _ignored = catch(SignalKind::from_raw(libc::SIGXFSZ))?;
     let node = start(config).await?;
-    loop {
+    let has_successor = loop {
         tokio::select! {
-            _ = hangup.recv() => match file.map(|file| reload(&node, file)) {
-                Some(Ok(())) => info!("reloaded the config"),
-                Some(Err(problem)) => {
-                    error!("the config is unchanged: {problem}");
-                    reopen_log(&node);
-                }
-                None => info!("there is no config file to reload"),
-            },
-            _ = reopen.recv() => reopen_log(&node),
-            _ = terminate.recv() => break,
-            _ = interrupt.recv() => break,
+                   _ = hangup.recv() => match file.map(|file| reload(&node, file)) {
+                       Some(Ok(())) => info!("reloaded the config"),
+                       Some(Err(problem)) => {
+                           error!("the config is unchanged: {problem}");
+                           reopen_log(&node);
+                       }
+                       None => info!("there is no config file to reload"),
+                   },
+                   _ = reopen.recv() => reopen_log(&node),
+                   _ = succession.recv() => break true,
+                   _ = terminate.recv() => break false,
+                   _ = interrupt.recv() => break false,
         }
-    }
+    };
 
     info!("draining; a second signal stops at once");
     node.draining.cancel();
     node.tasks.close();
     tokio::select! {
-        () = node.tasks.wait() => tokio::time::sleep(FAREWELL).await,
+        () = drained(&node, has_successor) => tokio::time::sleep(FAREWELL).await,
         () = tokio::time::sleep(node.config.load().limits.drain_timeout) => {}
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
     }
     node.access_log.flush();
+    let left = pinned_flows(&node);
+    if left > 0 {
+        info!(
+            "stopped, leaving {left} flows to the next start; `offramp detach` removes them and the programs"
+        );
+        // Destructors would cancel their visits.
+        std::process::exit(0);
+    }
+    node.datapath.iter().for_each(Datapath::unpin);
     info!("stopped, cutting {} connections", node.tasks.len());
     Ok(())
+}
+
+/// The flows that would outlive this process.
+fn pinned_flows(node: &Node) -> usize {
+    node.datapath
+        .as_ref()
+        .filter(|datapath| datapath.is_pinned())
+        .map_or(0, |datapath| datapath.flows.in_use())
+}
+
+/// With a successor, only the connections that need this process are waited for.
+async fn drained(node: &Node, has_successor: bool) {
+    if !has_successor {
+        return node.tasks.wait().await;
+    }
+    while node.metrics.connections.get() > pinned_flows(node) || node.metrics.guests.get() > 0 {
+        tokio::time::sleep(FAREWELL).await;
+    }
 }
 
 async fn start(config: Config) -> Result<Arc<Node>, Problem> {
     let host = config.hands_off().then(|| datapath::inspect(&config)).transpose()?;
     host.iter().flat_map(|host| &host.warnings).for_each(|warning| warn!("{warning}"));
 
-    let services = config.node.listen.iter().filter(|_| config.node.role == Role::Border);
-    let services: Vec<_> =
-        services.map(|address| listen::bind("node.listen", *address)).collect::<Result<_, _>>()?;
+    let bind = |(address, is_secure): (SocketAddr, bool)| {
+        Ok((
+            listen::bind(if is_secure { "tls.listen" } else { "node.listen" }, address)?,
+            is_secure,
+        ))
+    };
+    let services: Vec<_> = config.services().map(bind).collect::<Result<_, Problem>>()?;
     let cluster = config
         .cluster
         .as_ref()
@@ -119,6 +164,9 @@ async fn start(config: Config) -> Result<Arc<Node>, Problem> {
         .as_ref()
         .map(|admin| listen::bind("admin.listen", admin.listen))
         .transpose()?;
+    if !config.steers() {
+        let _ = detach(&config);
+    }
     let datapath = host.map(|host| Datapath::attach(&config, host)).transpose()?;
     let node = Arc::new(Node::new(config, datapath)?);
 
@@ -137,8 +185,10 @@ async fn start(config: Config) -> Result<Arc<Node>, Problem> {
     if let Some(listener) = admin {
         tokio::spawn(admin::serve(node.clone(), listener));
     }
-    for listener in services {
-        tokio::spawn(border::serve(node.clone(), listener));
+    let inherited = node.datapath.as_ref().map(|datapath| datapath.flows.inherit());
+    node.tasks.spawn(inheritance::see_out(node.clone(), inherited.unwrap_or_default()));
+    for (listener, is_secure) in services {
+        tokio::spawn(border::serve(node.clone(), listener, is_secure));
     }
     info!("node {} is ready", node.name);
     Ok(node)
@@ -152,6 +202,7 @@ async fn keep_house(node: Arc<Node>) {
         store.keep_house(),
         origin::health::watch(node.clone()),
         node.load.watch(&node),
+        Certificates::keep_current(node.clone()),
         join_all(node.icp.iter().map(|icp| icp.serve(&node))),
         join_all(node.directory.iter().map(|directory| directory.keep_current(&node))),
         release_memory(&node)
@@ -188,7 +239,9 @@ fn reload(node: &Arc<Node>, file: &Path) -> Result<(), Problem> {
     if !keys.is_empty() {
         return Err(Problem::new(format!("a change of {} needs a restart", keys.join(", "))));
     }
+    tls::inspect(&new)?;
     node.access_log.reopen(&new.log)?;
+    node.certificates.load(&new)?;
     node.policy.lock().adopt(&new.forwarding.rules());
     node.config.store(Arc::new(new));
     node.peers.update(node);

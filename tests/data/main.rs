@@ -106,32 +106,58 @@ fn every_topology_loads_and_one_becomes_a_lab() {
 
 /// The savings of the best fixed threshold and of `auto`, with the clients dealt to the borders by `salt`.
 fn savings(name: &str, mode: Mode, salt: Option<u64>) -> [f64; 2] {
-    let roles = Roles { borders: ["NY54", "WASH", "SNFN", "DLLS"].map(String::from).into(), origin: Some("KSCY".into()) };
-    let (topology, options) = (Topology::load(Some(data("topologies/AttMpls.graphml").as_ref()), &roles).unwrap(), Options::default());
-    let mut requests = Logs::open(&[log(name).into()], &topology, &options).unwrap().collect(usize::MAX).unwrap();
+    let roles = Roles {
+        borders: ["NY54", "WASH", "SNFN", "DLLS"].map(String::from).into(),
+        origin: Some("KSCY".into()),
+    };
+    let (topology, options) = (
+        Topology::load(Some(data("topologies/AttMpls.graphml").as_ref()), &roles).unwrap(),
+        Options::default(),
+    );
+    let mut requests =
+        Logs::open(&[log(name).into()], &topology, &options).unwrap().collect(usize::MAX).unwrap();
     for (request, salt) in requests.iter_mut().zip(salt.iter().cycle()) {
         request.border = (ObjectId::of(&(request.client ^ salt).to_le_bytes()).0 % 4) as u16;
     }
     let cost = |threshold: &str| {
-        let rules = Rules { mode, threshold: threshold.parse().unwrap(), ..Settings::default().rules };
+        let rules =
+            Rules { mode, threshold: threshold.parse().unwrap(), ..Settings::default().rules };
         let mut engine = Engine::new(&topology, Settings { rules, ..Settings::default() });
         requests.iter().for_each(|request| engine.request(request));
         engine.outcome().backbone_byte_hops
     };
-    [["1", "2", "5", "10", "20", "50"].map(cost).into_iter().min().unwrap(), cost("auto")].map(|least| saving(least, cost("0")))
+    [["1", "2", "5", "10", "20", "50"].map(cost).into_iter().min().unwrap(), cost("auto")]
+        .map(|least| saving(least, cost("0")))
 }
 
 #[test]
 fn simulated_savings_on_a_real_backbone_are_those_of_the_model() {
-    for (name, mode, expected) in [(NASA, Mode::Peers, [0.34, 0.35]), (NASA, Mode::Origin, [0.88, 0.89]), (EPA, Mode::Origin, [0.85, 0.89])] {
+    for (name, mode, expected) in [
+        (NASA, Mode::Peers, [0.34, 0.35]),
+        (NASA, Mode::Origin, [0.88, 0.89]),
+        (EPA, Mode::Origin, [0.85, 0.89]),
+    ] {
         let [fixed, auto] = savings(name, mode, None);
-        assert!((fixed - expected[0]).abs() <= 0.03 && (auto - expected[1]).abs() <= 0.03 && auto >= fixed - 0.01, "{name}, {mode:?}: {fixed}, {auto}");
+        assert!(
+            (fixed - expected[0]).abs() <= 0.03
+                && (auto - expected[1]).abs() <= 0.03
+                && auto >= fixed - 0.01,
+            "{name}, {mode:?}: {fixed}, {auto}"
+        );
     }
     // A few large files make this figure hang on which clients share a border, by 10 points.
     // The model's 23% and 26% must be within reach of some deal, and `auto` must keep up in all.
     let deals: Vec<_> = (0..40).map(|salt| savings(EPA, Mode::Peers, Some(salt))).collect();
-    assert!(deals.iter().any(|[fixed, auto]| (fixed - 0.23).abs() <= 0.03 && (auto - 0.26).abs() <= 0.03), "{deals:?}");
-    assert!(deals.iter().all(|[fixed, auto]| (0.10..0.28).contains(fixed) && *auto >= fixed - 0.01), "{deals:?}");
+    assert!(
+        deals
+            .iter()
+            .any(|[fixed, auto]| (fixed - 0.23).abs() <= 0.03 && (auto - 0.26).abs() <= 0.03),
+        "{deals:?}"
+    );
+    assert!(
+        deals.iter().all(|[fixed, auto]| (0.10..0.28).contains(fixed) && *auto >= fixed - 0.01),
+        "{deals:?}"
+    );
 }
 
 #[test]

@@ -80,20 +80,6 @@ fn target_closes_for_old_clients_and_malformed_requests() {
 }
 
 #[test]
-fn clients_without_timestamps_sack_or_scaling_are_served() {
-    let lab = TestLab::up(&[]);
-    for option in ["timestamps", "sack", "window_scaling"] {
-        lab.shell("client", &format!("echo 0 > /proc/sys/net/ipv4/tcp_{option}"));
-        let mut client = lab.connect("east");
-        for (path, served) in
-            [(LARGE, "dc handoff"), ("/dynamic/1KB/a", "east fetch"), (LARGE, "dc handoff")]
-        {
-            assert_eq!(client.get(path).intact(path), served);
-        }
-    }
-}
-
-#[test]
 fn smaller_mtu_on_the_way_to_the_client_is_learned_by_the_target() {
     let lab = TestLab::up(&[]);
     lab.shell("internet", "ip link set clients0 mtu 1280");

@@ -4,19 +4,9 @@ use std::io::ErrorKind;
 
 use nix::sys::signal::Signal;
 
-use crate::support::http::{Connection, Message, get_request};
+use crate::restarts::{LARGE, begin};
 use crate::support::lab::TestLab;
 use crate::support::{BINARY, signal, wait_until};
-
-const LARGE: &str = "/dynamic/50MB/a";
-
-/// A download that the agent has begun, and that is too long for the kernels' buffers.
-fn begin(lab: &TestLab) -> (Connection, Message) {
-    let mut client = lab.connect("east");
-    let head = client.send(get_request(LARGE, "")).read_head().unwrap();
-    assert_eq!(head.served(), "dc handoff");
-    (client, head)
-}
 
 #[test]
 fn hung_or_dead_target_costs_the_client_nothing_before_the_move() {

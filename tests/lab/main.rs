@@ -6,11 +6,15 @@ mod support;
 
 mod adaptive;
 mod caching;
+mod chaos;
 mod commands;
 mod connections;
 mod decisions;
 mod failures;
 mod hosts;
 mod location;
+mod networks;
+mod restarts;
 mod routing;
+mod secure;
 mod wire;

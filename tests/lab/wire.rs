@@ -17,7 +17,6 @@ use crate::support::{memory, memory_growth, signal, wait_until};
 
 /// Stock curl gets `path`. Returns its `Cache-Status`, and the bytes on the busiest backbone link.
 fn curl(lab: &TestLab, host: &str, to: IpAddr, path: &str) -> (String, u64) {
-    let before = lab.link_bytes().unwrap();
     let mut command = Command::new("curl");
     command.args(["--silent", "--fail", "--max-time", "300", "--header", "Host: lab.example"]);
     command.args(["--write-out", "%{stderr}%header{cache-status}"]);
@@ -25,28 +24,24 @@ fn curl(lab: &TestLab, host: &str, to: IpAddr, path: &str) -> (String, u64) {
         .arg(format!("http://{}{path}", SocketAddr::new(to, 80)))
         .stdout(Stdio::piped())
         .stderr(Stdio::piped());
-    let mut curl = lab.spawn(host, &mut command).unwrap();
-    let mut checker = Content::at(path).unwrap().checker();
-    std::io::copy(
-        &mut BufReader::with_capacity(1 << 16, curl.stdout.take().unwrap()),
-        &mut checker,
-    )
-    .unwrap();
-    let output = curl.wait_with_output().unwrap();
-    assert!(
-        output.status.success() && checker.is_intact(),
-        "{path}: {output:?} after {} bytes",
-        checker.received
-    );
-    lab.assert_settles();
-
-    let links = before
-        .iter()
-        .zip(lab.link_bytes().unwrap())
-        .filter(|(link, _)| link.kind == LinkKind::Backbone);
-    let busiest =
-        links.map(|(old, new)| new.sent + new.returned - old.sent - old.returned).max().unwrap();
-    (String::from_utf8(output.stderr).unwrap(), busiest)
+    let mut status = String::new();
+    let busiest = lab.busiest_link(|| {
+        let mut curl = lab.spawn(host, &mut command).unwrap();
+        let mut checker = Content::at(path).unwrap().checker();
+        std::io::copy(
+            &mut BufReader::with_capacity(1 << 16, curl.stdout.take().unwrap()),
+            &mut checker,
+        )
+        .unwrap();
+        let output = curl.wait_with_output().unwrap();
+        assert!(
+            output.status.success() && checker.is_intact(),
+            "{path}: {output:?} after {} bytes",
+            checker.received
+        );
+        status = String::from_utf8(output.stderr).unwrap();
+    });
+    (status, busiest)
 }
 
 /// Hands `path` from `east` to `target` over IPv4 and IPv6.

@@ -14,3 +14,4 @@ mod purging;
 mod ranges;
 mod relaying;
 mod simulating;
+mod tls;

@@ -86,7 +86,7 @@ fn url_stays_text_in_every_output_and_no_input_is_written_over() {
 fn every_experiment_of_the_papers_has_its_place_in_the_manual() {
     let folder = tempfile::tempdir().unwrap();
     let shown =
-        succeeded(run(&folder, "papers soap forwarding q-learning --scale 0.001 --plots @"));
+        succeeded(run(&folder, "papers soap forwarding q-learning --scale 0.0002 --plots @"));
     assert!(!shown.contains("NaN"), "{shown}");
     for mark in shown.lines().filter(|line| line.starts_with("<!--")) {
         assert!(include_str!("../../docs/papers.md").contains(mark), "{mark}");

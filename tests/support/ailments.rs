@@ -21,8 +21,16 @@ pub struct Ailment {
 }
 
 pub const AILMENTS: [Ailment; 3] = [
-    Ailment { name: "exit throttled to 20 Mbit/s", is_for_one_prefix: true, inflict: throttle },
-    Ailment { name: "exit that loses 8%", is_for_one_prefix: true, inflict: lose },
+    Ailment {
+        name: "exit throttled to 20 Mbit/s",
+        is_for_one_prefix: true,
+        inflict: |lab| impair(lab, "--rate 20mbit"),
+    },
+    Ailment {
+        name: "exit that loses 8%",
+        is_for_one_prefix: true,
+        inflict: |lab| impair(lab, "--loss 8%"),
+    },
     Ailment { name: "target that runs 5% of the time", is_for_one_prefix: false, inflict: starve },
 ];
 
@@ -39,18 +47,9 @@ pub fn lab_with_two_holders(router: &str) -> TestLab {
     lab
 }
 
-fn throttle(lab: &TestLab) -> Cure {
-    let rules = "set -e; tc qdisc add dev wan0 root handle 1: htb; tc class add dev wan0 parent 1: classid 1:1 htb rate 20mbit; \
-                 tc filter add dev wan0 parent 1: u32 match ip dst 198.18.0.0/24 flowid 1:1";
-    lab.shell("north", rules);
-    Box::new(|lab| drop(lab.shell("north", "tc qdisc del dev wan0 root")))
-}
-
-fn lose(lab: &TestLab) -> Cure {
-    let rules = "table ip loss { chain lose { type filter hook forward priority 0; \
-                 iifname border2 ip daddr 198.18.0.0/24 numgen random mod 100 < 8 drop; }; }";
-    lab.shell("internet", &format!("echo '{rules}' | nft -f -"));
-    Box::new(|lab| drop(lab.shell("internet", "nft delete table ip loss")))
+fn impair(lab: &TestLab, how: &str) -> Cure {
+    lab.fault(&format!("link north internet --one-way --to 198.18.0.0/24 {how}"));
+    Box::new(|lab| drop(lab.fault("clear")))
 }
 
 /// As a host does to a node when other programs take its processors.

@@ -110,6 +110,42 @@ impl TestLab {
         serde_json::from_str(&self.shell("east", &line)).unwrap()
     }
 
+    /// Runs `offramp lab fault`.
+    #[track_caller]
+    pub fn fault(&self, line: &str) -> String {
+        succeeded(super::offramp(
+            &[&["lab", "--name", self.name(), "fault"], &line.split(' ').collect::<Vec<_>>()[..]]
+                .concat(),
+        ))
+    }
+
+    /// The bytes that `work` puts on the busiest backbone link.
+    pub fn busiest_link(&self, work: impl FnOnce()) -> u64 {
+        let before = self.link_bytes().unwrap();
+        work();
+        self.assert_settles();
+        let links = before
+            .iter()
+            .zip(self.link_bytes().unwrap())
+            .filter(|(link, _)| link.kind == offramp_netns::LinkKind::Backbone);
+        links.map(|(old, new)| new.sent + new.returned - old.sent - old.returned).max().unwrap()
+    }
+
+    /// Checks that a file in the lab's folder ends with the object at `path`. Returns what precedes that.
+    #[track_caller]
+    pub fn assert_saved(&self, file: &str, path: &str) -> String {
+        let (saved, body) = (
+            std::fs::read(self.folder().join(file)).unwrap(),
+            offramp_netns::content::Content::at(path).unwrap().bytes(0, usize::MAX),
+        );
+        String::from_utf8_lossy(
+            saved
+                .strip_suffix(&body[..])
+                .unwrap_or_else(|| panic!("{file} has {} wrong bytes", saved.len())),
+        )
+        .into()
+    }
+
     /// Ends one of the lab's programs, and waits until it is gone.
     pub fn stop(&self, process: &str, how: nix::sys::signal::Signal) {
         super::signal(self.pid(process), how);

@@ -19,7 +19,7 @@ usage: cargo xtask <task>
   test-data DIR          run the tests on the real logs in DIR
   conformance            run the npm package http-cache-tests against a node
   fuzz [SECONDS]         fuzz the parsers
-  bench NAME [ARGS]      run a benchmark: restart, adaptive or sim
+  bench NAME [ARGS]      run a benchmark: restart, adaptive, loss or sim
   lint                   rustfmt, clippy and the type checker
   build-ebpf [--check]   rebuild the eBPF object; --check fails if the committed one is stale,
                          and runs the packet tests on the new one
@@ -127,7 +127,7 @@ fn privileged_tests(suite: &str) -> Command {
     command.args(["--workspace", "--test", suite]);
     if !is_root() {
         eprintln!("The `{suite}` tests run through sudo: they need namespaces or eBPF.");
-        let sudo = "['sudo', '--preserve-env=OFFRAMP_DATA,OFFRAMP_EBPF_OBJECT']";
+        let sudo = "['sudo', '--preserve-env=OFFRAMP_DATA,OFFRAMP_EBPF_OBJECT,OFFRAMP_CHAOS']";
         command.args(["--config", &format!("target.'cfg(unix)'.runner = {sudo}")]);
     }
     command.arg("--");

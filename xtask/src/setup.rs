@@ -11,9 +11,12 @@ type Tool = (&'static str, &'static str);
 
 const BUILD: &[Tool] = &[("cc", "build-essential")];
 const TESTS: &[Tool] = &[
+    ("chromium", "chromium"),
     ("curl", "curl"),
+    ("h2load", "nghttp2-client"),
     ("ip", "iproute2"),
-    ("nft", "nftables"),
+    ("nghttp", "nghttp2-client"),
+    ("openssl", "openssl"),
     ("nginx", "nginx-light"),
     ("redis-server", "redis-server"),
     ("setpriv", "util-linux"),

@@ -6,13 +6,13 @@ use aya_ebpf::bindings::{
     BPF_FIB_LKUP_RET_FRAG_NEEDED, BPF_FIB_LKUP_RET_NO_NEIGH, BPF_FIB_LKUP_RET_SUCCESS,
     BPF_FIB_LKUP_RET_UNSUPP_LWT, bpf_fib_lookup as FibLookup,
 };
-use aya_ebpf::helpers::generated::{bpf_fib_lookup, bpf_redirect};
+use aya_ebpf::helpers::generated::{bpf_fib_lookup, bpf_redirect, bpf_xdp_adjust_head};
 use aya_ebpf::programs::XdpContext;
 use aya_log_ebpf::warn;
 
 use crate::checksum::Change;
 use crate::maps::{Counter, Endpoint, Flow, FlowKey};
-use crate::packet::{ACK, ICMP, ICMPV6, IPV4_CHECKSUM, Ip, Packet, SYN, TCP, TCP_CHECKSUM, Tcp};
+use crate::packet::{ACK, ETHERNET_LEN, ICMP, ICMPV6, IPV4_CHECKSUM, Ip, Packet, SYN, TCP, TCP_CHECKSUM, Tcp};
 use crate::state::{count, end_flow, flow};
 use crate::thinning::is_redundant;
 
@@ -114,6 +114,7 @@ fn forward(ctx: &XdpContext, ip: &Ip, flow: &mut Flow) -> Option<u32> {
         // A default route would leak backbone addresses to the Internet.
         BPF_FIB_LKUP_RET_SUCCESS if route.ifindex != arrived_on => {
             decrement_ttl(ctx, ip)?;
+strip_tags(ctx, ip)?;
             ctx.store(0, &route.dmac)?;
             ctx.store(6, &route.smac)?;
             count(Counter::Steered);
@@ -161,6 +162,14 @@ fn route(ctx: &XdpContext, ip: &Ip, alias: &Endpoint, arrived_on: u32) -> (u32, 
     let status =
         unsafe { bpf_fib_lookup(ctx.ctx.cast(), &mut route, size_of::<FibLookup>() as i32, 0) };
     (status as u32, route)
+}
+
+/// VLAN tags mean nothing on the backbone. What is left of the header ends in the right type.
+#[inline(always)]
+fn strip_tags(ctx: &XdpContext, ip: &Ip) -> Option<()> {
+    let tags_len = (ip.offset - ETHERNET_LEN) as i32;
+    // SAFETY: no pointer into the packet is held.
+    (tags_len == 0 || unsafe { bpf_xdp_adjust_head(ctx.ctx, tags_len) } == 0).then_some(())
 }
 
 #[inline(always)]

@@ -21,6 +21,7 @@ pub const ACK: u8 = 0x10;
 /// Hop-by-hop, routing and destination options: they share one length format (RFC 8200, 4).
 const EXTENSION_HEADERS: [u8; 3] = [0, 43, 60];
 const MAX_EXTENSION_HEADERS: usize = 3;
+const MAX_VLAN_TAGS: usize = 2;
 
 /// `T` is always a struct or array of integers, for which any bytes are valid.
 pub trait Packet {
@@ -117,17 +118,22 @@ pub struct Ip {
 }
 
 impl Ip {
-    /// The IP header of an Ethernet frame.
-    #[inline(always)]
-    pub fn of_frame(packet: &impl Packet) -> Option<Self> {
-        match u16::from_be(packet.load(12)?) {
-            0x0800 => Self::at(packet, ETHERNET_LEN, false),
-            0x86dd => Self::at(packet, ETHERNET_LEN, true),
-            _ => None,
+    /// The IP header of an Ethernet frame, behind up to two VLAN tags.
+#[inline(always)]
+pub fn of_frame(packet: &impl Packet) -> Option<Self> {
+    let mut offset = ETHERNET_LEN;
+    for _ in 0..=MAX_VLAN_TAGS {
+        match u16::from_be(packet.load(offset - 2)?) {
+            0x0800 => return Self::at(packet, offset, false),
+            0x86dd => return Self::at(packet, offset, true),
+            0x8100 | 0x88a8 => offset += 4,
+            _ => break,
         }
     }
+    None
+}
 
-    #[inline(always)]
+#[inline(always)]
     pub fn at(packet: &impl Packet, offset: u32, v6: bool) -> Option<Self> {
         if v6 { Self::v6(packet, offset) } else { Self::v4(packet, offset) }
     }

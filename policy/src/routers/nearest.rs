@@ -42,12 +42,16 @@ pub fn targets<'a>(
     miss: &Miss<'a>,
 ) -> impl Iterator<Item = (&'a Neighbour, Source)> + Clone + use<'a> {
     let takes_agent = rules.mode == Mode::Origin;
-    miss.neighbours.iter().filter_map(move |target| match target {
-        Neighbour { holds: true, is_border: true, .. } => Some((target, Source::Copy(target.node))),
-        Neighbour { is_agent: true, .. } if takes_agent => {
-            Some((target, Source::Agent(target.node)))
+    miss.neighbours.iter().filter(|target| !target.is_black_hole).filter_map(move |target| {
+        match target {
+            Neighbour { holds: true, is_border: true, .. } => {
+                Some((target, Source::Copy(target.node)))
+            }
+            Neighbour { is_agent: true, .. } if takes_agent => {
+                Some((target, Source::Agent(target.node)))
+            }
+            _ => None,
         }
-        _ => None,
     })
 }
 
@@ -58,7 +62,17 @@ pub fn towards_origin(rules: &Rules, miss: &Miss<'_>) -> Route {
     let parent =
         fetch.node().and_then(|parent| miss.neighbour(parent)).filter(|parent| parent.is_border);
     let target = agent.map(|agent| Source::Agent(agent.node)).or(parent.map(|_| fetch));
-    Route { fetch, target: target.ok_or(FetchReason::NoTarget) }
+    let is_lost = target
+        .and_then(|target| miss.neighbour(target.node()?))
+        .is_some_and(|target| target.is_black_hole);
+    Route {
+        fetch,
+        target: if is_lost {
+            Err(FetchReason::BlackHole)
+        } else {
+            target.ok_or(FetchReason::NoTarget)
+        },
+    }
 }
 
 /// The nearest parent, or else the origin. Equal parents share the URLs between them.

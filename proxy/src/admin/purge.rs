@@ -47,7 +47,13 @@ pub async fn purge(State(node): State<Arc<Node>>, body: Bytes) -> Result<Json<Ou
     let order: Order = serde_json::from_slice(&body).map_err(|_| {
         refuse("send exactly one of {\"url\": ...}, {\"prefix\": ...} and {\"tag\": ...}".into())
     })?;
-    let (purge, links) = node.purge(scope(&node, &order).map_err(refuse)?, true);
+    // Purges are carried out in order, so the last one's confirmation stands for all.
+    let mut purges: Vec<_> = scopes(&node, &order)
+        .map_err(refuse)?
+        .into_iter()
+        .map(|scope| node.purge(scope, true))
+        .collect();
+    let (purge, links) = purges.pop().ok_or_else(|| refuse("there is nothing to purge".into()))?;
     info!("purged {order:?}");
 
     let confirmations = links.iter().map(async |link| {
@@ -78,7 +84,7 @@ pub async fn purge(State(node): State<Arc<Node>>, body: Bytes) -> Result<Json<Ou
     }))
 }
 
-fn scope(node: &Node, order: &Order) -> Result<Scope, String> {
+fn scopes(node: &Node, order: &Order) -> Result<Vec<Scope>, String> {
     match order {
         Order::Url(text) | Order::Prefix(text) | Order::Tag(text) if text.len() > MAX_LEN => {
             Err(format!("it is longer than {MAX_LEN} bytes"))
@@ -86,12 +92,17 @@ fn scope(node: &Node, order: &Order) -> Result<Scope, String> {
         Order::Tag(tag) if tag.is_empty() || tag.contains([',', ' ', '\t']) => {
             Err(format!("{tag:?} is not one tag"))
         }
-        Order::Tag(tag) => Ok(Scope::Tag(tag.clone())),
+        Order::Tag(tag) => Ok(vec![Scope::Tag(tag.clone())]),
         Order::Url(url) | Order::Prefix(url) => {
             let (request, site) = super::target(node, url)?;
+            let (authority, target) = (&request.authority, request.target.as_str());
             Ok(match order {
-                Order::Url(_) => Scope::Object(Key::of(&site, &request).id().0),
-                _ => Scope::Prefix(format!("http://{}{}", request.authority, request.target)),
+                Order::Url(_) => Key::with_each_scheme(&site, authority, target)
+                    .map(|key| Scope::Object(key.id().0))
+                    .into(),
+                _ => ["http", "https"]
+                    .map(|scheme| Scope::Prefix(format!("{scheme}://{authority}{target}")))
+                    .into(),
             })
         }
     }

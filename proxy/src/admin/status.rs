@@ -53,6 +53,8 @@ pub struct PeerStatus {
     pub hops: u32,
     pub load: u8,
     pub location_bytes: u64,
+    /// What it sends does not reach clients, so it gets only trials.
+    pub black_hole: bool,
 }
 
 impl Status {
@@ -72,6 +74,7 @@ impl Status {
             hops: peer.config.hops,
             load: peer.load(),
             location_bytes: peer.location_bytes.load(Relaxed),
+            black_hole: peer.exits.iter().any(|exit| exit.lock().is_black_hole()),
         });
         let (counted_objects, learned_entries, costs) = {
             let policy = node.policy.lock();

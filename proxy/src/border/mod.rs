@@ -3,43 +3,44 @@
 mod miss;
 mod offer;
 mod relay;
+pub mod streams;
+mod triage;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use http::{Method, StatusCode};
+use http::StatusCode;
 use offramp_policy::Policy;
 use tokio::net::{TcpListener, TcpStream};
+use tokio::time::timeout;
+use tracing::debug;
 
 pub use miss::pinned;
 
-use crate::cache::{Lookup, Query};
-use crate::config::Site;
 use crate::exchange::{Exchange, Reply};
 use crate::handoff::Place;
-use crate::http::{Client, Ending, Endpoints, Incoming, Rejection, Request, Socket, forwarded};
+use crate::http::{Client, Ending, Endpoints, Incoming, Rejection, Request, Socket};
 use crate::listen;
-use crate::metrics::Served;
 use crate::node::Node;
 use crate::problem::warn_rarely;
-use crate::routing;
 use offer::Offered;
-
-/// Tiers of proxies may share a name, but not this many.
-const MAX_PASSES: usize = 4;
+use triage::{Triage, triage};
 
 /// Accepts clients until the node drains.
-pub async fn serve(node: Arc<Node>, listener: TcpListener) {
+pub async fn serve(node: Arc<Node>, listener: TcpListener, is_secure: bool) {
     while let Some((stream, from)) =
         node.draining.run_until_cancelled(listen::accept(&listener)).await
     {
         let counted = node.metrics.connections.enter();
         if node.metrics.connections.get() <= node.config.load().limits.connections {
-            let served = connection(node.clone(), stream, from);
+            let served = connection(node.clone(), stream, from, is_secure);
             node.tasks.spawn(async move { (served.await, counted) });
         } else {
             warn_rarely("refusing clients: limits.connections is reached".into());
-            tokio::spawn(turn_away(node.clone(), stream, from));
+            // A handshake is more work than a full node should do, so TLS clients get just a close.
+            if !is_secure {
+                tokio::spawn(turn_away(node.clone(), stream, from));
+            }
         }
     }
 }
@@ -61,10 +62,30 @@ async fn turn_away(node: Arc<Node>, stream: TcpStream, from: SocketAddr) -> Opti
     .await
 }
 
-async fn connection(node: Arc<Node>, stream: TcpStream, from: SocketAddr) -> Option<()> {
-    let endpoints = Endpoints { client: from, service: stream.local_addr().ok()? };
-    let client = Client { socket: Socket::new(stream).ok()?, unread: bytes::BytesMut::new() };
-    let mut connection = Connection { node: &node, endpoints, steerable: None };
+async fn connection(
+    node: Arc<Node>,
+    stream: TcpStream,
+    from: SocketAddr,
+    is_secure: bool,
+) -> Option<()> {
+    let endpoints = Endpoints { client: from, service: stream.local_addr().ok()?, is_secure };
+    let mut client = Client { socket: Socket::new(stream).ok()?, unread: bytes::BytesMut::new() };
+    let mut connection = Connection { node: &node, endpoints, steerable: None, is_http2: false };
+    if is_secure {
+        let patience = node.config.load().limits.head_timeout;
+        let handshake = Box::pin(timeout(
+            patience,
+            client.socket.accept_tls(node.certificates.current()?, patience),
+        ));
+        connection.is_http2 = handshake
+            .await
+            .ok()?
+            .inspect_err(|error| debug!("no TLS with {from}: {error}"))
+            .ok()?;
+        if connection.is_http2 {
+            return Box::pin(connection.serve_http2(client)).await;
+        }
+    }
     let mut step = Step::Idle(client);
     loop {
         step = match step {
@@ -91,6 +112,7 @@ struct Connection<'a> {
     node: &'a Arc<Node>,
     endpoints: Endpoints,
     steerable: Option<bool>,
+    is_http2: bool,
 }
 
 impl Connection<'_> {
@@ -111,47 +133,17 @@ impl Connection<'_> {
         }
     }
 
-    async fn answer(&mut self, mut place: Place, mut request: Request) -> Option<Step> {
+    async fn answer(&mut self, mut place: Place, request: Request) -> Option<Step> {
         let (node, peer) = (self.node, self.endpoints.client.ip());
         let mut exchange = Exchange::new(node, peer);
-        let access = &exchange.config.access;
-        exchange.client =
-            forwarded::client(&request.headers, peer, |address| access.trusts(address));
-        if !access.trusts(peer) {
-            forwarded::remove_claims(&mut request.headers);
-        }
-        let site = match admit(&exchange, &request) {
-            Ok(site) => site,
-            Err(rejection) => {
-                return send(
-                    &exchange,
-                    place,
-                    &request,
-                    exchange.refusal(rejection, Some(&request)),
-                )
-                .await;
+        match triage(&mut exchange, self.endpoints, request.over(self.endpoints.is_secure)).await {
+            Triage::Refused(request, reply) => send(&exchange, place, &request, reply).await,
+            Triage::Relay(request, site) => {
+                Box::pin(relay::relay(&exchange, place.home().await?, &request, &site, peer)).await
             }
-        };
-        let is_plain_read = matches!(request.method, Method::GET | Method::HEAD)
-            && !request.has_body()
-            && request.upgrade.is_none();
-        if !is_plain_read || access.is_direct(exchange.client, &request) {
-            return Box::pin(relay::relay(&exchange, place.home().await?, request, &site, peer))
-                .await;
-        }
-
-        let query = Query::new(request, site);
-        let reply = match node.cache.lookup(&query).await {
-            Lookup::Hit(response, status, refresh) => {
-                if let Some(miss) = refresh {
-                    node.cache.refresh(
-                        &query,
-                        miss,
-                        routing::from_origin(node, &query, self.endpoints),
-                    );
-                }
-                routing::note_hit(node, &exchange.config, || query.subject());
-                let size = response.body().len().unwrap_or(0);
+            Triage::Miss(query, miss) => Box::pin(self.miss(&exchange, place, &query, miss)).await,
+            Triage::Hit(query, reply) => {
+                let size = reply.response.body().len().unwrap_or(0);
                 if Policy::may_shed(&exchange.config.forwarding.rules(), node.load.percent(), size)
                 {
                     match Box::pin(self.shed(&exchange, place, &query, size)).await? {
@@ -159,45 +151,10 @@ impl Connection<'_> {
                         Offered::Declined(stayed, ..) => place = stayed,
                     }
                 }
-                Reply::new(
-                    response,
-                    status,
-                    if status.ttl.is_some() { Served::Stale } else { Served::Hit },
-                )
+                send(&exchange, place, &query.request, reply).await
             }
-            Lookup::Miss(_) if query.only_if_cached() => {
-                let rejection = Rejection(
-                    StatusCode::GATEWAY_TIMEOUT,
-                    "The request takes only a stored response, and there is none.",
-                );
-                exchange.refusal(rejection, Some(&query.request))
-            }
-            Lookup::Miss(miss) => return Box::pin(self.miss(&exchange, place, &query, miss)).await,
-        };
-        send(&exchange, place, &query.request, reply).await
+        }
     }
-}
-
-/// The request's site, if it may be served.
-fn admit(exchange: &Exchange<'_>, request: &Request) -> Result<Arc<Site>, Rejection> {
-    if exchange.config.access.denies(exchange.client, request) {
-        return Err(Rejection(StatusCode::FORBIDDEN, "Access is denied."));
-    }
-    if forwarded::passes(&request.headers, &exchange.node.name) >= MAX_PASSES {
-        return Err(Rejection(
-            StatusCode::LOOP_DETECTED,
-            "The request keeps coming back to this server.",
-        ));
-    }
-    // It would show a client its own cookies and credentials, and our fields.
-    if request.method == Method::TRACE {
-        return Err(Rejection(StatusCode::METHOD_NOT_ALLOWED, "TRACE is not served."));
-    }
-    exchange
-        .config
-        .site(request.host())
-        .cloned()
-        .ok_or(Rejection(StatusCode::MISDIRECTED_REQUEST, "No site here has that name."))
 }
 
 /// Answers from this node. A request body that nobody reads ends the connection.
@@ -209,7 +166,7 @@ async fn send(
 ) -> Option<Step> {
     let client = place.home().await?;
     let ending = exchange.reply(&client, Some(request), reply, request.has_body()).await;
-    after(client, ending).await
+    after(exchange, client, ending).await
 }
 
 async fn reject(
@@ -219,13 +176,13 @@ async fn reject(
     rejection: Rejection,
 ) -> Option<Step> {
     let ending = exchange.reply(&client, request, exchange.refusal(rejection, request), true).await;
-    after(client, ending).await
+    after(exchange, client, ending).await
 }
 
-async fn after(mut client: Client, ending: Ending) -> Option<Step> {
+async fn after(exchange: &Exchange<'_>, mut client: Client, ending: Ending) -> Option<Step> {
     if ending == Ending::KeepAlive {
         return Some(Step::Idle(client));
     }
-    Box::pin(client.finish(ending)).await;
+    Box::pin(client.finish(ending, exchange.config.limits.stall_timeout)).await;
     None
 }

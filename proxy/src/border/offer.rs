@@ -1,5 +1,7 @@
 //! Offers a request to one node after another, and hands the connection to the one that is ready.
 
+use std::time::Instant;
+
 use offramp_policy::{FetchReason, Miss, Source};
 
 use super::{Connection, Step};
@@ -55,14 +57,26 @@ impl Connection<'_> {
         let mut trail = Trail::begin(node, query.subject(), source, &[]);
         while let Some((peer, errand)) = trail.next() {
             let Some(session) = peer.session() else { break };
+            // A search can end at a node that the router would not have picked.
+            let exit = peer.exit(endpoints.client.ip());
+            let min_size = Some(min_size).filter(|_| !exit.lock().is_closed(Instant::now()));
             let terms = Terms {
                 errand,
-                min_size: Some(min_size),
+                min_size,
                 validators: validators.clone(),
                 is_trusted,
+                http2: self.is_http2.then(|| exchange.config.access.digest()),
+            };
+            let declined = |place: Place, (response, reason): (Option<Response>, FetchReason)| {
+                Some(Offered::Declined(
+                    place,
+                    response,
+                    if min_size.is_none() { FetchReason::BlackHole } else { reason },
+                ))
             };
             let handed_off = |Promise { status, facts }: Promise| {
                 node.observe(query.key.id(), facts);
+                exit.lock().use_at(Instant::now(), exchange.config.forwarding.black_hole_retry);
                 exchange.handed_off(&query.request, &peer.config.name, status, facts.size);
             };
             if let Some(away) = place.away_on(&session) {
@@ -71,8 +85,8 @@ impl Connection<'_> {
                     continue;
                 }
                 let Answer::Serving(promise) = answer else {
-                    let (response, reason) = visit.collect(answer, patience).await;
-                    return Some(Offered::Declined(place, response, reason));
+                    let collected = visit.collect(answer, patience).await;
+                    return declined(place, collected);
                 };
                 handed_off(promise);
                 return Some(Offered::HandedOff(place.served(node).await?.into()));
@@ -92,8 +106,8 @@ impl Connection<'_> {
                     Moved::Stayed(stayed, kept) => (place, visit) = (stayed, kept),
                 }
             }
-            let (response, reason) = visit.collect(answer, patience).await;
-            return Some(Offered::Declined(place, response, reason));
+            let collected = visit.collect(answer, patience).await;
+            return declined(place, collected);
         }
         trail.end(None);
         Some(Offered::Declined(place, None, FetchReason::TargetFailed))

@@ -11,60 +11,65 @@ use crate::cache::Key;
 use crate::cache::purge::Scope;
 use crate::config::Site;
 use crate::exchange::{Exchange, Reply};
-use crate::handoff::Place;
+
 use crate::http::{
-    Body, CacheStatus, Client, Ending, Interim, Request, Response, Sent, fields, send, with_interim,
+    Body, CacheStatus, Client, Ending, Interim, Request, Sent, fields, send, with_interim,
 };
 use crate::metrics::Served;
 use crate::origin::Call;
 
+/// How a relayed request counts.
+fn kind(exchange: &Exchange<'_>, request: &Request) -> (Served, Option<FetchReason>) {
+    if exchange.config.access.is_direct(exchange.client, request) {
+        (Served::Direct, None)
+    } else {
+        (Served::Fetch, Some(FetchReason::Request))
+    }
+}
+
+/// Makes the call, and purges what it has changed.
+pub async fn forward(exchange: &Exchange<'_>, call: Call<'_>) -> Reply {
+    let (node, Call { site, request, .. }) = (exchange.node, &call);
+    let (site, request) = (*site, *request);
+    let (served, reason) = kind(exchange, request);
+    let takes_parent =
+        served != Served::Direct && request.upgrade.is_none() && site.suits_plain_proxies(request);
+    let parent = node.peers.http_parent(node).filter(|_| takes_parent);
+    let result = node.origins.send(Call { proxy: parent.as_ref(), ..call }).await;
+    let response = result.unwrap_or_else(|error| exchange.page(error, Some(request)));
+    // RFC 9111, 4.4.
+    if !request.method.is_safe() && (200..400).contains(&response.status().as_u16()) {
+        for key in changed_by(request, response.headers(), site) {
+            node.purge(Scope::Object(key.id().0), false);
+        }
+    }
+    let is_bypass =
+        served == Served::Direct || matches!(request.method, Method::GET | Method::HEAD);
+    Reply {
+        response,
+        status: CacheStatus::forwarded(if is_bypass { "bypass" } else { "method" }),
+        served,
+        reason,
+    }
+}
+
 pub async fn relay(
     exchange: &Exchange<'_>,
     mut client: Client,
-    mut request: Request,
+    request: &Request,
     site: &Site,
     peer: IpAddr,
 ) -> Option<Step> {
     let (node, limits) = (exchange.node, &exchange.config.limits);
-    if is_last_hop(&mut request) {
-        let reply = Reply::new(Response::new(Body::EMPTY), CacheStatus::default(), Served::Refusal);
-        return super::send(exchange, Place::Here(client), &request, reply).await;
-    }
-    let request = &request;
-    let is_direct = exchange.config.access.is_direct(exchange.client, request);
-    let (served, reason) = if is_direct {
-        (Served::Direct, None)
-    } else {
-        (Served::Fetch, Some(FetchReason::Request))
-    };
+    let (served, reason) = kind(exchange, request);
     node.metrics.served(served, reason);
-
     let answer = async |body: Body, interim: Interim| {
-        let parent =
-            node.peers.http_parent(node).filter(|_| !is_direct && request.upgrade.is_none());
-        let result = node
-            .origins
-            .send(Call {
-                site,
-                request,
-                peer,
-                body,
-                interim: Some(interim),
-                proxy: parent.as_ref(),
-            })
-            .await;
-        let mut response = result.unwrap_or_else(|error| exchange.page(error, Some(request)));
-        // RFC 9111, 4.4.
-        if !request.method.is_safe() && (200..400).contains(&response.status().as_u16()) {
-            for key in changed_by(request, response.headers(), site) {
-                node.purge(Scope::Object(key.id().0), false);
-            }
-        }
-        let is_read = matches!(request.method, Method::GET | Method::HEAD);
-        exchange.sign(
-            &mut response,
-            CacheStatus::forwarded(if is_direct || is_read { "bypass" } else { "method" }),
-        );
+        let Reply { mut response, status, .. } = forward(
+            exchange,
+            Call { body, interim: Some(interim), ..Call::new(site, request, peer) },
+        )
+        .await;
+        exchange.sign(&mut response, status);
         response
     };
     let sent = if request.has_body() {
@@ -91,11 +96,11 @@ pub async fn relay(
         sent
     };
     exchange.log(Some(request), sent, served, reason);
-    after(client, sent.ending).await
+    after(exchange, client, sent.ending).await
 }
 
 /// Counts this hop off an OPTIONS request's `Max-Forwards` (RFC 9110, 7.6.2).
-fn is_last_hop(request: &mut Request) -> bool {
+pub fn is_last_hop(request: &mut Request) -> bool {
     let hops =
         request.headers.get(header::MAX_FORWARDS).and_then(|hops| fields::decimal(hops.as_bytes()));
     let Some(hops) = hops.filter(|_| request.method == Method::OPTIONS) else { return false };
@@ -111,7 +116,10 @@ fn changed_by(request: &Request, response: &HeaderMap, site: &Site) -> Vec<Key> 
     targets.extend(named.into_iter().flatten());
     targets.sort();
     targets.dedup();
-    targets.iter().map(|target| Key::new(site, &request.authority, target)).collect()
+    targets
+        .iter()
+        .flat_map(|target| Key::with_each_scheme(site, &request.authority, target))
+        .collect()
 }
 
 /// The path and query that a reference leads to, if it stays on the request's host (RFC 3986, 5.2).
@@ -124,6 +132,7 @@ fn resolve(request: &Request, reference: &str) -> Option<String> {
         let authority = uri.authority()?.as_str();
         authority
             .strip_suffix(":80")
+            .or(authority.strip_suffix(":443"))
             .unwrap_or(authority)
             .eq_ignore_ascii_case(&request.authority)
             .then_some(())?;

@@ -15,7 +15,7 @@ use crate::http::{Request, Response};
 /// For how long the misses of an object are counted if it must be validated at every use.
 const ALWAYS_STALE_COUNT_LIFE: u64 = 3600;
 
-/// The URL that an object is stored under.
+/// The URL that an object is stored under. A site may answer differently over TLS, so the scheme counts.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Key {
     url: Arc<str>,
@@ -23,12 +23,12 @@ pub struct Key {
 }
 
 impl Key {
-    pub fn new(site: &Site, authority: &str, target: &str) -> Self {
+    pub fn new(site: &Site, scheme: &str, authority: &str, target: &str) -> Self {
         let Some((path, query)) = target
             .split_once('?')
             .filter(|_| site.query != QueryString::Keep || !site.ignore_params.is_empty())
         else {
-            return Self::of_url(&["http://", authority, target].concat());
+            return Self::of_url(&[scheme, "://", authority, target].concat());
         };
         fn name(parameter: &str) -> &str {
             parameter.split_once('=').map_or(parameter, |(name, _)| name)
@@ -46,11 +46,16 @@ impl Key {
             parameters.sort_by_key(|parameter| name(parameter));
         }
         let mark = if parameters.is_empty() { "" } else { "?" };
-        Self::of_url(&["http://", authority, path, mark, &parameters.join("&")].concat())
+        Self::of_url(&[scheme, "://", authority, path, mark, &parameters.join("&")].concat())
     }
 
     pub fn of(site: &Site, request: &Request) -> Self {
-        Self::new(site, &request.authority, request.target.as_str())
+        Self::new(site, request.scheme(), &request.authority, request.target.as_str())
+    }
+
+    /// For a purge, which means a URL with either scheme.
+    pub fn with_each_scheme(site: &Site, authority: &str, target: &str) -> [Self; 2] {
+        ["http", "https"].map(|scheme| Self::new(site, scheme, authority, target))
     }
 
     pub fn of_url(url: &str) -> Self {
@@ -185,7 +190,7 @@ mod tests {
         let url = |query: QueryString, ignored: &[&str], target: &str| {
             let ignore_params = ignored.iter().map(|name| name.to_string()).collect();
             let site = Site { query, ignore_params, ..Site::of("http://o".parse().unwrap()) };
-            Key::new(&site, "h", target).url().to_owned()
+            Key::new(&site, "http", "h", target).url().to_owned()
         };
         assert_eq!(url(QueryString::Keep, &[], "/p?b=1&a=2"), "http://h/p?b=1&a=2");
         assert_eq!(url(QueryString::Sort, &[], "/p?b=2&a=3&b=1"), "http://h/p?a=3&b=2&b=1");

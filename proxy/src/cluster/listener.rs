@@ -142,6 +142,9 @@ async fn read(
             }
             Up::Purges(gossip) => purges.handle(node, gossip),
             Up::Lesson(lesson) => node.policy.lock().learn(&lesson, node.started.elapsed()),
+            Up::Census(connections) => {
+                drop(caller.outbox.send(Down::Fates(node.guests.fates(&connections))))
+            }
             Up::Ping => drop(caller.outbox.send(Down::Pong)),
         }
     }

@@ -2,6 +2,7 @@
 //! visits and summaries, and a bulk one for long bodies, so that the first never waits on them.
 
 mod bulk;
+mod exit_watch;
 mod listener;
 mod peer;
 mod peers;

@@ -2,14 +2,14 @@
 
 use std::convert::Infallible;
 use std::io;
-use std::net::{Shutdown, SocketAddr};
+use std::net::{IpAddr, Shutdown, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
 use offramp_policy::{Neighbour, NodeId, ObjectId, Summary};
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use socket2::SockRef;
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::sync::mpsc;
@@ -18,6 +18,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use super::bulk::Claims;
+use super::exit_watch::ExitWatch;
 use super::purges::PurgeLink;
 use super::secure::{Credentials, Purpose, SecureError};
 use super::session::Session;
@@ -39,6 +40,8 @@ pub struct Peer {
     pub proxy: Option<OriginUrl>,
     /// What finding its copies has put on each link between us.
     pub location_bytes: AtomicU64,
+    /// For IPv4 clients, and for IPv6 ones.
+    pub exits: [Mutex<ExitWatch>; 2],
     /// How many ICP queries in a row it has left unanswered.
     pub unanswered: AtomicU32,
     session: ArcSwapOption<Session>,
@@ -56,6 +59,7 @@ impl Peer {
             proxy: config.address.try_into().ok().filter(|_| config.protocol == Protocol::Http),
             location_bytes: AtomicU64::new(0),
             unanswered: AtomicU32::new(0),
+            exits: Default::default(),
             retired: CancellationToken::new(),
             config,
             session: ArcSwapOption::empty(),
@@ -75,17 +79,27 @@ impl Peer {
             .map_or_else(|| self.session().is_some(), |proxy| node.origins.is_proxy_up(proxy))
     }
 
+    pub fn exit(&self, client: IpAddr) -> &Mutex<ExitWatch> {
+        &self.exits[usize::from(client.is_ipv6())]
+    }
+
     pub fn load(&self) -> u8 {
         self.session().map_or(0, |session| session.load.load(Ordering::Relaxed))
     }
 
     /// `None` if it is down, or of no use to a site that has this `agent`.
-    pub fn as_neighbour(&self, node: &Node, agent: Option<&String>) -> Option<Neighbour> {
+    pub fn as_neighbour(
+        &self,
+        node: &Node,
+        agent: Option<&String>,
+        client: IpAddr,
+    ) -> Option<Neighbour> {
         let is_border = self.session().is_some_and(|session| session.is_border);
         let is_agent = agent == Some(&self.config.name);
         let is_of_use = is_border || is_agent || self.proxy.is_some();
         (is_of_use && self.is_up(node)).then(|| Neighbour {
             load: self.load(),
+            is_black_hole: self.exit(client).lock().is_closed(Instant::now()),
             is_border,
             is_agent,
             is_parent: self.config.parent && (is_border || self.proxy.is_some()),
@@ -225,6 +239,7 @@ impl Peer {
                     self.location_bytes.fetch_add(wire_len(&delta) as u64 + 66, Ordering::Relaxed);
                     self.summary.write().apply(&delta);
                 }
+                Down::Fates(fates) => session.take_fates(fates),
                 Down::Resync => *self.summary.write() = Summary::default(),
                 Down::Load(percent) => session.load.store(percent, Ordering::Relaxed),
                 Down::Purges(gossip) => purges.handle(node, gossip),
@@ -245,7 +260,19 @@ impl Peer {
         if let Some((control, request)) = session.last_costs.lock().take() {
             policy.costs.observe_messages(control as f64, request as f64);
         }
+        let (name, retry) = (&self.config.name, node.config.load().forwarding.black_hole_retry);
         for (client, delivery) in deliveries {
+            let (mut exit, family) = (
+                self.exits[usize::from(client.is_ipv6())].lock(),
+                if client.is_ipv6() { "IPv6" } else { "IPv4" },
+            );
+            match (exit.observe(&delivery, Instant::now(), retry), exit.is_black_hole()) {
+                (true, true) => warn!(
+                    "peer {name} is a black hole for {family} clients, and gets no connections for now; its upstream must accept this node's addresses as a source"
+                ),
+                (true, false) => info!("peer {name} reaches {family} clients again"),
+                _ => {}
+            }
             policy.delivered(Some(self.id), client, &delivery, node.started.elapsed());
         }
     }

@@ -1,17 +1,18 @@
 //! One life of the link to a peer, as the visits that use it see it.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::sync::atomic::{AtomicU8, AtomicU64, Ordering};
 use std::time::Duration;
 
 use offramp_policy::Lesson;
 use parking_lot::Mutex;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 
 use super::bulk::Claims;
 use super::wire::Up;
+use crate::handoff::inheritance::Fate;
 use crate::handoff::protocol::{Ticket, ToEntry, ToTarget, VisitId};
-use crate::http::Response;
+use crate::http::{Endpoints, Response};
 
 pub struct Session {
     outbox: mpsc::UnboundedSender<Up>,
@@ -25,6 +26,8 @@ pub struct Session {
     pub(super) load: AtomicU8,
     /// The bytes of the last handoff's messages, and of its request alone.
     pub last_costs: Mutex<Option<(usize, usize)>>,
+    /// Who waits for the answers to a census, in the order of asking.
+    censuses: Mutex<VecDeque<oneshot::Sender<Vec<(Endpoints, Fate)>>>>,
 }
 
 impl Session {
@@ -38,6 +41,7 @@ impl Session {
             is_border,
             load: AtomicU8::new(0),
             last_costs: Mutex::default(),
+            censuses: Mutex::default(),
         }
     }
 
@@ -60,6 +64,22 @@ impl Session {
     pub fn send(&self, id: VisitId, message: ToTarget) {
         // If the link is lost, the visit learns that from its inbox.
         let _ = self.outbox.send(Up::Visit(id, message));
+    }
+
+    /// What the peer knows of these connections. `None` if it does not answer.
+    pub async fn census(
+        &self,
+        connections: Vec<Endpoints>,
+        patience: Duration,
+    ) -> Option<Vec<(Endpoints, Fate)>> {
+        let (sender, answer) = oneshot::channel();
+        self.censuses.lock().push_back(sender);
+        self.outbox.send(Up::Census(connections)).ok()?;
+        tokio::time::timeout(patience, answer).await.ok()?.ok()
+    }
+
+    pub(super) fn take_fates(&self, fates: Vec<(Endpoints, Fate)>) {
+        let _ = self.censuses.lock().pop_front().map(|waiting| waiting.send(fates));
     }
 
     pub fn teach(&self, lesson: Lesson) {

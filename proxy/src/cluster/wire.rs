@@ -1,20 +1,22 @@
 //! The frames of a control connection: a 4-byte length, then one message in postcard's encoding.
 //! The order of variants and fields is the format, so new variants go at the end.
+//! A frame may hold the keys of a client's TLS session, so each buffer is wiped.
 
 use std::io;
 
-use futures_util::{SinkExt, StreamExt};
 use offramp_policy::{Delivery, Delta, Lesson, Prefix};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use socket2::SockRef;
-use tokio::io::{ReadHalf, WriteHalf};
-use tokio_util::codec::{FramedRead, FramedWrite, LengthDelimitedCodec};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
+use zeroize::Zeroizing;
 
 use super::purges::Gossip;
 use super::secure::Stream;
 use crate::config::{Config, Location, Role};
+use crate::handoff::inheritance::Fate;
 use crate::handoff::protocol::{ToEntry, ToTarget, VisitId};
+use crate::http::Endpoints;
 
 /// Above a whole receive buffer of unread bytes, and a whole log of purges.
 const MAX_FRAME: usize = 64 << 20;
@@ -48,6 +50,8 @@ pub enum Up {
     Ping,
     Purges(Gossip),
     Lesson(Lesson),
+    /// What has become of these connections, which an earlier process of this node handed off?
+    Census(Vec<Endpoints>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -61,6 +65,8 @@ pub enum Down {
     Load(u8),
     /// Forget the summary. The whole of it follows.
     Resync,
+    /// Those of a census that this node knows.
+    Fates(Vec<(Endpoints, Fate)>),
 }
 
 /// What can wait for a packet that it shares with others.
@@ -75,30 +81,38 @@ pub struct Reports {
 pub fn wire_len(message: &impl Serialize) -> usize {
     /// Our length, a TLS record's header and tag, and TCP, IPv4 and Ethernet.
     const OVERHEAD: usize = 4 + 22 + 66;
-    OVERHEAD
-        + postcard::serialize_with_flavor(message, postcard::ser_flavors::Size::default())
-            .unwrap_or(0)
+    OVERHEAD + encoded_len(message)
 }
 
-pub struct Reader(FramedRead<ReadHalf<Stream>, LengthDelimitedCodec>);
-pub struct Writer(FramedWrite<WriteHalf<Stream>, LengthDelimitedCodec>);
+fn encoded_len(message: &impl Serialize) -> usize {
+    postcard::serialize_with_flavor(message, postcard::ser_flavors::Size::default()).unwrap_or(0)
+}
+
+pub struct Reader(ReadHalf<Stream>);
+pub struct Writer(WriteHalf<Stream>);
 
 /// Exchanges greetings, and returns the other node's.
 pub async fn open(stream: Stream, hello: Hello) -> io::Result<(Reader, Writer, Hello)> {
     SockRef::from(stream.get_ref()).set_tcp_notsent_lowat(MAX_UNSENT)?;
     let (read, write) = tokio::io::split(stream);
-    let codec = || LengthDelimitedCodec::builder().max_frame_length(MAX_FRAME).new_codec();
-    let (mut reader, mut writer) =
-        (Reader(FramedRead::new(read, codec())), Writer(FramedWrite::new(write, codec())));
+    let (mut reader, mut writer) = (Reader(read), Writer(write));
     writer.send([hello]).await?;
     let theirs = reader.next().await?;
     Ok((reader, writer, theirs))
 }
 
 impl Reader {
+    /// If it is cancelled, the link must be dropped.
     pub async fn next<T: DeserializeOwned>(&mut self) -> io::Result<T> {
-        let frame =
-            self.0.next().await.ok_or_else(|| io::Error::other("the connection closed"))??;
+        let len = self.0.read_u32().await.map_err(|_| io::Error::other("the connection closed"))?
+            as usize;
+        let mut frame = Zeroizing::new(vec![
+            0;
+            Some(len)
+                .filter(|len| *len <= MAX_FRAME)
+                .ok_or(io::ErrorKind::InvalidData)?
+        ]);
+        self.0.read_exact(&mut frame).await?;
         postcard::from_bytes(&frame).map_err(io::Error::other)
     }
 }
@@ -109,11 +123,16 @@ impl Writer {
         &mut self,
         messages: impl IntoIterator<Item = T>,
     ) -> io::Result<()> {
-        for message in messages {
-            self.0
-                .feed(bytes::Bytes::from(postcard::to_stdvec(&message).map_err(io::Error::other)?))
-                .await?;
+        let messages: Vec<_> =
+            messages.into_iter().map(|message| (encoded_len(&message), message)).collect();
+        // It must not grow, since that would leave a copy behind.
+        let mut frames =
+            Zeroizing::new(Vec::with_capacity(messages.iter().map(|(len, _)| 4 + len).sum()));
+        for (len, message) in messages {
+            frames.extend((len as u32).to_be_bytes());
+            postcard::to_io(&message, &mut *frames).map_err(io::Error::other)?;
         }
-        SinkExt::<bytes::Bytes>::flush(&mut self.0).await
+        self.0.write_all(&frames).await?;
+        self.0.flush().await
     }
 }

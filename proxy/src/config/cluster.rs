@@ -120,6 +120,10 @@ pub struct Forwarding {
     #[serde(deserialize_with = "values::duration")]
     pub flow_idle: Duration,
     pub thin_acks: bool,
+    pub move_http2: bool,
+    pub max_flows: usize,
+    #[serde(deserialize_with = "values::duration")]
+    pub black_hole_retry: Duration,
 }
 
 impl Default for Forwarding {
@@ -138,6 +142,9 @@ impl Default for Forwarding {
             counted_objects: 1_000_000,
             flow_idle: Duration::from_secs(300),
             thin_acks: true,
+            move_http2: true,
+            max_flows: crate::datapath::MAX_STEERED,
+            black_hole_retry: Duration::from_secs(10),
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::Path;
+use std::sync::Arc;
 
 use encoding_rs::{Encoding, UTF_8};
 use toml::de::{DeTable, DeValue};
@@ -10,6 +11,7 @@ use super::validate::{Invalid, validate};
 use super::{Admin, Config, Secret};
 use crate::Problem;
 use crate::http::Pages;
+use crate::tls::origin::Trust;
 
 const MIN_SECRET_LEN: usize = 32;
 
@@ -41,6 +43,7 @@ impl Config {
 
     fn read_files(&mut self, folder: &Path) -> Result<(), Invalid> {
         self.node.state_dir = folder.join(&self.node.state_dir);
+        self.node.pin_dir = folder.join(&self.node.pin_dir);
         if let Some(file) = self.log.access.as_mut().filter(|file| *file != Path::new("-")) {
             *file = folder.join(&file);
         }
@@ -49,6 +52,37 @@ impl Config {
                 Invalid::new("errors.pages", format!("could not read {}: {error}", pages.display()))
             };
             self.errors.loaded = Pages::load(&pages).map_err(unreadable)?;
+        }
+        for (index, site) in self.sites.iter_mut().map(Arc::make_mut).enumerate() {
+            [&mut site.cert_file, &mut site.key_file, &mut site.origin_ca_file]
+                .into_iter()
+                .flatten()
+                .for_each(|file| *file = folder.join(&file));
+            let read = |file: &Path| {
+                let trust = fs::read(file)
+                    .map(|pem| Trust { name: None, authorities: Some(pem) })
+                    .map_err(|error| error.to_string());
+                let trust = trust.and_then(|trust| {
+                    trust
+                        .config()
+                        .map(|_| trust)
+                        .map_err(|_| "it holds no certificate in PEM form".into())
+                });
+                trust.map_err(|why| {
+                    Invalid::new(
+                        format!("site.{index}.origin_ca_file"),
+                        format!("could not read {}: {why}", file.display()),
+                    )
+                })
+            };
+            let trust = Arc::new(Trust {
+                name: site.origin_name.clone(),
+                ..site.origin_ca_file.as_deref().map(read).transpose()?.unwrap_or_default()
+            });
+            site.origins
+                .iter_mut()
+                .filter_map(|origin| origin.trust.as_mut())
+                .for_each(|old| *old = trust.clone());
         }
         if let Some(cluster) = &mut self.cluster {
             let file = folder.join(&cluster.secret_file);

@@ -62,6 +62,12 @@ pub struct Node {
     pub workers: Option<usize>,
     #[serde(default = "default_state_dir")]
     pub state_dir: PathBuf,
+    #[serde(default = "default_pin_dir")]
+    pub pin_dir: PathBuf,
+}
+
+fn default_pin_dir() -> PathBuf {
+    "/sys/fs/bpf/offramp".into()
 }
 
 fn default_state_dir() -> PathBuf {
@@ -91,6 +97,12 @@ pub enum XdpMode {
 pub struct Tls {
     #[serde(deserialize_with = "values::list")]
     pub listen: Vec<SocketAddr>,
+    #[serde(default = "yes")]
+    pub http2: bool,
+}
+
+const fn yes() -> bool {
+    true
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -201,6 +213,7 @@ impl Config {
                 xdp_mode: XdpMode::Auto,
                 workers: None,
                 state_dir: default_state_dir(),
+                pin_dir: default_pin_dir(),
             },
             tls: None,
             cluster: None,
@@ -219,6 +232,17 @@ impl Config {
     /// Nodes that share a `state_dir` keep out of each other's way.
     pub fn cache_folder(&self) -> PathBuf {
         self.node.state_dir.join(format!("{}.cache", self.node.name))
+    }
+
+    /// The addresses that clients connect to, and whether they speak TLS there.
+    pub fn services(&self) -> impl Iterator<Item = (SocketAddr, bool)> {
+        let secure = self.tls.iter().flat_map(|tls| &tls.listen).map(|address| (*address, true));
+        self.node
+            .listen
+            .iter()
+            .map(|address| (*address, false))
+            .chain(secure)
+            .filter(|_| self.node.role == Role::Border)
     }
 
     /// Whether connections move to or from this node, which takes privileges.
@@ -252,6 +276,7 @@ impl Config {
         let counted = |config: &Self| config.forwarding.counted_objects;
         [
             ("[node]", self.node != new.node),
+            ("tls.listen", self.services().ne(new.services()) && self.node == new.node),
             ("[cluster]", self.cluster != new.cluster),
             ("peer.icp_port, where there was no ICP", new.speaks_icp() && !self.speaks_icp()),
             ("[cache]", self.cache != new.cache),

@@ -19,6 +19,8 @@ pub struct Site {
     pub agent: Option<String>,
     pub cert_file: Option<PathBuf>,
     pub key_file: Option<PathBuf>,
+    pub origin_ca_file: Option<PathBuf>,
+    pub origin_name: Option<String>,
 
     pub balance: Balance,
     #[serde(skip)]
@@ -82,6 +84,8 @@ impl Default for Site {
             agent: None,
             cert_file: None,
             key_file: None,
+            origin_ca_file: None,
+            origin_name: None,
             balance: Balance::RoundRobin,
             turn: Turn::default(),
             health_path: None,
@@ -110,6 +114,11 @@ impl Site {
             .find(|rule| rule.paths.matches(path))
             .map(|rule| rule.threshold)
             .or(self.threshold)
+    }
+
+    /// Other proxies are spoken to in the clear, and would take the request for a plain one.
+    pub(crate) fn suits_plain_proxies(&self, request: &crate::http::Request) -> bool {
+        !request.is_secure && self.origins.iter().all(|origin| origin.trust.is_none())
     }
 
     /// A site for every host.

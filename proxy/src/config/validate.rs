@@ -42,11 +42,14 @@ fn name(key: &str, name: &str) -> Result<(), Invalid> {
 fn node(config: &Config) -> Result<(), Invalid> {
     let node = &config.node;
     name("node.name", &node.name)?;
-    if config.tls.is_some() {
-        return Err(Invalid::new("tls", "this version cannot serve TLS").help("remove [tls]"));
+    if config.tls.is_some()
+        && config.sites.iter().all(|site| site.cert_file.is_none() && site.key_file.is_none())
+    {
+        return Err(Invalid::new("tls", "[tls] needs a certificate")
+            .help("give a [[site]] cert_file and key_file"));
     }
     match node.role {
-        Role::Border if node.listen.is_empty() => {
+        Role::Border if config.services().next().is_none() => {
             Err(Invalid::new("node.listen", "a border needs `listen`").help(
                 "add the address that clients connect to, such as listen = [\"203.0.113.10:80\"]",
             ))
@@ -151,6 +154,12 @@ fn sites(config: &Config) -> Result<(), Invalid> {
         times
             .into_iter()
             .try_for_each(|(key, time)| not_zero(&format!("site.{index}.{key}"), time))?;
+        if site.cert_file.is_some() != site.key_file.is_some() {
+            return Err(Invalid::new(
+                format!("site.{index}"),
+                "`cert_file` and `key_file` go together",
+            ));
+        }
         if site.hosts.is_empty() {
             return Err(Invalid::new(hosts, "`hosts` is empty, so no request reaches this site"));
         }
@@ -182,6 +191,12 @@ fn ranges(config: &Config) -> Result<(), Invalid> {
         ("node.workers", config.node.workers.unwrap_or(1) as u64, 1, 1024),
         ("forwarding.counted_objects", forwarding.counted_objects as u64, 1, 1 << 30),
         ("forwarding.max_handoffs", forwarding.max_handoffs.into(), 1, u32::MAX.into()),
+        (
+            "forwarding.max_flows",
+            forwarding.max_flows as u64,
+            1,
+            crate::datapath::MAX_STEERED as u64,
+        ),
         ("forwarding.max_hops", forwarding.max_hops.into(), 1, 32),
         ("forwarding.tables.single", forwarding.tables.single as u64, 1, 1 << 30),
         ("forwarding.tables.multiple", forwarding.tables.multiple as u64, 1, 1 << 30),
@@ -207,6 +222,7 @@ fn ranges(config: &Config) -> Result<(), Invalid> {
         ("cluster.summary_interval", cluster.summary_interval),
         ("cluster.lookup_timeout", cluster.lookup_timeout),
         ("cluster.suspect_after", cluster.suspect_after),
+        ("forwarding.black_hole_retry", forwarding.black_hole_retry),
         ("forwarding.flow_idle", forwarding.flow_idle),
         ("limits.head_timeout", limits.head_timeout),
         ("limits.keep_alive", limits.keep_alive),

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::net::IpAddr;
 use std::str::FromStr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytesize::ByteSize;
@@ -11,6 +12,8 @@ use ipnet::IpNet;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 use toml::Value;
+
+use crate::tls::origin::Trust;
 
 /// A count of bytes, or text such as `"4KiB"` or `"1.5 GB"`.
 pub fn size<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u64, D::Error> {
@@ -86,11 +89,15 @@ pub fn networks<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<IpNet>
 
 /// Where an origin server listens.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct OriginUrl(Authority);
+pub struct OriginUrl {
+    authority: Authority,
+    /// Set for `https`.
+    pub(crate) trust: Option<Arc<Trust>>,
+}
 
 impl OriginUrl {
     pub fn authority(&self) -> &Authority {
-        &self.0
+        &self.authority
     }
 }
 
@@ -112,18 +119,27 @@ impl FromStr for OriginUrl {
         let authority = uri.authority().ok_or_else(|| wrong("has no host"))?;
         let has_port = authority.as_str().len() > authority.host().len();
         match uri.scheme_str() {
-            Some("http") if uri.path() != "/" || uri.query().is_some() => Err(wrong("has a path")),
-            Some("http") if authority.as_str().contains('@') => Err(wrong("has a user name")),
-            Some("http") if has_port && authority.port().is_none() => Err(wrong("has a bad port")),
-            Some("http") => Ok(Self(authority.clone())),
-            _ => Err(wrong("does not start with http://")),
+            Some("http" | "https") if uri.path() != "/" || uri.query().is_some() => {
+                Err(wrong("has a path"))
+            }
+            Some("http" | "https") if authority.as_str().contains('@') => {
+                Err(wrong("has a user name"))
+            }
+            Some("http" | "https") if has_port && authority.port().is_none() => {
+                Err(wrong("has a bad port"))
+            }
+            Some(scheme @ ("http" | "https")) => Ok(Self {
+                authority: authority.clone(),
+                trust: (scheme == "https").then(Arc::default),
+            }),
+            _ => Err(wrong("does not start with http:// or https://")),
         }
     }
 }
 
 impl fmt::Display for OriginUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "http://{}", self.0)
+        write!(f, "{}://{}", if self.trust.is_some() { "https" } else { "http" }, self.authority)
     }
 }
 

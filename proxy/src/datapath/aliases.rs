@@ -65,7 +65,7 @@ pub fn alias_addresses(config: &Config, reached_at: IpAddr) -> Vec<IpAddr> {
             IpAddr::V4(v4) => v4.is_link_local(),
             IpAddr::V6(v6) => v6.is_unicast_link_local(),
         };
-        let is_service = config.node.listen.iter().any(|service| service.ip() == *address);
+        let is_service = config.services().any(|(service, _)| service.ip() == *address);
         !is_link_local && !is_service && !address.is_loopback()
     };
     let neighbours =

@@ -9,10 +9,12 @@ use aya::maps::{self, MapData};
 use offramp_ebpf::{FlowKey, MAX_FLOWS, Thinning};
 use parking_lot::Mutex;
 
+use crate::http::Endpoints;
+
 /// How many visits a target takes. Each may need a flow while its connection is given back,
 /// so that much of the map is kept for them.
 pub const MAX_GUESTS: usize = MAX_FLOWS as usize / 4;
-const MAX_STEERED: usize = MAX_FLOWS as usize - MAX_GUESTS;
+pub const MAX_STEERED: usize = MAX_FLOWS as usize - MAX_GUESTS;
 
 const BPF_EXIST: u64 = 2;
 
@@ -64,10 +66,31 @@ impl Flows {
             return Err(io::Error::other("the flow table is full"));
         }
         table.map.insert(key, value, 0).map_err(io::Error::other)?;
+        Ok(self.own(&mut table, key))
+    }
+
+    /// Takes over what an earlier process has left in the map. It must be called before any `steer`.
+    pub fn inherit(self: &Arc<Self>) -> Vec<(Endpoints, Flow)> {
+        let left: Vec<_> = self.0.lock().map.keys().flatten().collect();
+        let adopt = |key: FlowKey| {
+            let endpoints = Endpoints {
+                client: key.client.into(),
+                service: key.local.into(),
+                is_secure: false,
+            };
+            (endpoints, self.own(&mut self.0.lock(), key))
+        };
+        left.into_iter().map(adopt).collect()
+    }
+
+    fn own(self: &Arc<Self>, table: &mut Table, key: FlowKey) -> Flow {
         table.next_owner += 1;
-        let owner = table.next_owner;
-        table.owners.insert(key, owner);
-        Ok(Flow { flows: self.clone(), key, owner })
+        table.owners.insert(key, table.next_owner);
+        Flow { flows: self.clone(), key, owner: table.next_owner }
+    }
+
+    pub fn in_use(&self) -> usize {
+        self.0.lock().owners.len()
     }
 
     /// The flows that are in use. A large table is not walked, since that would hold up handoffs;

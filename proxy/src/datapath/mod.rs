@@ -1,7 +1,9 @@
 //! Loads the XDP and TC programs onto the public interface, and keeps their maps.
 
 mod aliases;
+mod attach;
 mod flows;
+mod pins;
 mod preflight;
 mod routes;
 
@@ -9,15 +11,16 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use aya::Ebpf;
 use aya::maps::{Map, MapData, PerCpuArray};
-use aya::programs::tc::TcAttachOptions;
-use aya::programs::{self, LinkOrder, Program, SchedClassifier, TcAttachType, Xdp};
+use aya::programs::links::FdLink;
+use aya::programs::{Program, SchedClassifier, Xdp};
+use aya::{Ebpf, EbpfLoader};
 use offramp_ebpf::Counter;
-use tracing::info;
 
 pub use aliases::{Aliases, alias_addresses};
-pub use flows::{Flow, Flows, MAX_GUESTS};
+use attach::Hook;
+pub use flows::{Flow, Flows, MAX_GUESTS, MAX_STEERED};
+pub use pins::Pins;
 pub use preflight::{Host, inspect};
 use routes::Routes;
 
@@ -36,34 +39,62 @@ pub struct Datapath {
     pub public_index: u32,
     routes: Routes,
     counters: PerCpuArray<MapData, u64>,
-    /// The programs stay attached for as long as this lives.
-    _programs: Ebpf,
+    pins: Option<Pins>,
+    /// The programs stay attached for as long as these live, or are pinned.
+    _programs: (Ebpf, [Option<FdLink>; 2]),
+}
+
+impl Drop for Datapath {
+    /// A start that fails leaves nothing behind, unless an earlier process's downloads need it.
+    fn drop(&mut self) {
+        if self.flows.count() == 0 {
+            self.unpin();
+        }
+    }
 }
 
 impl Datapath {
     /// Must be called inside the runtime, which then carries the programs' log.
     pub fn attach(config: &Config, host: Host) -> Result<Self, Problem> {
         let Host { public_name: interface, public_index, routes, .. } = host;
-        let mut ebpf = load()?;
+        let pins = config.steers().then(|| Pins::create(config)).flatten();
+        let mut ebpf = load(pins.as_ref())?;
         forward_log(&mut ebpf)?;
-        let egress = TcAttachOptions::TcxOrder(LinkOrder::default());
-        program::<SchedClassifier>(&mut ebpf, offramp_ebpf::EGRESS)?
-            .attach_with_options(&interface, TcAttachType::Egress, egress)
-            .map_err(|error| {
-                Problem::new(format!("could not attach TC to {interface}: {}", chain(&error)))
-                    .help(format!("handoff needs Linux 6.6 or later; {PLAIN_CACHE}"))
-            })?;
-        let xdp = program::<Xdp>(&mut ebpf, offramp_ebpf::INGRESS)?;
-        let xdp_mode = config.steers().then(|| attach_xdp(xdp, &interface, config.node.xdp_mode));
+        let hook = Hook { interface: &interface, index: public_index, pins: pins.as_ref() };
+        hook.clear(config.node.xdp_mode);
+        let mut attach = || {
+            let xdp = config
+                .steers()
+                .then(|| {
+                    hook.attach_xdp(
+                        program(&mut ebpf, offramp_ebpf::INGRESS)?,
+                        config.node.xdp_mode,
+                    )
+                })
+                .transpose()?;
+            Ok::<_, Problem>((xdp, hook.attach_tc(program(&mut ebpf, offramp_ebpf::EGRESS)?)?))
+        };
+        let (xdp, tc_link) = attach().inspect_err(|_| drop(pins.as_ref().map(Pins::remove)))?;
+        let (xdp_mode, xdp_link) = xdp.unzip();
         Ok(Self {
-            xdp_mode: xdp_mode.transpose()?,
+            xdp_mode,
             flows: Arc::new(Flows::new(map(&mut ebpf, offramp_ebpf::FLOWS)?)),
             aliases: Aliases::new(map(&mut ebpf, offramp_ebpf::ALIASES)?),
             counters: map(&mut ebpf, offramp_ebpf::COUNTERS)?,
             public_index,
             routes,
-            _programs: ebpf,
+            pins,
+            _programs: (ebpf, [xdp_link.flatten(), tc_link]),
         })
+    }
+
+    pub fn is_pinned(&self) -> bool {
+        self.pins.is_some()
+    }
+
+    /// From now on the programs go when this process does.
+    pub fn unpin(&self) {
+        let _ = self.pins.as_ref().map(Pins::remove);
     }
 
     /// Whether packets from `source` to `client` leave by the public interface.
@@ -98,8 +129,12 @@ impl Datapath {
 }
 
 /// Puts both programs through the kernel's verifier, without attaching them.
-pub fn load() -> Result<Ebpf, Problem> {
-    let mut ebpf = Ebpf::load(offramp_ebpf::OBJECT).map_err(|error| unloadable(&error))?;
+pub fn load(pins: Option<&Pins>) -> Result<Ebpf, Problem> {
+    let mut loader = EbpfLoader::new();
+    if let Some(pins) = pins {
+        loader.map_pin_path(offramp_ebpf::FLOWS, pins.path(offramp_ebpf::FLOWS));
+    }
+    let mut ebpf = loader.load(offramp_ebpf::OBJECT).map_err(|error| unloadable(&error))?;
     program::<Xdp>(&mut ebpf, offramp_ebpf::INGRESS)?.load().map_err(|error| unloadable(&error))?;
     program::<SchedClassifier>(&mut ebpf, offramp_ebpf::EGRESS)?
         .load()
@@ -130,31 +165,6 @@ where
 fn map<T: TryFrom<Map>>(ebpf: &mut Ebpf, name: &str) -> Result<T, Problem> {
     let map = ebpf.take_map(name).and_then(|map| map.try_into().ok());
     map.ok_or_else(|| Problem::new(format!("the eBPF object has no map {name} of the right shape")))
-}
-
-fn attach_xdp(xdp: &mut Xdp, interface: &str, wanted: XdpMode) -> Result<XdpMode, Problem> {
-    let (mode, name, flag) = match wanted {
-        XdpMode::Auto | XdpMode::Native => (XdpMode::Native, "native", programs::XdpMode::Driver),
-        XdpMode::Generic => (XdpMode::Generic, "generic", programs::XdpMode::Skb),
-    };
-    match xdp.attach(interface, flag) {
-        Ok(_) => {
-            info!("XDP is attached to {interface} in {name} mode");
-            Ok(mode)
-        }
-        Err(error) if wanted == XdpMode::Auto => {
-            info!("native XDP is not to be had on {interface}: {}", chain(&error));
-            attach_xdp(xdp, interface, XdpMode::Generic)
-        }
-        Err(error) => Err(Problem::new(format!(
-            "could not attach XDP to {interface} in {name} mode: {}",
-            chain(&error)
-        ))
-        .help(format!(
-            "an interface takes one XDP program (`ip link show {interface}` shows it), and native \
-             mode needs a driver with XDP: try node.xdp_mode = \"auto\""
-        ))),
-    }
 }
 
 fn forward_log(ebpf: &mut Ebpf) -> Result<(), Problem> {

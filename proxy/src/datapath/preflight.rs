@@ -161,7 +161,7 @@ impl Host {
     /// `bpf_fib_lookup` routes only for an interface that forwards.
     fn forwarding(&self, config: &Config) -> Vec<Problem> {
         let name = self.public_name.as_str();
-        let listens = |v6: bool| config.node.listen.iter().any(|service| service.is_ipv6() == v6);
+        let listens = |v6: bool| config.services().any(|(service, _)| service.is_ipv6() == v6);
         let is_off = |family: &str, scope: &str| sysctl(family, scope, "forwarding") == Some(0);
         let off = |family: &str, key: &str| {
             Problem::new(format!(

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use http::StatusCode;
+use http::{StatusCode, Version};
 use offramp_policy::{FetchReason, Report};
 use tokio::time::Instant;
 
@@ -47,7 +47,8 @@ pub async fn prepare(
             Report::default(),
         );
     };
-    let mut asked = request.clone();
+    let version = if terms.http2.is_some() { Version::HTTP_2 } else { request.version };
+    let mut asked = Request { version, ..request.clone().over(endpoints.is_secure) };
     if terms.is_trusted {
         let is_trusted = |address: IpAddr| {
             address == endpoints.client.ip() || exchange.config.access.trusts(address)
@@ -63,7 +64,12 @@ pub async fn prepare(
     }
     let query = Query::new(asked, site);
     let (obtained, report) = routing::resolve(exchange, &query, endpoints, &terms).await;
+    let has_other_lists =
+        terms.http2.is_some_and(|digest| digest != 0 && digest != exchange.config.access.digest());
     let verdict = match obtained {
+        Ok((response, _)) if has_other_lists => {
+            decline(exchange.node, response, FetchReason::Multiplexed).await
+        }
         Ok(obtained) => {
             judge(exchange.node, caller, (request, &query), endpoints, terms.min_size, obtained)
                 .await
@@ -118,7 +124,7 @@ async fn judge(
 fn alias(
     node: &Node,
     caller: &Caller,
-    Endpoints { client, service }: Endpoints,
+    Endpoints { client, service, .. }: Endpoints,
 ) -> Option<SocketAddr> {
     let datapath = node.datapath.as_ref().filter(|_| node.config.load().hands_off())?;
     let Some(&address) =

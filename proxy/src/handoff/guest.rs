@@ -12,6 +12,7 @@ use super::answer::{Verdict, prepare};
 use super::line::Line;
 use super::protocol::{Answer, Offer, Ready, TargetState, ToEntry, ToTarget, VisitId};
 use super::repair::{self, Frozen};
+use crate::border::streams::{self, HeadStart, Work};
 use crate::cluster::Caller;
 use crate::datapath::MAX_GUESTS;
 use crate::exchange::{Exchange, Reply};
@@ -38,8 +39,11 @@ pub async fn host(
         line,
         gauge: Gauge::default(),
     };
+    let is_http2 = offer.terms.http2.is_some();
     if let Some((client, alias, turn)) = guest.arrive(offer).await {
-        guest.stay(client, alias, turn).await;
+        let mut listed = node.guests.list(guest.endpoints);
+        let has_closed = guest.stay(client, alias, turn, is_http2).await;
+        listed.has_closed_unheard = has_closed && guest.line.is_lost();
     }
 }
 
@@ -125,20 +129,33 @@ impl<'a> Guest<'a> {
         }
     }
 
-    async fn stay(&mut self, mut client: Client, alias: SocketAddr, turn: Turn<'a>) {
+    /// Returns whether the connection has been closed in order.
+    async fn stay(
+        &mut self,
+        mut client: Client,
+        alias: SocketAddr,
+        turn: Turn<'a>,
+        is_http2: bool,
+    ) -> bool {
         let patience = self.node.config.load().limits.stall_timeout;
-        match self.serve(&mut client, turn).await {
+        let departure = if is_http2 {
+            Box::pin(self.serve_streams(&mut client, turn)).await
+        } else {
+            self.serve(&mut client, turn).await
+        };
+        match departure {
             Some(Departure::Recall) => {
                 if let Some(Ok(())) =
                     self.line.unless_cancelled(client.socket.acknowledged(patience)).await
                 {
                     self.give_back(client, alias);
                 }
+                false
             }
             // The entry must go on steering until the client has acknowledged our FIN.
             Some(Departure::Close(ending)) => {
                 let close = async {
-                    if !client.finish(ending).await
+                    if !client.finish(ending, patience).await
                         || client.socket.acknowledged(patience).await.is_err()
                     {
                         return false;
@@ -155,9 +172,27 @@ impl<'a> Guest<'a> {
                 } else if client.socket.was_reset() {
                     self.line.send(ToEntry::Closed);
                 }
+                is_closed
             }
-            None => {}
+            None => false,
         }
+    }
+
+    /// The entry decides nothing more for an HTTP/2 connection.
+    async fn serve_streams(
+        &mut self,
+        client: &mut Client,
+        Turn { exchange, request, reply }: Turn<'a>,
+    ) -> Option<Departure> {
+        let (node, released) = (self.node, self.line.released.clone());
+        let stop = async {
+            node.draining.run_until_cancelled(released.cancelled()).await;
+        };
+        let first = HeadStart { exchange, request, work: Work::Done(reply) };
+        self.line
+            .unless_cancelled(streams::serve(node, client, self.endpoints, Some(first), stop))
+            .await
+            .map(Departure::Close)
     }
 
     /// Sends responses for as long as the entry picks this node. `None` if it cancels.
@@ -166,7 +201,8 @@ impl<'a> Guest<'a> {
         loop {
             let limits = node.config.load().limits;
             let Turn { exchange, request, reply } = turn;
-            let sending = exchange.reply(client, Some(&request), reply, self.line.released);
+            let sending =
+                exchange.reply(client, Some(&request), reply, self.line.released.is_cancelled());
             let ending = self.line.unless_cancelled(sending).await?;
             if ending != Ending::KeepAlive {
                 return Some(Departure::Close(ending));

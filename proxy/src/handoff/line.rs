@@ -4,6 +4,7 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
 use tracing::debug;
 
 use super::protocol::{TargetState, ToEntry, ToTarget, VisitId};
@@ -16,12 +17,23 @@ pub struct Line {
     inbox: mpsc::UnboundedReceiver<ToTarget>,
     pub state: TargetState,
     /// The entry is leaving or gone: finish the response, and close.
-    pub released: bool,
+    pub released: CancellationToken,
 }
 
 impl Line {
     pub fn new(caller: Arc<Caller>, id: VisitId, inbox: mpsc::UnboundedReceiver<ToTarget>) -> Self {
-        Self { caller, id, inbox, state: TargetState::Preparing, released: false }
+        Self {
+            caller,
+            id,
+            inbox,
+            state: TargetState::Preparing,
+            released: CancellationToken::new(),
+        }
+    }
+
+    /// Whether the entry can no longer be told anything.
+    pub fn is_lost(&self) -> bool {
+        self.inbox.is_closed()
     }
 
     pub fn send(&mut self, message: ToEntry) {
@@ -34,12 +46,14 @@ impl Line {
     pub async fn receive(&mut self) -> Option<ToTarget> {
         while let Some(message) = self.inbox.recv().await {
             if self.state.handle(&message) {
-                self.released |= matches!(message, ToTarget::Release | ToTarget::Cancel);
+                if matches!(message, ToTarget::Release | ToTarget::Cancel) {
+                    self.released.cancel();
+                }
                 return Some(message);
             }
             debug!("ignored a message that a visit in state {:?} does not allow", self.state);
         }
-        self.released = true;
+        self.released.cancel();
         None
     }
 
@@ -60,7 +74,7 @@ impl Line {
     }
 
     pub async fn until_released(&mut self) {
-        while !self.released {
+        while !self.released.is_cancelled() {
             self.receive().await;
         }
     }

@@ -2,13 +2,16 @@
 //! `guest` and `line` the target's.
 
 mod answer;
+mod first_flight;
 mod guest;
+pub mod inheritance;
 mod line;
 mod place;
 pub mod protocol;
 mod repair;
 mod visit;
 
+pub use first_flight::FirstFlight;
 pub use guest::host;
 pub use place::{Moved, Place};
 pub use visit::Visit;

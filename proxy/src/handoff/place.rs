@@ -102,6 +102,7 @@ impl Place {
                 }
                 if client.unread.len() + tcp::unread(client.socket.as_fd()).unwrap_or(0)
                     > MAX_UNREAD
+                    || datapath.flows.in_use() >= node.config.load().forwarding.max_flows
                 {
                     return Some(Moved::Stayed(Self::Here(client), visit));
                 }
@@ -260,7 +261,7 @@ impl Steering {
 
     /// Restores the connection here. The flow goes only once a socket stands ready for its packets.
     fn resume(mut self, snapshot: Snapshot) -> Option<Client> {
-        let Endpoints { client, service } = self.endpoints;
+        let Endpoints { client, service, .. } = self.endpoints;
         self.flow.as_ref()?.packets()?;
         let restored = Frozen::restore(snapshot, service, client).and_then(|frozen| {
             self.flow = None;
@@ -281,7 +282,7 @@ impl Drop for Steering {
     }
 }
 
-fn reset(Endpoints { client, service }: Endpoints) {
+pub(super) fn reset(Endpoints { client, service, .. }: Endpoints) {
     debug!("resetting the connection of {client}");
     if let (Ok(socket), Ok(runtime)) =
         (provoke_reset(service, client), tokio::runtime::Handle::try_current())

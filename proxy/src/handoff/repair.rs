@@ -6,6 +6,7 @@
 use std::io::{self, Read};
 use std::net::{Shutdown, SocketAddr};
 use std::os::fd::AsFd;
+use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use libc::{SOL_TCP, c_int};
@@ -13,8 +14,10 @@ use offramp_ebpf::Thinning;
 use serde::{Deserialize, Serialize};
 use socket2::{Domain, Type};
 
+use super::first_flight::{Ends, FirstFlight};
 use crate::http::{Client, Socket};
 use crate::sys::tcp;
+use crate::tls::{self, Session};
 
 const REPAIR_ON: u32 = 1;
 const REPAIR_OFF: u32 = 0;
@@ -43,11 +46,13 @@ pub struct Snapshot {
     /// The client has sent its FIN, and `receive_next` is past it.
     read_closed: bool,
     unread: Bytes,
+    rtt_micros: u32,
+    tls: Option<tls::State>,
 }
 
 impl Snapshot {
     pub fn unread_len(&self) -> usize {
-        self.unread.len()
+        self.unread.len() + self.tls.as_ref().map_or(0, |tls| tls.incoming.len())
     }
 
     /// How XDP may thin this connection's acknowledgements. It is off until it is given an end.
@@ -90,13 +95,26 @@ impl Frozen {
     /// Freezes a connection with nothing unacknowledged. The datapath must already mute it: an
     /// acknowledgement that left after this would promise bytes that the snapshot lacks.
     /// On failure the client comes back with the error, if its connection is still of use.
-    pub fn freeze(client: Client, v6: bool) -> Result<Self, (Option<Client>, RepairError)> {
-        let Client { socket, mut unread } = client;
+    pub fn freeze(mut client: Client, v6: bool) -> Result<Self, (Option<Client>, RepairError)> {
+        let tls = match client.socket.export_tls() {
+            Ok(tls) => tls,
+            Err(error) => {
+                return Err((Some(client), RepairError::at("s2n_connection_serialize")(error)));
+            }
+        };
+        let Client { socket, unread } = client;
         let socket =
             socket.into_std().map_err(|error| (None, RepairError::at("epoll_ctl")(error)))?;
         let mut frozen = Self { socket: socket.into(), v6, snapshot: Snapshot::default() };
-        let result = frozen.read_out(&mut unread);
-        frozen.snapshot.unread = unread.freeze();
+        // What the kernel still holds follows what TLS has not decrypted yet.
+        let mut last = tls.as_ref().map_or_else(|| unread.clone(), |tls| tls.incoming[..].into());
+        let result = frozen.read_out(&mut last);
+        (frozen.snapshot.tls, frozen.snapshot.unread) = (tls, unread.freeze());
+        *frozen
+            .snapshot
+            .tls
+            .as_mut()
+            .map_or(&mut frozen.snapshot.unread, |tls| &mut tls.incoming) = last.freeze();
         match result {
             Ok(()) => Ok(frozen),
             Err(error) => Err((frozen.thaw().ok(), error)),
@@ -135,7 +153,9 @@ impl Frozen {
                     timestamp: after.timestamps.then_some(clock.wrapping_add(2)),
                     window,
                     read_closed,
-                    unread: Bytes::new(),
+                    rtt_micros: tcp::counters(self.socket.as_fd())
+                        .map_or(0, |counters| counters.rtt_micros),
+                    ..Snapshot::default()
                 };
                 return Ok(());
             }
@@ -219,14 +239,46 @@ impl Frozen {
         let off =
             if send_window < 2 * self.snapshot.mss { REPAIR_OFF } else { REPAIR_OFF_WITHOUT_PROBE };
         let handle = self.socket.try_clone().map_err(RepairError::at("dup"))?;
+        let tls = self
+            .snapshot
+            .tls
+            .as_ref()
+            .map(Session::import)
+            .transpose()
+            .map_err(RepairError::at("s2n_connection_deserialize"))?;
+        let first_flight = self.first_flight().map_err(RepairError::at("getpeername"))?;
         let socket = tokio::net::TcpStream::from_std(handle.into())
-            .and_then(Socket::new)
+            .and_then(|stream| Socket::restored(stream, tls, first_flight))
             .map_err(RepairError::at("epoll_ctl"))?;
         self.deafen(false)?;
         self.set(libc::TCP_REPAIR, &[off], "TCP_REPAIR")?;
         // Leaving repair mode clears this, and the next listener could not bind beside a TIME_WAIT.
         let _ = self.socket.set_reuse_address(true);
         Ok(Client { socket, unread: self.snapshot.unread.into() })
+    }
+
+    fn first_flight(&self) -> io::Result<FirstFlight> {
+        let Snapshot {
+            send_next,
+            receive_next,
+            mss,
+            window: [_, window, ..],
+            window_scale,
+            rtt_micros,
+            ..
+        } = self.snapshot;
+        let (local, client) = self
+            .socket
+            .local_addr()?
+            .as_socket()
+            .zip(self.socket.peer_addr()?.as_socket())
+            .ok_or(io::ErrorKind::InvalidInput)?;
+        let window =
+            u16::try_from(window >> window_scale.unwrap_or_default().0.min(14)).unwrap_or(u16::MAX);
+        Ok(FirstFlight::new(
+            Ends { local, client, send_next, receive_next, window, mss },
+            Duration::from_micros(rtt_micros.into()),
+        ))
     }
 
     /// Repair mode does not stop a socket from taking packets. A minimum TTL of 255 does, for

@@ -17,10 +17,11 @@ use crate::config::Limits;
 pub(super) const LINGER: Duration = Duration::from_secs(5);
 
 /// A connection's two ends, as the client sees them.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Endpoints {
     pub client: SocketAddr,
     pub service: SocketAddr,
+    pub is_secure: bool,
 }
 
 pub struct Client {
@@ -76,8 +77,8 @@ impl Client {
     }
 
     /// Sends our FIN, and waits a little for the client's. Returns false if it must reset instead.
-    pub async fn finish(&mut self, ending: Ending) -> bool {
-        if ending == Ending::Reset || self.socket.finish_sending().is_err() {
+    pub async fn finish(&mut self, ending: Ending, patience: Duration) -> bool {
+        if ending == Ending::Reset || self.socket.finish_sending(patience).await.is_err() {
             self.socket.reset_on_drop();
             return false;
         }

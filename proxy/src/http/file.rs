@@ -23,12 +23,12 @@ impl BodyFile {
 
     /// Fails if the file ends before `range` does.
     pub async fn read(self: &Arc<Self>, range: Range<u64>) -> io::Result<Bytes> {
-        let file = self.clone();
+        let (file, is_at_hand) = (self.clone(), sys::is_in_page_cache(self.as_fd(), &range));
         let read = move || {
             let mut bytes = vec![0; (range.end - range.start) as usize];
             file.read_exact_at(&mut bytes, range.start).map(|()| bytes.into())
         };
-        spawn_blocking(read).await?
+        if is_at_hand { read() } else { spawn_blocking(read).await? }
     }
 
     /// Gets `range` into the page cache, where sendfile finds it without waiting.

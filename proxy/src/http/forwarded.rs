@@ -2,7 +2,6 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use http::Version;
 use http::header::{self, HeaderMap, HeaderValue};
 
 use super::{Request, fields};
@@ -73,10 +72,10 @@ pub fn add_hop(
     peer: IpAddr,
     node: &str,
 ) -> Result<(), header::InvalidHeaderValue> {
-    let version = if request.version == Version::HTTP_10 { "1.0" } else { "1.1" };
+    let (version, scheme) = (request.protocol().trim_start_matches("HTTP/"), request.scheme());
     let quoted = if peer.is_ipv6() { format!("\"[{peer}]\"") } else { peer.to_string() };
     let members = [
-        ("forwarded", format!("for={quoted};proto=http")),
+        ("forwarded", format!("for={quoted};proto={scheme}")),
         ("x-forwarded-for", peer.to_string()),
         ("via", format!("{version} {node}")),
     ];
@@ -90,7 +89,7 @@ pub fn add_hop(
             .collect();
         headers.insert(name, HeaderValue::from_bytes(&lines.join(&b", "[..]))?);
     }
-    headers.entry("x-forwarded-proto").or_insert(HeaderValue::from_static("http"));
+    headers.entry("x-forwarded-proto").or_insert(HeaderValue::from_static(scheme));
     Ok(())
 }
 

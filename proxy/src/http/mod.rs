@@ -1,5 +1,6 @@
 //! HTTP/1.1 towards clients. It is our own loop because a handoff must own the socket and the
-//! unread bytes, and must stop right after a request's head.
+//! unread bytes, and must stop right after a request's head. `http2` runs the h2 crate on
+//! the same socket.
 
 mod body;
 mod chunked;
@@ -7,6 +8,7 @@ mod client;
 pub mod fields;
 mod file;
 pub mod forwarded;
+pub mod http2;
 mod pages;
 #[cfg(any(test, fuzzing))]
 pub mod properties;

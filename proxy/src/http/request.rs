@@ -30,6 +30,8 @@ pub struct Request {
     pub keeps_alive: bool,
     /// The protocols that the client asks to switch to.
     pub upgrade: Option<HeaderValue>,
+    /// It came over TLS.
+    pub is_secure: bool,
     /// The head as the client sent it.
     pub raw: Bytes,
 }
@@ -130,7 +132,18 @@ impl Request {
         fields::remove_hop_by_hop(&mut headers);
         // CGI programs take it for `HTTP_PROXY`.
         headers.remove("proxy");
-        Ok(Self { method, authority, target, version, headers, framing, keeps_alive, upgrade, raw })
+        Ok(Self {
+            method,
+            authority,
+            target,
+            version,
+            headers,
+            framing,
+            keeps_alive,
+            upgrade,
+            is_secure: false,
+            raw,
+        })
     }
 
     /// A GET of an absolute URL, read as a client's request is, so that it names the same key.
@@ -138,6 +151,31 @@ impl Request {
         Self::parse(format!("GET {url} HTTP/1.0\r\n\r\n").into(), 0)
             .ok()
             .filter(|request| !request.authority.is_empty())
+            .map(|request| {
+                request
+                    .over(url.get(..6).is_some_and(|scheme| scheme.eq_ignore_ascii_case("https:")))
+            })
+    }
+
+    /// The same, as it stands on a connection with or without TLS.
+    #[must_use]
+    pub fn over(mut self, is_secure: bool) -> Self {
+        if is_secure && let Some(host) = self.authority.strip_suffix(":443") {
+            self.authority.truncate(host.len());
+        }
+        Self { is_secure, ..self }
+    }
+
+    pub fn scheme(&self) -> &'static str {
+        if self.is_secure { "https" } else { "http" }
+    }
+
+    pub fn protocol(&self) -> &'static str {
+        match self.version {
+            Version::HTTP_10 => "HTTP/1.0",
+            Version::HTTP_2 => "HTTP/2.0",
+            _ => "HTTP/1.1",
+        }
     }
 
     /// A request with no body whose fields have been changed, and whose `raw` head shows that.

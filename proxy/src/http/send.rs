@@ -90,7 +90,7 @@ pub async fn with_interim<T>(
                 && socket.write([&head], limits.stall_timeout).await.is_err()
             {
                 // Half a head may be out, so nothing more may follow it.
-                return drop(socket.finish_sending());
+                return drop(socket.stop_sending());
             }
         }
     };

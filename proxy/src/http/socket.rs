@@ -1,5 +1,5 @@
-//! A client's TCP socket. Reading and writing take `&self`, so an upload and its response can
-//! run side by side.
+//! A client's TCP socket, with or without TLS. Reading and writing take `&self`, so an upload and
+//! its response can run side by side.
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::net::Shutdown;
@@ -8,49 +8,188 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::BytesMut;
+use bytes::{Buf, BytesMut};
 use nix::sys::sendfile::sendfile;
+use parking_lot::Mutex;
 use socket2::SockRef;
 use tokio::io::Interest;
 use tokio::net::TcpStream;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::BodyFile;
+use crate::handoff::FirstFlight;
 use crate::sys::tcp;
+use crate::tls::{self, Handshake, Session};
 
 /// The most that the kernel queues beyond what the client has room for. Without a limit, a thousand
 /// stalled clients take all of `tcp_mem`, and the others stall too.
 const MAX_UNSENT: u32 = 512 << 10;
 
-pub struct Socket(TcpStream);
+/// How many times longer a client may pause, as a player does, than it may fall silent.
+pub const PAUSES: u32 = 10;
+/// How much plaintext is encrypted before it is written.
+const TLS_STEP: usize = 64 << 10;
+/// How long a session ticket waits for a response to go with.
+const TICKET_WAIT: Duration = Duration::from_millis(20);
+
+pub struct Socket {
+    stream: TcpStream,
+    tls: Option<Box<Mutex<Session>>>,
+    /// Set if the socket has been restored.
+    first_flight: Option<Box<Mutex<FirstFlight>>>,
+}
 
 impl Socket {
     pub fn new(stream: TcpStream) -> io::Result<Self> {
         stream.set_nodelay(true)?;
         SockRef::from(&stream).set_tcp_notsent_lowat(MAX_UNSENT)?;
-        Ok(Self(stream))
+        Ok(Self { stream, tls: None, first_flight: None })
+    }
+
+    pub fn restored(
+        stream: TcpStream,
+        tls: Option<Session>,
+        first_flight: FirstFlight,
+    ) -> io::Result<Self> {
+        Ok(Self {
+            tls: tls.map(|tls| Box::new(tls.into())),
+            first_flight: Some(Box::new(first_flight.into())),
+            ..Self::new(stream)?
+        })
+    }
+
+    /// Returns whether the client has chosen HTTP/2.
+    pub async fn accept_tls(
+        &mut self,
+        config: s2n_tls::config::Config,
+        patience: Duration,
+    ) -> io::Result<bool> {
+        let (mut handshake, mut arrived) = (Handshake::new(config), BytesMut::new());
+        loop {
+            if self.read(&mut arrived, 4096).await? == 0 {
+                return Err(ErrorKind::UnexpectedEof.into());
+            }
+            let (output, outcome) = handshake.advance(&arrived.split());
+            self.write([&output], patience).await?;
+            if let Some(session) = outcome.transpose()? {
+                return Ok(self.tls.insert(Box::new(session.into())).get_mut().is_http2());
+            }
+        }
+    }
+
+    /// Takes the TLS session out, if there is one. After that only [`Self::into_std`] is of use.
+    pub fn export_tls(&mut self) -> io::Result<Option<tls::State>> {
+        Ok(self.tls.as_mut().map(|tls| tls.get_mut().export()).transpose()?)
     }
 
     pub fn into_std(self) -> io::Result<std::net::TcpStream> {
-        self.0.into_std()
+        self.stream.into_std()
     }
 
     /// Appends up to about `room` bytes to `buffer`. Returns 0 once the client has stopped sending.
     pub async fn read(&self, buffer: &mut BytesMut, room: usize) -> io::Result<usize> {
-        // A client that never pauses must not keep the worker to itself.
-        tokio::task::coop::consume_budget().await;
         loop {
+            // A client that never pauses must not keep the worker to itself.
+            tokio::task::coop::consume_budget().await;
+            match self.try_read(buffer, room) {
+                Ok(Some(len)) => return Ok(len),
+                Ok(None) => continue,
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                Err(error) => return Err(error),
+            }
             // An idle connection holds no buffer.
             if buffer.is_empty() {
                 *buffer = BytesMut::new();
             }
-            self.0.readable().await?;
-            buffer.reserve(room);
-            match self.0.try_read_buf(buffer) {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-                result => return result,
+            let has_ticket = self.tls.as_ref().is_some_and(|tls| {
+                let mut session = tls.lock();
+                session.rest();
+                !session.buffers().outgoing.is_empty()
+            });
+            if has_ticket && Box::pin(timeout(TICKET_WAIT, self.stream.readable())).await.is_err() {
+                self.try_flush().or_else(|error| {
+                    if error.kind() == ErrorKind::WouldBlock { Ok(()) } else { Err(error) }
+                })?;
+            } else {
+                self.ready(Interest::READABLE).await?;
             }
         }
+    }
+
+    /// `None` if only part of a record has come.
+    fn try_read(&self, buffer: &mut BytesMut, room: usize) -> io::Result<Option<usize>> {
+        let receive = |buffer: &mut BytesMut| {
+            self.stream.try_io(Interest::READABLE, || Ok(()))?;
+            buffer.reserve(room);
+            self.stream.try_read_buf(buffer)
+        };
+        let Some(mut session) = self.tls.as_ref().map(|tls| tls.lock()) else {
+            return receive(buffer).map(Some);
+        };
+        match session.decrypt(buffer)? {
+            // A request shows its own end, so a missing `close_notify` hides nothing.
+            None => Ok((receive(&mut session.buffers().incoming)? == 0).then_some(0)),
+            decrypted => Ok(decrypted),
+        }
+    }
+
+    /// Waits for the socket, and meanwhile looks after a restored one's first flight.
+    async fn ready(&self, interest: Interest) -> io::Result<()> {
+        while let Some(due) = self.check_first_flight()? {
+            if let Ok(ready) = Box::pin(timeout_at(due, self.stream.ready(interest))).await {
+                return ready.map(drop);
+            }
+        }
+        self.stream.ready(interest).await.map(drop)
+    }
+
+    fn check_first_flight(&self) -> io::Result<Option<Instant>> {
+        self.first_flight.as_ref().map_or(Ok(None), |flight| flight.lock().check(self.as_fd()))
+    }
+
+    /// Writes what TLS has ready, until the kernel takes no more.
+    fn try_flush(&self) -> io::Result<()> {
+        let Some(session) = self.tls.as_ref().map(|tls| tls.lock()) else { return Ok(()) };
+        let outgoing = &mut session.buffers().outgoing;
+        while !outgoing.is_empty() {
+            outgoing.advance(self.stream.try_write(outgoing)?);
+        }
+        Ok(())
+    }
+
+    async fn flush(&self, patience: Duration) -> io::Result<()> {
+        while let Err(error) = self.try_flush() {
+            if error.kind() != ErrorKind::WouldBlock {
+                return Err(error);
+            }
+            self.writable(patience).await?;
+        }
+        tokio::task::coop::consume_budget().await;
+        Ok(())
+    }
+
+    async fn write_encrypted(
+        &self,
+        tls: &Mutex<Session>,
+        parts: &[&[u8]],
+        patience: Duration,
+    ) -> io::Result<()> {
+        // Short parts share a record.
+        let joined = (parts.iter().map(|part| part.len()).sum::<usize>() <= TLS_STEP / 4)
+            .then(|| parts.concat());
+        for part in joined
+            .iter()
+            .map(Vec::as_slice)
+            .chain(parts.iter().copied().filter(|_| joined.is_none()))
+        {
+            for step in part.chunks(TLS_STEP) {
+                tls.lock().encrypt(step)?;
+                if step.len() == TLS_STEP {
+                    self.flush(patience).await?;
+                }
+            }
+        }
+        self.flush(patience).await
     }
 
     /// Writes all of `parts`, unless the client takes nothing for `patience`.
@@ -59,11 +198,14 @@ impl Socket {
         parts: [&[u8]; N],
         patience: Duration,
     ) -> io::Result<()> {
+        if let Some(tls) = &self.tls {
+            return Box::pin(self.write_encrypted(tls, &parts, patience)).await;
+        }
         let mut slices = parts.map(IoSlice::new);
         let mut slices = &mut slices[..];
         IoSlice::advance_slices(&mut slices, 0);
         while !slices.is_empty() {
-            match self.0.try_write_vectored(slices) {
+            match self.stream.try_write_vectored(slices) {
                 Ok(written) => IoSlice::advance_slices(&mut slices, written),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {
                     self.writable(patience).await?
@@ -75,7 +217,8 @@ impl Socket {
         Ok(())
     }
 
-    /// Sends part of a file without copying it, and adds each byte to `sent`.
+    /// Sends part of a file, without copying it unless it must be encrypted, and
+    /// adds each byte to `sent`.
     pub async fn send_file(
         &self,
         file: &Arc<BodyFile>,
@@ -84,12 +227,18 @@ impl Socket {
         sent: &mut u64,
     ) -> io::Result<()> {
         const STEP: u64 = 1 << 20;
+        while !range.is_empty() && self.tls.is_some() {
+            let bytes =
+                file.read(range.start..range.end.min(range.start + 2 * TLS_STEP as u64)).await?;
+            self.write([&bytes], patience).await?;
+            (range.start, *sent) = (range.start + bytes.len() as u64, *sent + bytes.len() as u64);
+        }
         while !range.is_empty() {
             let step = range.start..range.end.min(range.start + STEP);
             file.bring_in(step.clone()).await?;
             let (mut offset, len) = (step.start as libc::off_t, (step.end - step.start) as usize);
-            match self.0.try_io(Interest::WRITABLE, || {
-                Ok(sendfile(&self.0, &***file, Some(&mut offset), len)?)
+            match self.stream.try_io(Interest::WRITABLE, || {
+                Ok(sendfile(&self.stream, &***file, Some(&mut offset), len)?)
             }) {
                 Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
                 Ok(written) => {
@@ -108,16 +257,31 @@ impl Socket {
     /// The kernel wakes a writer only when much of its queue has gone, so a slow reader is told
     /// from a stalled one by what it acknowledges.
     async fn writable(&self, patience: Duration) -> io::Result<()> {
-        let mut queued = tcp::unacknowledged(self.as_fd())?;
+        let mut progress = (tcp::unacknowledged(self.as_fd())?, Instant::now());
         loop {
-            if let Ok(ready) = timeout(patience, self.0.writable()).await {
+            if let Ok(ready) = timeout(patience, self.ready(Interest::WRITABLE)).await {
                 return ready;
             }
-            let before = std::mem::replace(&mut queued, tcp::unacknowledged(self.as_fd())?);
-            if queued == before {
-                return Err(ErrorKind::TimedOut.into());
-            }
+            self.ensure_progress(&mut progress, patience)?;
         }
+    }
+
+    /// Returns the bytes that are unacknowledged. `progress` is their last count, and when it fell to that.
+    fn ensure_progress(
+        &self,
+        progress: &mut (usize, Instant),
+        patience: Duration,
+    ) -> io::Result<usize> {
+        let (queued, waited) = (tcp::unacknowledged(self.as_fd())?, progress.1.elapsed());
+        // It has acknowledged all that its window let us send.
+        let has_paused =
+            || tcp::counters(self.as_fd()).is_ok_and(|counters| counters.unsent as usize >= queued);
+        if queued < progress.0 {
+            *progress = (queued, Instant::now());
+        } else if waited >= patience && (waited >= PAUSES * patience || !has_paused()) {
+            return Err(ErrorKind::TimedOut.into());
+        }
+        Ok(queued)
     }
 
     /// Waits until the client has acknowledged all that was written, or nothing for `patience`.
@@ -125,17 +289,12 @@ impl Socket {
     pub async fn acknowledged(&self, patience: Duration) -> io::Result<()> {
         let (started, mut progress) = (Instant::now(), (usize::MAX, Instant::now()));
         loop {
-            let queued = tcp::unacknowledged(self.as_fd())?;
-            if queued == 0 {
+            if self.ensure_progress(&mut progress, patience)? == 0 {
                 return Ok(());
             }
+            self.check_first_flight()?;
             if self.was_reset() {
                 return Err(ErrorKind::ConnectionReset.into());
-            }
-            if queued < progress.0 {
-                progress = (queued, Instant::now());
-            } else if progress.1.elapsed() > patience {
-                return Err(ErrorKind::TimedOut.into());
             }
             sleep((started.elapsed() / 8).min(Duration::from_millis(250))).await;
         }
@@ -146,19 +305,26 @@ impl Socket {
         tcp::info(self.as_fd()).is_ok_and(|info| info.state == tcp::CLOSE)
     }
 
-    pub fn finish_sending(&self) -> io::Result<()> {
-        SockRef::from(&self.0).shutdown(Shutdown::Write)
+    pub async fn finish_sending(&self, patience: Duration) -> io::Result<()> {
+        self.tls.iter().for_each(|tls| tls.lock().close());
+        self.flush(patience).await?;
+        self.stop_sending()
+    }
+
+    /// Ends our side wherever it stands.
+    pub fn stop_sending(&self) -> io::Result<()> {
+        SockRef::from(&self.stream).shutdown(Shutdown::Write)
     }
 
     /// Makes dropping the socket send a reset, and throw away whatever is unsent.
     pub fn reset_on_drop(&self) {
         // It fails only on a socket that is already dead.
-        let _ = SockRef::from(&self.0).set_linger(Some(Duration::ZERO));
+        let _ = SockRef::from(&self.stream).set_linger(Some(Duration::ZERO));
     }
 }
 
 impl AsFd for Socket {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
+        self.stream.as_fd()
     }
 }

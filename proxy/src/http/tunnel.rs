@@ -33,7 +33,7 @@ impl Client {
                 self.socket.write([&buffer[..len]], limits.tunnel_idle).await?;
                 down.fetch_add(len as u64, Relaxed);
             }
-            self.socket.finish_sending()
+            self.socket.finish_sending(limits.stall_timeout).await
         };
         let idle = async {
             let mut passed = 0;

@@ -7,12 +7,16 @@ use std::time::{Duration, Instant};
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
+use tokio::sync::OnceCell;
+use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 use tracing::{info, warn};
 
 use crate::config::OriginUrl;
 use crate::http::Body;
+use crate::tls;
 
 /// Below the 5 s after which Apache and Node.js close an idle connection, so that a request
 /// seldom meets that close on its way.
@@ -28,6 +32,7 @@ pub struct Server {
     /// The most recently used last.
     idle: Mutex<Vec<(SendRequest<Body>, Instant)>>,
     health: Mutex<Health>,
+    tls: OnceCell<s2n_tls::config::Config>,
 }
 
 #[derive(Default)]
@@ -38,7 +43,7 @@ struct Health {
 
 impl Server {
     pub fn new(url: OriginUrl) -> Self {
-        Self { url, idle: Mutex::default(), health: Mutex::default() }
+        Self { url, idle: Mutex::default(), health: Mutex::default(), tls: OnceCell::new() }
     }
 
     pub fn take_idle(&self) -> Option<SendRequest<Body>> {
@@ -50,16 +55,26 @@ impl Server {
 
     pub async fn connect(&self, patience: Duration) -> io::Result<SendRequest<Body>> {
         let authority = self.url.authority();
-        let address =
-            (authority.host().trim_matches(['[', ']']), authority.port_u16().unwrap_or(80));
-        let stream = timeout(patience, TcpStream::connect(address)).await??;
-        stream.set_nodelay(true)?;
-        let mut builder = http1::Builder::new();
-        builder.max_buf_size(BUFFER).max_headers(MAX_FIELDS);
-        let (sender, connection) =
-            builder.handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
-        tokio::spawn(connection.with_upgrades());
-        Ok(sender)
+        let host = authority.host().trim_matches(['[', ']']);
+        let port = authority.port_u16().unwrap_or(if self.url.trust.is_some() { 443 } else { 80 });
+        let connect = async {
+            let tcp = TcpStream::connect((host, port)).await?;
+            tcp.set_nodelay(true)?;
+            let Some(trust) = &self.url.trust else { return start(tcp).await };
+            let own = trust.clone();
+            let config = self
+                .tls
+                .get_or_try_init(async || {
+                    Ok::<_, io::Error>(spawn_blocking(move || own.config()).await??)
+                })
+                .await?;
+            start(
+                tls::origin::connect(config.clone(), trust.name.as_deref().unwrap_or(host), tcp)
+                    .await?,
+            )
+            .await
+        };
+        timeout(patience, connect).await?
     }
 
     /// Keeps a connection for the next request, once its response has been read.
@@ -102,4 +117,15 @@ impl Server {
             Err(_) => health.fails_check = true,
         }
     }
+}
+
+async fn start(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+) -> io::Result<SendRequest<Body>> {
+    let mut builder = http1::Builder::new();
+    builder.max_buf_size(BUFFER).max_headers(MAX_FIELDS);
+    let (sender, connection) =
+        builder.handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
+    tokio::spawn(connection.with_upgrades());
+    Ok(sender)
 }

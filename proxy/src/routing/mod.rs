@@ -39,7 +39,12 @@ impl<'a> View<'a> {
         rules.threshold =
             query.site.threshold_for(query.request.target.path()).unwrap_or(rules.threshold);
         let (peers, agent) = (node.peers.all(), query.site.agent.as_ref());
-        let neighbours = peers.iter().filter_map(|peer| peer.as_neighbour(node, agent)).collect();
+        let takes_proxies = query.site.suits_plain_proxies(&query.request);
+        let neighbours = peers
+            .iter()
+            .filter(|peer| takes_proxies || peer.proxy.is_none())
+            .filter_map(|peer| peer.as_neighbour(node, agent, client))
+            .collect();
         let origin_hops = peers
             .iter()
             .find(|peer| Some(&peer.config.name) == agent)

@@ -113,6 +113,7 @@ impl Supply {
                 min_size: None,
                 validators: Vec::new(),
                 is_trusted: self.is_trusted,
+                http2: None,
             };
             let (visit, answer) = Visit::offer(
                 &session,

@@ -81,6 +81,11 @@ pub fn info(socket: BorrowedFd<'_>) -> io::Result<Info> {
 #[derive(Clone, Copy, Default)]
 pub struct Counters {
     pub bytes_acked: u64,
+    pub bytes_received: u64,
+    /// Written, and not yet sent.
+    pub unsent: u32,
+    /// Smoothed.
+    pub rtt_micros: u32,
     pub segments_in: u32,
     pub data_segments_out: u32,
     pub retransmitted: u32,
@@ -98,6 +103,9 @@ pub fn counters(socket: BorrowedFd<'_>) -> io::Result<Counters> {
     };
     Ok(Counters {
         bytes_acked: wide(30),
+        bytes_received: wide(32),
+        unsent: words[36],
+        rtt_micros: words[17],
         segments_in: words[35],
         data_segments_out: words[39],
         retransmitted: words[25],

@@ -173,17 +173,23 @@ impl<'a> Interpreter<'a> {
         let parse = |digits: &str| {
             digits.parse().ok().filter(|size| *size <= MAX_SIZE).ok_or(Skip::Size.into())
         };
-        if written == b"-" { return Ok(0); }
+        if written == b"-" {
+            return Ok(0);
+        }
         if let (true, Ok(digits)) =
             (written.iter().all(u8::is_ascii_digit), str::from_utf8(written))
         {
             return parse(digits);
         }
         let written = text::decode(written);
-        if let Some(size) = written.parse::<f64>().ok().filter(|size| written.contains(['e', 'E']) && size.fract() == 0.0) {
-    return parse(&size.to_string());
-}
-let mut groups: Vec<&str> =
+        if let Some(size) = written
+            .parse::<f64>()
+            .ok()
+            .filter(|size| written.contains(['e', 'E']) && size.fract() == 0.0)
+        {
+            return parse(&size.to_string());
+        }
+        let mut groups: Vec<&str> =
             written.split(['.', ',', ' ', '\'', '\u{a0}', '\u{202f}', '\u{2019}']).collect();
         let is_zeros = |group: &&str| !group.is_empty() && group.bytes().all(|digit| digit == b'0');
         let has_fraction = match groups[..] {

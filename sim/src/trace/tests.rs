@@ -145,7 +145,7 @@ fn doubt_gets_a_message_that_names_the_cause() {
         (b"time;client;url;bytes\n1;a;/;5.000\n", "may be 5 or 5000"),
         (b"time,client,url,bytes\n1,a,/x,7,5\n", "not a log line"),
         (b"time,client,url,bytes\n1,a,/x,\n", "unreadable size"),
-(b"PK\x03\x04", "workbook"),
+        (b"PK\x03\x04", "workbook"),
         (&gzip, "/0: "),
     ];
     cases

@@ -49,6 +49,9 @@ pub struct Terms {
     pub validators: Pairs,
     /// The client is a trusted proxy, so what it says of its own client stands.
     pub is_trusted: bool,
+    /// Set for an HTTP/2 connection, whose later requests the entry will not see: a digest of the
+    /// lists that the target must have too, or 0.
+    pub http2: Option<u64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

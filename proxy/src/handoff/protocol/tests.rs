@@ -46,6 +46,7 @@ impl World {
                 min_size: None,
                 validators: vec![],
                 is_trusted: false,
+                http2: None,
             }),
             10..20 => ToTarget::Recall,
             _ => ToTarget::Move { ticket, snapshot: Snapshot::default() },

@@ -1,0 +1,40 @@
+//! The spellings of numbers and times in flags.
+
+use std::time::Duration;
+
+pub fn amount(text: &str) -> Result<f64, &'static str> {
+    text.parse()
+        .ok()
+        .filter(|amount| (0.0..1e15).contains(amount))
+        .ok_or("expected a number, 0 or more")
+}
+
+pub fn share(text: &str) -> Result<f64, &'static str> {
+    let share =
+        text.strip_suffix('%').map_or_else(|| amount(text), |percent| Ok(amount(percent)? / 100.0));
+    share
+        .ok()
+        .filter(|share| *share <= 1.0)
+        .ok_or("expected a share from 0 to 1, such as 0.02 or 2%")
+}
+
+pub fn time(text: &str) -> Result<Duration, &'static str> {
+    text.parse()
+        .map(Duration::from_secs)
+        .or_else(|_| humantime::parse_duration(text))
+        .map_err(|_| "expected a time such as 30s, 12h or 7d")
+}
+
+pub fn period(text: &str) -> Result<Duration, &'static str> {
+    Some(time(text)?).filter(|period| !period.is_zero()).ok_or("it must be above 0")
+}
+
+/// In bits for each second.
+pub fn rate(text: &str) -> Result<f64, &'static str> {
+    let lower = text.to_lowercase();
+    let units = [("gbit", 1e9), ("mbit", 1e6), ("kbit", 1e3)];
+    let rate = units.into_iter().find_map(|(unit, size)| {
+        Some(amount(lower.trim_end_matches("/s").strip_suffix(unit)?.trim()).ok()? * size)
+    });
+    rate.filter(|rate| *rate >= 1e3).ok_or("expected a rate such as 20mbit")
+}

@@ -1,0 +1,43 @@
+//! The lab's own certificate authority, and the certificate that its borders serve.
+
+use std::fs;
+
+use anyhow::Result;
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+
+use crate::client::HOST;
+use crate::{Dual, Lab};
+
+pub const AUTHORITY: &str = "ca.pem";
+pub const CHAIN: &str = "site.pem";
+pub const KEY: &str = "site.key";
+
+impl Lab {
+    /// For the lab's host name, and every address that a border serves.
+    pub(crate) fn write_certificates(&self) -> Result<()> {
+        let mut authority = CertificateParams::default();
+        authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        authority
+            .distinguished_name
+            .push(DnType::CommonName, format!("Offramp lab {}", self.name()));
+        let (authority, key) =
+            (CertifiedIssuer::self_signed(authority, KeyPair::generate()?)?, KeyPair::generate()?);
+        let services = self
+            .plan()
+            .borders
+            .iter()
+            .map(|border| border.service)
+            .chain([Dual::ANYCAST])
+            .flat_map(Dual::both);
+        let mut site = CertificateParams::new(Vec::from_iter(
+            [HOST.to_owned()].into_iter().chain(services.map(|address| address.to_string())),
+        ))?;
+        site.distinguished_name.push(DnType::CommonName, HOST);
+        let files = [
+            (AUTHORITY, authority.pem()),
+            (CHAIN, site.signed_by(&key, &authority)?.pem()),
+            (KEY, key.serialize_pem()),
+        ];
+        files.into_iter().try_for_each(|(name, pem)| Ok(fs::write(self.folder().join(name), pem)?))
+    }
+}

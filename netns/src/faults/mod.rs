@@ -1,0 +1,199 @@
+//! Faults that a lab can be given while it runs: on links, in nodes, and in clients.
+
+mod clients;
+pub mod wire;
+
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, ensure};
+use nix::sys::signal::Signal;
+
+pub use clients::Misbehaviour;
+pub use wire::Impairment;
+
+use crate::plan::{End, INTERNET};
+use crate::{Dual, Lab, LinkKind, installed};
+use wire::Splice;
+
+const USUAL_MTU: u16 = 1500;
+/// A client's switches under `net.ipv4`, with the values that it starts with.
+pub const CLIENT_OPTIONS: [(&str, u8); 4] =
+    [("tcp_timestamps", 1), ("tcp_sack", 1), ("tcp_window_scaling", 1), ("tcp_ecn", 2)];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NodeFault {
+    Kill,
+    Hang,
+    Resume,
+    /// A kill, if it still runs, and a new start.
+    Restart,
+    /// As for a new release: it stops by SIGUSR2, and starts again.
+    Upgrade,
+}
+
+fn wire_name(from: &str, to: &str) -> String {
+    format!("wire.{from}.{to}")
+}
+
+impl Lab {
+    /// The link's kind, and its ends in the order asked for.
+    fn link(&self, from: &str, to: &str) -> Result<(LinkKind, [End; 2])> {
+        let (from, to) = (self.plan().host_named(from), self.plan().host_named(to));
+        let ways = self.plan().links.iter().flat_map(|link| {
+            [0, 1].map(|side| (link.kind, [link.ends[side].clone(), link.ends[1 - side].clone()]))
+        });
+        let ways: Vec<_> = ways.filter(|(_, [near, _])| near.host == from).collect();
+        self.namespace(from)?;
+        let neighbours =
+            ways.iter().map(|(_, [_, far])| far.host.as_str()).collect::<Vec<_>>().join(", ");
+        ways.into_iter().find(|(_, [_, far])| far.host == to).with_context(|| {
+            format!("no link joins {from} and {to}\nhelp:  {from} is linked to {neighbours}")
+        })
+    }
+
+    /// Where frames are taken off a link. What XDP redirects passes no filter on its way out, so
+    /// beyond a border they are taken as they arrive.
+    fn splice(&self, from: &str, to: &str) -> Result<(String, String, Splice)> {
+        let (kind, [near, far]) = self.link(from, to)?;
+        let (name, is_ingress) = (
+            wire_name(&near.host, &far.host),
+            kind == LinkKind::Backbone && self.plan().border(&near.host).is_some(),
+        );
+        let End { host, interface, .. } = if is_ingress { far } else { near };
+        Ok((name, host, Splice { interface, is_ingress }))
+    }
+
+    /// Impairs what `from` sends to its neighbour `to`, in place of any earlier impairment.
+    pub fn impair(
+        &mut self,
+        binary: &Path,
+        from: &str,
+        to: &str,
+        impairment: &Impairment,
+    ) -> Result<()> {
+        self.heal(from, to)?;
+        let (name, host, splice) = self.splice(from, to)?;
+        let _ = std::fs::remove_file(self.log_file(&name));
+        self.start(
+            &name,
+            &host,
+            Command::new(binary).args([
+                "lab",
+                "wire",
+                &serde_json::to_string(&(splice, impairment))?,
+            ]),
+        )?;
+        self.wait_for(&name, || {
+            std::fs::read_to_string(self.log_file(&name)).is_ok_and(|log| log.contains(wire::READY))
+        })
+    }
+
+    pub fn heal(&mut self, from: &str, to: &str) -> Result<()> {
+        let (name, host, splice) = self.splice(from, to)?;
+        if self.processes().iter().any(|process| process.name == name) {
+            // If the wire failed to start, there is no filter.
+            let _ = self.run_tool(
+                &host,
+                "tc",
+                &format!("filter del dev {} {}", splice.interface, splice.hook()),
+            );
+            self.signal(&name, Signal::SIGKILL, true)?;
+            self.forget(&name)?;
+        }
+        Ok(())
+    }
+
+    /// The node's upstream drops what it sends under another border's address.
+    pub fn filter_borrowed_sources(&mut self, binary: &Path, node: &str) -> Result<()> {
+        let borders = self.plan().borders.iter();
+        let borrowed = borders.filter(|border| border.name != node).map(|border| border.service);
+        let borrowed = borrowed.chain(self.plan().border(node).is_none().then_some(Dual::ANYCAST));
+        let from = borrowed.flat_map(Dual::both).map(Into::into).collect();
+        self.impair(
+            binary,
+            node,
+            INTERNET,
+            &Impairment { loss: 1.0, from, ..Impairment::default() },
+        )
+    }
+
+    /// Only `from` knows, so that its other neighbours must learn it by ICMP.
+    pub fn set_mtu(&self, from: &str, to: &str, mtu: u16) -> Result<()> {
+        let (_, [near, _]) = self.link(from, to)?;
+        self.run_tool(&near.host, "ip", &format!("link set {} mtu {mtu}", near.interface))
+    }
+
+    /// `option` is one of [`CLIENT_OPTIONS`].
+    pub fn set_client_option(&self, host: &str, option: &str, value: u8) -> Result<()> {
+        Ok(self
+            .namespace(host)?
+            .run(|| std::fs::write(format!("/proc/sys/net/ipv4/{option}"), value.to_string()))??)
+    }
+
+    pub fn fault_node(&mut self, binary: &Path, node: &str, fault: NodeFault) -> Result<()> {
+        ensure!(
+            self.plan().nodes().any(|known| known == node),
+            "the lab has no node `{node}`\nhelp:  it has {}",
+            Vec::from_iter(self.plan().nodes()).join(", ")
+        );
+        let (signal, ends) = match fault {
+            NodeFault::Kill | NodeFault::Restart => (Signal::SIGKILL, true),
+            NodeFault::Upgrade => (Signal::SIGUSR2, true),
+            NodeFault::Hang => (Signal::SIGSTOP, false),
+            NodeFault::Resume => (Signal::SIGCONT, false),
+        };
+        self.signal(node, signal, ends)?;
+        if matches!(fault, NodeFault::Restart | NodeFault::Upgrade) {
+            self.start_node(binary, node)?;
+            self.wait_for(node, || self.node_status(node).is_ok())?;
+        }
+        Ok(())
+    }
+
+    /// Undoes every fault.
+    pub fn clear_faults(&mut self, binary: &Path) -> Result<()> {
+        let plan = self.plan().clone();
+        for [a, b] in plan
+            .links
+            .iter()
+            .flat_map(|link| [[&link.ends[0], &link.ends[1]], [&link.ends[1], &link.ends[0]]])
+        {
+            self.heal(&a.host, &b.host)?;
+            self.set_mtu(&a.host, &b.host, USUAL_MTU)?;
+        }
+        for border in &plan.borders {
+            CLIENT_OPTIONS.into_iter().try_for_each(|(option, value)| {
+                self.set_client_option(&border.client_host, option, value)
+            })?;
+        }
+        for node in plan.nodes() {
+            let is_running =
+                self.processes().iter().any(|process| process.name == node && process.is_running());
+            self.fault_node(
+                binary,
+                node,
+                if is_running { NodeFault::Resume } else { NodeFault::Restart },
+            )?;
+        }
+        Ok(())
+    }
+
+    fn run_tool(&self, host: &str, tool: &str, line: &str) -> Result<()> {
+        self.namespace(host)?.run(|| run_tool(tool, line))?
+    }
+}
+
+/// Runs `ip` or `tc`.
+fn run_tool(tool: &str, line: &str) -> Result<()> {
+    let output = Command::new(installed(tool, "iproute2")?)
+        .args(line.split(' '))
+        .stdin(Stdio::null())
+        .output()?;
+    ensure!(
+        output.status.success(),
+        "`{tool} {line}` failed: {}",
+        String::from_utf8_lossy(&output.stderr).trim()
+    );
+    Ok(())
+}

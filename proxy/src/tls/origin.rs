@@ -1,0 +1,47 @@
+//! Verified TLS towards an origin.
+
+use std::io;
+
+use s2n_tls::config::Config;
+use s2n_tls::error::Error;
+use s2n_tls_tokio::{TlsConnector, TlsStream};
+use tokio::net::TcpStream;
+
+/// Whom an origin must prove to be.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Trust {
+    /// In place of the URL's host.
+    pub name: Option<String>,
+    /// PEM certificates, in place of the system's.
+    pub authorities: Option<Vec<u8>>,
+}
+
+impl Trust {
+    /// It may read the system's certificates from the disk.
+    pub fn config(&self) -> Result<Config, Error> {
+        let mut config = Config::builder();
+        config.with_system_certs(self.authorities.is_none())?.set_max_blinding_delay(0)?;
+        self.authorities.iter().try_for_each(|pem| config.trust_pem(pem).map(drop))?;
+        config.build()
+    }
+}
+
+pub async fn connect(
+    config: Config,
+    name: &str,
+    tcp: TcpStream,
+) -> io::Result<TlsStream<TcpStream>> {
+    TlsConnector::new(config).connect(name, tcp).await.map_err(|error| {
+        let cause = match error.name() {
+            "S2N_ERR_CERT_EXPIRED" => "its certificate has expired".into(),
+            "S2N_ERR_CERT_INVALID_HOSTNAME" => {
+                format!("its certificate is not for {name}; set origin_name to a name that it has")
+            }
+            "S2N_ERR_CERT_UNTRUSTED" => {
+                "its certificate is not trusted; set origin_ca_file to its issuer's".into()
+            }
+            _ => error.message().to_owned(),
+        };
+        io::Error::other(format!("TLS failed: {cause}"))
+    })
+}

@@ -1,0 +1,139 @@
+//! Requests while nodes are killed and links cut at random. `OFFRAMP_CHAOS` sets how many.
+
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+use offramp_netns::Lab;
+use offramp_netns::client::{Delivery, Download, How};
+use offramp_netns::faults::{Impairment, NodeFault};
+use offramp_sim::topology::Topology;
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+use rand_pcg::Pcg64Mcg;
+
+use crate::support::lab::TestLab;
+use crate::support::{BINARY, OnDrop, wait_until};
+
+const AT_ONCE: usize = 16;
+/// How long after a fault is undone its victims may still be finding out.
+const AFTERMATH: Duration = Duration::from_secs(4);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Broken {
+    Node(usize),
+    Link(usize),
+}
+
+fn break_things(
+    lab: &mut Lab,
+    topology: &Topology,
+    is_over: &AtomicBool,
+) -> Vec<(Broken, Instant, Instant)> {
+    let (mut random, mut faults, binary, names) =
+        (Pcg64Mcg::seed_from_u64(6), Vec::new(), BINARY.as_ref(), topology.names());
+    while !is_over.load(SeqCst) {
+        let (started, lasts) =
+            (Instant::now(), Duration::from_millis(random.random_range(200..2500)));
+        let broken = if faults.len() % 2 == 0 {
+            let node = random.random_range(0..=topology.origin());
+            lab.fault_node(binary, &names[node], NodeFault::Kill).unwrap();
+            std::thread::sleep(lasts / 4);
+            lab.fault_node(binary, &names[node], NodeFault::Restart).unwrap();
+            Broken::Node(node)
+        } else {
+            let link = random.random_range(0..topology.links().len());
+            let (a, b) = topology.links()[link];
+            let ways = [(&names[a], &names[b]), (&names[b], &names[a])];
+            ways.iter().for_each(|(from, to)| {
+                lab.impair(binary, from, to, &Impairment { loss: 1.0, ..Impairment::default() })
+                    .unwrap()
+            });
+            std::thread::sleep(lasts);
+            ways.iter().for_each(|(from, to)| lab.heal(from, to).unwrap());
+            Broken::Link(link)
+        };
+        faults.push((broken, started, Instant::now()));
+        std::thread::sleep(Duration::from_millis(random.random_range(500..2000)));
+    }
+    faults
+}
+
+/// Whether a response from `entry` may have depended on what was broken. Without a head, or for a
+/// fetch, the client cannot tell which other node was involved.
+fn was_using(topology: &Topology, entry: usize, head: Option<&Delivery>, broken: Broken) -> bool {
+    let others: Vec<usize> = match head {
+        Some(Delivery { how: How::Hit, .. }) => Vec::new(),
+        Some(Delivery { how: How::Handoff, served_by, .. }) => {
+            topology.names().iter().position(|name| name == served_by).into_iter().collect()
+        }
+        _ => (0..=topology.origin()).collect(),
+    };
+    match broken {
+        Broken::Node(node) => node == entry || others.contains(&node),
+        Broken::Link(link) => others.iter().any(|&other| {
+            topology.path(entry, other).chain(topology.path(other, entry)).any(|used| used == link)
+        }),
+    }
+}
+
+#[test]
+fn no_wrong_byte_no_hang_and_no_leaked_flow() {
+    let requests =
+        std::env::var("OFFRAMP_CHAOS").map_or(12_000, |requests| requests.parse().unwrap());
+    let mut lab = TestLab::up(&[
+        "forwarding.router=adaptive",
+        "forwarding.threshold=5",
+        "cluster.suspect_after=500ms",
+        "cluster.dead_after=1500ms",
+        "limits.stall_timeout=10s",
+    ]);
+    let (topology, mut random) = (Topology::built_in().unwrap(), Pcg64Mcg::seed_from_u64(5));
+    let download = |_| {
+        let object = (random.random::<f64>().powi(3) * requests as f64 / 10.0) as usize;
+        let size = if object % 40 == 7 { "1MB" } else { ["2KB", "20KB", "100KB"][object % 3] };
+        Download {
+            border: random.random_range(0..4),
+            path: format!(
+                "/{}/{size}/{object}",
+                ["objects", "objects", "dynamic", "chunked"].choose(&mut random).unwrap()
+            ),
+        }
+    };
+    let downloads: Vec<_> = (0..requests).map(download).collect();
+    let (view, is_over, mut failures, mut handoffs) =
+        (Lab::open(lab.name()).unwrap(), AtomicBool::new(false), Vec::new(), 0);
+    let faults = std::thread::scope(|scope| {
+        let breaker = scope.spawn(|| break_things(&mut lab, &topology, &is_over));
+        let stop = OnDrop(|| is_over.store(true, SeqCst));
+        let note = |download: &Download, result: Result<Delivery, _>| match result {
+            Ok(delivery) => handoffs += usize::from(delivery.how == How::Handoff),
+            Err(error) => failures.push((download.border, Instant::now(), error)),
+        };
+        view.download_all(&downloads, AT_ONCE, note).unwrap();
+        drop(stop);
+        breaker.join().unwrap()
+    });
+    let mut refused = 0;
+    for (entry, at, error) in &failures {
+        let said = format!("{error:#}");
+        assert!(!said.contains("was wrong") && !said.contains("deadline has elapsed"), "{said}");
+        refused += usize::from(said.contains("refused"));
+        let is_cause = |(broken, from, until): &(Broken, Instant, Instant)| {
+            (*from..*until + AFTERMATH).contains(at)
+                && if said.contains("refused") {
+                    *broken == Broken::Node(*entry)
+                } else {
+                    was_using(&topology, *entry, error.downcast_ref(), *broken)
+                }
+        };
+        assert!(faults.iter().any(is_cause), "no fault explains, at border {entry}: {said}");
+    }
+    let cut = failures.len() - refused;
+    println!(
+        "{requests} requests, {handoffs} handoffs, {} faults: {refused} refused by a dead entry, {cut} cut",
+        faults.len()
+    );
+    assert!(faults.len() >= 2 && handoffs > requests / 10 && cut <= faults.len() * AT_ONCE * 3);
+    lab.settle().unwrap();
+    wait_until("no flow is left", || lab.plan().nodes().all(|node| lab.status(node)["flows"] == 0));
+}
