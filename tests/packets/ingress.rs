@@ -42,6 +42,22 @@ fn flow_is_rewritten_and_redirected() {
 }
 
 #[test]
+fn vlan_tags_come_off_a_steered_frame_and_stay_on_any_other() {
+    for (cast, tags) in casts()
+        .into_iter()
+        .flat_map(|cast| [(cast, &[0x81, 0, 0, 7][..]), (cast, &[0x88, 0xa8, 0, 9, 0x81, 0, 0, 7])])
+    {
+        let (rig, packet) = steering(cast, cast.alias);
+        let tagged = |frame: Vec<u8>| [&frame[..12], tags, &frame[12..]].concat();
+        assert_eq!(
+            rig.ingress(&tagged(packet.tcp())),
+            Verdict::Redirect(on_backbone(&packet, cast.alias).tcp())
+        );
+        assert_eq!(rig.ingress(&tagged(packet.udp())), Verdict::Pass(tagged(packet.udp())));
+    }
+}
+
+#[test]
 fn other_traffic_passes_untouched() {
     for cast in casts() {
         let (rig, packet) = steering(cast, cast.alias);

@@ -48,9 +48,9 @@ fn dispatch(args: &[&str]) -> Result<()> {
         ["conformance"] => conformance(),
         ["fuzz"] => fuzz("120"),
         ["fuzz", seconds] => fuzz(seconds),
-        ["bench", name, rest @ ..] => {
-            run(cargo("bench").args(["--workspace", "--bench", name, "--"]).args(rest))
-        }
+        ["bench", name, rest @ ..] => run(cargo("bench")
+            .args(["--workspace", "--profile", "dev", "--bench", name, "--"])
+            .args(rest)),
         ["lint"] => lint(),
         ["build-ebpf"] => ebpf::update(),
         ["build-ebpf", "--check"] => {

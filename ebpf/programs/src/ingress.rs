@@ -12,7 +12,9 @@ use aya_log_ebpf::warn;
 
 use crate::checksum::Change;
 use crate::maps::{Counter, Endpoint, Flow, FlowKey};
-use crate::packet::{ACK, ETHERNET_LEN, ICMP, ICMPV6, IPV4_CHECKSUM, Ip, Packet, SYN, TCP, TCP_CHECKSUM, Tcp};
+use crate::packet::{
+    ACK, ETHERNET_LEN, ICMP, ICMPV6, IPV4_CHECKSUM, Ip, Packet, SYN, TCP, TCP_CHECKSUM, Tcp,
+};
 use crate::state::{count, end_flow, flow};
 use crate::thinning::is_redundant;
 
@@ -114,7 +116,7 @@ fn forward(ctx: &XdpContext, ip: &Ip, flow: &mut Flow) -> Option<u32> {
         // A default route would leak backbone addresses to the Internet.
         BPF_FIB_LKUP_RET_SUCCESS if route.ifindex != arrived_on => {
             decrement_ttl(ctx, ip)?;
-strip_tags(ctx, ip)?;
+            strip_tags(ctx, ip)?;
             ctx.store(0, &route.dmac)?;
             ctx.store(6, &route.smac)?;
             count(Counter::Steered);

@@ -119,21 +119,21 @@ pub struct Ip {
 
 impl Ip {
     /// The IP header of an Ethernet frame, behind up to two VLAN tags.
-#[inline(always)]
-pub fn of_frame(packet: &impl Packet) -> Option<Self> {
-    let mut offset = ETHERNET_LEN;
-    for _ in 0..=MAX_VLAN_TAGS {
-        match u16::from_be(packet.load(offset - 2)?) {
-            0x0800 => return Self::at(packet, offset, false),
-            0x86dd => return Self::at(packet, offset, true),
-            0x8100 | 0x88a8 => offset += 4,
-            _ => break,
+    #[inline(always)]
+    pub fn of_frame(packet: &impl Packet) -> Option<Self> {
+        let mut offset = ETHERNET_LEN;
+        for _ in 0..=MAX_VLAN_TAGS {
+            match u16::from_be(packet.load(offset - 2)?) {
+                0x0800 => return Self::at(packet, offset, false),
+                0x86dd => return Self::at(packet, offset, true),
+                0x8100 | 0x88a8 => offset += 4,
+                _ => break,
+            }
         }
+        None
     }
-    None
-}
 
-#[inline(always)]
+    #[inline(always)]
     pub fn at(packet: &impl Packet, offset: u32, v6: bool) -> Option<Self> {
         if v6 { Self::v6(packet, offset) } else { Self::v4(packet, offset) }
     }

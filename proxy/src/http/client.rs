@@ -30,6 +30,7 @@ pub struct Client {
     pub unread: BytesMut,
 }
 
+#[expect(clippy::large_enum_variant, reason = "nearly every one is a request")]
 pub enum Incoming {
     Request(Request),
     Rejected(Rejection),

@@ -244,9 +244,9 @@ fn resolve(
     let authority = match (authority.port_u16(), authority.as_str().strip_prefix(authority.host()))
     {
         (Some(_), after)
-            if !after
-                .and_then(|after| after.strip_prefix(':'))
-                .is_some_and(|port| fields::decimal(port.as_bytes()).is_some()) =>
+            if after
+                .and_then(|after| fields::decimal(after.strip_prefix(':')?.as_bytes()))
+                .is_none() =>
         {
             return Err(BAD_HOST);
         }

@@ -59,7 +59,7 @@ impl World {
     fn target_acts(&mut self, choice: usize) {
         let alias = ([10, 0, 0, 1], 1).into();
         let message = match choice % 24 {
-            0 if choice % 48 == 0 => ToEntry::Closed,
+            0 if choice.is_multiple_of(48) => ToEntry::Closed,
             0 => ToEntry::Aborted,
             1 => ToEntry::NotTaken,
             2 => answer(Answer::Refused(FetchReason::FalseHit)),
