@@ -3,18 +3,21 @@
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand};
-use offramp_proxy::call_admin;
+use offramp_proxy::AdminClient;
 use offramp_proxy::config::{Admin, Config};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
-use crate::print;
+use crate::{print, tables};
+
+/// Where the package keeps a node's file.
+const USUAL_CONFIG: &str = "/etc/offramp/offramp.toml";
 
 #[derive(Args)]
 pub struct Arguments {
-    /// The node's TOML file, for its [admin] section
+    /// The node's TOML file, for its [admin] section [default: /etc/offramp/offramp.toml]
     #[arg(long, short, global = true, value_name = "FILE", env = "OFFRAMP_CONFIG")]
     config: Option<PathBuf>,
     /// The admin port, in place of the file's [default: 127.0.0.1:9070]
@@ -23,6 +26,15 @@ pub struct Arguments {
     /// The file that holds the token, when there is no --config
     #[arg(long, global = true, value_name = "FILE", conflicts_with = "config")]
     token_file: Option<PathBuf>,
+    /// The port's certificate, if it takes TLS and there is no --config
+    #[arg(long, global = true, value_name = "FILE", conflicts_with = "config")]
+    cert_file: Option<PathBuf>,
+    /// Ask this peer of the node instead
+    #[arg(long, global = true, value_name = "NAME")]
+    node: Option<String>,
+    /// Ask the node and all its peers
+    #[arg(long, global = true, conflicts_with = "node")]
+    all: bool,
     /// Print JSON
     #[arg(long, global = true)]
     json: bool,
@@ -43,6 +55,35 @@ enum Command {
     },
     /// Remove objects from every node's cache
     Purge(Purge),
+    /// Show the running config, or the keys under KEY
+    Get { key: Option<String> },
+    /// Change keys, live and in the node's file
+    Set {
+        /// Such as forwarding.threshold=5 or peer.west.hops=2. With no value, the key is removed
+        #[arg(required = true, value_name = "KEY=VALUE")]
+        changes: Vec<String>,
+        /// Only if this is still the running revision
+        #[arg(long, value_name = "N")]
+        revision: Option<u64>,
+    },
+    /// Show who has changed what
+    History,
+    /// Run an earlier revision again
+    Rollback { revision: u64 },
+    /// Read the node's file again, as SIGHUP does, and say how that went
+    Reload,
+    /// Keep other editors out for a while
+    Lease {
+        /// Give it back
+        #[arg(long)]
+        release: bool,
+    },
+    /// Fail the health check, take no connections from peers, and keep no client's open
+    Drain {
+        /// Put the node back in service
+        #[arg(long)]
+        undo: bool,
+    },
 }
 
 #[derive(Args)]
@@ -59,59 +100,141 @@ struct Purge {
     tag: Option<String>,
 }
 
-impl Arguments {
-    pub fn execute(self) -> Result<()> {
-        let mut admin = match (&self.config, &self.token_file) {
-            (Some(file), _) => Config::load(file)?
-                .admin
-                .with_context(|| format!("{} has no [admin] section", file.display()))?,
-            (None, token_file) => Admin::with_token_from(
-                token_file.as_deref().context("give --config FILE, or --token-file FILE")?,
-            )?,
-        };
-        admin.listen = self.admin.unwrap_or(admin.listen);
-        let answer = match self.command {
-            Command::Status => call_admin(&admin, "/api/v1/status", None)?,
-            Command::Explain { url, client } => {
+fn encoded(text: &str) -> String {
+    utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
+}
+
+/// A value is TOML, or else text.
+fn changes(words: &[String]) -> Result<Map<String, Value>> {
+    let pairs = match words {
+        [key, value] if !key.contains('=') => vec![(key.as_str(), value.as_str())],
+        _ => words
+            .iter()
+            .map(|word| word.split_once('=').with_context(|| format!("`{word}` is not KEY=VALUE")))
+            .collect::<Result<_>>()?,
+    };
+    let value = |text: &str| match text.parse::<toml::Value>() {
+        _ if text.is_empty() => Value::Null,
+        Ok(value) if !value.is_datetime() => json!(value),
+        _ => text.into(),
+    };
+    Ok(pairs.into_iter().map(|(key, text)| (key.trim().into(), value(text.trim()))).collect())
+}
+
+impl Command {
+    /// The method, the path below `/api/v1/`, and the body.
+    fn call(&self) -> Result<(&'static str, String, Option<Value>)> {
+        let (method, path, body) = match self {
+            Self::Status => ("GET", "status", None),
+            Self::Explain { url, client } => {
                 let client = client.map(|client| format!("&client={client}")).unwrap_or_default();
-                call_admin(
-                    &admin,
-                    &format!(
-                        "/api/v1/explain?url={}{client}",
-                        utf8_percent_encode(&url, NON_ALPHANUMERIC)
-                    ),
-                    None,
-                )?
+                return Ok(("GET", format!("explain?url={}{client}", encoded(url)), None));
             }
-            Command::Purge(Purge { url, prefix, tag }) => {
-                let orders = [("url", url), ("prefix", prefix), ("tag", tag)];
-                let order =
-                    orders.into_iter().find_map(|(kind, text)| Some(json!({ kind: text? })));
-                call_admin(&admin, "/api/v1/purge", order.as_ref())?
+            Self::Purge(Purge { url, prefix, tag }) => (
+                "POST",
+                "purge",
+                [("url", url), ("prefix", prefix), ("tag", tag)]
+                    .into_iter()
+                    .find_map(|(kind, text)| Some(json!({ kind: text.as_ref()? }))),
+            ),
+            Self::Get { .. } => ("GET", "config", None),
+            Self::Set { changes: words, revision } => {
+                ("PATCH", "config", Some(json!({ "set": changes(words)?, "revision": revision })))
             }
+            Self::History => ("GET", "config/history", None),
+            Self::Rollback { revision } => {
+                ("POST", "config/rollback", Some(json!({ "to": revision })))
+            }
+            Self::Reload => ("POST", "config/reload", None),
+            Self::Lease { release } => {
+                (if *release { "DELETE" } else { "POST" }, "config/lease", None)
+            }
+            Self::Drain { undo } => ("POST", "drain", Some(json!({ "drained": !undo }))),
         };
-        if self.json {
-            print(format_args!("{answer:#}"));
-        } else {
-            let fields = answer.as_object().into_iter().flatten();
-            fields.for_each(|(name, value)| print(format_args!("{name:16} {}", plain(value))));
+        Ok((method, path.into(), body))
+    }
+
+    /// The part of one node's answer that was asked for.
+    fn pick(&self, mut answer: Value, is_json: bool) -> Result<Value> {
+        let Self::Get { key } = self else { return Ok(answer) };
+        let (mut values, Some(key)) = (answer["values"].clone(), key) else {
+            return Ok(if is_json { answer } else { answer["values"].take() });
+        };
+        if let Some(value) = values.get_mut(key) {
+            return Ok(value.take());
         }
-        Ok(())
+        let below: Map<_, _> = values
+            .as_object()
+            .into_iter()
+            .flatten()
+            .filter(|(name, _)| name.starts_with(&format!("{key}.")))
+            .map(|(name, value)| (name.clone(), value.clone()))
+            .collect();
+        ensure!(
+            !below.is_empty(),
+            "`{key}` is not set\nhelp:  `offramp ctl get` lists the keys that are"
+        );
+        Ok(below.into())
     }
 }
 
-fn plain(value: &Value) -> String {
-    let parts: Vec<String> = match value {
-        Value::Null => Vec::new(),
-        Value::String(text) => vec![text.clone()],
-        Value::Array(items) if items.iter().any(Value::is_object) => {
-            return items.iter().map(plain).collect::<Vec<_>>().join(&format!("\n{:17}", ""));
+impl Arguments {
+    fn client(&self) -> Result<AdminClient> {
+        let mut admin = match (&self.token_file, self.config.as_deref()) {
+            (Some(file), None) => {
+                Admin { cert_file: self.cert_file.clone(), ..Admin::with_token_from(file)? }
+            }
+            (_, file) => {
+                let file = file
+                    .or(Some(USUAL_CONFIG.as_ref())
+                        .filter(|usual: &&std::path::Path| usual.exists()))
+                    .context("give --config FILE, or --token-file FILE")?;
+                Config::load(file)?
+                    .admin
+                    .with_context(|| format!("{} has no [admin] section", file.display()))?
+            }
+        };
+        admin.listen = self.admin.unwrap_or(admin.listen);
+        let user = ["OFFRAMP_AUTHOR", "SUDO_USER", "USER"]
+            .into_iter()
+            .find_map(|name| std::env::var(name).ok());
+        Ok(AdminClient { admin, author: user.unwrap_or_else(|| "offramp ctl".into()) })
+    }
+
+    pub fn execute(self) -> Result<()> {
+        let (method, path, body) = self.command.call()?;
+        let node = self.node.as_deref().or(self.all.then_some("*"));
+        let node = node
+            .map(|node| {
+                format!("{}node={}", if path.contains('?') { '&' } else { '?' }, encoded(node))
+            })
+            .unwrap_or_default();
+        let mut answer =
+            self.client()?.call(method, &format!("/api/v1/{path}{node}"), body.as_ref())?;
+        let mut failed = Vec::new();
+        match answer.get("nodes").and_then(Value::as_object).cloned() {
+            None => answer = self.command.pick(answer, self.json)?,
+            Some(results) => {
+                for (name, mut result) in results {
+                    let is_done = result["status"] == 200;
+                    let body = if is_done {
+                        self.command.pick(result["body"].take(), self.json)?
+                    } else {
+                        result["body"].take()
+                    };
+                    answer["nodes"][&name]["body"] = body;
+                    failed.extend((!is_done).then_some(name));
+                }
+            }
         }
-        Value::Array(items) => items.iter().map(plain).collect(),
-        Value::Object(fields) => {
-            fields.iter().map(|(name, value)| format!("{name} {}", plain(value))).collect()
+        match answer.get("nodes").and_then(Value::as_object) {
+            _ if self.json => print(format_args!("{answer:#}")),
+            Some(results) => results.iter().for_each(|(name, result)| {
+                print(format_args!("[{name}]\n{}\n", tables::show(&result["body"])))
+            }),
+            None => print(tables::show(&answer)),
         }
-        other => vec![other.to_string()],
-    };
-    if parts.is_empty() { "-".into() } else { parts.join(", ") }
+        ensure!(failed.is_empty(), "it failed on {}", failed.join(", "));
+        Ok(())
+    }
 }

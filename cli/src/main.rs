@@ -2,15 +2,17 @@
 
 mod ctl;
 mod fault;
+mod init;
 mod inputs;
 mod lab;
 mod node;
 mod sim;
+mod tables;
 mod values;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// A reverse proxy that hands live TCP connections to the node that has the object.
 #[derive(Parser)]
@@ -22,13 +24,15 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Write commented configs, and the secrets, for a new array
+    Init(init::Init),
     /// Run a node. SIGHUP reloads its config, and SIGTERM drains it
     Run(node::Run),
     /// Check a config, and that this host can do what it asks
     Check(node::Check),
     /// Remove the eBPF programs that a stopped node has left for its next start
     Detach(node::Detach),
-    /// Ask a running node, or purge through it
+    /// Ask or change a running node, or all of its array
     Ctl(ctl::Arguments),
     /// Build an ISP in network namespaces, and try Offramp in it (needs root)
     Lab(lab::Arguments),
@@ -38,18 +42,34 @@ enum Command {
     Tune(sim::Tune),
     /// Repeat the experiments of the papers behind the routers
     Papers(sim::Papers),
+    /// Print completions for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages to a folder
+    #[command(hide = true)]
+    Man { folder: std::path::PathBuf },
 }
 
 fn main() -> ExitCode {
+    let done = |result: anyhow::Result<()>| result.map(|()| ExitCode::SUCCESS);
     let result = match Arguments::parse().command {
-        Command::Run(run) => run.execute().map(|()| ExitCode::SUCCESS),
-        Command::Check(check) => check.execute().map(|()| ExitCode::SUCCESS),
-        Command::Detach(detach) => detach.execute().map(|()| ExitCode::SUCCESS),
-        Command::Ctl(ctl) => ctl.execute().map(|()| ExitCode::SUCCESS),
-        Command::Sim(sim) => sim.execute().map(|()| ExitCode::SUCCESS),
-        Command::Tune(tune) => tune.execute().map(|()| ExitCode::SUCCESS),
-        Command::Papers(papers) => papers.execute().map(|()| ExitCode::SUCCESS),
+        Command::Init(init) => done(init.execute()),
+        Command::Run(run) => done(run.execute()),
+        Command::Check(check) => done(check.execute()),
+        Command::Detach(detach) => done(detach.execute()),
+        Command::Ctl(ctl) => done(ctl.execute()),
+        Command::Sim(sim) => done(sim.execute()),
+        Command::Tune(tune) => done(tune.execute()),
+        Command::Papers(papers) => done(papers.execute()),
         Command::Lab(lab) => lab.execute(),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "offramp", &mut script);
+            print(String::from_utf8_lossy(&script));
+            Ok(ExitCode::SUCCESS)
+        }
+        Command::Man { folder } => {
+            done(clap_mangen::generate_to(Arguments::command(), folder).map_err(Into::into))
+        }
     };
     result.unwrap_or_else(|error| {
         eprintln!("error: {error:#}");
@@ -61,4 +81,34 @@ fn main() -> ExitCode {
 fn print(text: impl std::fmt::Display) {
     use std::io::Write;
     let _ = writeln!(std::io::stdout(), "{text}");
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn commands_in_the_manual_parse() {
+        let root = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
+        let pages = std::fs::read_dir(root.join("docs"))
+            .unwrap()
+            .map(|page| page.unwrap().path())
+            .chain([root.join("README.md")]);
+        let text: String = pages
+            .filter_map(|page| std::fs::read_to_string(page).ok())
+            .collect::<String>()
+            .replace("\\\n", " ");
+        let commands: Vec<_> = text
+            .lines()
+            .map(|line| line.trim_start_matches("sudo "))
+            .filter(|line| line.starts_with("offramp "))
+            .collect();
+        assert!(commands.len() > 20);
+        for command in commands {
+            let words = command.split(" #").next().unwrap().split_whitespace();
+            Arguments::try_parse_from(words)
+                .map(drop)
+                .unwrap_or_else(|error| panic!("{command}: {error}"));
+        }
+    }
 }

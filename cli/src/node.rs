@@ -30,15 +30,18 @@ impl Run {
             (None, Some(origin)) => Config::plain(self.listen, origin),
             (None, None) => bail!("give --config, or --listen and --origin"),
         };
-        tracing_subscriber::fmt()
+        let messages = tracing_subscriber::fmt()
             .with_env_filter(
                 EnvFilter::try_from_env("OFFRAMP_LOG").unwrap_or_else(|_| "info".into()),
             )
             .with_writer(stderr)
-            .with_ansi(stderr().is_terminal())
-            .with_target(false)
-            .init();
-        Ok(offramp_proxy::run(config, self.config.as_deref())?)
+            .with_target(false);
+        if config.log.json_messages {
+            messages.json().flatten_event(true).init()
+        } else {
+            messages.with_ansi(stderr().is_terminal()).init()
+        }
+        Ok(offramp_proxy::run(config)?)
     }
 }
 

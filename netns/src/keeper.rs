@@ -4,6 +4,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::SocketAddr;
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -17,7 +18,7 @@ use nix::unistd::Pid;
 use serde::{Deserialize, Serialize};
 
 use crate::namespace::{Namespace, on_new_thread};
-use crate::sys;
+use crate::{door, sys};
 
 const FOLDERS: &str = "/var/cache";
 const FOLDER_PREFIX: &str = "offramp-lab.";
@@ -58,6 +59,9 @@ pub(crate) fn remove_if_stale(folder: &Path) -> io::Result<bool> {
     fs::remove_dir_all(folder).map(|()| true)
 }
 
+/// The descriptors of a keeper's namespaces, and the address of its door.
+type Holdings = (Vec<i32>, Option<SocketAddr>);
+
 /// The keeper's `main`. It prints its namespaces' descriptors, and then waits on standard input:
 /// a byte means "stay", and the end of input means that its maker is gone.
 pub fn keep(name: &str, hosts: usize) -> Result<()> {
@@ -77,9 +81,11 @@ pub fn keep(name: &str, hosts: usize) -> Result<()> {
         Ok((lock, (0..hosts).map(|_| Namespace::create()).collect::<io::Result<_>>()?))
     };
     let held = prepare();
-    let report: Result<Vec<i32>, String> = match &held {
+    let report: Result<Holdings, String> = match &held {
         Ok((_, namespaces)) => {
-            Ok(namespaces.iter().map(|namespace| namespace.as_fd().as_raw_fd()).collect())
+            let descriptors =
+                namespaces.iter().map(|namespace| namespace.as_fd().as_raw_fd()).collect();
+            Ok((descriptors, namespaces.first().and_then(|border| door::open(border).ok())))
         }
         Err(error) => Err(format!("{error:#}")),
     };
@@ -103,6 +109,8 @@ pub(crate) struct Keeper {
     /// Tells it from a later process with the same id.
     started: u64,
     descriptors: Vec<i32>,
+    /// Where the host reaches the first border's admin port.
+    pub door: Option<SocketAddr>,
 }
 
 /// A live process's start time, in ticks since boot.
@@ -135,12 +143,12 @@ impl Keeper {
         })?;
         let mut report = String::new();
         BufReader::new(child.stdout.take().context("no pipe")?).read_line(&mut report)?;
-        match serde_json::from_str(&report)
+        match serde_json::from_str::<Result<Holdings, String>>(&report)
             .unwrap_or_else(|_| Err("the lab's keeper did not start".to_owned()))
         {
-            Ok(descriptors) => {
+            Ok((descriptors, door)) => {
                 let started = start_time(child.id()).context("the lab's keeper has ended")?;
-                Ok((Self { pid: child.id(), started, descriptors }, child))
+                Ok((Self { pid: child.id(), started, descriptors, door }, child))
             }
             Err(error) => {
                 child.wait()?;

@@ -173,6 +173,11 @@ impl Lab {
         &self.record.processes
     }
 
+    /// The first border's console, as the host's browser reaches it.
+    pub fn console(&self) -> Option<String> {
+        self.record.keeper.door.map(|door| format!("http://{door}/"))
+    }
+
     pub fn keeper_pid(&self) -> u32 {
         self.record.keeper.pid
     }

@@ -7,6 +7,7 @@ mod certificates;
 pub mod client;
 pub mod content;
 pub mod demo;
+mod door;
 pub mod faults;
 pub mod keeper;
 mod lab;

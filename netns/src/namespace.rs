@@ -28,6 +28,10 @@ impl Namespace {
         File::open(path).map(Self)
     }
 
+    pub(crate) fn try_clone(&self) -> io::Result<Self> {
+        self.0.try_clone().map(Self)
+    }
+
     /// Runs `work` inside. Sockets that it makes stay inside.
     pub fn run<T: Send>(&self, work: impl FnOnce() -> T + Send) -> io::Result<T> {
         on_new_thread(|| self.enter().map(|()| work()))

@@ -18,8 +18,10 @@ use crate::{Dual, Lab, Options, certificates, client, installed, keeper, origin}
 const CLUSTER_PORT: u16 = 7070;
 const REDIS_PORT: u16 = 6379;
 /// On each node's own loopback interface.
-const ADMIN: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 9070);
-const TOKEN_FILE: &str = "admin.token";
+pub(crate) const ADMIN: SocketAddr =
+    SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 9070);
+pub(crate) const TOKEN_FILE: &str = "admin.token";
+const READ_ONLY_TOKEN_FILE: &str = "read-only.token";
 const START_TIMEOUT: Duration = Duration::from_secs(60);
 
 impl Lab {
@@ -66,7 +68,7 @@ impl Lab {
 
     pub fn write_configs(&self, options: &Options) -> Result<()> {
         self.write_certificates()?;
-        for file in ["cluster.key", TOKEN_FILE] {
+        for file in ["cluster.key", TOKEN_FILE, READ_ONLY_TOKEN_FILE] {
             let mut secret = [0; 24];
             getrandom::fill(&mut secret)?;
             let mut file = File::options()
@@ -195,6 +197,7 @@ impl Lab {
             [admin]
             listen = (ADMIN.to_string())
             token_file = TOKEN_FILE
+            read_only_token_file = READ_ONLY_TOKEN_FILE
         };
         if let Some(site) = config["site"][0].as_table_mut().filter(|_| !secure.is_empty()) {
             site.extend(toml! { cert_file = (certificates::CHAIN) key_file = (certificates::KEY) });

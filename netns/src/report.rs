@@ -75,10 +75,15 @@ pub fn welcome(lab: &Lab, path: &str) -> String {
         plan.borders.iter().map(|border| row(&border.name, border.service, &border.client_host)),
     );
     rows.push(row("(anycast)", Dual::ANYCAST, ""));
+    let token = lab.folder().join(crate::nodes::TOKEN_FILE);
+    let console = lab
+        .console()
+        .map(|url| format!("The console is at {url}, and its token in {}.\n\n", token.display()))
+        .unwrap_or_default();
     let name =
         if lab.name() == "default" { String::new() } else { format!(" --name {}", lab.name()) };
     format!(
-        "The lab `{}` is up. The origin and its agent are on `{}`; configs and logs are in {}.\n\n{}\n\n\
+        "The lab `{}` is up. The origin and its agent are on `{}`; configs and logs are in {}.\n\n{}\n\n{console}\
          Try:\n  offramp lab exec{name} client -- curl -sD- -o/dev/null -H 'Host: {HOST}' http://{}{path}\n  \
          offramp lab status{name}\n  offramp lab down{name}",
         lab.name(),
@@ -98,6 +103,7 @@ pub fn status_json(lab: &Lab) -> Result<Value> {
         "name": lab.name(),
         "folder": lab.folder(),
         "keeper_pid": lab.keeper_pid(),
+        "console": lab.console(),
         "hosts": lab.plan().hosts.iter().map(|host| &host.name).collect::<Vec<_>>(),
         "borders": lab.plan().borders,
         "processes": processes.collect::<Vec<_>>(),

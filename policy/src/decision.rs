@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::NodeId;
+use crate::{NodeId, ObjectId, Prefix};
 
 /// Where a response is to come from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -108,4 +108,12 @@ pub struct Explanation {
 pub struct Score {
     pub node: Option<NodeId>,
     pub figures: Vec<(&'static str, f64)>,
+}
+
+/// What a row of a router's table is about.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Topic {
+    Prefix(Prefix),
+    Domain(ObjectId),
+    Object(ObjectId),
 }

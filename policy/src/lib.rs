@@ -16,7 +16,7 @@ mod search;
 mod summary;
 
 pub use costs::{Costs, Delivery};
-pub use decision::{Decision, Explanation, FetchReason, Score, Source};
+pub use decision::{Decision, Explanation, FetchReason, Score, Source, Topic};
 pub use miss::{Miss, Neighbour, NodeId, OVERLOADED, Prefix, Subject};
 pub use object::{Facts, ObjectId};
 pub use policy::{Policy, Step};

@@ -1,6 +1,7 @@
 //! What a caller tells the policy of a request, and of the nodes around it.
 
-use std::net::IpAddr;
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -27,6 +28,15 @@ pub struct Prefix(pub u64);
 impl Prefix {
     pub const fn is_ipv6(self) -> bool {
         self.0 >> 48 != 0
+    }
+}
+
+impl fmt::Display for Prefix {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.is_ipv6() {
+            true => write!(f, "{}/48", Ipv6Addr::from_bits(u128::from(self.0) << 80)),
+            false => write!(f, "{}/24", Ipv4Addr::from_bits((self.0 << 8) as u32)),
+        }
     }
 }
 

@@ -8,7 +8,8 @@ use crate::misses::{Misses, Record};
 use crate::routers::{self, Random, Route, Routing, nearest};
 use crate::{
     Costs, Decision, Delivery, Explanation, Facts, FetchReason, Lesson, Miss, Mode, NodeId,
-    OVERLOADED, ObjectId, Prefix, Report, Router, Rules, Source, Subject, Tables, Threshold,
+    OVERLOADED, ObjectId, Prefix, Report, Router, Rules, Score, Source, Subject, Tables, Threshold,
+    Topic,
 };
 
 /// A smaller hit takes less work to send than to hand off.
@@ -268,6 +269,11 @@ impl Policy {
     /// How many objects have a count.
     pub fn counted_objects(&self) -> usize {
         self.misses.len()
+    }
+
+    /// Up to `limit` rows of the router's tables.
+    pub fn learned(&self, limit: usize) -> Vec<(Topic, Score)> {
+        self.router.table(limit)
     }
 
     /// How many entries the router's tables hold.

@@ -56,6 +56,11 @@ impl<'a> Exchange<'a> {
         response.headers_mut().append(header::VIA, self.node.via.clone());
     }
 
+    /// Counts a request whose response is about to begin.
+    pub fn count(&self, served: Served, reason: Option<FetchReason>) {
+        self.node.metrics.served(served, reason, self.started.elapsed());
+    }
+
     /// With `last`, the connection closes afterwards.
     pub async fn reply(
         &self,
@@ -66,12 +71,12 @@ impl<'a> Exchange<'a> {
     ) -> Ending {
         let Reply { mut response, status, served, reason } = reply;
         self.sign(&mut response, status);
-        self.node.metrics.served(served, reason);
+        self.count(served, reason);
         let sent = send(
             &client.socket,
             request,
             response,
-            last || self.node.draining.is_cancelled(),
+            last || self.node.is_leaving(),
             &self.config.limits,
         )
         .await;
@@ -87,7 +92,7 @@ impl<'a> Exchange<'a> {
     ) {
         let Reply { mut response, status, served, reason } = reply;
         self.sign(&mut response, status);
-        self.node.metrics.served(served, reason);
+        self.count(served, reason);
         self.log(
             request,
             responder.send(request, response, self.config.limits.stall_timeout).await,
@@ -111,7 +116,7 @@ impl<'a> Exchange<'a> {
 
     /// Counts and logs a request that `target` answers. The size is what that has promised.
     pub fn handed_off(&self, request: &Request, target: &str, status: u16, size: Option<u64>) {
-        self.node.metrics.served(Served::Handoff, None);
+        self.count(Served::Handoff, None);
         let status = StatusCode::from_u16(status).unwrap_or_default();
         self.record(Entry {
             served_by: target,

@@ -8,6 +8,7 @@ mod cache;
 mod cluster;
 pub mod config;
 mod datapath;
+mod editor;
 mod exchange;
 mod handoff;
 mod http;
@@ -21,8 +22,9 @@ mod routing;
 mod server;
 mod sys;
 mod tls;
+mod trends;
 
-pub use admin::call_admin;
+pub use admin::AdminClient;
 #[cfg(fuzzing)]
 pub use http::properties::check as check_parsers;
 pub use problem::Problem;

@@ -3,10 +3,14 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicI64, AtomicU64, AtomicUsize};
+use std::time::Duration;
 
 use offramp_policy::FetchReason;
 use parking_lot::Mutex;
+
+/// In seconds.
+pub const WAIT_BOUNDS: [f64; 8] = [0.001, 0.005, 0.025, 0.1, 0.25, 1.0, 5.0, 30.0];
 
 /// How a request was answered.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -55,12 +59,20 @@ pub struct Metrics {
     pub guests: Level,
     served: [AtomicU64; SERVED_NAMES.len()],
     peer_requests: AtomicU64,
+    /// How many responses began within each of [`WAIT_BOUNDS`] and not the one before, and how many later.
+    pub waits: [AtomicU64; WAIT_BOUNDS.len() + 1],
+    pub wait_micros: AtomicU64,
+    /// What handoffs have kept off the backbone, less what they have put on it.
+    pub saved_byte_hops: AtomicI64,
     fetches: Mutex<BTreeMap<&'static str, u64>>,
 }
 
 impl Metrics {
     /// `reason` is why a miss was not handed off.
-    pub fn served(&self, how: Served, reason: Option<FetchReason>) {
+    pub fn served(&self, how: Served, reason: Option<FetchReason>, took: Duration) {
+        self.waits[WAIT_BOUNDS.partition_point(|bound| *bound < took.as_secs_f64())]
+            .fetch_add(1, Relaxed);
+        self.wait_micros.fetch_add(took.as_micros() as u64, Relaxed);
         self.served[how as usize].fetch_add(1, Relaxed);
         if let Some(reason) = reason {
             *self.fetches.lock().entry(reason.name()).or_default() += 1;

@@ -1,6 +1,7 @@
 //! What all of a node's tasks share.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
 use arc_swap::ArcSwap;
@@ -17,12 +18,14 @@ use crate::cache::{Cache, Store};
 use crate::cluster::{Parking, Peers, Publisher, PurgeLink, PurgeLinks};
 use crate::config::{Config, Location, Role};
 use crate::datapath::Datapath;
+use crate::editor::Editor;
 use crate::handoff::inheritance::Guests;
 use crate::location::{Directory, Icp};
 use crate::metrics::Metrics;
 use crate::origin::Origins;
 use crate::routing::Load;
 use crate::tls::Certificates;
+use crate::trends::Trends;
 
 pub struct Node {
     pub name: String,
@@ -35,6 +38,10 @@ pub struct Node {
     pub icp: Option<Icp>,
     pub directory: Option<Directory>,
     pub load: Load,
+    pub editor: Editor,
+    pub trends: Trends,
+    /// An operator has drained it: it runs on, but sends work elsewhere.
+    pub is_drained: AtomicBool,
     pub guests: Guests,
     pub certificates: Certificates,
     pub summaries: Publisher,
@@ -73,6 +80,9 @@ impl Node {
                 .filter(|cluster| cluster.location == Location::Directory)
                 .and_then(Directory::new),
             load: Load::default(),
+            editor: Editor::new(&config),
+            trends: Trends::new(),
+            is_drained: AtomicBool::new(false),
             guests: Guests::new(),
             certificates,
             summaries,
@@ -89,6 +99,11 @@ impl Node {
                 .map_err(|_| Problem::new("node.name cannot go into a header"))?,
             config: ArcSwap::from_pointee(config),
         })
+    }
+
+    /// Whether it is stopping, or has been drained.
+    pub fn is_leaving(&self) -> bool {
+        self.draining.is_cancelled() || self.is_drained.load(Ordering::Relaxed)
     }
 
     pub fn observe(&self, object: ObjectId, facts: Facts) {

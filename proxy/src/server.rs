@@ -2,12 +2,13 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::path::Path;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use sd_notify::NotifyState;
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{error, info, warn};
@@ -47,14 +48,14 @@ pub fn detach(config: &Config) -> Result<bool, Problem> {
     })
 }
 
-/// Runs a node until SIGTERM, SIGINT or SIGUSR2. SIGHUP reads `file` again.
-pub fn run(config: Config, file: Option<&Path>) -> Result<(), Problem> {
+/// Runs a node until SIGTERM, SIGINT or SIGUSR2. SIGHUP reads its file again.
+pub fn run(config: Config) -> Result<(), Problem> {
     if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
         let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
     }
     let runtime = runtime(config.node.workers)
         .map_err(|error| Problem::new(format!("could not start: {error}")))?;
-    let result = runtime.block_on(live(config, file));
+    let result = runtime.block_on(live(config));
     runtime.shutdown_timeout(Duration::from_secs(1));
     result
 }
@@ -73,7 +74,7 @@ fn runtime(workers: Option<usize>) -> io::Result<Runtime> {
     }
 }
 
-async fn live(config: Config, file: Option<&Path>) -> Result<(), Problem> {
+async fn live(config: Config) -> Result<(), Problem> {
     let catch = |kind: SignalKind| {
         signal(kind).map_err(|error| Problem::new(format!("could not catch signals: {error}")))
     };
@@ -87,15 +88,8 @@ async fn live(config: Config, file: Option<&Path>) -> Result<(), Problem> {
     let node = start(config).await?;
     let has_successor = loop {
         tokio::select! {
-                   _ = hangup.recv() => match file.map(|file| reload(&node, file)) {
-                       Some(Ok(())) => info!("reloaded the config"),
-                       Some(Err(problem)) => {
-                           error!("the config is unchanged: {problem}");
-                           reopen_log(&node);
-                       }
-                       None => info!("there is no config file to reload"),
-                   },
-                   _ = reopen.recv() => reopen_log(&node),
+                   _ = hangup.recv() => reload(&node).await,
+            _ = reopen.recv() => reopen_log(&node),
                    _ = succession.recv() => break true,
                    _ = terminate.recv() => break false,
                    _ = interrupt.recv() => break false,
@@ -103,6 +97,7 @@ async fn live(config: Config, file: Option<&Path>) -> Result<(), Problem> {
     };
 
     info!("draining; a second signal stops at once");
+    notify(&[NotifyState::Stopping]);
     node.draining.cancel();
     node.tasks.close();
     tokio::select! {
@@ -191,6 +186,7 @@ async fn start(config: Config) -> Result<Arc<Node>, Problem> {
         tokio::spawn(border::serve(node.clone(), listener, is_secure));
     }
     info!("node {} is ready", node.name);
+    notify(&[NotifyState::Ready]);
     Ok(node)
 }
 
@@ -202,6 +198,7 @@ async fn keep_house(node: Arc<Node>) {
         store.keep_house(),
         origin::health::watch(node.clone()),
         node.load.watch(&node),
+        node.trends.record(&node),
         Certificates::keep_current(node.clone()),
         join_all(node.icp.iter().map(|icp| icp.serve(&node))),
         join_all(node.directory.iter().map(|directory| directory.keep_current(&node))),
@@ -230,20 +227,23 @@ fn reopen_log(node: &Node) {
     }
 }
 
-fn reload(node: &Arc<Node>, file: &Path) -> Result<(), Problem> {
-    let new = Config::load(file)?;
-    let mut keys = node.config.load().needs_restart(&new);
-    if new.hands_off() && node.datapath.is_none() {
-        keys.push("forwarding.mode from \"off\"");
-    }
-    if !keys.is_empty() {
-        return Err(Problem::new(format!("a change of {} needs a restart", keys.join(", "))));
-    }
-    tls::inspect(&new)?;
-    node.access_log.reopen(&new.log)?;
-    node.certificates.load(&new)?;
-    node.policy.lock().adopt(&new.forwarding.rules());
-    node.config.store(Arc::new(new));
-    node.peers.update(node);
-    Ok(())
+async fn reload(node: &Arc<Node>) {
+    notify(&Vec::from_iter(
+        [NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now()),
+    ));
+    let node = node.clone();
+    let reload = move || match node.editor.reload(&node) {
+        Ok(()) => info!("reloaded the config"),
+        Err(problem) => {
+            error!("the config is unchanged: {problem}");
+            reopen_log(&node);
+        }
+    };
+    let _ = tokio::task::spawn_blocking(reload).await;
+    notify(&[NotifyState::Ready]);
+}
+
+/// Tells systemd, if it listens.
+fn notify(states: &[NotifyState<'_>]) {
+    let _ = sd_notify::notify(false, states);
 }

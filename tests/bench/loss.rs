@@ -9,7 +9,10 @@ use support::lab::TestLab;
 
 fn main() {
     let each: usize = std::env::args().find_map(|count| count.parse().ok()).unwrap_or(1000);
-    let lab = TestLab::up(&["site.rule=[{ paths = '*/fetch', threshold = 0 }]"]);
+    let lab = TestLab::up(&[
+        "forwarding.threshold=1000000",
+        "site.rule=[{ paths = '*/fetch', threshold = 0 }]",
+    ]);
     lab.fault("link client internet --delay 20ms --loss 2%");
     let download = |number: usize| Download {
         border: 0,

@@ -64,22 +64,43 @@ fn missing_privileges_are_named_and_a_plain_cache_needs_none() {
 }
 
 #[test]
-fn named_capabilities_are_enough_and_the_default_route_names_the_interface() {
+fn units_capabilities_are_enough_for_any_user_and_the_default_route_names_the_interface() {
+    let unit = include_str!("../../packaging/offramp.service");
+    let granted = unit.lines().find_map(|line| line.strip_prefix("AmbientCapabilities=")).unwrap();
+    let granted = format!("-all,{}", granted.replace("CAP_", "+").replace(' ', ",").to_lowercase());
     let mut lab = idle_lab(&[]);
-    lab.shell("east", "sed -i /public_interface/d east.toml dc.toml");
+    // The build folder may be closed to that user.
+    lab.shell(
+        "east",
+        "sed -i /public_interface/d east.toml dc.toml && cp $OFFRAMP . && chown -R 65534 .",
+    );
     lab.start_origin(&options(&[])).unwrap();
     for node in ["dc", "east"] {
         let mut command = std::process::Command::new("setpriv");
-        command.args([
-            "--bounding-set=-all,+net_admin,+bpf,+perfmon,+net_bind_service",
-            "--inh-caps=-all",
-            crate::support::BINARY,
-        ]);
-        command.args(["run", "--config", &format!("{node}.toml")]).current_dir(lab.folder());
+        command.args(["--reuid=65534", "--regid=65534", "--clear-groups", "--no-new-privs"]);
+        command.args(
+            ["--bounding-set", "--inh-caps", "--ambient-caps"]
+                .map(|set| format!("{set}={granted}")),
+        );
+        command
+            .args(["./offramp", "run", "--config", &format!("{node}.toml")])
+            .current_dir(lab.folder());
         lab.start(node, node, &mut command).unwrap();
     }
     crate::support::wait_until("they link", || {
         lab.log("east").contains("peer dc at 10.0.5.2:7070 is up")
     });
-    assert_eq!(lab.get("east", "/objects/1MB/a"), "dc handoff");
+    let status = std::fs::read_to_string(format!("/proc/{}/status", lab.pid("east"))).unwrap();
+    assert!(status.contains("Uid:\t65534\t65534"), "{status}");
+    let changed = lab.shell("east", "$OFFRAMP ctl -c east.toml set forwarding.threshold=1");
+    assert!(changed.contains("forwarding.threshold"), "{changed}");
+    let before = lab.link_bytes().unwrap();
+    assert_eq!(lab.get("east", "/objects/5MB/a"), "dc handoff");
+    for (old, new) in before
+        .iter()
+        .zip(lab.link_bytes().unwrap())
+        .filter(|(link, _)| link.kind == offramp_netns::LinkKind::Backbone)
+    {
+        assert!(new.sent + new.returned - old.sent - old.returned < 150_000);
+    }
 }

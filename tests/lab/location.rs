@@ -86,7 +86,7 @@ fn lab_with_squid(keys: &str, directives: &str) -> TestLab {
     let east = std::fs::read_to_string(&file)
         .unwrap()
         .replace("address = \"10.0.4.2:7070\"", &format!("address = '10.0.4.2:3128'\n{keys}"));
-    let east = east.replace("listen = [", "listen = ['10.0.1.2:80', ");
+    let east = east.replacen("listen = [", "listen = ['10.0.1.2:80', ", 1);
     std::fs::write(file, east).unwrap();
     lab.start_node(&options.binary, "east").unwrap();
     wait_until("it is ready", || lab.log("east").contains("is ready"));

@@ -5,9 +5,11 @@
 mod support;
 
 mod access;
+mod admin;
 mod caching;
 mod collapsing;
 mod disk;
+mod editing;
 mod operating;
 mod origins;
 mod purging;

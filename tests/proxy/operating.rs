@@ -4,7 +4,7 @@ use std::net::TcpStream;
 
 use nix::sys::signal::Signal;
 
-use crate::support::http::{Connection, get_request};
+use crate::support::http::get_request;
 use crate::support::mock::{Mock, response};
 use crate::support::node::{Node, config};
 use crate::support::{assert_fails_with, offramp, signal, wait_until};
@@ -69,18 +69,4 @@ fn drain_finishes_responses_and_closes_idle_connections() {
     release.send(()).unwrap();
     assert_eq!(busy.read_body(head).unwrap().text(), "ab");
     assert!(node.child.wait().unwrap().success());
-}
-
-#[test]
-fn admin_port_opens_only_its_health_check() {
-    let origin = saying("");
-    let node = Node::before(&origin, "[admin]\nlisten = '127.0.0.1:0'");
-    node.get("/");
-    let mut admin = Connection::to(node.bound("admin.listen"));
-    assert_eq!(admin.get("/healthz").status(), 200);
-    for path in ["/metrics", "/api/v1/status"] {
-        assert_eq!(admin.get(path).status(), 401);
-        assert_eq!(admin.get_with(path, "Authorization: Bearer sesam").status(), 401);
-    }
-    assert!(node.admin("/metrics").text().contains("offramp_requests_total{answer=\"fetch\"} 1\n"));
 }

@@ -34,6 +34,10 @@ impl Message {
         std::str::from_utf8(&self.body).unwrap()
     }
 
+    pub fn json(&self) -> serde_json::Value {
+        serde_json::from_slice(&self.body).unwrap()
+    }
+
     /// The node that sent it, and `hit`, `fetch` or `handoff`.
     pub fn served(&self) -> String {
         let status = self.field("cache-status");
@@ -91,6 +95,15 @@ impl Connection {
 
     pub fn get_with(&mut self, path: &str, fields: &str) -> Message {
         self.send(get_request(path, fields)).read().unwrap()
+    }
+
+    pub fn request(&mut self, method: &str, path: &str, fields: &str, body: &str) -> Message {
+        let fields: String = fields.lines().map(|line| format!("{line}\r\n")).collect();
+        let head = format!(
+            "{method} {path} HTTP/1.1\r\nHost: localhost\r\n{fields}Content-Length: {}",
+            body.len()
+        );
+        self.send(format!("{head}\r\n\r\n{body}")).read().unwrap()
     }
 
     fn line(&mut self) -> io::Result<String> {

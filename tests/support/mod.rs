@@ -2,6 +2,7 @@
 #![allow(dead_code, reason = "each suite uses its own part")]
 
 pub mod ailments;
+pub mod browser;
 pub mod http;
 pub mod lab;
 pub mod mock;
@@ -13,7 +14,8 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-pub const BINARY: &str = env!("CARGO_BIN_EXE_offramp");
+/// Benchmarks are given the release build.
+pub const BINARY: &str = match option_env!("OFFRAMP_BINARY") { Some(binary) => binary, None => env!("CARGO_BIN_EXE_offramp") };
 /// How long any test waits for anything.
 pub const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -48,8 +50,7 @@ pub fn offramp(args: &[&str]) -> Output {
 pub fn succeeded(output: Output) -> String {
     assert!(
         output.status.success(),
-        "{}: {}",
-        output.status,
+        "{}: {}{}", output.status, String::from_utf8_lossy(&output.stdout),
         String::from_utf8_lossy(&output.stderr)
     );
     String::from_utf8(output.stdout).unwrap()

@@ -36,6 +36,7 @@ impl Node {
         let folder = tempfile::tempdir().unwrap();
         fs::write(folder.path().join("offramp.toml"), config).unwrap();
         fs::write(folder.path().join("admin.token"), "sesame\n").unwrap();
+        fs::write(folder.path().join("read-only.token"), "peek").unwrap();
         fs::write(folder.path().join("cluster.key"), "k".repeat(32)).unwrap();
         Self::start(folder, &["run", "--config", "offramp.toml"])
     }
@@ -117,8 +118,32 @@ impl Node {
         Connection::to(self.bound("admin.listen")).get_with(path, "Authorization: Bearer sesame")
     }
 
+    /// Runs `offramp ctl`.
+    pub fn ctl(&self, line: &str) -> std::process::Output {
+        let mut command = Command::new(BINARY);
+        command.args([
+            "ctl",
+            "-c",
+            "offramp.toml",
+            "--admin",
+            &self.bound("admin.listen").to_string(),
+        ]);
+        command
+            .args(line.split(' '))
+            .env("OFFRAMP_AUTHOR", "tester")
+            .current_dir(self.folder.path())
+            .output()
+            .unwrap()
+    }
+
+    /// Changes its file, and does not tell it.
+    pub fn edit(&self, change: impl FnOnce(String) -> String) {
+        let file = self.file("offramp.toml");
+        fs::write(&file, change(fs::read_to_string(&file).unwrap())).unwrap();
+    }
+
     pub fn status(&self) -> serde_json::Value {
-        serde_json::from_slice(&self.admin("/api/v1/status").body).unwrap()
+        self.admin("/api/v1/status").json()
     }
 }
 

@@ -1,6 +1,8 @@
 //! The one door for chores: `cargo xtask <task>`.
 
 mod ebpf;
+mod npm;
+mod package;
 mod setup;
 mod shell;
 
@@ -19,8 +21,10 @@ usage: cargo xtask <task>
   test-data DIR          run the tests on the real logs in DIR
   conformance            run the npm package http-cache-tests against a node
   fuzz [SECONDS]         fuzz the parsers
-  bench NAME [ARGS]      run a benchmark: restart, adaptive, loss or sim
-  lint                   rustfmt, clippy and the type checker
+  bench [PART...]        compare with nginx, HAProxy, Varnish and nftables
+  bench NAME [ARGS]      run another benchmark: restart, adaptive, loss or sim
+  lint                   formatters, linters and type checkers, for Rust and the console
+  package                build the Debian package, in target/debian
   build-ebpf [--check]   rebuild the eBPF object; --check fails if the committed one is stale,
                          and runs the packet tests on the new one
   setup                  install the packages that the tests need";
@@ -48,10 +52,10 @@ fn dispatch(args: &[&str]) -> Result<()> {
         ["conformance"] => conformance(),
         ["fuzz"] => fuzz("120"),
         ["fuzz", seconds] => fuzz(seconds),
-        ["bench", name, rest @ ..] => run(cargo("bench")
-            .args(["--workspace", "--profile", "dev", "--bench", name, "--"])
-            .args(rest)),
-        ["lint"] => lint(),
+        ["bench", name @ ("restart" | "adaptive" | "loss" | "sim"), rest @ ..] => bench(name, rest),
+["bench", parts @ ..] => bench("speed", parts),
+["lint"] => lint(),
+        ["package"] => package::build(),
         ["build-ebpf"] => ebpf::update(),
         ["build-ebpf", "--check"] => {
             ebpf::check_fresh()?;
@@ -85,20 +89,8 @@ fn test(args: &[&str]) -> Result<()> {
 }
 
 fn conformance() -> Result<()> {
-    setup::for_conformance()?;
-    let folder = shell::target_dir().join("conformance");
-    std::fs::create_dir_all(&folder)?;
-    let install = [
-        "install",
-        "--silent",
-        "--no-audit",
-        "--no-fund",
-        "--ignore-scripts",
-        "http-cache-tests@0.4.5",
-        "--prefix",
-    ];
-    run(Command::new("npm").args(install).arg(&folder))?;
-    let package = folder.join("node_modules/http-cache-tests");
+    let package =
+        npm::install("conformance", &["http-cache-tests@0.4.5"])?.join("http-cache-tests");
     run(cargo("test")
         .args(["--workspace", "--test", "conformance", "--", "--nocapture"])
         .env("HTTP_CACHE_TESTS", package))
@@ -121,17 +113,30 @@ fn fuzz(seconds: &str) -> Result<()> {
         .args(["--", &format!("-max_total_time={seconds}"), "-max_len=2048"]))
 }
 
-/// Builds as the user, and runs only the test binary as root.
+/// Only the binary under test is a release build.
+fn bench(name: &str, args: &[&str]) -> Result<()> {
+    setup::for_benchmarks()?;
+    run(cargo("build").args(["--release", "--package", "offramp"]))?;
+    let mut command = privileged(cargo("bench"), name);
+    command.env("OFFRAMP_BINARY", shell::target_dir().join("release/offramp"));
+    run(command.args(["--profile", "dev", "--bench", name, "--"]).args(args))
+}
+
 fn privileged_tests(suite: &str) -> Command {
-    let mut command = cargo("test");
-    command.args(["--workspace", "--test", suite]);
-    if !is_root() {
-        eprintln!("The `{suite}` tests run through sudo: they need namespaces or eBPF.");
-        let sudo = "['sudo', '--preserve-env=OFFRAMP_DATA,OFFRAMP_EBPF_OBJECT,OFFRAMP_CHAOS']";
-        command.args(["--config", &format!("target.'cfg(unix)'.runner = {sudo}")]);
-    }
-    command.arg("--");
+    let mut command = privileged(cargo("test"), suite);
+    command.args(["--test", suite, "--"]);
     command
+}
+
+/// Builds as the user, and runs only what it has built as root.
+fn privileged(mut cargo: Command, name: &str) -> Command {
+    cargo.arg("--workspace");
+    if !is_root() {
+        eprintln!("`{name}` runs through sudo: it needs namespaces or eBPF.");
+        let sudo = "['sudo', '--preserve-env=OFFRAMP_DATA,OFFRAMP_EBPF_OBJECT,OFFRAMP_CHAOS']";
+        cargo.args(["--config", &format!("target.'cfg(unix)'.runner = {sudo}")]);
+    }
+    cargo
 }
 
 fn lint() -> Result<()> {
@@ -151,5 +156,6 @@ fn lint() -> Result<()> {
         "-D",
         "warnings",
     ]))?;
+    npm::check_console()?;
     ebpf::clippy()
 }

@@ -11,6 +11,7 @@ type Tool = (&'static str, &'static str);
 
 const BUILD: &[Tool] = &[("cc", "build-essential")];
 const TESTS: &[Tool] = &[
+    ("chromedriver", "chromium-driver"),
     ("chromium", "chromium"),
     ("curl", "curl"),
     ("h2load", "nghttp2-client"),
@@ -18,11 +19,13 @@ const TESTS: &[Tool] = &[
     ("nghttp", "nghttp2-client"),
     ("openssl", "openssl"),
     ("nginx", "nginx-light"),
+    ("promtool", "prometheus"),
     ("redis-server", "redis-server"),
     ("setpriv", "util-linux"),
     ("squid", "squid"),
     ("tcpdump", "tcpdump"),
 ];
+const BENCHMARKS: &[Tool] = &[("ethtool", "ethtool"), ("haproxy", "haproxy"), ("nft", "nftables"), ("pgrep", "procps"), ("varnishd", "varnish"), ("wrk", "wrk")];
 const EBPF: &[&str] = &["rustc-web", "libstd-rust-web-dev-bpf", "llvm-22-dev"];
 
 pub fn for_build() -> Result<()> {
@@ -33,7 +36,11 @@ pub fn for_tests() -> Result<()> {
     install_tools(&[BUILD, TESTS].concat())
 }
 
-pub fn for_conformance() -> Result<()> {
+pub fn for_benchmarks() -> Result<()> {
+    install_tools(&[BUILD, TESTS, BENCHMARKS].concat())
+}
+
+pub fn for_npm() -> Result<()> {
     install_tools(&[BUILD, &[("node", "nodejs"), ("npm", "npm")]].concat())
 }
 

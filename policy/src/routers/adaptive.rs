@@ -6,8 +6,10 @@ use std::time::Duration;
 use quick_cache::unsync::Cache;
 
 use super::exits::{Exit, Recent};
-use super::{Random, Route, Routing, Ways, nearest, update};
-use crate::{Delivery, FetchReason, Lesson, Miss, Neighbour, NodeId, Prefix, Rules, Score, Source};
+use super::{Random, Route, Routing, Ways, nearest, rows, update};
+use crate::{
+    Delivery, FetchReason, Lesson, Miss, Neighbour, NodeId, Prefix, Rules, Score, Source, Topic,
+};
 
 const PREFIXES: usize = 65_536;
 /// One in this many of a prefix's handoffs tries another target. That is well under 5%, so that
@@ -228,15 +230,6 @@ impl Routing for Adaptive {
     }
 
     fn scores(&self, rules: &Rules, miss: &Miss<'_>) -> Vec<Score> {
-        let seen = |exit: Exit| {
-            let rate = exit.pace.latest().filter(|pace| *pace > 0.0).map(|pace| 8e-6 / pace);
-            let figures = [
-                ("rtt_ms", exit.rtt.latest().map(|rtt| rtt * 1e3)),
-                ("loss", exit.loss.latest()),
-                ("mbit_per_s", rate),
-            ];
-            figures.into_iter().filter_map(|(name, value)| Some((name, value?)))
-        };
         let score = |Weighed { neighbour, exit, delay, failure, cost, .. }: Weighed<'_>| {
             let (hops, load) = (neighbour.hops.into(), neighbour.load.into());
             let figures = [
@@ -248,12 +241,15 @@ impl Routing for Adaptive {
             ];
             Score {
                 node: Some(neighbour.node),
-                figures: figures.into_iter().chain(exit.into_iter().flat_map(seen)).collect(),
+                figures: figures.into_iter().chain(exit.iter().flat_map(Exit::figures)).collect(),
             }
         };
-        let own =
-            self.exit(miss, None).map(|own| Score { node: None, figures: seen(own).collect() });
+        let own = self.exit(miss, None).map(|own| Score { node: None, figures: own.figures() });
         self.weigh(rules, miss).into_iter().map(score).chain(own).collect()
+    }
+
+    fn table(&self, limit: usize) -> Vec<(Topic, Score)> {
+        rows(&self.regions, limit, Topic::Prefix, |region| &region.exits, Exit::figures)
     }
 
     fn entries(&self) -> usize {

@@ -10,7 +10,7 @@ use std::time::Duration;
 use rand::RngExt;
 
 use super::{Random, Routing, siblings};
-use crate::{Lesson, Miss, Neighbour, NodeId, ObjectId, Rules, Score, Subject, Tables};
+use crate::{Lesson, Miss, Neighbour, NodeId, ObjectId, Rules, Score, Subject, Tables, Topic};
 
 /// The multiple table lies between these two.
 const SINGLE: usize = 0;
@@ -66,6 +66,16 @@ impl Adc {
             average: Some(average),
             ..*old
         }
+    }
+
+    fn score(&self, entry: &Entry) -> Score {
+        let mut figures =
+            vec![(["in_single_table", "in_multiple_table", "in_caching_table"][entry.table], 1.0)];
+        figures.extend(entry.location.map(|_| ("is_location", 1.0)));
+        figures.extend(
+            entry.average.map(|average| ("age", (average + self.now - entry.last) as f64 / 2.0)),
+        );
+        Score { node: entry.location.filter(|node| *node != self.node), figures }
     }
 
     /// Puts an entry in its table, and the one that this pushes out in the table below.
@@ -128,20 +138,16 @@ impl Routing for Adc {
     }
 
     fn scores(&self, _: &Rules, miss: &Miss<'_>) -> Vec<Score> {
-        let score = |entry: &Entry| {
-            let mut figures = vec![(
-                ["in_single_table", "in_multiple_table", "in_caching_table"][entry.table],
-                1.0,
-            )];
-            figures.extend(entry.location.map(|_| ("is_location", 1.0)));
-            figures.extend(
-                entry
-                    .average
-                    .map(|average| ("age", (average + self.now - entry.last) as f64 / 2.0)),
-            );
-            Score { node: entry.location.filter(|node| *node != self.node), figures }
-        };
-        self.entries.get(&miss.subject.object).map(score).into_iter().collect()
+        self.entries.get(&miss.subject.object).map(|entry| self.score(entry)).into_iter().collect()
+    }
+
+    fn table(&self, limit: usize) -> Vec<(Topic, Score)> {
+        let best_first = self.tables.iter().rev().flatten().take(limit);
+        best_first
+            .filter_map(|(_, object)| {
+                Some((Topic::Object(*object), self.score(self.entries.get(object)?)))
+            })
+            .collect()
     }
 
     fn entries(&self) -> usize {

@@ -78,6 +78,17 @@ impl Exit {
         self.best = self.best.into_iter().chain(self.delay(Recent::settled)).reduce(f64::min);
     }
 
+    /// The last that was seen, for an operator.
+    pub fn figures(&self) -> Vec<(&'static str, f64)> {
+        let rate = self.pace.latest().filter(|pace| *pace > 0.0).map(|pace| 8e-6 / pace);
+        let figures = [
+            ("rtt_ms", self.rtt.latest().map(|rtt| rtt * 1e3)),
+            ("loss", self.loss.latest()),
+            ("mbit_per_s", rate),
+        ];
+        figures.into_iter().filter_map(|(name, value)| Some((name, value?))).collect()
+    }
+
     /// In seconds, by one reading of each figure.
     pub fn delay(&self, read: fn(&Recent) -> Option<f64>) -> Option<f64> {
         let [pace, loss] = [&self.pace, &self.loss].map(|figure| read(figure).unwrap_or(0.0));

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use crate::{
     Delivery, FetchReason, Lesson, Miss, Neighbour, NodeId, ObjectId, Prefix, Router, Rules, Score,
-    Source, Subject,
+    Source, Subject, Topic,
 };
 
 pub type Random = rand_pcg::Pcg64Mcg;
@@ -89,6 +89,11 @@ pub trait Routing: Send {
 
     fn scores(&self, rules: &Rules, miss: &Miss<'_>) -> Vec<Score>;
 
+    /// Up to `limit` rows of what it has learned.
+    fn table(&self, _limit: usize) -> Vec<(Topic, Score)> {
+        Vec::new()
+    }
+
     /// The size of what it has learned.
     fn entries(&self) -> usize {
         0
@@ -128,6 +133,23 @@ impl<T> Ways<T> {
         });
         &mut self.0[index].1
     }
+}
+
+/// A row for each way of each key, up to `limit`.
+fn rows<K: Copy + std::hash::Hash + Eq, V, T>(
+    table: &quick_cache::unsync::Cache<K, V>,
+    limit: usize,
+    topic: fn(K) -> Topic,
+    ways: fn(&V) -> &Ways<T>,
+    figures: fn(&T) -> Vec<(&'static str, f64)>,
+) -> Vec<(Topic, Score)> {
+    let of_key = table.iter().flat_map(|(key, value)| {
+        ways(value)
+            .0
+            .iter()
+            .map(move |(node, way)| (topic(*key), Score { node: *node, figures: figures(way) }))
+    });
+    of_key.take(limit).collect()
 }
 
 /// Changes one entry of a bounded table, which starts as the default.

@@ -6,8 +6,8 @@ use std::time::Duration;
 use quick_cache::unsync::Cache;
 use rand::RngExt;
 
-use super::{DOMAINS, Random, Routing, Ways, update};
-use crate::{Lesson, Miss, Neighbour, NodeId, ObjectId, Report, Rules, Score};
+use super::{DOMAINS, Random, Routing, Ways, rows, update};
+use crate::{Lesson, Miss, Neighbour, NodeId, ObjectId, Report, Rules, Score, Topic};
 
 const LEARNING_RATE: f32 = 0.1;
 /// The share of choices that are made at random.
@@ -91,6 +91,10 @@ impl Routing for QLearning {
             figures: vec![("q", value.into())],
         };
         self.actions(miss, &[]).map(score).collect()
+    }
+
+    fn table(&self, limit: usize) -> Vec<(Topic, Score)> {
+        rows(&self.0, limit, Topic::Domain, |ways| ways, |value| vec![("q", f64::from(*value))])
     }
 
     fn entries(&self) -> usize {

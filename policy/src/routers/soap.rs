@@ -7,8 +7,8 @@ use std::time::Duration;
 use quick_cache::unsync::Cache;
 use rand::RngExt;
 
-use super::{DOMAINS, Random, Routing, Ways, siblings, update};
-use crate::{Lesson, Miss, Neighbour, NodeId, ObjectId, Rules, Score, Subject};
+use super::{DOMAINS, Random, Routing, Ways, rows, siblings, update};
+use crate::{Lesson, Miss, Neighbour, NodeId, ObjectId, Rules, Score, Subject, Topic};
 
 const SCALE: f64 = 2.0;
 const STABILITY: i32 = 5;
@@ -162,6 +162,16 @@ impl Routing for Soap {
             Score { node: way.map(|way| way.node), figures }
         };
         self.ways(miss, &[]).into_iter().map(score).collect()
+    }
+
+    fn table(&self, limit: usize) -> Vec<(Topic, Score)> {
+        rows(
+            &self.latencies,
+            limit,
+            Topic::Domain,
+            |ways| ways,
+            |latency| vec![("latency_ms", latency * 1e3)],
+        )
     }
 
     fn entries(&self) -> usize {

@@ -4,63 +4,96 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{Method, StatusCode, header};
+use http::{StatusCode, header};
 use http_body_util::{BodyExt, Full};
 use hyper_util::rt::TokioIo;
 use serde_json::Value;
 use tokio::net::TcpStream;
+use tokio_util::either::Either;
 
+use super::auth::AUTHOR;
 use crate::Problem;
 use crate::config::Admin;
+use crate::tls::{self, origin::Trust};
 
-const PATIENCE: Duration = Duration::from_secs(15);
+const PATIENCE: Duration = Duration::from_secs(30);
 
 type Failure = Box<dyn std::error::Error>;
 
-/// Sends `body` by POST, or else makes a GET.
-pub fn call_admin(admin: &Admin, path: &str, body: Option<&Value>) -> Result<Value, Problem> {
-    let address = match admin.listen.ip() {
-        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => {
-            SocketAddr::new(Ipv4Addr::LOCALHOST.into(), admin.listen.port())
+pub struct AdminClient {
+    /// If it has a `cert_file`, the port must show that very certificate.
+    pub admin: Admin,
+    /// For the history, and the lease.
+    pub author: String,
+}
+
+impl AdminClient {
+    fn address(&self) -> SocketAddr {
+        let ip = match self.admin.listen.ip() {
+            IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
+            IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
+            ip => ip,
+        };
+        SocketAddr::new(ip, self.admin.listen.port())
+    }
+
+    pub fn call(&self, method: &str, path: &str, body: Option<&Value>) -> Result<Value, Problem> {
+        let address = self.address();
+        let run = || {
+            tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+                tokio::time::timeout(PATIENCE, self.exchange(method, path, body)).await?
+            })
+        };
+        let (status, answer) = run().map_err(|error: Failure| {
+            Problem::new(format!("could not reach the admin port at {address}: {error}"))
+                .help("is the node running, with an [admin] section?")
+        })?;
+        match (status, serde_json::from_slice::<Value>(&answer)) {
+            (StatusCode::OK, Ok(answer)) => Ok(answer),
+            (StatusCode::UNAUTHORIZED, _) => Err(Problem::new("the node refuses the token")
+                .help("it must be the content of that node's admin.token_file")),
+            (_, Ok(answer)) if answer["error"].is_string() => {
+                Err(Problem::new(answer["error"].as_str().unwrap_or_default()))
+            }
+            _ => Err(Problem::new(format!(
+                "{address} answered {status}, and is perhaps no admin port"
+            ))),
         }
-        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => {
-            SocketAddr::new(Ipv6Addr::LOCALHOST.into(), admin.listen.port())
-        }
-        _ => admin.listen,
-    };
-    let exchange = async {
+    }
+
+    async fn exchange(
+        &self,
+        method: &str,
+        path: &str,
+        body: Option<&Value>,
+    ) -> Result<(StatusCode, Bytes), Failure> {
+        let address = self.address();
+        let tcp = TcpStream::connect(address).await?;
+        let stream = match self.admin.cert_file.as_ref().map(std::fs::read).transpose()? {
+            Some(chain) => {
+                let name = tls::first_name(&chain).unwrap_or_else(|| address.ip().to_string());
+                Either::Left(
+                    tls::origin::connect(
+                        Trust { name: None, authorities: Some(chain) }.config()?,
+                        &name,
+                        tcp,
+                    )
+                    .await?,
+                )
+            }
+            None => Either::Right(tcp),
+        };
         let (mut sender, connection) =
-            hyper::client::conn::http1::handshake(TokioIo::new(TcpStream::connect(address).await?))
-                .await?;
+            hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
         tokio::spawn(connection);
         let request = http::Request::builder()
-            .method(if body.is_some() { Method::POST } else { Method::GET })
+            .method(method)
             .uri(path)
             .header(header::HOST, address.to_string())
-            .header(header::AUTHORIZATION, [&b"Bearer "[..], &admin.token.0].concat())
+            .header(header::AUTHORIZATION, [&b"Bearer "[..], &self.admin.token.0].concat())
+            .header(AUTHOR, self.author.as_bytes())
             .body(Full::<Bytes>::from(body.map(Value::to_string).unwrap_or_default()))?;
         let response = sender.send_request(request).await?;
-        Ok::<_, Failure>((response.status(), response.collect().await?.to_bytes()))
-    };
-    let run = || {
-        tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()?
-            .block_on(async { tokio::time::timeout(PATIENCE, exchange).await? })
-    };
-    let (status, answer) = run().map_err(|error: Failure| {
-        Problem::new(format!("could not reach the admin port at {address}: {error}"))
-            .help("is the node running, with an [admin] section?")
-    })?;
-    match (status, serde_json::from_slice::<Value>(&answer)) {
-        (StatusCode::OK, Ok(answer)) => Ok(answer),
-        (StatusCode::UNAUTHORIZED, _) => Err(Problem::new("the node refuses the token")
-            .help("it must be the content of that node's admin.token_file")),
-        (_, Ok(answer)) if answer["error"].is_string() => {
-            Err(Problem::new(answer["error"].as_str().unwrap_or_default()))
-        }
-        _ => {
-            Err(Problem::new(format!("{address} answered {status}, and is perhaps no admin port")))
-        }
+        Ok((response.status(), response.collect().await?.to_bytes()))
     }
 }

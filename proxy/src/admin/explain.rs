@@ -1,15 +1,15 @@
 //! `GET /api/v1/explain`: what the next request for a URL would bring, and why. It changes nothing.
 
-use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{self, State};
-use offramp_policy::{Explanation, FetchReason, NodeId, Router, Score, Source, Threshold};
+use offramp_policy::{Explanation, FetchReason, NodeId, Router, Source, Threshold};
 use serde::{Deserialize, Serialize};
 
+use super::learned::{Way, name_of};
 use super::{Refusal, refuse, target};
 use crate::border;
 use crate::cache::{Lookup, Query};
@@ -17,7 +17,6 @@ use crate::node::Node;
 use crate::routing::View;
 
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
 pub struct Question {
     url: String,
     client: Option<IpAddr>,
@@ -42,14 +41,6 @@ pub struct Outcome {
     ways: Vec<Way>,
 }
 
-#[derive(Serialize)]
-struct Way {
-    /// `None` is this node's own way: to the origin, or out by its exit.
-    node: Option<String>,
-    #[serde(flatten)]
-    figures: BTreeMap<&'static str, f64>,
-}
-
 pub async fn explain(
     State(node): State<Arc<Node>>,
     question: Result<extract::Query<Question>, QueryRejection>,
@@ -61,9 +52,7 @@ pub async fn explain(
     let query = Query::new(request, site);
     let view = View::of(&node, &config, &query, client).locate().await;
     let miss = view.miss(border::pinned(&node, &config, &query.request, client));
-    let name = |id: NodeId| {
-        node.peers.get(id).map_or_else(|| "a former peer".into(), |peer| peer.config.name.clone())
-    };
+    let name = |id: NodeId| name_of(&node, id);
     let holders = miss
         .neighbours
         .iter()
@@ -91,13 +80,6 @@ pub async fn explain(
     }
     let Explanation { decision, count, size, spent, scores, .. } =
         node.policy.lock().explain(&view.rules, &miss);
-    let way = |Score { node, figures }: Score| Way {
-        node: node.map(name),
-        figures: figures
-            .into_iter()
-            .map(|(figure, value)| (figure, (value * 1e3).round() / 1e3))
-            .collect(),
-    };
     let source = match decision.source {
         Source::Origin => "the origin".into(),
         Source::Agent(id) => format!("{}, the origin's agent", name(id)),
@@ -120,7 +102,7 @@ pub async fn explain(
         size,
         min_size: decision.handoff.ok(),
         spent_byte_hops: Some(spent as u64),
-        ways: scores.into_iter().map(way).collect(),
+        ways: scores.into_iter().map(|score| Way::of(&node, score)).collect(),
         ..outcome
     }))
 }
@@ -132,6 +114,7 @@ fn cause(reason: FetchReason) -> &'static str {
         FetchReason::NoTarget => "no node that is up could take the connection",
         FetchReason::OnNet => "the client is on-net",
         FetchReason::PoorExit => "every target reaches this client far worse than this node",
+        FetchReason::BlackHole => "what the target sends does not reach clients",
         other => other.name(),
     }
 }

@@ -1,80 +1,160 @@
-//! The admin port: health, status, metrics, explanations and purges.
+//! The admin port: the API, metrics and the console. `auth` guards it, and `array` carries a call
+//! on to other nodes.
 
+mod array;
+mod auth;
 mod client;
+mod config;
+mod console;
 mod explain;
+mod learned;
+mod port;
 mod prometheus;
 mod purge;
 mod status;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
-use axum::extract::{Request, State};
-use axum::middleware::{self, Next};
-use axum::response::{IntoResponse, Response};
+use axum::extract::{Query, State};
+use axum::middleware::{from_fn_with_state, map_response};
 use axum::routing::{get, post};
-use axum::{Json, Router};
+use axum::serve::ListenerExt;
+use axum::{Extension, Json, Router};
+use bytes::Bytes;
 use http::{StatusCode, header};
-use subtle::ConstantTimeEq;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
 use tokio::net::TcpListener;
+use tracing::info;
+
+pub use array::{Answer, Call, answer};
+pub use client::AdminClient;
 
 use crate::config::Site;
+use crate::http::Request;
 use crate::node::Node;
-pub use client::call_admin;
+use auth::{Gate, Operator};
 use status::Status;
 
-pub async fn serve(node: Arc<Node>, listener: TcpListener) {
-    let routes = Router::new()
-        .route("/metrics", get(metrics))
-        .route("/api/v1/status", get(async |State(node): State<Arc<Node>>| Json(Status::of(&node))))
+const OPENAPI: &str = include_str!("openapi.json");
+/// How many rows a listing has.
+const LISTED: usize = 50;
+
+type Refusal = (StatusCode, Json<Value>);
+type Shared = State<Arc<Node>>;
+
+/// The routes that another node may call too.
+fn api(node: Arc<Node>) -> Router {
+    Router::new()
+        .route("/api/v1/status", get(async |State(node): Shared| Json(Status::of(&node))))
+        .route("/api/v1/series", get(series))
+        .route(
+            "/api/v1/hottest",
+            get(async |State(node): Shared| {
+                Json(Vec::from_iter(node.trends.hottest().into_iter().take(LISTED)))
+            }),
+        )
+        .route("/api/v1/router", get(learned::learned))
         .route("/api/v1/explain", get(explain::explain))
+        .route("/api/v1/config", get(config::read).patch(config::change))
+        .route("/api/v1/config/history", get(config::history))
+        .route("/api/v1/config/rollback", post(config::roll_back))
+        .route("/api/v1/config/reload", post(config::reload))
+        .route("/api/v1/config/lease", post(config::take_lease).delete(config::release_lease))
         .route("/api/v1/purge", post(purge::purge))
-        .layer(middleware::from_fn_with_state(node.clone(), authorize))
-        .route("/healthz", get(health))
-        .with_state(node);
-    // It retries failed accepts by itself, and never returns.
-    let _ = axum::serve(listener, routes).await;
+        .route("/api/v1/drain", post(drain))
+        .with_state(node)
 }
 
-async fn health(State(node): State<Arc<Node>>) -> (StatusCode, &'static str) {
-    if node.draining.is_cancelled() {
+pub async fn serve(node: Arc<Node>, listener: TcpListener) {
+    let gate = Arc::new(Gate::new(node.clone()));
+    let metrics = async |State(node): Shared| {
+        ([(header::CONTENT_TYPE, prometheus::CONTENT_TYPE)], prometheus::render(&node))
+    };
+    let guarded = Router::new()
+        .route("/metrics", get(metrics))
+        .route("/api/v1/openapi.json", get(([(header::CONTENT_TYPE, "application/json")], OPENAPI)))
+        .route(
+            "/api/v1/session",
+            get(async |Extension(operator): Extension<Operator>| {
+                Json(json!({ "name": operator.author.name, "read_only": operator.is_read_only }))
+            }),
+        )
+        .with_state(node.clone())
+        .merge(api(node.clone()).layer(from_fn_with_state(node.clone(), array::route)))
+        .merge(console::routes())
+        .merge(Router::new().route(auth::LOG_OUT, post(auth::log_out)).with_state(gate.clone()))
+        .layer(from_fn_with_state(gate.clone(), auth::authorize));
+    let routes = guarded
+        .merge(Router::new().route("/healthz", get(health)).with_state(node.clone()))
+        .merge(
+            Router::new()
+                .route("/login", get(console::login_page(None)).post(auth::log_in))
+                .with_state(gate),
+        )
+        .layer(map_response(console::harden));
+    // It retries failed accepts by itself, and never returns.
+    let _ = axum::serve(
+        port::Port::new(node, listener).tap_io(|_| ()),
+        routes.into_make_service_with_connect_info::<SocketAddr>(),
+    )
+    .await;
+}
+
+async fn health(State(node): Shared) -> (StatusCode, &'static str) {
+    if node.is_leaving() {
         (StatusCode::SERVICE_UNAVAILABLE, "draining\n")
     } else {
         (StatusCode::OK, "ok\n")
     }
 }
 
-async fn metrics(State(node): State<Arc<Node>>) -> impl IntoResponse {
-    ([(header::CONTENT_TYPE, prometheus::CONTENT_TYPE)], prometheus::render(Status::of(&node)))
+#[derive(Deserialize)]
+struct Since {
+    since: Option<i64>,
 }
 
-async fn authorize(State(node): State<Arc<Node>>, request: Request, next: Next) -> Response {
-    let credentials = request.headers().get(header::AUTHORIZATION).map(|value| value.as_bytes());
-    let is_right = match (
-        credentials.and_then(|value| value.split_at_checked(7)),
-        &node.config.load().admin,
-    ) {
-        (Some((scheme, token)), Some(admin)) => {
-            scheme.eq_ignore_ascii_case(b"Bearer ")
-                && bool::from(token.trim_ascii().ct_eq(&admin.token.0))
-        }
-        _ => false,
-    };
-    if is_right {
-        return next.run(request).await;
-    }
-    let help = "Send the content of admin.token_file as `Authorization: Bearer TOKEN`.\n";
-    (StatusCode::UNAUTHORIZED, [(header::WWW_AUTHENTICATE, "Bearer")], help).into_response()
+async fn series(State(node): Shared, Query(Since { since }): Query<Since>) -> Json<Value> {
+    Json(json!(node.trends.since(since.unwrap_or(0))))
 }
 
-type Refusal = (StatusCode, Json<serde_json::Value>);
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Drain {
+    drained: Option<bool>,
+}
+
+async fn drain(
+    State(node): Shared,
+    Extension(operator): Extension<Operator>,
+    body: Bytes,
+) -> Result<Json<Value>, Refusal> {
+    let drained = parse::<Drain>(&body)?.drained.unwrap_or(true);
+    node.is_drained.store(drained, Ordering::Relaxed);
+    info!(who = operator.author.name, drained, "changed the node's service");
+    Ok(Json(json!({ "drained": drained })))
+}
+
+/// An empty body is an empty object.
+fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, Refusal> {
+    serde_json::from_slice(if body.is_empty() { b"{}" } else { body })
+        .map_err(|error| refuse(format!("the body is not what this route takes: {error}")))
+}
+
+fn refusal(status: StatusCode, why: impl Into<String>) -> Refusal {
+    (status, Json(json!({ "error": why.into() })))
+}
 
 fn refuse(why: String) -> Refusal {
-    (StatusCode::BAD_REQUEST, Json(serde_json::json!({ "error": why })))
+    refusal(StatusCode::BAD_REQUEST, why)
 }
 
 /// The request that an operator's URL stands for, and its site.
-fn target(node: &Node, url: &str) -> Result<(crate::http::Request, Arc<Site>), String> {
-    let request = crate::http::Request::for_url(url)
+fn target(node: &Node, url: &str) -> Result<(Request, Arc<Site>), String> {
+    let request = Request::for_url(url)
         .ok_or_else(|| format!("{url:?} is not a URL such as \"http://www.example.com/a\""))?;
     let site = node
         .config

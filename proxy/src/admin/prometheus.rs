@@ -1,73 +1,127 @@
-//! A node's status as Prometheus metrics.
+//! A node's status in Prometheus's text format, which `promtool` and every scraper take.
 
-use std::fmt;
+use std::collections::BTreeMap;
+use std::fmt::Write;
+use std::sync::atomic::Ordering::Relaxed;
 
-use prometheus_client::collector::Collector;
-use prometheus_client::encoding::DescriptorEncoder;
-use prometheus_client::encoding::text::encode;
-use prometheus_client::metrics::MetricType;
-use prometheus_client::registry::Registry;
+use super::status::{PeerStatus, Status};
+use crate::metrics::WAIT_BOUNDS;
+use crate::node::Node;
 
-use super::status::Status;
+pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+/// What follows the metric's name, and the value.
+type Samples = Vec<(String, f64)>;
 
-pub fn render(status: Status) -> String {
-    let mut registry = Registry::with_prefix("offramp");
-    registry.register_collector(Box::new(status));
+/// No value here has a character that Rust and Prometheus escape differently.
+fn labelled(label: &str, value: &str) -> String {
+    format!("{{{label}={value:?}}}")
+}
+
+pub fn render(node: &Node) -> String {
+    let status = Status::of(node);
+    let one = |value: f64| vec![(String::new(), value)];
+    let by = |label: &str, counts: &BTreeMap<&str, u64>| {
+        counts.iter().map(|(name, count)| (labelled(label, name), *count as f64)).collect()
+    };
+    let peers = |value: fn(&PeerStatus) -> f64| {
+        status.peers.iter().map(|peer| (labelled("peer", &peer.name), value(peer))).collect()
+    };
+    let metrics: [(&str, &str, Samples); 21] = [
+        ("requests_total", "Requests, by how they were answered.", by("answer", &status.requests)),
+        (
+            "fetches_total",
+            "Misses that were not handed off, by reason.",
+            by("reason", &status.fetches),
+        ),
+        (
+            "packets_total",
+            "Packets that the XDP and TC programs acted on.",
+            by("action", &status.packets),
+        ),
+        ("response_wait_seconds", "The time until a response began.", waits(node)),
+        (
+            "backbone_saved_bytes",
+            "Bytes x hops that handoffs have kept off the backbone, less their own.",
+            one(status.saved_byte_hops as f64),
+        ),
+        ("origin_requests_total", "Requests to origins.", one(status.origin_requests as f64)),
+        ("peer_requests_total", "Offers and requests to peers.", one(status.peer_requests as f64)),
+        (
+            "connections",
+            "Client connections whose entry this node is.",
+            one(status.connections as f64),
+        ),
+        ("guests", "Visits whose target this node is.", one(status.guests as f64)),
+        ("flows", "Flows in the XDP map.", one(status.flows as f64)),
+        ("load_ratio", "How loaded this node is.", one(f64::from(status.load) / 100.0)),
+        ("drained", "Whether it is drained or stopping.", one(status.drained.into())),
+        ("cache_objects", "Stored objects.", one(status.cache.objects as f64)),
+        (
+            "cache_memory_bytes",
+            "Memory that stored objects take.",
+            one(status.cache.memory_bytes as f64),
+        ),
+        (
+            "cache_disk_bytes",
+            "Disk space that stored objects take.",
+            one(status.cache.disk_bytes as f64),
+        ),
+        (
+            "origin_up",
+            "Whether an origin server is in use.",
+            status
+                .origins
+                .iter()
+                .map(|origin| (labelled("origin", &origin.url), origin.up.into()))
+                .collect(),
+        ),
+        (
+            "directory_up",
+            "Whether the directory answers.",
+            status.directory_up.map(|up| one(up.into())).unwrap_or_default(),
+        ),
+        ("peer_up", "Whether a peer answers.", peers(|peer| peer.up.into())),
+        (
+            "peer_black_hole",
+            "Whether what a peer sends fails to reach clients.",
+            peers(|peer| peer.black_hole.into()),
+        ),
+        (
+            "peer_handoffs_total",
+            "Requests that were handed to a peer.",
+            peers(|peer| peer.handoffs as f64),
+        ),
+        (
+            "peer_location_bytes_total",
+            "What summaries and ICP have put on each link to a peer.",
+            peers(|peer| peer.location_bytes as f64),
+        ),
+    ];
     let mut text = String::new();
-    // Writing to a `String` cannot fail.
-    let _ = encode(&mut text, &registry);
+    for (name, help, samples) in metrics {
+        let kind = [("_total", "counter"), ("_seconds", "histogram")]
+            .into_iter()
+            .find(|(end, _)| name.ends_with(end))
+            .map_or("gauge", |(_, kind)| kind);
+        // Writing to a `String` cannot fail.
+        let _ = writeln!(text, "# HELP offramp_{name} {help}\n# TYPE offramp_{name} {kind}");
+        samples.iter().for_each(|(rest, value)| _ = writeln!(text, "offramp_{name}{rest} {value}"));
+    }
     text
 }
 
-impl Collector for Status {
-    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
-        let gauges = [
-            (
-                "connections",
-                "Client connections whose entry this node is.",
-                self.connections as i64,
-            ),
-            ("guests", "Visits whose target this node is.", self.guests as i64),
-            ("load_percent", "How loaded this node is.", self.load.into()),
-            ("flows", "Flows in the XDP map.", self.flows as i64),
-            ("cache_objects", "Stored objects.", self.cache.objects as i64),
-            (
-                "cache_memory_bytes",
-                "Memory that stored objects take.",
-                self.cache.memory_bytes as i64,
-            ),
-            (
-                "cache_disk_bytes",
-                "Disk space that stored objects take.",
-                self.cache.disk_bytes as i64,
-            ),
-        ];
-        for (name, help, value) in gauges {
-            encoder.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&value)?;
-        }
-        let counters = [
-            ("requests", "Requests, by how they were answered.", "answer", &self.requests),
-            ("fetches", "Misses that were not handed off, by reason.", "reason", &self.fetches),
-            ("packets", "Packets that the XDP and TC programs acted on.", "action", &self.packets),
-        ];
-        for (name, help, label, counts) in counters {
-            let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
-            for (value, count) in counts {
-                family
-                    .encode_family(&[(label, *value)])?
-                    .encode_counter::<[(&str, &str); 0], _, u64>(count, None)?;
-            }
-        }
-        let mut family = encoder.encode_descriptor(
-            "peer_up",
-            "Whether a peer answers.",
-            None,
-            MetricType::Gauge,
-        )?;
-        self.peers.iter().try_for_each(|peer| {
-            family.encode_family(&[("peer", peer.name.as_str())])?.encode_gauge(&i64::from(peer.up))
-        })
-    }
+fn waits(node: &Node) -> Samples {
+    let (bounds, mut count) =
+        (WAIT_BOUNDS.map(|bound| bound.to_string()).into_iter().chain(["+Inf".into()]), 0.0);
+    let bucket = |(bound, within): (String, &std::sync::atomic::AtomicU64)| {
+        count += within.load(Relaxed) as f64;
+        (format!("_bucket{}", labelled("le", &bound)), count)
+    };
+    let mut samples: Samples = bounds.zip(&node.metrics.waits).map(bucket).collect();
+    samples.extend([
+        ("_sum".into(), node.metrics.wait_micros.load(Relaxed) as f64 / 1e6),
+        ("_count".into(), count),
+    ]);
+    samples
 }

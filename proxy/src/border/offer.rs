@@ -1,5 +1,6 @@
 //! Offers a request to one node after another, and hands the connection to the one that is ready.
 
+use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use offramp_policy::{FetchReason, Miss, Source};
@@ -76,6 +77,7 @@ impl Connection<'_> {
             };
             let handed_off = |Promise { status, facts }: Promise| {
                 node.observe(query.key.id(), facts);
+                peer.handoffs.fetch_add(1, Ordering::Relaxed);
                 exit.lock().use_at(Instant::now(), exchange.config.forwarding.black_hole_retry);
                 exchange.handed_off(&query.request, &peer.config.name, status, facts.size);
             };

@@ -62,13 +62,14 @@ pub async fn relay(
 ) -> Option<Step> {
     let (node, limits) = (exchange.node, &exchange.config.limits);
     let (served, reason) = kind(exchange, request);
-    node.metrics.served(served, reason);
+
     let answer = async |body: Body, interim: Interim| {
         let Reply { mut response, status, .. } = forward(
             exchange,
             Call { body, interim: Some(interim), ..Call::new(site, request, peer) },
         )
         .await;
+        exchange.count(served, reason);
         exchange.sign(&mut response, status);
         response
     };
@@ -85,9 +86,7 @@ pub async fn relay(
             .await;
         let switch = (response.status() == StatusCode::SWITCHING_PROTOCOLS)
             .then(|| hyper::upgrade::on(&mut response));
-        let sent =
-            send(&client.socket, Some(request), response, node.draining.is_cancelled(), limits)
-                .await;
+        let sent = send(&client.socket, Some(request), response, node.is_leaving(), limits).await;
         if let Some(switch) = switch.filter(|_| sent.ending != Ending::Reset) {
             let bytes = client.tunnel(TokioIo::new(switch.await.ok()?), limits).await;
             exchange.log(Some(request), Sent { bytes, ..sent }, served, reason);

@@ -54,6 +54,7 @@ pub async fn triage(
         return Triage::Relay(request, site);
     }
     let query = Query::new(request, site);
+    node.trends.note(&query.key);
     match node.cache.lookup(&query).await {
         Lookup::Hit(response, status, refresh) => {
             if let Some(miss) = refresh {

@@ -3,6 +3,7 @@
 use std::hash::RandomState;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use offramp_policy::{Holdings, ObjectId};
 use parking_lot::Mutex;
@@ -54,7 +55,7 @@ impl Weighter<Slot, Resident> for Footprint {
 pub struct Memory {
     residents: Cache<Slot, Resident, Footprint, RandomState>,
     holdings: Arc<Mutex<Holdings>>,
-    capacity: u64,
+    capacity: AtomicU64,
     /// Bytes held by fills under way. The residents make room for them.
     reserved: Mutex<u64>,
 }
@@ -76,7 +77,13 @@ impl Memory {
             .map_err(io::Error::other)?;
         let residents =
             Cache::with_options(options, Footprint, RandomState::new(), Default::default());
-        Ok(Self { residents, holdings, capacity, reserved: Mutex::new(0) })
+        Ok(Self { residents, holdings, capacity: capacity.into(), reserved: Mutex::new(0) })
+    }
+
+    pub fn resize(&self, capacity: u64) {
+        let reserved = self.reserved.lock();
+        self.capacity.store(capacity, Relaxed);
+        self.residents.set_capacity(capacity.saturating_sub(*reserved));
     }
 
     pub fn get(&self, slot: Slot) -> Option<Arc<Stored>> {
@@ -153,10 +160,11 @@ impl Reservation {
     fn resize(&mut self, bytes: u64) -> bool {
         let mut reserved = self.memory.reserved.lock();
         let total = (*reserved - self.bytes).saturating_add(bytes);
-        let fits = total <= self.memory.capacity / 2;
+        let capacity = self.memory.capacity.load(Relaxed);
+        let fits = bytes <= self.bytes || total <= capacity / 2;
         if fits {
             (*reserved, self.bytes) = (total, bytes);
-            self.memory.residents.set_capacity(self.memory.capacity - total);
+            self.memory.residents.set_capacity(capacity.saturating_sub(total));
         }
         fits
     }

@@ -85,6 +85,12 @@ impl Store {
         Ok(Self { memory, disk, purges })
     }
 
+    /// It blocks while it evicts.
+    pub fn resize(&self, settings: &config::Cache) {
+        self.memory.resize(settings.memory);
+        self.disk.iter().for_each(|disk| disk.resize(settings));
+    }
+
     /// Indexes the disk, and from then on clears out what is stale or purged.
     pub async fn keep_house(self: Arc<Self>) {
         let in_pool = async |work: fn(&Self)| {

@@ -24,7 +24,7 @@ use crate::datapath::alias_addresses;
 use crate::handoff::protocol::{ToEntry, ToTarget, VisitId};
 use crate::node::Node;
 use crate::problem::warn_rarely;
-use crate::{handoff, listen};
+use crate::{admin, handoff, listen};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a report waits for others to share its packet.
@@ -144,6 +144,12 @@ async fn read(
             Up::Lesson(lesson) => node.policy.lock().learn(&lesson, node.started.elapsed()),
             Up::Census(connections) => {
                 drop(caller.outbox.send(Down::Fates(node.guests.fates(&connections))))
+            }
+            Up::Admin(number, call) => {
+                let (node, outbox) = (node.clone(), caller.outbox.clone());
+                tokio::spawn(async move {
+                    drop(outbox.send(Down::Admin(number, admin::answer(node, call).await)))
+                });
             }
             Up::Ping => drop(caller.outbox.send(Down::Pong)),
         }

@@ -42,6 +42,7 @@ pub struct Peer {
     pub location_bytes: AtomicU64,
     /// For IPv4 clients, and for IPv6 ones.
     pub exits: [Mutex<ExitWatch>; 2],
+    pub handoffs: AtomicU64,
     /// How many ICP queries in a row it has left unanswered.
     pub unanswered: AtomicU32,
     session: ArcSwapOption<Session>,
@@ -59,6 +60,7 @@ impl Peer {
             proxy: config.address.try_into().ok().filter(|_| config.protocol == Protocol::Http),
             location_bytes: AtomicU64::new(0),
             unanswered: AtomicU32::new(0),
+            handoffs: AtomicU64::new(0),
             exits: Default::default(),
             retired: CancellationToken::new(),
             config,
@@ -240,6 +242,7 @@ impl Peer {
                     self.summary.write().apply(&delta);
                 }
                 Down::Fates(fates) => session.take_fates(fates),
+                Down::Admin(number, answer) => session.take_admin_answer(number, answer),
                 Down::Resync => *self.summary.write() = Summary::default(),
                 Down::Load(percent) => session.load.store(percent, Ordering::Relaxed),
                 Down::Purges(gossip) => purges.handle(node, gossip),
@@ -273,6 +276,12 @@ impl Peer {
                 (true, false) => info!("peer {name} reaches {family} clients again"),
                 _ => {}
             }
+            let saved = policy.costs.fetch(delivery.bytes)
+                - policy.costs.control_bytes
+                - delivery.ack_bytes as f64;
+            node.metrics
+                .saved_byte_hops
+                .fetch_add((saved * f64::from(self.config.hops)) as i64, Ordering::Relaxed);
             policy.delivered(Some(self.id), client, &delivery, node.started.elapsed());
         }
     }

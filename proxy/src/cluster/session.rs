@@ -10,6 +10,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 
 use super::bulk::Claims;
 use super::wire::Up;
+use crate::admin;
 use crate::handoff::inheritance::Fate;
 use crate::handoff::protocol::{Ticket, ToEntry, ToTarget, VisitId};
 use crate::http::{Endpoints, Response};
@@ -26,6 +27,7 @@ pub struct Session {
     pub(super) load: AtomicU8,
     /// The bytes of the last handoff's messages, and of its request alone.
     pub last_costs: Mutex<Option<(usize, usize)>>,
+    admin_calls: Mutex<HashMap<u64, oneshot::Sender<admin::Answer>>>,
     /// Who waits for the answers to a census, in the order of asking.
     censuses: Mutex<VecDeque<oneshot::Sender<Vec<(Endpoints, Fate)>>>>,
 }
@@ -42,6 +44,7 @@ impl Session {
             load: AtomicU8::new(0),
             last_costs: Mutex::default(),
             censuses: Mutex::default(),
+            admin_calls: Mutex::default(),
         }
     }
 
@@ -80,6 +83,20 @@ impl Session {
 
     pub(super) fn take_fates(&self, fates: Vec<(Endpoints, Fate)>) {
         let _ = self.censuses.lock().pop_front().map(|waiting| waiting.send(fates));
+    }
+
+    /// `None` if the peer does not answer.
+    pub async fn call_admin(&self, call: admin::Call, patience: Duration) -> Option<admin::Answer> {
+        let (number, (sender, answer)) =
+            (self.next_visit.fetch_add(1, Ordering::Relaxed), oneshot::channel());
+        self.admin_calls.lock().extract_if(|_, waiting| waiting.is_closed()).for_each(drop);
+        self.admin_calls.lock().insert(number, sender);
+        self.outbox.send(Up::Admin(number, call)).ok()?;
+        tokio::time::timeout(patience, answer).await.ok()?.ok()
+    }
+
+    pub(super) fn take_admin_answer(&self, number: u64, answer: admin::Answer) {
+        let _ = self.admin_calls.lock().remove(&number).map(|waiting| waiting.send(answer));
     }
 
     pub fn teach(&self, lesson: Lesson) {

@@ -13,6 +13,7 @@ use zeroize::Zeroizing;
 
 use super::purges::Gossip;
 use super::secure::Stream;
+use crate::admin;
 use crate::config::{Config, Location, Role};
 use crate::handoff::inheritance::Fate;
 use crate::handoff::protocol::{ToEntry, ToTarget, VisitId};
@@ -52,6 +53,8 @@ pub enum Up {
     Lesson(Lesson),
     /// What has become of these connections, which an earlier process of this node handed off?
     Census(Vec<Endpoints>),
+    /// An operator's call, which the sender has authenticated, with a number for its answer.
+    Admin(u64, admin::Call),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -67,6 +70,7 @@ pub enum Down {
     Resync,
     /// Those of a census that this node knows.
     Fates(Vec<(Endpoints, Fate)>),
+    Admin(u64, admin::Answer),
 }
 
 /// What can wait for a packet that it shares with others.

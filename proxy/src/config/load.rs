@@ -8,7 +8,7 @@ use encoding_rs::{Encoding, UTF_8};
 use toml::de::{DeTable, DeValue};
 
 use super::validate::{Invalid, validate};
-use super::{Admin, Config, Secret};
+use super::{Admin, Config, Saved, Secret};
 use crate::Problem;
 use crate::http::Pages;
 use crate::tls::origin::Trust;
@@ -17,11 +17,11 @@ const MIN_SECRET_LEN: usize = 32;
 
 impl Config {
     pub fn load(file: &Path) -> Result<Self, Problem> {
-        let bytes = fs::read(file)
-            .map_err(|error| Problem::new(format!("could not read {}: {error}", file.display())))?;
-        // A byte-order mark picks the encoding. Stray bytes matter only outside comments,
-        // where they fail validation.
-        let (text, _, _) = UTF_8.decode(&bytes);
+        Self::parse(&Saved::read(file)?.text, file)
+    }
+
+    /// `file` is where `text` is from, or will go.
+    pub(crate) fn parse(text: &str, file: &Path) -> Result<Self, Problem> {
         let at = |offset: Option<usize>, problem: Problem| {
             let line =
                 offset.map(|offset| text.bytes().take(offset).filter(|b| *b == b'\n').count() + 1);
@@ -33,12 +33,12 @@ impl Config {
             return Err(at(None, problem.help("save it as UTF-8")));
         }
 
-        let mut config: Self = toml::from_str(&text)
+        let mut config: Self = toml::from_str(text)
             .map_err(|error| at(error.span().map(|span| span.start), explain(error.message())))?;
         validate(&config)
             .and_then(|()| config.read_files(file.parent().unwrap_or(Path::new(""))))
-            .map_err(|Invalid { key, problem }| at(offset_of(&text, &key), problem))?;
-        Ok(config)
+            .map_err(|Invalid { key, problem }| at(offset_of(text, &key), problem))?;
+        Ok(Self { source: Some((file.into(), text.into())), ..config })
     }
 
     fn read_files(&mut self, folder: &Path) -> Result<(), Invalid> {
@@ -90,6 +90,21 @@ impl Config {
         }
         if let Some(admin) = &mut self.admin {
             admin.token = read_secret("admin.token_file", &folder.join(&admin.token_file), 1)?;
+            let viewer = admin
+                .read_only_token_file
+                .as_ref()
+                .map(|file| read_secret("admin.read_only_token_file", &folder.join(file), 1));
+            admin.read_only_token = viewer.transpose()?;
+            if admin.read_only_token.as_ref() == Some(&admin.token) {
+                return Err(Invalid::new(
+                    "admin.read_only_token_file",
+                    "the two tokens are the same",
+                ));
+            }
+            [&mut admin.cert_file, &mut admin.key_file]
+                .into_iter()
+                .flatten()
+                .for_each(|file| *file = folder.join(&file));
         }
         Ok(())
     }

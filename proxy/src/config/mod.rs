@@ -4,6 +4,7 @@ mod access;
 mod cluster;
 mod hosts;
 mod load;
+mod saved;
 mod site;
 mod validate;
 mod values;
@@ -20,6 +21,7 @@ use crate::http::Pages;
 pub use access::{Access, PathPatterns, glob};
 pub use cluster::{Cluster, Forwarding, Location, Peer, Protocol};
 pub use hosts::HostPattern;
+pub(crate) use saved::Saved;
 pub use site::{Balance, QueryString, Site};
 pub use values::{OriginUrl, Secret};
 
@@ -46,6 +48,9 @@ pub struct Config {
     #[serde(default)]
     pub log: Log,
     pub admin: Option<Admin>,
+    /// Its file, and the text that was read from it.
+    #[serde(skip)]
+    pub(crate) source: Option<(PathBuf, String)>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -172,6 +177,8 @@ pub struct Log {
     /// A file, or `-` for standard output.
     pub access: Option<PathBuf>,
     pub format: LogFormat,
+    /// For the node's own messages, on standard error.
+    pub json_messages: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -189,6 +196,13 @@ pub struct Admin {
     pub token_file: PathBuf,
     #[serde(skip)]
     pub token: Secret,
+    pub read_only_token_file: Option<PathBuf>,
+    #[serde(skip)]
+    pub read_only_token: Option<Secret>,
+    pub cert_file: Option<PathBuf>,
+    pub key_file: Option<PathBuf>,
+    #[serde(deserialize_with = "values::duration")]
+    pub lease: Duration,
 }
 
 impl Default for Admin {
@@ -197,6 +211,11 @@ impl Default for Admin {
             listen: ([127, 0, 0, 1], 9070).into(),
             token_file: "admin.token".into(),
             token: Secret::default(),
+            read_only_token_file: None,
+            read_only_token: None,
+            cert_file: None,
+            key_file: None,
+            lease: Duration::from_secs(60),
         }
     }
 }
@@ -226,6 +245,7 @@ impl Config {
             errors: Errors::default(),
             log: Log::default(),
             admin: None,
+            source: None,
         }
     }
 
@@ -273,14 +293,16 @@ impl Config {
 
     /// The keys that differ in `new` and take effect only at a start.
     pub(crate) fn needs_restart(&self, new: &Self) -> Vec<&'static str> {
+        let port = |config: &Self| config.admin.as_ref().map(|admin| admin.listen);
         let counted = |config: &Self| config.forwarding.counted_objects;
         [
             ("[node]", self.node != new.node),
             ("tls.listen", self.services().ne(new.services()) && self.node == new.node),
             ("[cluster]", self.cluster != new.cluster),
             ("peer.icp_port, where there was no ICP", new.speaks_icp() && !self.speaks_icp()),
-            ("[cache]", self.cache != new.cache),
-            ("[admin]", self.admin != new.admin),
+            ("cache.disk to or from 0", (self.cache.disk == 0) != (new.cache.disk == 0)),
+            ("admin.listen", port(self) != port(new)),
+            ("log.json_messages", self.log.json_messages != new.log.json_messages),
             ("forwarding.counted_objects", counted(self) != counted(new)),
         ]
         .into_iter()

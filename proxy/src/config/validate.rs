@@ -48,6 +48,13 @@ fn node(config: &Config) -> Result<(), Invalid> {
         return Err(Invalid::new("tls", "[tls] needs a certificate")
             .help("give a [[site]] cert_file and key_file"));
     }
+    if config
+        .admin
+        .as_ref()
+        .is_some_and(|admin| admin.cert_file.is_some() != admin.key_file.is_some())
+    {
+        return Err(Invalid::new("admin", "`cert_file` and `key_file` go together"));
+    }
     match node.role {
         Role::Border if config.services().next().is_none() => {
             Err(Invalid::new("node.listen", "a border needs `listen`").help(

@@ -72,8 +72,8 @@ impl<'a> Guest<'a> {
     async fn arrive(&mut self, offer: Offer) -> Option<(Client, SocketAddr, Turn<'a>)> {
         let Self { node, caller, endpoints, .. } = *self;
         let limits = node.config.load().limits;
-        let is_busy = node.draining.is_cancelled()
-            || node.metrics.guests.get() > MAX_GUESTS.min(limits.connections);
+        let is_busy =
+            node.is_leaving() || node.metrics.guests.get() > MAX_GUESTS.min(limits.connections);
         let request = match Request::parse(offer.head, limits.header_count) {
             Ok(request) if !is_busy => request,
             _ => {

@@ -150,7 +150,12 @@ mod tests {
     #[test]
     fn requests_parse_alike_however_their_bytes_are_split() {
         let cases = (wire(), prop::collection::vec(1..40_usize, 1..5));
-        runner(1).run(&cases, |(wire, sizes)| Ok(drop(check(&wire, &sizes)))).unwrap();
+        runner(1)
+            .run(&cases, |(wire, sizes)| {
+                check(&wire, &sizes);
+                Ok(())
+            })
+            .unwrap();
     }
 
     /// We may refuse what hyper takes, but whatever we take must end where hyper ends it.

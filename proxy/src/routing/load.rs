@@ -47,7 +47,9 @@ impl Load {
             strain += GAIN * (busy.min(1.0).max(lag.min(2.0)) - strain);
             let clients = node.metrics.connections.get() + node.metrics.guests.get();
             let share = clients as f64 / node.config.load().limits.connections as f64;
-            let percent = (share.max(strain).min(1.0) * 100.0).round() as u8;
+            let percent = (share.max(strain).max(f64::from(u8::from(node.is_leaving()))).min(1.0)
+                * 100.0)
+                .round() as u8;
             self.percent.store(percent, Ordering::Relaxed);
             let step = if percent < NOTABLE { 0 } else { percent / 10 * 10 };
             self.announced.send_if_modified(|announced| std::mem::replace(announced, step) != step);

@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use s2n_tls::cert_chain::{self, CertificateChain};
 use s2n_tls::enums::SerializationVersion;
 use tracing::{info, warn};
+use x509_parser::certificate::X509Certificate;
 use x509_parser::extensions::GeneralName;
 use x509_parser::pem::Pem;
 use zeroize::Zeroizing;
@@ -37,7 +38,26 @@ pub struct Certificates {
 /// Reads every certificate. Returns what clients would complain of, which is no reason to take the
 /// other sites down.
 pub fn inspect(config: &Config) -> Result<Vec<Problem>, Problem> {
+    for_admin(config)?;
     read_all(config).map(|(_, complaints)| complaints)
+}
+
+/// What the admin port serves, if it takes TLS.
+pub fn for_admin(config: &Config) -> Result<Option<s2n_tls::config::Config>, Problem> {
+    let Some((cert_file, key_file)) = config
+        .admin
+        .as_ref()
+        .and_then(|admin| admin.cert_file.as_deref().zip(admin.key_file.as_deref()))
+    else {
+        return Ok(None);
+    };
+    let (chain, _) = read_pair(&Site::default(), cert_file, key_file)?;
+    Certificates::default().build(vec![chain], false).map(Some)
+}
+
+/// The first name in a PEM file's first certificate.
+pub fn first_name(chain: &[u8]) -> Option<String> {
+    names(&Pem::iter_from_buffer(chain).next()?.ok()?.parse_x509().ok()?).into_iter().next()
 }
 
 fn files(config: &Config) -> impl Iterator<Item = (&Site, &Path, &Path)> {
@@ -48,21 +68,30 @@ fn files(config: &Config) -> impl Iterator<Item = (&Site, &Path, &Path)> {
 fn read_all(config: &Config) -> Result<(Vec<CertificateChain<'static>>, Vec<Problem>), Problem> {
     let (mut chains, mut complaints, mut seen) = (Vec::new(), Vec::new(), BTreeSet::new());
     for (site, cert_file, key_file) in files(config) {
-        let read = |file: &Path| {
-            fs::read(file).map_err(|error| {
-                Problem::new(format!("could not read {}: {error}", file.display()))
-                    .help("the node's user must be able to read it")
-            })
-        };
-        let (chain, key) = (read(cert_file)?, Zeroizing::new(read(key_file)?));
-        complaints.extend(judge(site, cert_file, &chain)?);
-        if seen.insert(cert_file) {
-            chains.push(
-                pair(&chain, &key).map_err(|error| unpaired(&error, cert_file, key_file, &key))?,
-            );
-        }
+        let (chain, found) = read_pair(site, cert_file, key_file)?;
+        complaints.extend(found);
+        chains.extend(seen.insert(cert_file).then_some(chain));
     }
     Ok((chains, complaints))
+}
+
+fn read_pair(
+    site: &Site,
+    cert_file: &Path,
+    key_file: &Path,
+) -> Result<(CertificateChain<'static>, Vec<Problem>), Problem> {
+    let read = |file: &Path| {
+        fs::read(file).map_err(|error| {
+            Problem::new(format!("could not read {}: {error}", file.display()))
+                .help("the node's user must be able to read it")
+        })
+    };
+    let (chain, key) = (read(cert_file)?, Zeroizing::new(read(key_file)?));
+    let complaints = judge(site, cert_file, &chain)?;
+    Ok((
+        pair(&chain, &key).map_err(|error| unpaired(&error, cert_file, key_file, &key))?,
+        complaints,
+    ))
 }
 
 fn pair(chain: &[u8], key: &[u8]) -> Result<CertificateChain<'static>, s2n_tls::error::Error> {
@@ -89,6 +118,25 @@ fn unpaired(
         Problem::new(format!("the key in {key_file} does not match the certificate in {cert_file}, or is not RSA or ECDSA ({})", error.name()))
             .help("the site's own certificate must come first, as in certbot's fullchain.pem")
     }
+}
+
+fn names(certificate: &X509Certificate<'_>) -> Vec<String> {
+    let alternatives = certificate.subject_alternative_name().ok().flatten();
+    let alternatives = alternatives.iter().flat_map(|names| &names.value.general_names);
+    let mut names: Vec<_> = alternatives
+        .filter_map(|name| {
+            if let GeneralName::DNSName(name) = name { Some(name.to_lowercase()) } else { None }
+        })
+        .collect();
+    if names.is_empty() {
+        names.extend(
+            certificate
+                .subject()
+                .iter_common_name()
+                .filter_map(|name| Some(name.as_str().ok()?.to_lowercase())),
+        );
+    }
+    names
 }
 
 /// What is wrong with the first certificate of `chain`, for this site and today.
@@ -119,21 +167,7 @@ fn judge(site: &Site, file: &Path, chain: &[u8]) -> Result<Vec<Problem>, Problem
             .help("check this host's clock"),
         );
     }
-    let alternatives = certificate.subject_alternative_name().ok().flatten();
-    let alternatives = alternatives.iter().flat_map(|names| &names.value.general_names);
-    let mut names: Vec<_> = alternatives
-        .filter_map(|name| {
-            if let GeneralName::DNSName(name) = name { Some(name.to_lowercase()) } else { None }
-        })
-        .collect();
-    if names.is_empty() {
-        names.extend(
-            certificate
-                .subject()
-                .iter_common_name()
-                .filter_map(|name| Some(name.as_str().ok()?.to_lowercase())),
-        );
-    }
+    let names = names(&certificate);
     let is_covered = |host: &str| {
         let wildcard = host.split_once('.').map(|(_, rest)| format!("*.{rest}"));
         host.starts_with('[')
@@ -164,15 +198,21 @@ impl Certificates {
         let Some(settings) = &config.tls else { return Ok(()) };
         let (chains, complaints) = read_all(config)?;
         complaints.iter().for_each(|complaint| warn!("{complaint}"));
-        let built = self
-            .build(chains, settings.http2)
-            .map_err(|error| Problem::new(format!("could not set TLS up: {error}")))?;
-        self.current.store(Some(built.into()));
+        self.current.store(Some(self.build(chains, settings.http2)?.into()));
         Ok(())
     }
 
-    /// s2n-tls picks a chain by the names in it, and takes the first for any other name.
     fn build(
+        &self,
+        chains: Vec<CertificateChain<'static>>,
+        http2: bool,
+    ) -> Result<s2n_tls::config::Config, Problem> {
+        self.configure(chains, http2)
+            .map_err(|error| Problem::new(format!("could not set TLS up: {error}")))
+    }
+
+    /// s2n-tls picks a chain by the names in it, and takes the first for any other name.
+    fn configure(
         &self,
         chains: Vec<CertificateChain<'static>>,
         http2: bool,

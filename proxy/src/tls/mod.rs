@@ -4,5 +4,5 @@ mod certificates;
 pub mod origin;
 mod session;
 
-pub use certificates::{Certificates, inspect};
+pub use certificates::{Certificates, first_name, for_admin, inspect};
 pub use session::{Handshake, Session, State};

@@ -71,7 +71,7 @@ impl Draft {
         let more = (len + 1).next_multiple_of(BLOCK).saturating_sub(self.reserved);
         if more > 0 {
             let mut reserved = self.disk.reserved.lock();
-            if *reserved + more > self.disk.settings.disk {
+            if *reserved + more > self.disk.settings.load().disk {
                 return Err(ErrorKind::QuotaExceeded.into());
             }
             (*reserved, self.reserved) = (*reserved + more, self.reserved + more);

@@ -16,6 +16,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::{Duration, Instant, SystemTime};
 
+use arc_swap::ArcSwap;
 use offramp_policy::{Holdings, ObjectId};
 use parking_lot::Mutex;
 use tracing::{info, warn};
@@ -66,7 +67,7 @@ fn micros() -> u64 {
 
 pub struct Disk {
     folder: PathBuf,
-    settings: config::Cache,
+    settings: ArcSwap<config::Cache>,
     index: Index,
     /// Held while a file of that shard is opened, replaced or removed.
     shard_locks: Vec<Mutex<()>>,
@@ -97,7 +98,7 @@ impl Disk {
         nix::unistd::access(folder, nix::unistd::AccessFlags::W_OK)?;
         Ok(Self {
             folder: folder.into(),
-            settings: settings.clone(),
+            settings: ArcSwap::from_pointee(settings.clone()),
             index: Index::new(holdings),
             shard_locks: (0..SHARDS).map(|_| Mutex::default()).collect(),
             reserved: Mutex::new(0),
@@ -289,17 +290,22 @@ impl Disk {
         }
     }
 
+    pub fn resize(&self, settings: &config::Cache) {
+        self.settings.store(settings.clone().into());
+        self.make_room(*self.reserved.lock());
+    }
+
     /// Past the high water mark, removes the least recently used files down to the low one.
     fn make_room(&self, reserved: u64) {
-        let mark = |percent: u8| self.settings.disk / 100 * u64::from(percent);
-        if self.index.bytes() + reserved <= mark(self.settings.high_water) {
+        let mark = |percent: u8| self.settings.load().disk / 100 * u64::from(percent);
+        if self.index.bytes() + reserved <= mark(self.settings.load().high_water) {
             return;
         }
         let mut by_use: Vec<(u64, Slot)> =
             self.index.iter().map(|(slot, entry)| (entry.used, slot)).collect();
         by_use.sort_unstable_by_key(|(used, _)| *used);
         let needs_room =
-            |_: &(u64, Slot)| self.index.bytes() + reserved > mark(self.settings.low_water);
+            |_: &(u64, Slot)| self.index.bytes() + reserved > mark(self.settings.load().low_water);
         by_use
             .into_iter()
             .take_while(needs_room)
@@ -330,6 +336,6 @@ impl Disk {
     }
 
     pub fn largest_object(&self) -> u64 {
-        self.settings.disk / 2
+        self.settings.load().disk / 2
     }
 }

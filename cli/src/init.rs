@@ -1,0 +1,176 @@
+//! `offramp init`.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::net::{IpAddr, SocketAddr};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+use offramp_proxy::config::{Config, OriginUrl};
+
+use crate::print;
+
+const TEMPLATE: &str = include_str!("node.toml");
+const SECRETS: [&str; 3] = ["cluster.key", "admin.token", "read-only.token"];
+const CLUSTER_PORT: u16 = 7070;
+
+#[derive(Args)]
+pub struct Init {
+    /// Where the files go. None is written over
+    #[arg(default_value = ".")]
+    folder: PathBuf,
+    /// A border, its backbone address and its public one [default: one node on this host's loopback]
+    #[arg(long = "border", value_name = "NAME,BACKBONE,PUBLIC")]
+    borders: Vec<Member>,
+    /// The origin's agent, and its backbone address
+    #[arg(long, value_name = "NAME,BACKBONE", requires = "borders")]
+    agent: Option<Member>,
+    #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:3000")]
+    origin: OriginUrl,
+    /// For the disk cache and the config's history
+    #[arg(long, value_name = "DIR", default_value = "state")]
+    state_dir: String,
+}
+
+#[derive(Clone)]
+struct Member {
+    name: String,
+    backbone: IpAddr,
+    public: Option<SocketAddr>,
+}
+
+impl FromStr for Member {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, &'static str> {
+        const FORM: &str = "expected such as east,10.0.1.2,203.0.113.10 for a border, or dc,10.0.3.2 for the agent";
+        let mut parts = text.split(',').map(str::trim);
+        let name = parts.next().filter(|name| {
+            !name.is_empty()
+                && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+        });
+        let backbone = parts.next().and_then(|address| address.parse().ok());
+        let public = parts.next().map(|address| {
+            address
+                .parse()
+                .or_else(|_| address.parse().map(|ip| SocketAddr::new(ip, 80)))
+                .map_err(|_| FORM)
+        });
+        let (name, backbone) = name.zip(backbone).filter(|_| parts.next().is_none()).ok_or(FORM)?;
+        Ok(Self { name: name.into(), backbone, public: public.transpose()? })
+    }
+}
+
+impl Init {
+    pub fn execute(self) -> Result<()> {
+        ensure!(
+            self.borders.iter().all(|border| border.public.is_some()),
+            "each --border needs its public address too"
+        );
+        ensure!(
+            self.agent.iter().all(|agent| agent.public.is_none()),
+            "an agent has no public address"
+        );
+        let alone = Member {
+            name: "offramp".into(),
+            backbone: [127, 0, 0, 1].into(),
+            public: Some(([127, 0, 0, 1], 8080).into()),
+        };
+        let members: Vec<_> = self
+            .borders
+            .iter()
+            .chain(&self.agent)
+            .chain(self.borders.is_empty().then_some(&alone))
+            .collect();
+        for (index, member) in members.iter().enumerate() {
+            ensure!(
+                members[..index]
+                    .iter()
+                    .all(|other| other.name != member.name && other.backbone != member.backbone),
+                "two nodes have the name or the backbone address of {}",
+                member.name
+            );
+        }
+        let mut files: Vec<_> = members
+            .iter()
+            .map(|member| (format!("{}.toml", member.name), self.config(member, &members), 0o644))
+            .collect();
+        for name in SECRETS {
+            let mut secret = [0; 32];
+            getrandom::fill(&mut secret)?;
+            files.push((
+                name.into(),
+                secret.map(|byte| format!("{byte:02x}")).concat() + "\n",
+                0o600,
+            ));
+        }
+        for path in files.iter().map(|(name, ..)| self.folder.join(name)) {
+            ensure!(!path.exists(), "{} exists already, so nothing was written", path.display());
+        }
+        fs::create_dir_all(&self.folder)
+            .with_context(|| format!("could not create {}", self.folder.display()))?;
+        for (name, text, mode) in &files {
+            let path = self.folder.join(name);
+            let written = File::options()
+                .write(true)
+                .create_new(true)
+                .mode(*mode)
+                .open(&path)
+                .and_then(|mut file| file.write_all(text.as_bytes()));
+            written.with_context(|| format!("could not write {}", path.display()))?;
+            print(format_args!("wrote {}", path.display()));
+        }
+        files[..members.len()]
+            .iter()
+            .try_for_each(|(name, ..)| Config::load(&self.folder.join(name)).map(drop))?;
+        print(
+            "Give each node its own file and the three secrets. Then run `offramp check --config FILE` there.",
+        );
+        Ok(())
+    }
+
+    fn config(&self, own: &Member, members: &[&Member]) -> String {
+        let cluster = |member: &Member| SocketAddr::new(member.backbone, CLUSTER_PORT);
+        let peer = |peer: &&Member| {
+            format!(
+                "[[peer]]\nname = \"{}\"\naddress = \"{}\"\nhops = 1                     # backbone hops from here\n\n",
+                peer.name,
+                cluster(peer)
+            )
+        };
+        let values = [
+            ("name", own.name.clone()),
+            (
+                "role",
+                own.public.map_or("role = \"origin\"".into(), |public| {
+                    format!("listen = [\"{public}\"]")
+                }),
+            ),
+            ("state_dir", toml::Value::from(self.state_dir.as_str()).to_string()),
+            ("cluster", cluster(own).to_string()),
+            (
+                "peers",
+                members
+                    .iter()
+                    .filter(|other| other.name != own.name && own.public.is_some())
+                    .map(peer)
+                    .collect(),
+            ),
+            ("origin", self.origin.to_string()),
+            (
+                "agent",
+                self.agent
+                    .as_ref()
+                    .map(|agent| format!("agent = \"{}\"\n", agent.name))
+                    .unwrap_or_default(),
+            ),
+            ("mode", if members.len() > 1 { "origin" } else { "off" }.into()),
+        ];
+        values.into_iter().fold(TEMPLATE.to_owned(), |text, (name, value)| {
+            text.replace(&format!("{{{name}}}"), &value)
+        })
+    }
+}

@@ -1,0 +1,68 @@
+//! JSON as text for people: an object as a list of its members, and a list of objects as a table.
+
+use serde_json::Value;
+
+/// These columns come first.
+const LEADING: [&str; 7] = ["name", "url", "node", "key", "revision", "time", "who"];
+
+pub fn show(value: &Value) -> String {
+    let Some(members) = value.as_object() else { return block(value) };
+    let width = members.keys().map(String::len).max().unwrap_or(0).max(16);
+    let line = |(name, value): (&String, &Value)| {
+        format!("{name:width$} {}", block(value).replace('\n', &format!("\n{:width$} ", "")))
+    };
+    members.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+fn block(value: &Value) -> String {
+    let Some(rows) = value.as_array().filter(|rows| rows.first().is_some_and(Value::is_object))
+    else {
+        return inline(value);
+    };
+    let mut columns: Vec<&String> =
+        rows.iter().filter_map(Value::as_object).flat_map(|row| row.keys()).collect();
+    columns.sort_by_key(|name| {
+        (LEADING.iter().position(|leading| leading == name).unwrap_or(usize::MAX), *name)
+    });
+    columns.dedup();
+    let cells =
+        rows.iter().map(|row| Vec::from_iter(columns.iter().map(|name| inline(&row[name]))));
+    let lines: Vec<Vec<String>> =
+        [columns.iter().map(ToString::to_string).collect()].into_iter().chain(cells).collect();
+    let width =
+        |column: usize| lines.iter().map(|line| line[column].chars().count()).max().unwrap_or(0);
+    let text = |line: &Vec<String>| {
+        line.iter()
+            .enumerate()
+            .map(|(column, cell)| format!("{cell:0$}  ", width(column)))
+            .collect::<String>()
+            .trim_end()
+            .to_owned()
+    };
+    lines.iter().map(text).collect::<Vec<_>>().join("\n")
+}
+
+fn inline(value: &Value) -> String {
+    let parts: Vec<String> = match value {
+        Value::Null => Vec::new(),
+        // What a client has sent must not drive the terminal.
+        Value::String(text) => {
+            vec![text.replace(|letter: char| letter.is_control() && letter != '\n', " ")]
+        }
+        Value::Number(number) if number.is_f64() => {
+            vec![((number.as_f64().unwrap_or(0.0) * 1e3).round() / 1e3).to_string()]
+        }
+        Value::Array(items) => items.iter().map(inline).collect(),
+        Value::Object(change) if change.contains_key("to") => vec![format!(
+            "{}: {} -> {}",
+            inline(&value["key"]),
+            inline(&value["from"]),
+            inline(&value["to"])
+        )],
+        Value::Object(members) => {
+            members.iter().map(|(name, value)| format!("{name} {}", inline(value))).collect()
+        }
+        other => vec![other.to_string()],
+    };
+    if parts.is_empty() { "-".into() } else { parts.join(", ") }
+}

@@ -1,0 +1,71 @@
+// One node's decisions: the hottest objects, what its router knows, and where a URL would go.
+
+import { ask, message } from "./api.js";
+import { find, html, onSubmit, show, table, valueOf } from "./dom.js";
+
+/** @typedef {Record<string, string | number | null>} Way */
+
+const form = find("#explain", HTMLFormElement);
+let node = "";
+
+/**
+ * Each router has figures of its own.
+ * @param {Way[]} ways
+ * @param {string} ifEmpty
+ * @returns {HTMLElement}
+ */
+function figures(ways, ifEmpty) {
+  const keys = [...new Set(["about", "node", ...ways.flatMap(Object.keys)])].filter((key) =>
+    ways.some((way) => key in way),
+  );
+  const row = (/** @type {Way} */ way) => keys.map((key) => way[key] ?? (key === "node" ? "this node" : ""));
+  return table(
+    keys.map((key) => key.replaceAll("_", " ")),
+    ways.map(row),
+    ifEmpty,
+  );
+}
+
+onSubmit(form, async () => {
+  const question = new URLSearchParams(
+    ["url", "client"].filter((name) => valueOf(form, name)).map((name) => [name, valueOf(form, name)]),
+  );
+  try {
+    /** @type {{decision: string, why: string, holders: string[], router: string, threshold: string | number, ways: Way[]}} */
+    const { decision, why, holders, router, threshold, ways } = await ask(node, "GET", `explain?${question}`);
+    const rules = `Router ${router}, threshold ${threshold}. Held by ${holders.join(", ") || "no peer"}.`;
+    show(
+      "explanation",
+      html("p", {}, html("strong", {}, decision), `: ${why}`),
+      html("p", { class: "quiet" }, rules),
+      figures(ways, ""),
+    );
+  } catch (error) {
+    show("explanation", html("p", { class: "bad" }, message(error)));
+  }
+});
+
+find("#hottest", HTMLElement).addEventListener("click", ({ target }) => {
+  if (!(target instanceof HTMLButtonElement)) return;
+  const url = find("[name=url]", HTMLInputElement, form);
+  url.value = target.value;
+  url.focus();
+  form.requestSubmit();
+});
+
+/** @param {string} chosen */
+export async function refresh(chosen) {
+  node = chosen;
+  /** @type {[{url: string, requests: number}[], {router: string, entries: number, rows: Way[]}]} */
+  const [hottest, learned] = await Promise.all([ask(node, "GET", "hottest"), ask(node, "GET", "router")]);
+  const why = (/** @type {string} */ url) => html("button", { value: url, "aria-label": `Explain ${url}` }, "Why?");
+  show(
+    "hottest",
+    table(
+      ["URL", "Requests", ""],
+      hottest.map(({ url, requests }) => [url, requests, why(url)]),
+    ),
+  );
+  show("router-name", `${learned.router}, ${learned.entries} entries`);
+  show("router", figures(learned.rows, "Nothing so far."));
+}

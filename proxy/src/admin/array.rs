@@ -1,0 +1,119 @@
+//! Takes an API call with `?node=NAME` to that peer over the cluster channel, or with `?node=*` to all.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Json;
+use axum::body::{Body, to_bytes};
+use axum::extract::{Query, Request, State};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+use futures_util::future::join_all;
+use http::StatusCode;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use tower_service::Service;
+
+use super::auth::Operator;
+use super::{Refusal, Shared, api, refusal, refuse};
+use crate::node::Node;
+
+const MAX_BODY: usize = 2 << 20;
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// The order of fields is the wire format.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Call {
+    method: String,
+    target: String,
+    body: Bytes,
+    operator: Operator,
+}
+
+/// A status, and JSON.
+pub type Answer = (u16, Bytes);
+
+#[derive(Deserialize)]
+struct Addressee {
+    node: String,
+}
+
+/// Carries out a call that another node, or this one, has let in.
+pub async fn answer(node: Arc<Node>, Call { method, target, body, operator }: Call) -> Answer {
+    let Ok(request) = http::Request::builder()
+        .method(method.as_str())
+        .uri(target)
+        .extension(operator)
+        .body(Body::from(body))
+    else {
+        return (StatusCode::BAD_REQUEST.as_u16(), Bytes::new());
+    };
+    let Ok(response) = api(node).call(request).await;
+    (response.status().as_u16(), to_bytes(response.into_body(), MAX_BODY).await.unwrap_or_default())
+}
+
+async fn ask(node: &Arc<Node>, name: &str, call: Call) -> (StatusCode, Json<Value>) {
+    let peer = node
+        .peers
+        .all()
+        .iter()
+        .find(|peer| peer.config.name == name && peer.proxy.is_none())
+        .cloned();
+    if let Some(peer) = &peer {
+// One whose entry has just changed is dialled anew.
+let _ = tokio::time::timeout(PATIENCE, peer.tried.cancelled()).await;
+}
+let answered = match peer.map(|peer| peer.session()) {
+        _ if name == node.name => Some(answer(node.clone(), call).await),
+        None => {
+            return refusal(
+                StatusCode::NOT_FOUND,
+                format!("{} has no peer named {name:?}", node.name),
+            );
+        }
+        Some(None) => None,
+        Some(Some(session)) => session.call_admin(call, PATIENCE).await,
+    };
+    let Some((status, body)) = answered else {
+        return refusal(StatusCode::BAD_GATEWAY, format!("{name} does not answer"));
+    };
+    let body = serde_json::from_slice(&body)
+        .unwrap_or_else(|_| json!({ "error": String::from_utf8_lossy(&body) }));
+    (StatusCode::from_u16(status).unwrap_or(StatusCode::BAD_GATEWAY), Json(body))
+}
+
+pub async fn route(State(node): Shared, request: Request, next: Next) -> Result<Response, Refusal> {
+    let addressee = Query::<Addressee>::try_from_uri(request.uri())
+        .ok()
+        .zip(request.extensions().get::<Operator>().cloned());
+    let Some((Query(Addressee { node: name }), operator)) = addressee else {
+        return Ok(next.run(request).await);
+    };
+    let (method, target) = (request.method().to_string(), request.uri().to_string());
+    let call = Call {
+        method,
+        target,
+        body: to_bytes(request.into_body(), MAX_BODY)
+            .await
+            .map_err(|error| refuse(error.to_string()))?,
+        operator,
+    };
+    if name != "*" {
+        return Ok(ask(&node, &name, call).await.into_response());
+    }
+    let mut names = Vec::from_iter(
+        node.peers
+            .all()
+            .iter()
+            .filter(|peer| peer.proxy.is_none())
+            .map(|peer| peer.config.name.clone()),
+    );
+    names.push(node.name.clone());
+    let answers = join_all(names.iter().map(|name| ask(&node, name, call.clone()))).await;
+    let results = names.iter().zip(answers).map(|(name, (status, Json(body)))| {
+        (name, json!({ "status": status.as_u16(), "body": body }))
+    });
+    Ok(Json(json!({ "nodes": BTreeMap::from_iter(results) })).into_response())
+}

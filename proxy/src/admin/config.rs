@@ -1,0 +1,111 @@
+//! `/api/v1/config` and the routes below it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::State;
+use axum::{Extension, Json};
+use bytes::Bytes;
+use http::StatusCode;
+use serde::Deserialize;
+use serde_json::{Map, Value, json};
+
+use super::auth::Operator;
+use super::{Refusal, Shared, parse, refusal, refuse};
+use crate::editor::{Edit, Refused, document};
+use crate::node::Node;
+
+type Outcome = Result<Json<Value>, Refusal>;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Changes {
+    set: Map<String, Value>,
+    revision: Option<u64>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Rollback {
+    to: u64,
+    revision: Option<u64>,
+}
+
+/// The editor waits for the disk, and for other edits.
+async fn with_editor(
+    node: Arc<Node>,
+    work: impl FnOnce(&Arc<Node>) -> Result<Value, Refused> + Send + 'static,
+) -> Outcome {
+    match tokio::task::spawn_blocking(move || work(&node)).await {
+        Ok(Ok(answer)) => Ok(Json(answer)),
+        Ok(Err(Refused::Invalid(problem))) => Err(refuse(problem.to_string())),
+        Ok(Err(Refused::Conflict(why))) => Err(refusal(StatusCode::CONFLICT, why)),
+        Err(error) => Err(refusal(StatusCode::INTERNAL_SERVER_ERROR, error.to_string())),
+    }
+}
+
+fn running(node: &Arc<Node>) -> Result<Value, Refused> {
+    let (revision, settings) = node.editor.current();
+    Ok(
+        json!({ "revision": revision, "lease": node.editor.lease(), "values": document::flatten(&settings) }),
+    )
+}
+
+pub async fn read(State(node): Shared) -> Outcome {
+    with_editor(node, running).await
+}
+
+pub async fn history(State(node): Shared) -> Outcome {
+    with_editor(node, |node| Ok(json!(node.editor.revisions()))).await
+}
+
+async fn edit(node: Arc<Node>, operator: Operator, base: Option<u64>, edit: Edit) -> Outcome {
+    let work = move |node: &Arc<Node>| {
+        let (revision, changes) = node.editor.edit(node, &operator.author, base, &edit)?;
+        Ok(json!({ "revision": revision, "changes": changes }))
+    };
+    with_editor(node, work).await
+}
+
+pub async fn change(
+    State(node): Shared,
+    Extension(operator): Extension<Operator>,
+    body: Bytes,
+) -> Outcome {
+    let Changes { set, revision } = parse(&body)?;
+    edit(node, operator, revision, Edit::Set(set)).await
+}
+
+pub async fn roll_back(
+    State(node): Shared,
+    Extension(operator): Extension<Operator>,
+    body: Bytes,
+) -> Outcome {
+    let Rollback { to, revision } = parse(&body)?;
+    edit(node, operator, revision, Edit::RollBack(to)).await
+}
+
+pub async fn reload(State(node): Shared) -> Outcome {
+    with_editor(node, |node| {
+        Ok(node.editor.reload(node).map(|()| json!({ "revision": node.editor.current().0 }))?)
+    })
+    .await
+}
+
+pub async fn take_lease(State(node): Shared, Extension(operator): Extension<Operator>) -> Outcome {
+    let time = node.config.load().admin.clone().unwrap_or_default().lease;
+    with_editor(node, move |node| {
+        node.editor.hold(&operator.author, time).map(|()| json!({ "lease": node.editor.lease() }))
+    })
+    .await
+}
+
+pub async fn release_lease(
+    State(node): Shared,
+    Extension(operator): Extension<Operator>,
+) -> Outcome {
+    with_editor(node, move |node| {
+        node.editor.hold(&operator.author, Duration::ZERO).map(|()| json!({ "lease": null }))
+    })
+    .await
+}

@@ -1,0 +1,90 @@
+//! A config file's bytes: read however it was saved, and written back the same way.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
+use std::path::{Path, PathBuf};
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+
+use crate::Problem;
+
+pub struct Saved {
+    /// With plain line ends.
+    pub text: String,
+    encoding: &'static Encoding,
+    has_mark: bool,
+    has_crlf: bool,
+}
+
+/// A file's next content, complete on the disk. It goes when it is dropped, unless it is committed.
+pub struct Draft {
+    draft: PathBuf,
+    file: PathBuf,
+}
+
+impl Saved {
+    pub fn read(file: &Path) -> Result<Self, Problem> {
+        let bytes = fs::read(file)
+            .map_err(|error| Problem::new(format!("could not read {}: {error}", file.display())))?;
+        let marked = Encoding::for_bom(&bytes).map(|(encoding, _)| encoding);
+        let encoding =
+            marked.unwrap_or(if str::from_utf8(&bytes).is_ok() { UTF_8 } else { WINDOWS_1252 });
+        let text = encoding.decode(&bytes).0;
+        Ok(Self {
+            text: text.replace("\r\n", "\n"),
+            encoding,
+            has_mark: marked.is_some(),
+            has_crlf: text.contains("\r\n"),
+        })
+    }
+
+    fn encode(&self, text: &str) -> Vec<u8> {
+        let text = format!(
+            "{}{}",
+            if self.has_mark { "\u{feff}" } else { "" },
+            if self.has_crlf { text.replace('\n', "\r\n") } else { text.into() }
+        );
+        match self.encoding.encode(&text) {
+            _ if self.encoding == UTF_16LE => {
+                text.encode_utf16().flat_map(u16::to_le_bytes).collect()
+            }
+            _ if self.encoding == UTF_16BE => {
+                text.encode_utf16().flat_map(u16::to_be_bytes).collect()
+            }
+            (bytes, _, false) => bytes.into_owned(),
+            // The code page lacks a character, so the file becomes UTF-8.
+            _ => text.as_bytes().into(),
+        }
+    }
+
+    /// Beside `file`, or what that links to, and with its owner and permissions.
+    pub fn draft(&self, file: &Path, text: &str) -> io::Result<Draft> {
+        let file = file.canonicalize()?;
+        let (old, draft) =
+            (file.metadata()?, Draft { draft: file.with_added_extension("new"), file });
+        let _ = fs::remove_file(&draft.draft);
+        let mut output =
+            File::options().write(true).create_new(true).mode(0o600).open(&draft.draft)?;
+        // Only root may give a file away, and any other user keeps the group at least.
+        let _ = fchown(&output, Some(old.uid()), Some(old.gid()))
+            .or_else(|_| fchown(&output, None, Some(old.gid())));
+        output.set_permissions(old.permissions())?;
+        output.write_all(&self.encode(text))?;
+        output.sync_all().map(|()| draft)
+    }
+}
+
+impl Draft {
+    pub fn commit(self) -> io::Result<()> {
+        fs::rename(&self.draft, &self.file)?;
+        let _ = self.file.parent().map(|folder| File::open(folder)?.sync_all());
+        Ok(())
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.draft);
+    }
+}

@@ -1,0 +1,69 @@
+//! Load, by wrk.
+
+use offramp_netns::content::Content;
+
+use crate::support::lab::TestLab;
+
+pub const CONNECTIONS: usize = 32;
+const SECONDS: u32 = 2;
+
+/// It prints what Rust reads. With a count, it asks for that many objects by Zipf's law.
+const SCRIPT: &str = r#"
+function init(args)
+  local count, sums, requests, sum = tonumber(args[1]), {}, {}, 0
+  if count == 1 then return end
+  math.randomseed(tonumber(args[2]))
+  for rank = 1, count do
+    sum = sum + rank ^ -0.8
+    sums[rank], requests[rank] = sum, wrk.format(nil, wrk.path .. (rank - 1))
+  end
+  request = function()
+    local drawn, low, high = math.random() * sum, 1, count
+    while low < high do
+      local middle = math.floor((low + high) / 2)
+      if sums[middle] < drawn then low = middle + 1 else high = middle end
+    end
+    return requests[low]
+  end
+end
+
+function done(summary, latency)
+  local errors = 0
+  for _, count in pairs(summary.errors) do errors = errors + count end
+  print("figures", summary.requests, summary.bytes, errors, summary.duration, latency:percentile(99))
+end
+"#;
+
+pub struct Load<'a> {
+    /// Such as `http://127.0.0.1:80`.
+    pub server: String,
+    /// With more than one object, each has its number after this.
+    pub path: &'a str,
+    pub objects: usize,
+    pub keeps_alive: bool,
+    /// For taskset.
+    pub cores: &'a str,
+}
+
+pub struct Outcome {
+    pub requests: f64,
+    pub seconds: f64,
+    pub p99_micros: f64,
+}
+
+impl Load<'_> {
+    /// Fails if any request does, or if the bodies are too short.
+    pub fn run(&self, lab: &TestLab, host: &str, seed: usize) -> Outcome {
+        let Self { server, path, objects, cores, .. } = self;
+        // wrk builds its one request once, unless the script defines `request` from the start.
+        let dynamic = if *objects > 1 { "function request() end" } else { "" };
+        std::fs::write(lab.folder().join("wrk.lua"), [SCRIPT, dynamic].concat()).unwrap();
+        let close = if self.keeps_alive { "" } else { "-H 'Connection: close'" };
+        let flags = format!("-t1 -c{CONNECTIONS} -d{SECONDS} -s wrk.lua -H 'Host: lab.example' {close}");
+        let said = lab.shell(host, &format!("taskset -c {cores} wrk {flags} {server}{path} -- {objects} {seed}"));
+        let figures = said.split("figures").nth(1).unwrap().split_whitespace().map(|figure| figure.parse().unwrap());
+        let [requests, bytes, errors, micros, p99_micros]: [f64; 5] = Vec::from_iter(figures).try_into().unwrap();
+        assert!(errors == 0.0 && requests > 0.0 && bytes >= requests * Content::at(path).unwrap().size as f64, "{said}");
+        Outcome { requests, seconds: micros / 1e6, p99_micros }
+    }
+}
