@@ -88,7 +88,7 @@ export function table(heads, rows, ifEmpty = "None yet.") {
  * @param {string} name
  * @returns {string}
  */
-export function valueOf(form, name) {
+export function entered(form, name) {
   return String(new FormData(form).get(name) ?? "").trim();
 }
 

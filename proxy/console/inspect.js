@@ -1,7 +1,7 @@
 // One node's decisions: the hottest objects, what its router knows, and where a URL would go.
 
 import { ask, message } from "./api.js";
-import { find, html, onSubmit, show, table, valueOf } from "./dom.js";
+import { entered, find, html, onSubmit, show, table } from "./dom.js";
 
 /** @typedef {Record<string, string | number | null>} Way */
 
@@ -28,7 +28,7 @@ function figures(ways, ifEmpty) {
 
 onSubmit(form, async () => {
   const question = new URLSearchParams(
-    ["url", "client"].filter((name) => valueOf(form, name)).map((name) => [name, valueOf(form, name)]),
+    ["url", "client"].filter((name) => entered(form, name)).map((name) => [name, entered(form, name)]),
   );
   try {
     /** @type {{decision: string, why: string, holders: string[], router: string, threshold: string | number, ways: Way[]}} */

@@ -63,16 +63,11 @@ function showTrends(points) {
     );
     show(`${id}-total`, total(whole) > 0 ? spell(total(part) / total(whole)) : "");
   };
-  let saved = 0;
-  show(
-    "saved",
-    chart(
-      "Saved",
-      points.map((point) => [point.time, (saved += point.saved_byte_hops)]),
-      bytes,
-    ),
-  );
-  show("saved-total", bytes(saved));
+  /** @type {[number, number][]} */
+  const saved = [];
+  for (const point of points) saved.push([point.time, (saved.at(-1)?.[1] ?? 0) + point.saved_byte_hops]);
+  show("saved", chart("Saved", saved, bytes));
+  show("saved-total", bytes(total("saved_byte_hops")));
   showRatio("hits", "Hit rate", "hits", "requests", (share) => `${Math.round(share * 100)}%`);
   showRatio(
     "wait",

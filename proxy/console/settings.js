@@ -1,7 +1,7 @@
 // The forms that change a node or all of them, and the lease that keeps two editors apart.
 
 import { ask, message, readAll } from "./api.js";
-import { find, html, onSubmit, show, table, valueOf } from "./dom.js";
+import { entered, find, html, onSubmit, show, table } from "./dom.js";
 import { control, SECTIONS, toText, toValue } from "./fields.js";
 
 /** @typedef {import("./fields.js").Value} Value */
@@ -120,7 +120,7 @@ for (const { id, title, fields } of SECTIONS) {
   // Nodes may differ in the keys that were not touched, so those are not sent.
   addForm(id, title, fields.map(control), (form, edited) =>
     Object.fromEntries(
-      fields.filter(({ key }) => edited.has(key)).map(({ key, isList }) => [key, toValue(valueOf(form, key), isList)]),
+      fields.filter(({ key }) => edited.has(key)).map(({ key, isList }) => [key, toValue(entered(form, key), isList)]),
     ),
   );
 }
@@ -136,13 +136,13 @@ addForm(
   "Peers",
   [html("div", { id: "peer-list", class: "scroll" }), ...PEER_FIELDS.map(control)],
   (form, _, name) => {
-    const peer = valueOf(form, "name");
+    const peer = entered(form, "name");
     if (!peer) throw new Error("give the peer's name");
     const isKnown = configs.some((config) => config.node === name && config.body?.values[`peer.${peer}.name`]);
-    if (valueOf(form, "action") === "remove") return isKnown ? { [`peer.${peer}`]: null } : {};
+    if (entered(form, "action") === "remove") return isKnown ? { [`peer.${peer}`]: null } : {};
     const given = ["address", "hops"]
-      .filter((key) => valueOf(form, key))
-      .map((key) => [key, toValue(valueOf(form, key))]);
+      .filter((key) => entered(form, key))
+      .map((key) => [key, toValue(entered(form, key))]);
     return peer === name ? {} : { [`peer.${peer}`]: Object.fromEntries(given) };
   },
 );
@@ -158,7 +158,7 @@ function addAction(id, work) {
 
 addAction("purge", async (form) => {
   /** @type {{purged_on: string[], pending: string[]}} */
-  const { purged_on, pending } = await ask(node, "POST", "purge", { [valueOf(form, "kind")]: valueOf(form, "text") });
+  const { purged_on, pending } = await ask(node, "POST", "purge", { [entered(form, "kind")]: entered(form, "text") });
   return `purged on ${purged_on.join(", ")}${pending.length > 0 ? `; ${pending.join(", ")} will follow when back` : ""}`;
 });
 addAction("drain", (_, button) =>

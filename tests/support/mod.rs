@@ -15,7 +15,10 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 /// Benchmarks are given the release build.
-pub const BINARY: &str = match option_env!("OFFRAMP_BINARY") { Some(binary) => binary, None => env!("CARGO_BIN_EXE_offramp") };
+pub const BINARY: &str = match option_env!("OFFRAMP_BINARY") {
+    Some(binary) => binary,
+    None => env!("CARGO_BIN_EXE_offramp"),
+};
 /// How long any test waits for anything.
 pub const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -50,7 +53,9 @@ pub fn offramp(args: &[&str]) -> Output {
 pub fn succeeded(output: Output) -> String {
     assert!(
         output.status.success(),
-        "{}: {}{}", output.status, String::from_utf8_lossy(&output.stdout),
+        "{}: {}{}",
+        output.status,
+        String::from_utf8_lossy(&output.stdout),
         String::from_utf8_lossy(&output.stderr)
     );
     String::from_utf8(output.stdout).unwrap()

@@ -53,8 +53,8 @@ fn dispatch(args: &[&str]) -> Result<()> {
         ["fuzz"] => fuzz("120"),
         ["fuzz", seconds] => fuzz(seconds),
         ["bench", name @ ("restart" | "adaptive" | "loss" | "sim"), rest @ ..] => bench(name, rest),
-["bench", parts @ ..] => bench("speed", parts),
-["lint"] => lint(),
+        ["bench", parts @ ..] => bench("speed", parts),
+        ["lint"] => lint(),
         ["package"] => package::build(),
         ["build-ebpf"] => ebpf::update(),
         ["build-ebpf", "--check"] => {

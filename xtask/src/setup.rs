@@ -25,7 +25,14 @@ const TESTS: &[Tool] = &[
     ("squid", "squid"),
     ("tcpdump", "tcpdump"),
 ];
-const BENCHMARKS: &[Tool] = &[("ethtool", "ethtool"), ("haproxy", "haproxy"), ("nft", "nftables"), ("pgrep", "procps"), ("varnishd", "varnish"), ("wrk", "wrk")];
+const BENCHMARKS: &[Tool] = &[
+    ("ethtool", "ethtool"),
+    ("haproxy", "haproxy"),
+    ("nft", "nftables"),
+    ("pgrep", "procps"),
+    ("varnishd", "varnish"),
+    ("wrk", "wrk"),
+];
 const EBPF: &[&str] = &["rustc-web", "libstd-rust-web-dev-bpf", "llvm-22-dev"];
 
 pub fn for_build() -> Result<()> {

@@ -62,10 +62,10 @@ async fn ask(node: &Arc<Node>, name: &str, call: Call) -> (StatusCode, Json<Valu
         .find(|peer| peer.config.name == name && peer.proxy.is_none())
         .cloned();
     if let Some(peer) = &peer {
-// One whose entry has just changed is dialled anew.
-let _ = tokio::time::timeout(PATIENCE, peer.tried.cancelled()).await;
-}
-let answered = match peer.map(|peer| peer.session()) {
+        // One whose entry has just changed is dialled anew.
+        let _ = tokio::time::timeout(PATIENCE, peer.tried.cancelled()).await;
+    }
+    let answered = match peer.map(|peer| peer.session()) {
         _ if name == node.name => Some(answer(node.clone(), call).await),
         None => {
             return refusal(

@@ -16,13 +16,19 @@ fn load(text: impl AsRef<[u8]>) -> Result<Config, Problem> {
 
 #[test]
 fn examples_in_the_manual_load() {
-    let examples = |page: &'static str| page.split("```toml").skip(1).map(|rest| rest.split("```").next().unwrap());
-    let whole = examples(include_str!("../../../docs/configuration.md")).chain(examples(include_str!("../../../docs/deploying.md")));
+    let examples = |page: &'static str| {
+        page.split("```toml").skip(1).map(|rest| rest.split("```").next().unwrap())
+    };
+    let whole = examples(include_str!("../../../docs/configuration.md"))
+        .chain(examples(include_str!("../../../docs/deploying.md")));
     let configs: Vec<Config> = whole.map(|example| load(example).unwrap()).collect();
     assert_eq!(configs[0].cluster.as_ref().unwrap().secret.0, [b'k'; 32]);
     assert_eq!((configs[0].forwarding.min_size, configs[1].node.role), (4096, Role::Origin));
     assert!(configs[0].node.state_dir.is_absolute());
-    for part in examples(include_str!("../../../docs/routing.md")) {
+    for part in examples(include_str!("../../../docs/tls.md")) {
+toml::from_str::<Config>(&format!("{NODE}{part}")).unwrap();
+}
+for part in examples(include_str!("../../../docs/routing.md")) {
         load(format!("{NODE}{SITE}[cluster]\n{part}")).unwrap();
     }
 }

@@ -38,9 +38,15 @@ pub fn short(value: f64) -> String {
 }
 
 /// Measures each contender in turn, in every round. Each measurement has `N` figures.
-pub fn in_turns<T, const N: usize>(contenders: &[T], mut measure: impl FnMut(&T) -> [f64; N]) -> Vec<[Figure; N]> {
-    let rounds: Vec<Vec<_>> = (0..ROUNDS).map(|_| contenders.iter().map(&mut measure).collect()).collect();
-    let figures = |index: usize| std::array::from_fn(|kind| rounds.iter().map(|round| round[index][kind]).collect());
+pub fn in_turns<T, const N: usize>(
+    contenders: &[T],
+    mut measure: impl FnMut(&T) -> [f64; N],
+) -> Vec<[Figure; N]> {
+    let rounds: Vec<Vec<_>> =
+        (0..ROUNDS).map(|_| contenders.iter().map(&mut measure).collect()).collect();
+    let figures = |index: usize| {
+        std::array::from_fn(|kind| rounds.iter().map(|round| round[index][kind]).collect())
+    };
     (0..contenders.len()).map(figures).collect()
 }
 
@@ -56,7 +62,19 @@ pub fn save(name: &str, svg: &str) {
 }
 
 /// Each row is a step, with one value for each of `names`.
-pub fn plot<'a>([title, x, y]: [&'a str; 3], names: &[&str], rows: &[(String, Vec<f64>)]) -> Plot<'a> {
-    let series = |(index, name): (usize, &&str)| (name.to_string(), rows.iter().map(|(_, values)| values[index]).collect());
-    Plot { title, x, y, steps: rows.iter().map(|(step, _)| step.clone()).collect(), series: names.iter().enumerate().map(series).collect() }
+pub fn plot<'a>(
+    [title, x, y]: [&'a str; 3],
+    names: &[&str],
+    rows: &[(String, Vec<f64>)],
+) -> Plot<'a> {
+    let series = |(index, name): (usize, &&str)| {
+        (name.to_string(), rows.iter().map(|(_, values)| values[index]).collect())
+    };
+    Plot {
+        title,
+        x,
+        y,
+        steps: rows.iter().map(|(step, _)| step.clone()).collect(),
+        series: names.iter().enumerate().map(series).collect(),
+    }
 }

@@ -34,14 +34,35 @@ impl Way {
 
 /// A handoff, Offramp's own relay, and nginx's.
 fn stage() -> (Stage, [Way; 3]) {
-    let options = options(&["forwarding.threshold=1000000000", "forwarding.min_size=0", "north:forwarding.threshold=0", "site.rule=[{ paths = '*/relay', threshold = 0 }]"]);
-    let paths = SIZES.iter().chain(&["20MB"]).flat_map(|size| ["handoff", "relay"].map(|leaf| format!("/dynamic/{size}/{leaf}")));
+    let options = options(&[
+        "forwarding.threshold=1000000000",
+        "forwarding.min_size=0",
+        "north:forwarding.threshold=0",
+        "site.rule=[{ paths = '*/relay', threshold = 0 }]",
+    ]);
+    let paths = SIZES
+        .iter()
+        .chain(&["20MB"])
+        .flat_map(|size| ["handoff", "relay"].map(|leaf| format!("/dynamic/{size}/{leaf}")));
     let mut stage = Stage::new(&options, paths.chain([LARGE.into()]), "0,1");
     stage.lab.start_nodes(&options).unwrap();
     let (ip, pid) = (stage.lab.service("east", false), stage.lab.pid("east"));
-    let nginx = stage.start(Kind::Nginx, Setup { host: "east", ip, cores: "0,1", ..Setup::LOOPBACK });
-    let own = |name: &'static str, leaf: &'static str| Way { name, address: SocketAddr::new(ip, 80), pid, leaf };
-    (stage, [own("handoff", "handoff"), own("relay", "relay"), Way { name: "nginx", address: nginx.address, pid: nginx.pid, leaf: "relay" }])
+    let nginx =
+        stage.start(Kind::Nginx, Setup { host: "east", ip, cores: "0,1", ..Setup::LOOPBACK });
+    let own = |name: &'static str, leaf: &'static str| Way {
+        name,
+        address: SocketAddr::new(ip, 80),
+        pid,
+        leaf,
+    };
+    (
+        stage,
+        [
+            own("handoff", "handoff"),
+            own("relay", "relay"),
+            Way { name: "nginx", address: nginx.address, pid: nginx.pid, leaf: "relay" },
+        ],
+    )
 }
 
 /// Gets an object on a new connection. Returns the microseconds until its head, and until its end.
@@ -61,31 +82,48 @@ fn handoffs(stage: &Stage) -> f64 {
 
 pub fn cost() {
     let (stage, ways) = stage();
-    heading("One download: the busiest backbone link's bytes", "body | handoff | relay | handoff / body");
+    heading(
+        "One download: the busiest backbone link's bytes",
+        "body | handoff | relay | handoff / body",
+    );
     for size in SIZES.iter().chain(&["20MB"]) {
         let figures = in_turns(&ways[..2], |way| {
             // One at a time, so that no two share a packet.
-            let once = |_| stage.lab.busiest_link(|| _ = download(&stage, way.address, &way.path(size), way.leaf == "handoff")) as f64;
+            let once = |_| {
+                stage.lab.busiest_link(|| {
+                    _ = download(&stage, way.address, &way.path(size), way.leaf == "handoff")
+                }) as f64
+            };
             [(0..5).map(once).sum::<f64>() / 5.0]
         });
-        let share = figures[0][0].median() / offramp_netns::content::Content::at(&ways[0].path(size)).unwrap().size as f64;
+        let share = figures[0][0].median()
+            / offramp_netns::content::Content::at(&ways[0].path(size)).unwrap().size as f64;
         println!("| {size} | {} | {} | {}% |", figures[0][0], figures[1][0], short(share * 100.0));
     }
 
-    heading("20MB: CPU us for each download", "way | the entry's process | its eBPF | both | the whole machine");
+    heading(
+        "20MB: CPU us for each download",
+        "way | the entry's process | its eBPF | both | the whole machine",
+    );
     let _counting = enable_stats(Stats::RunTime).unwrap();
     let figures = in_turns(&ways, |way| {
         let used = || [meter::cpu(way.pid), meter::ebpf(way.pid), meter::machine()];
         let before = used();
-        (0..10).for_each(|_| _ = download(&stage, way.address, &way.path("20MB"), way.leaf == "handoff"));
+        (0..10).for_each(|_| {
+            _ = download(&stage, way.address, &way.path("20MB"), way.leaf == "handoff")
+        });
         stage.lab.assert_settles();
-        let [process, ebpf, machine] = std::array::from_fn(|kind| (used()[kind] - before[kind]) / 10.0);
+        let [process, ebpf, machine] =
+            std::array::from_fn(|kind| (used()[kind] - before[kind]) / 10.0);
         [process, ebpf, process + ebpf, machine]
     });
     for (way, [process, ebpf, both, machine]) in ways.iter().zip(&figures) {
         println!("| {} | {process} | {ebpf} | {both} | {machine} |", way.name);
     }
-    println!("\nThe handoff over the cheaper relay: {:.3}", figures[0][2].median() / figures[1][2].median().min(figures[2][2].median()));
+    println!(
+        "\nThe handoff over the cheaper relay: {:.3}",
+        figures[0][2].median() / figures[1][2].median().min(figures[2][2].median())
+    );
 }
 
 fn typical(count: usize, once: impl Fn() -> f64) -> [f64; 1] {
@@ -98,18 +136,36 @@ pub fn delay() {
     lab.store("north", LARGE);
     let addresses = ["east", "north"].map(|border| SocketAddr::new(lab.service(border, false), 80));
     let first_bytes = |case: &str, count: usize| {
-        let figures = in_turns(&ways, |way| typical(count, || download(&stage, way.address, &way.path("13KB"), way.leaf == "handoff")[0]));
+        let figures = in_turns(&ways, |way| {
+            typical(count, || {
+                download(&stage, way.address, &way.path("13KB"), way.leaf == "handoff")[0]
+            })
+        });
         let [handoff, relay, nginx] = [0, 1, 2].map(|index| &figures[index][0]);
         let best = relay.median().min(nginx.median());
-        println!("| {case} | {handoff} | {relay} | {nginx} | {:.2} | {:.0} |", handoff.median() / best, handoff.median() - best);
+        println!(
+            "| {case} | {handoff} | {relay} | {nginx} | {:.2} | {:.0} |",
+            handoff.median() / best,
+            handoff.median() - best
+        );
     };
     let downloads = |case: &str, count: usize| {
-        let figures = in_turns(&addresses, |to| typical(count, || download(&stage, *to, LARGE, *to == addresses[0])[1] / 1e3));
-        println!("| {case} | {} | {} | {:.2} |", figures[0][0], figures[1][0], figures[0][0].median() / figures[1][0].median());
+        let figures = in_turns(&addresses, |to| {
+            typical(count, || download(&stage, *to, LARGE, *to == addresses[0])[1] / 1e3)
+        });
+        println!(
+            "| {case} | {} | {} | {:.2} |",
+            figures[0][0],
+            figures[1][0],
+            figures[0][0].median() / figures[1][0].median()
+        );
     };
     let slow_backbone = || lab.fault("link east core1 --delay 5ms");
 
-    heading("13KB: us from the request to the first byte", "backbone round trip | handoff | relay | nginx | over the better relay | more, us");
+    heading(
+        "13KB: us from the request to the first byte",
+        "backbone round trip | handoff | relay | nginx | over the better relay | more, us",
+    );
     first_bytes("none", 100);
     slow_backbone();
     first_bytes("10 ms", 9);
@@ -134,20 +190,48 @@ pub fn rate() {
             let (path, is_handoff) = (way.path(size), way.leaf == "handoff");
             download(&stage, way.address, &path, is_handoff);
             let counting = enable_stats(Stats::RunTime).unwrap();
-            let used = || [meter::cpu(way.pid) + meter::ebpf(way.pid), meter::machine(), handoffs(&stage)];
-            let (before, load) = (used(), Load { server: format!("http://{}", way.address), path: &path, objects: 1, keeps_alive: false, cores: "0,1" });
+            let used =
+                || [meter::cpu(way.pid) + meter::ebpf(way.pid), meter::machine(), handoffs(&stage)];
+            let (before, load) = (
+                used(),
+                Load {
+                    server: format!("http://{}", way.address),
+                    path: &path,
+                    objects: 1,
+                    keeps_alive: false,
+                    cores: "0,1",
+                },
+            );
             let outcome = load.run(&stage.lab, "client", 0);
             let after = used();
             drop(counting);
             stage.lab.assert_settles();
-            let [entry, machine, moved] = std::array::from_fn(|kind| (after[kind] - before[kind]) / outcome.requests);
-            assert!(if is_handoff { moved >= 1.0 } else { moved == 0.0 }, "{moved} of {path} moved");
+            let [entry, machine, moved] =
+                std::array::from_fn(|kind| (after[kind] - before[kind]) / outcome.requests);
+            assert!(
+                if is_handoff { moved >= 1.0 } else { moved == 0.0 },
+                "{moved} of {path} moved"
+            );
             [outcome.requests / outcome.seconds, entry, machine]
         });
         let [handoff, relay, nginx] = &figures[..] else { unreachable!() };
         let ratio = handoff[0].median() / nginx[0].median();
-        println!("| {size} | {} | {} | {ratio:.2} | {} | {} | {} | {} |", handoff[0], nginx[0], handoff[1], relay[1], handoff[2], relay[2]);
-        (size.to_owned(), vec![handoff[1].median() / relay[1].median(), handoff[2].median() / relay[2].median()])
+        println!(
+            "| {size} | {} | {} | {ratio:.2} | {} | {} | {} | {} |",
+            handoff[0], nginx[0], handoff[1], relay[1], handoff[2], relay[2]
+        );
+        (
+            size.to_owned(),
+            vec![handoff[1].median() / relay[1].median(), handoff[2].median() / relay[2].median()],
+        )
     };
-    save("break-even", &plot(["A handoff's CPU time", "body", "over a relay's"], &["the entry", "the machine"], &SIZES.map(row)).lines());
+    save(
+        "break-even",
+        &plot(
+            ["A handoff's CPU time", "body", "over a relay's"],
+            &["the entry", "the machine"],
+            &SIZES.map(row),
+        )
+        .lines(),
+    );
 }

@@ -14,7 +14,10 @@ const PATH: &str = "/objects/1KiB/a";
 
 pub fn run() {
     let count = 50_000.min(meter::open_files() - 1000);
-    heading(&format!("{count} idle connections, with a limit of {} open files", meter::open_files()), "server | bytes for each");
+    heading(
+        &format!("{count} idle connections, with a limit of {} open files", meter::open_files()),
+        "server | bytes for each",
+    );
     for (kind, name) in KINDS.into_iter().zip(NAMES) {
         let mut stage = Stage::new(&options(&[]), [PATH.into()], "1");
         stage.lab.shell("dc", "echo 10000 65535 > /proc/sys/net/ipv4/ip_local_port_range");
@@ -30,7 +33,8 @@ pub fn run() {
             connection.0.into_inner()
         };
         let before = settled();
-        let streams: Vec<TcpStream> = stage.lab.namespace("dc").unwrap().run(|| (0..count).map(open).collect()).unwrap();
+        let streams: Vec<TcpStream> =
+            stage.lab.namespace("dc").unwrap().run(|| (0..count).map(open).collect()).unwrap();
         println!("| {name} | {} |", settled().saturating_sub(before) / count as u64);
         // None has been closed to make room.
         streams.into_iter().for_each(|stream| drop(Connection::new(stream).get(PATH).intact(PATH)));

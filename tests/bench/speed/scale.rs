@@ -17,15 +17,32 @@ const QUIET: Duration = Duration::from_secs(15);
 /// Each node has one link, to a hub. They hand nothing off, and send summaries as by default.
 fn array(nodes: usize) -> TestLab {
     let borders: Vec<String> = (1..nodes).map(|number| format!("b{number}")).collect();
-    let links: Vec<[&str; 2]> = borders.iter().map(String::as_str).chain(["dc"]).map(|node| [node, "hub"]).collect();
-    let topology = Topology::parse(&format!("borders = {borders:?}\norigin = 'dc'\nlinks = {links:?}"), &Roles::default()).unwrap();
-    let settings = ["forwarding.threshold=0", "cluster.summary_interval=1s", "cache.disk=0", "cache.memory=4GiB"];
+    let links: Vec<[&str; 2]> =
+        borders.iter().map(String::as_str).chain(["dc"]).map(|node| [node, "hub"]).collect();
+    let topology = Topology::parse(
+        &format!("borders = {borders:?}\norigin = 'dc'\nlinks = {links:?}"),
+        &Roles::default(),
+    )
+    .unwrap();
+    let settings = [
+        "forwarding.threshold=0",
+        "cluster.summary_interval=1s",
+        "cache.disk=0",
+        "cache.memory=4GiB",
+    ];
     TestLab(Lab::up(&Options { topology, ..options(&settings) }).unwrap())
 }
 
 /// What has crossed the link of `b1`, which has no clients.
 fn control_bytes(lab: &TestLab) -> f64 {
-    let link = lab.link_bytes().unwrap().into_iter().find(|link| link.kind == LinkKind::Backbone && [&link.from, &link.to].contains(&&"b1".into())).unwrap();
+    let link = lab
+        .link_bytes()
+        .unwrap()
+        .into_iter()
+        .find(|link| {
+            link.kind == LinkKind::Backbone && [&link.from, &link.to].contains(&&"b1".into())
+        })
+        .unwrap();
     (link.sent + link.returned) as f64
 }
 
@@ -47,7 +64,15 @@ pub fn nodes() {
         println!("| {nodes} | {} | {} |", short(rate), short(resident(&lab) / 1e6));
         (nodes.to_string(), vec![rate / 1e3, resident(&lab) / 1e6])
     };
-    save("nodes", &plot(["One border at rest", "nodes", ""], &["control, kB/s", "memory, MB"], &[4, 8, 16, 32].map(row)).lines());
+    save(
+        "nodes",
+        &plot(
+            ["One border at rest", "nodes", ""],
+            &["control, kB/s", "memory, MB"],
+            &[4, 8, 16, 32].map(row),
+        )
+        .lines(),
+    );
 }
 
 pub fn objects() {
@@ -60,16 +85,35 @@ pub fn objects() {
         std::thread::scope(|scope| {
             for border in 1..31 {
                 let mut connection = lab.connect(&lab.plan().borders[border].name);
-                let paths = (stored..objects).skip(border - 1).step_by(30).map(|number| format!("/objects/100B/{number}"));
-                scope.spawn(move || paths.for_each(|path| drop(connection.get(&path).intact(&path))));
+                let paths = (stored..objects)
+                    .skip(border - 1)
+                    .step_by(30)
+                    .map(|number| format!("/objects/100B/{number}"));
+                scope.spawn(move || {
+                    paths.for_each(|path| drop(connection.get(&path).intact(&path)))
+                });
             }
         });
-        let known = || lab.status("b1")["peers"].as_array().unwrap().iter().map(|peer| peer["objects"].as_u64().unwrap()).sum::<u64>();
+        let known = || {
+            lab.status("b1")["peers"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(|peer| peer["objects"].as_u64().unwrap())
+                .sum::<u64>()
+        };
         // A few fingerprints coincide.
         wait_until("the summaries arrive", || known() as usize >= objects - objects / 10_000);
-        let each = (control_bytes(&lab) - before - idle * started.elapsed().as_secs_f64()) / (objects - stored) as f64;
+        let each = (control_bytes(&lab) - before - idle * started.elapsed().as_secs_f64())
+            / (objects - stored) as f64;
         let (rate, memory) = (quiet_rate(&lab), resident(&lab));
-        println!("| {objects} | {} | {} | {} | {} |", short(each), short(memory / 1e6), short((memory - empty) / objects as f64), short(rate));
+        println!(
+            "| {objects} | {} | {} | {} | {} |",
+            short(each),
+            short(memory / 1e6),
+            short((memory - empty) / objects as f64),
+            short(rate)
+        );
         stored = objects;
     }
     // The summaries are of use.

@@ -36,7 +36,14 @@ pub struct Setup {
 
 impl Setup {
     /// The proxy has core 0, and leaves core 1 to the load and the origin.
-    pub const LOOPBACK: Self = Self { host: "dc", ip: IpAddr::V4(std::net::Ipv4Addr::LOCALHOST), cores: "0", workers: 1, memory_mib: 1024, needs_disk: false };
+    pub const LOOPBACK: Self = Self {
+        host: "dc",
+        ip: IpAddr::V4(std::net::Ipv4Addr::LOCALHOST),
+        cores: "0",
+        workers: 1,
+        memory_mib: 1024,
+        needs_disk: false,
+    };
 }
 
 pub struct Server {
@@ -56,13 +63,23 @@ pub struct Stage {
 
 impl Stage {
     /// No node runs yet. The origin has the objects at `paths`.
-    pub fn new(options: &Options, paths: impl IntoIterator<Item = String>, origin_cores: &str) -> Self {
+    pub fn new(
+        options: &Options,
+        paths: impl IntoIterator<Item = String>,
+        origin_cores: &str,
+    ) -> Self {
         let (lab, files) = (Lab::wire(options).unwrap(), tempfile::tempdir().unwrap());
         lab.write_configs(options).unwrap();
-        paths.into_iter().for_each(|path| content::write_file(&files.path().join("www"), &path).unwrap());
+        paths
+            .into_iter()
+            .for_each(|path| content::write_file(&files.path().join("www"), &path).unwrap());
         let mut stage = Self { lab: TestLab(lab), files, next_port: 8100 };
         let setup = Setup { cores: origin_cores, ..Setup::LOOPBACK };
-        let site = format!("root {};{}", stage.files.path().join("www").display(), include_str!("origin.conf"));
+        let site = format!(
+            "root {};{}",
+            stage.files.path().join("www").display(),
+            include_str!("origin.conf")
+        );
         stage.launch(Kind::Nginx, setup, 8080, &site);
         stage
     }
@@ -77,16 +94,36 @@ impl Stage {
         let Setup { host, ip, workers, memory_mib, .. } = setup;
         let folder = self.files.path().join(port.to_string());
         fs::create_dir(&folder).unwrap();
-        let [chain, key] = ["site.pem", "site.key"].map(|file| fs::read(self.lab.folder().join(file)).unwrap());
+        let [chain, key] =
+            ["site.pem", "site.key"].map(|file| fs::read(self.lab.folder().join(file)).unwrap());
         fs::write(folder.join("site.pem"), &chain).unwrap();
         fs::write(folder.join("site.pem.key"), key).unwrap();
-        let (place, storage) = (folder.display(), if setup.needs_disk { "file,storage,2G".into() } else { format!("malloc,{memory_mib}M") });
+        let (place, storage) = (
+            folder.display(),
+            if setup.needs_disk {
+                "file,storage,2G".into()
+            } else {
+                format!("malloc,{memory_mib}M")
+            },
+        );
         let (program, flags, template) = match kind {
-            Kind::Offramp => (BINARY.into(), "run --config config".into(), include_str!("offramp.toml")),
-            Kind::Nginx => (installed("nginx", "nginx-light").unwrap(), format!("-p {place} -c config -e stderr"), include_str!("nginx.conf")),
-            Kind::HaProxy => (installed("haproxy", "haproxy").unwrap(), "-db -f config".into(), include_str!("haproxy.cfg")),
+            Kind::Offramp => {
+                (BINARY.into(), "run --config config".into(), include_str!("offramp.toml"))
+            }
+            Kind::Nginx => (
+                installed("nginx", "nginx-light").unwrap(),
+                format!("-p {place} -c config -e stderr"),
+                include_str!("nginx.conf"),
+            ),
+            Kind::HaProxy => (
+                installed("haproxy", "haproxy").unwrap(),
+                "-db -f config".into(),
+                include_str!("haproxy.cfg"),
+            ),
             Kind::Varnish => {
-                let flags = format!("-F -j none -T none -n {place} -f {place}/config -a {ip}:{port} -s {storage} -p thread_pools=1 -p timeout_idle=600");
+                let flags = format!(
+                    "-F -j none -T none -n {place} -f {place}/config -a {ip}:{port} -s {storage} -p thread_pools=1 -p timeout_idle=600"
+                );
                 (installed("varnishd", "varnish").unwrap(), flags, include_str!("varnish.vcl"))
             }
         };
@@ -102,22 +139,35 @@ impl Stage {
             ("cached_files", (meter::open_files().min(200_000) * 3 / 4).to_string()),
             ("connections", (meter::open_files().min(60_000) - 200).to_string()),
         ];
-        let config = values.iter().fold(template.to_owned(), |text, (name, value)| text.replace(&format!("@{name}@"), value));
+        let config = values.iter().fold(template.to_owned(), |text, (name, value)| {
+            text.replace(&format!("@{name}@"), value)
+        });
         fs::write(folder.join("config"), config).unwrap();
 
         let (name, mut command) = (format!("server-{port}"), Command::new("taskset"));
         command.args(["-c", setup.cores]).arg(program).args(flags.split(' ')).current_dir(&folder);
         self.lab.start(&name, host, &mut command).unwrap();
-        let server = Server { kind, pid: self.lab.pid(&name), host, address: SocketAddr::new(ip, port) };
+        let server =
+            Server { kind, pid: self.lab.pid(&name), host, address: SocketAddr::new(ip, port) };
         wait_until("it listens", || {
-            assert!(self.lab.processes().iter().all(|process| process.is_running()), "{}", self.lab.log(&name));
-            self.lab.namespace(host).unwrap().run(|| TcpStream::connect(server.address).is_ok()).unwrap()
+            assert!(
+                self.lab.processes().iter().all(|process| process.is_running()),
+                "{}",
+                self.lab.log(&name)
+            );
+            self.lab
+                .namespace(host)
+                .unwrap()
+                .run(|| TcpStream::connect(server.address).is_ok())
+                .unwrap()
         });
         server
     }
 
     pub fn connect(&self, host: &str, to: SocketAddr) -> Connection {
-        Connection::new(self.lab.namespace(host).unwrap().run(|| TcpStream::connect(to)).unwrap().unwrap())
+        Connection::new(
+            self.lab.namespace(host).unwrap().run(|| TcpStream::connect(to)).unwrap().unwrap(),
+        )
     }
 
     /// Gets each object through `server`, and checks every byte.
@@ -125,7 +175,9 @@ impl Stage {
         std::thread::scope(|scope| {
             for share in paths.chunks(paths.len().div_ceil(wrk::CONNECTIONS / 4)) {
                 let mut connection = self.connect(server.host, server.address);
-                scope.spawn(move || share.iter().for_each(|path| drop(connection.get(path).intact(path))));
+                scope.spawn(move || {
+                    share.iter().for_each(|path| drop(connection.get(path).intact(path)))
+                });
             }
         });
     }

@@ -19,7 +19,13 @@ struct Case {
 
 impl Case {
     fn of(kind: &str, size: &str) -> Self {
-        Self { label: size.into(), path: format!("/{kind}/{size}/a"), objects: 1, is_secure: false, load_cores: "1" }
+        Self {
+            label: size.into(),
+            path: format!("/{kind}/{size}/a"),
+            objects: 1,
+            is_secure: false,
+            load_cores: "1",
+        }
     }
 
     fn paths(&self) -> Vec<String> {
@@ -38,13 +44,29 @@ impl Case {
         let mut turns = 0..;
         let figures = in_turns(servers, |server| {
             let (scheme, port) = [("http", 0), ("https", 1)][usize::from(self.is_secure)];
-            let url = format!("{scheme}://{}:{}", server.address.ip(), server.address.port() + port);
-            let load = Load { server: url, path: &self.path, objects: self.objects, keeps_alive: true, cores: self.load_cores };
+            let url =
+                format!("{scheme}://{}:{}", server.address.ip(), server.address.port() + port);
+            let load = Load {
+                server: url,
+                path: &self.path,
+                objects: self.objects,
+                keeps_alive: true,
+                cores: self.load_cores,
+            };
             let (asked, before) = (stage.origin_requests(), meter::cpu(server.pid));
             let outcome = load.run(&stage.lab, server.host, turns.next().unwrap() / servers.len());
-            let (used, asked) = (meter::cpu(server.pid) - before, stage.origin_requests() - asked - 1.0);
-            let is_as_meant = if self.path.starts_with("/dynamic") { asked >= outcome.requests } else { asked == 0.0 };
-            assert!(is_as_meant, "{:?} asked the origin {asked} times for {} requests", server.kind, outcome.requests);
+            let (used, asked) =
+                (meter::cpu(server.pid) - before, stage.origin_requests() - asked - 1.0);
+            let is_as_meant = if self.path.starts_with("/dynamic") {
+                asked >= outcome.requests
+            } else {
+                asked == 0.0
+            };
+            assert!(
+                is_as_meant,
+                "{:?} asked the origin {asked} times for {} requests",
+                server.kind, outcome.requests
+            );
             [used / outcome.requests, outcome.p99_micros]
         });
         servers.iter().for_each(|server| stage.check(server, &paths));
@@ -58,11 +80,31 @@ fn compare(cases: &[Case], kinds: &[Kind], setup: Setup) -> Vec<(String, Vec<f64
     let servers: Vec<Server> = kinds.iter().map(|kind| stage.start(*kind, setup)).collect();
     let row = |case: &Case| {
         let figures = case.measure(&stage, &servers);
-        let cpu = KINDS.map(|kind| kinds.iter().position(|other| *other == kind).map(|index| &figures[index][0]));
-        let best = |kind: usize| figures[1..].iter().map(|figures| &figures[kind]).min_by(|a, b| a.median().total_cmp(&b.median())).unwrap();
-        let (cells, own) = (cpu.map(|figure| figure.map_or("-".into(), Figure::to_string)).join(" | "), figures[0][0].median());
-        println!("| {} | {cells} | {:.2} | {} | {} |", case.label, best(0).median() / own, figures[0][1], best(1));
-        (case.label.clone(), cpu.map(|figure| figure.map_or(0.0, |figure| figure.median() / own)).into())
+        let cpu = KINDS.map(|kind| {
+            kinds.iter().position(|other| *other == kind).map(|index| &figures[index][0])
+        });
+        let best = |kind: usize| {
+            figures[1..]
+                .iter()
+                .map(|figures| &figures[kind])
+                .min_by(|a, b| a.median().total_cmp(&b.median()))
+                .unwrap()
+        };
+        let (cells, own) = (
+            cpu.map(|figure| figure.map_or("-".into(), Figure::to_string)).join(" | "),
+            figures[0][0].median(),
+        );
+        println!(
+            "| {} | {cells} | {:.2} | {} | {} |",
+            case.label,
+            best(0).median() / own,
+            figures[0][1],
+            best(1)
+        );
+        (
+            case.label.clone(),
+            cpu.map(|figure| figure.map_or(0.0, |figure| figure.median() / own)).into(),
+        )
     };
     cases.iter().map(row).collect()
 }
@@ -73,16 +115,29 @@ fn draw(name: &str, title: &str, rows: &[(String, Vec<f64>)]) {
 
 pub fn hits() {
     heading("Hits: CPU us for each request", HEADS);
-    draw("hits", "Cache hits", &compare(&SIZES.map(|size| Case::of("objects", size)), &KINDS, Setup::LOOPBACK));
+    draw(
+        "hits",
+        "Cache hits",
+        &compare(&SIZES.map(|size| Case::of("objects", size)), &KINDS, Setup::LOOPBACK),
+    );
 }
 
 pub fn sets() {
     heading("Hits on many objects: CPU us for each request", HEADS);
-    let many = Case { label: "100,000 of 4KiB".into(), objects: 100_000, ..Case::of("objects", "4KiB") };
+    let many =
+        Case { label: "100,000 of 4KiB".into(), objects: 100_000, ..Case::of("objects", "4KiB") };
     let mut rows = compare(&[many], &KINDS, Setup::LOOPBACK);
     // HAProxy has no disk.
-    let large = Case { label: "20,000 of 13KiB, 64MiB of memory".into(), objects: 20_000, ..Case::of("objects", "13KiB") };
-    rows.extend(compare(&[large], &[Kind::Offramp, Kind::Nginx, Kind::Varnish], Setup { memory_mib: 64, needs_disk: true, ..Setup::LOOPBACK }));
+    let large = Case {
+        label: "20,000 of 13KiB, 64MiB of memory".into(),
+        objects: 20_000,
+        ..Case::of("objects", "13KiB")
+    };
+    rows.extend(compare(
+        &[large],
+        &[Kind::Offramp, Kind::Nginx, Kind::Varnish],
+        Setup { memory_mib: 64, needs_disk: true, ..Setup::LOOPBACK },
+    ));
     draw("sets", "Hits on many objects", &rows);
 }
 
@@ -95,16 +150,27 @@ pub fn tls() {
 
 pub fn relay() {
     heading("Relayed misses: CPU us for each request", HEADS);
-    draw("relay", "Relayed misses", &compare(&SIZES.map(|size| Case::of("dynamic", size)), &KINDS, Setup::LOOPBACK));
+    draw(
+        "relay",
+        "Relayed misses",
+        &compare(&SIZES.map(|size| Case::of("dynamic", size)), &KINDS, Setup::LOOPBACK),
+    );
 }
 
 pub fn workers() {
-    heading("Hits of 13KiB with nothing pinned: CPU us for each request", "server | one worker | two | rise");
+    heading(
+        "Hits of 13KiB with nothing pinned: CPU us for each request",
+        "server | one worker | two | rise",
+    );
     let case = Case { load_cores: "0,1", ..Case::of("objects", "13KiB") };
     let mut stage = Stage::new(&options(&[]), case.paths(), "0,1");
     for (kind, name) in KINDS.into_iter().zip(NAMES).take(3) {
-        let servers = [1, 2].map(|workers| stage.start(kind, Setup { workers, cores: "0,1", ..Setup::LOOPBACK }));
+        let servers = [1, 2]
+            .map(|workers| stage.start(kind, Setup { workers, cores: "0,1", ..Setup::LOOPBACK }));
         let [[one, _], [two, _]] = &case.measure(&stage, &servers)[..] else { unreachable!() };
-        println!("| {name} | {one} | {two} | {:.0}% |", (two.median() / one.median() - 1.0) * 100.0);
+        println!(
+            "| {name} | {one} | {two} | {:.0}% |",
+            (two.median() / one.median() - 1.0) * 100.0
+        );
     }
 }

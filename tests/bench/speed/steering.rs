@@ -53,7 +53,11 @@ struct Rig {
 
 fn shell(host: &Namespace, script: &str) -> String {
     let script = format!("PATH=$PATH:/usr/sbin:/sbin; mount -t sysfs sysfs /sys; {script}");
-    succeeded(host.run(|| Command::new("unshare").args(["--mount", "sh", "-ec", &script]).output()).unwrap().unwrap())
+    succeeded(
+        host.run(|| Command::new("unshare").args(["--mount", "sh", "-ec", &script]).output())
+            .unwrap()
+            .unwrap(),
+    )
 }
 
 fn client(flow: u32) -> (Ipv4Addr, u16) {
@@ -61,9 +65,14 @@ fn client(flow: u32) -> (Ipv4Addr, u16) {
 }
 
 fn steer(host: &Namespace, device: &str, flows: u32, from: SocketAddr, to: SocketAddr) -> Ebpf {
-    let mut ebpf = EbpfLoader::new().map_max_entries(FLOWS, flows.max(offramp_ebpf::MAX_FLOWS)).load(OBJECT).unwrap();
+    let mut ebpf = EbpfLoader::new()
+        .map_max_entries(FLOWS, flows.max(offramp_ebpf::MAX_FLOWS))
+        .load(OBJECT)
+        .unwrap();
     let mut map = HashMap::try_from(ebpf.map_mut(FLOWS).unwrap()).unwrap();
-    (0..flows).for_each(|flow| map.insert(FlowKey::new(client(flow).into(), from), Flow::to(to), 0).unwrap());
+    (0..flows).for_each(|flow| {
+        map.insert(FlowKey::new(client(flow).into(), from), Flow::to(to), 0).unwrap()
+    });
     let program: &mut Xdp = ebpf.program_mut(INGRESS).unwrap().try_into().unwrap();
     program.load().unwrap();
     host.run(|| program.attach(device, XdpMode::Driver)).unwrap().unwrap();
@@ -72,7 +81,9 @@ fn steer(host: &Namespace, device: &str, flows: u32, from: SocketAddr, to: Socke
 
 /// Gives a device's polling to a kernel thread on `core`, and returns that thread's id.
 fn poll_apart(host: &Namespace, device: &str, core: u32) -> String {
-    let script = format!("echo 1 > /sys/class/net/{device}/threaded; id=$(pgrep ^napi/{device}-); taskset -pc {core} $id >/dev/null; echo $id");
+    let script = format!(
+        "echo 1 > /sys/class/net/{device}/threaded; id=$(pgrep ^napi/{device}-); taskset -pc {core} $id >/dev/null; echo $id"
+    );
     shell(host, &script).trim().into()
 }
 
@@ -80,9 +91,11 @@ impl Rig {
     fn new(number: usize, method: Method, flows: u32) -> Self {
         let hosts = [(); 4].map(|()| Namespace::create().unwrap());
         // A thread's name has room for only so much of its device's.
-        let devices = ["a", "b", "c"].map(|letter| format!("{letter}{number}{:03x}", std::process::id() % 4096));
+        let devices = ["a", "b", "c"]
+            .map(|letter| format!("{letter}{number}{:03x}", std::process::id() % 4096));
         for (link, device) in devices.iter().enumerate() {
-            let far = format!("/proc/{}/fd/{}", std::process::id(), hosts[link + 1].as_fd().as_raw_fd());
+            let far =
+                format!("/proc/{}/fd/{}", std::process::id(), hosts[link + 1].as_fd().as_raw_fd());
             let near = format!(
                 "echo 1 > /proc/sys/net/ipv4/ip_forward; ip link add out type veth peer {device} address 02:00:00:00:00:02 netns {far}
                  ip link set out up; ethtool -K out tx off tso off; ip address add 10.9.{link}.1/24 dev out
@@ -94,14 +107,24 @@ impl Rig {
                  ip address add 10.9.{link}.2/24 dev {device}"
             );
             shell(&hosts[link + 1], &far);
-            shell(&hosts[link], &format!("ip route add {} via 10.9.{link}.2", [FEEDER, SERVICE, ALIAS][link]));
+            shell(
+                &hosts[link],
+                &format!("ip route add {} via 10.9.{link}.2", [FEEDER, SERVICE, ALIAS][link]),
+            );
         }
         shell(&hosts[1], &format!("echo 1 > /proc/sys/net/ipv4/conf/{}/forwarding", devices[0]));
         shell(&hosts[2], &format!("echo 1 > /proc/sys/net/ipv4/conf/{}/forwarding", devices[1]));
-        let mut programs = vec![steer(&hosts[1], &devices[0], flows, (FEEDER, 80).into(), (SERVICE, 80).into())];
+        let mut programs =
+            vec![steer(&hosts[1], &devices[0], flows, (FEEDER, 80).into(), (SERVICE, 80).into())];
         match method {
             Method::Dnat => drop(shell(&hosts[2], DNAT)),
-            _ => programs.push(steer(&hosts[2], &devices[1], flows, (SERVICE, if method == Method::Steered { 80 } else { 81 }).into(), (ALIAS, 50_000).into())),
+            _ => programs.push(steer(
+                &hosts[2],
+                &devices[1],
+                flows,
+                (SERVICE, if method == Method::Steered { 80 } else { 81 }).into(),
+                (ALIAS, 50_000).into(),
+            )),
         }
         poll_apart(&hosts[3], &devices[2], 1);
         Self { thread: poll_apart(&hosts[2], &devices[1], 0), hosts, method, flows, programs }
@@ -112,11 +135,23 @@ impl Rig {
     fn send(&self, first: u32) {
         let send = || {
             let thread = nix::unistd::gettid();
-            succeeded(Command::new("sh").args(["-ec", &format!("taskset -pc 0 {thread}; chrt -fp 1 {thread}")]).output().unwrap());
+            succeeded(
+                Command::new("sh")
+                    .args(["-ec", &format!("taskset -pc 0 {thread}; chrt -fp 1 {thread}")])
+                    .output()
+                    .unwrap(),
+            );
             let socket = Socket::new(Domain::IPV4, Type::RAW, Some(Protocol::from(255))).unwrap();
             for count in first..first + PACKETS {
-                let ((ip, port), mut packet) = (client((u64::from(count) * 618_041 % u64::from(self.flows)) as u32), Vec::new());
-                etherparse::PacketBuilder::ipv4(ip.octets(), FEEDER.octets(), 64).tcp(port, 80, 1, 500).ack(count).write(&mut packet, &[]).unwrap();
+                let ((ip, port), mut packet) = (
+                    client((u64::from(count) * 618_041 % u64::from(self.flows)) as u32),
+                    Vec::new(),
+                );
+                etherparse::PacketBuilder::ipv4(ip.octets(), FEEDER.octets(), 64)
+                    .tcp(port, 80, 1, 500)
+                    .ack(count)
+                    .write(&mut packet, &[])
+                    .unwrap();
                 socket.send_to(&packet, &SocketAddr::from((FEEDER, 0)).into()).unwrap();
                 if count % BURST == 0 {
                     std::thread::sleep(Duration::from_micros(300));
@@ -131,10 +166,20 @@ impl Rig {
     fn counts(&self) -> [f64; 4] {
         let thread = fs::read_to_string(format!("/proc/{}/schedstat", self.thread)).unwrap();
         let info = self.programs.get(1).map(|ebpf| ebpf.program(INGRESS).unwrap().info().unwrap());
-        let (program, runs) = info.map_or((0.0, 0.0), |info| (info.run_time().as_nanos() as f64, info.run_count() as f64));
-        let snmp = self.hosts[3].run(|| fs::read_to_string("/proc/thread-self/net/snmp")).unwrap().unwrap();
+        let (program, runs) = info.map_or((0.0, 0.0), |info| {
+            (info.run_time().as_nanos() as f64, info.run_count() as f64)
+        });
+        let snmp = self.hosts[3]
+            .run(|| fs::read_to_string("/proc/thread-self/net/snmp"))
+            .unwrap()
+            .unwrap();
         let arrived = snmp.lines().nth(1).unwrap().split(' ').nth(3).unwrap();
-        [thread.split(' ').next().unwrap().parse().unwrap(), program, runs, arrived.parse().unwrap()]
+        [
+            thread.split(' ').next().unwrap().parse().unwrap(),
+            program,
+            runs,
+            arrived.parse().unwrap(),
+        ]
     }
 
     fn growth(&self, first: u32) -> [f64; 4] {
@@ -153,21 +198,45 @@ pub fn run() {
         ("passed, 1,000", Method::Passed, 1000),
         ("passed, 1,000,000", Method::Passed, 1_000_000),
     ];
-    let rigs: Vec<Rig> = cases.iter().enumerate().map(|(number, (_, method, flows))| Rig::new(number, *method, *flows)).collect();
+    let rigs: Vec<Rig> = cases
+        .iter()
+        .enumerate()
+        .map(|(number, (_, method, flows))| Rig::new(number, *method, *flows))
+        .collect();
     let mut firsts = (0..).step_by(PACKETS as usize);
     let figures = in_turns(&rigs, |rig| {
         let [thread, _, _, arrived] = rig.growth(firsts.next().unwrap());
-        assert!(if rig.method == Method::Passed { arrived == 0.0 } else { arrived > 0.9 * f64::from(PACKETS) }, "{arrived} arrived");
+        assert!(
+            if rig.method == Method::Passed {
+                arrived == 0.0
+            } else {
+                arrived > 0.9 * f64::from(PACKETS)
+            },
+            "{arrived} arrived"
+        );
         // Counting costs time too, so it has a turn of its own.
         let _counting = enable_stats(Stats::RunTime).unwrap();
         let [_, program, runs, _] = rig.growth(firsts.next().unwrap());
         [thread / arrived, program / runs]
     });
-    heading("Nanoseconds for each packet", "packets, flows | in all | DNAT's over that | in the program");
+    heading(
+        "Nanoseconds for each packet",
+        "packets, flows | in all | DNAT's over that | in the program",
+    );
     for ((label, method, _), [all, program]) in cases.iter().zip(&figures) {
-        let whole = if *method == Method::Passed { "- | -".into() } else { format!("{all} | {:.2}", figures[0][0].median() / all.median()) };
-        println!("| {label} | {whole} | {} |", if *method == Method::Dnat { "-".into() } else { program.to_string() });
+        let whole = if *method == Method::Passed {
+            "- | -".into()
+        } else {
+            format!("{all} | {:.2}", figures[0][0].median() / all.median())
+        };
+        println!(
+            "| {label} | {whole} | {} |",
+            if *method == Method::Dnat { "-".into() } else { program.to_string() }
+        );
     }
     let rows = [0, 1, 2].map(|index| (cases[index].0.to_owned(), vec![figures[index][0].median()]));
-    save("steering", &plot(["Steering a packet", "method and flows", "ns"], &["CPU time"], &rows).bars());
+    save(
+        "steering",
+        &plot(["Steering a packet", "method and flows", "ns"], &["CPU time"], &rows).bars(),
+    );
 }

@@ -59,11 +59,26 @@ impl Load<'_> {
         let dynamic = if *objects > 1 { "function request() end" } else { "" };
         std::fs::write(lab.folder().join("wrk.lua"), [SCRIPT, dynamic].concat()).unwrap();
         let close = if self.keeps_alive { "" } else { "-H 'Connection: close'" };
-        let flags = format!("-t1 -c{CONNECTIONS} -d{SECONDS} -s wrk.lua -H 'Host: lab.example' {close}");
-        let said = lab.shell(host, &format!("taskset -c {cores} wrk {flags} {server}{path} -- {objects} {seed}"));
-        let figures = said.split("figures").nth(1).unwrap().split_whitespace().map(|figure| figure.parse().unwrap());
-        let [requests, bytes, errors, micros, p99_micros]: [f64; 5] = Vec::from_iter(figures).try_into().unwrap();
-        assert!(errors == 0.0 && requests > 0.0 && bytes >= requests * Content::at(path).unwrap().size as f64, "{said}");
+        let flags =
+            format!("-t1 -c{CONNECTIONS} -d{SECONDS} -s wrk.lua -H 'Host: lab.example' {close}");
+        let said = lab.shell(
+            host,
+            &format!("taskset -c {cores} wrk {flags} {server}{path} -- {objects} {seed}"),
+        );
+        let figures = said
+            .split("figures")
+            .nth(1)
+            .unwrap()
+            .split_whitespace()
+            .map(|figure| figure.parse().unwrap());
+        let [requests, bytes, errors, micros, p99_micros]: [f64; 5] =
+            Vec::from_iter(figures).try_into().unwrap();
+        assert!(
+            errors == 0.0
+                && requests > 0.0
+                && bytes >= requests * Content::at(path).unwrap().size as f64,
+            "{said}"
+        );
         Outcome { requests, seconds: micros / 1e6, p99_micros }
     }
 }
