@@ -14,6 +14,10 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
+/// glibc's takes a sixth of the time of a relayed request.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// A reverse proxy that hands live TCP connections to the node that has the object.
 #[derive(Parser)]
 #[command(name = "offramp", version)]

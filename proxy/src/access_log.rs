@@ -6,7 +6,7 @@ use std::io::{self, BufWriter, Write};
 use std::net::IpAddr;
 use std::path::Path;
 use std::sync::mpsc::{self, Receiver, SyncSender};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use http::{StatusCode, header};
 use jiff::Timestamp;
@@ -32,7 +32,7 @@ pub struct Entry<'a> {
     pub served_by: &'a str,
     /// Why a miss was not handed off.
     pub reason: Option<&'static str>,
-    pub took: Duration,
+    pub started: Instant,
 }
 
 /// The JSON form. Its fields are public, so none may be renamed.
@@ -168,7 +168,7 @@ impl Entry<'_> {
             quoted(self.field(header::USER_AGENT)),
             self.reason.unwrap_or("-"),
             quoted(self.request.map(|request| request.authority.as_bytes())),
-            self.took.as_secs_f64(),
+            self.started.elapsed().as_secs_f64(),
         )
     }
 
@@ -190,7 +190,7 @@ impl Entry<'_> {
             decision: self.decision,
             served_by: self.served_by,
             reason: self.reason,
-            seconds: self.took.as_micros() as f64 / 1e6,
+            seconds: self.started.elapsed().as_micros() as f64 / 1e6,
         };
         serde_json::to_string(&line).unwrap_or_default() + "\n"
     }

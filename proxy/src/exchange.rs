@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use http::StatusCode;
-use http::header;
+
 use offramp_policy::FetchReason;
 
 use crate::access_log::Entry;
@@ -35,6 +35,10 @@ impl Reply {
     pub fn new(response: Response, status: CacheStatus, served: Served) -> Self {
         Self { response, status, served, reason: None }
     }
+
+    pub fn of_hit(response: Response, status: CacheStatus) -> Self {
+        Self::new(response, status, if status.ttl.is_some() { Served::Stale } else { Served::Hit })
+    }
 }
 
 impl<'a> Exchange<'a> {
@@ -52,8 +56,7 @@ impl<'a> Exchange<'a> {
 
     /// Adds the fields that name this node.
     pub fn sign(&self, response: &mut Response, status: CacheStatus) {
-        status.add_to(response, &self.node.name);
-        response.headers_mut().append(header::VIA, self.node.via.clone());
+        status.add_to(response, &self.node.name, &self.node.via);
     }
 
     /// Counts a request whose response is about to begin.
@@ -131,7 +134,6 @@ impl<'a> Exchange<'a> {
         bytes: Option<u64>,
         served: Served,
     ) -> Entry<'r> {
-        let took = self.started.elapsed();
         Entry {
             client: self.client,
             request,
@@ -140,7 +142,7 @@ impl<'a> Exchange<'a> {
             decision: served.name(),
             served_by: &self.node.name,
             reason: None,
-            took,
+            started: self.started,
         }
     }
 

@@ -20,6 +20,7 @@ use crate::config::{Config, Location, Role};
 use crate::datapath::Datapath;
 use crate::editor::Editor;
 use crate::handoff::inheritance::Guests;
+use crate::http::{Body, CacheStatus, Encoded, Response};
 use crate::location::{Directory, Icp};
 use crate::metrics::Metrics;
 use crate::origin::Origins;
@@ -56,6 +57,8 @@ pub struct Node {
     pub access_log: AccessLog,
     /// This node's member of a response's `Via`.
     pub via: HeaderValue,
+    /// What this node adds to a fresh hit.
+    pub hit_fields: Encoded,
 }
 
 impl Node {
@@ -64,6 +67,11 @@ impl Node {
         certificates.load(&config)?;
         let (id, forwarding) = (NodeId::named(&config.node.name), &config.forwarding);
         let cluster = config.cluster.as_ref().filter(|_| config.node.role == Role::Border);
+        let via: HeaderValue = format!("1.1 {}", config.node.name)
+            .try_into()
+            .map_err(|_| Problem::new("node.name cannot go into a header"))?;
+        let mut hit = Response::new(Body::EMPTY);
+        CacheStatus::HIT.add_to(&mut hit, &config.node.name, &via);
         Ok(Self {
             name: config.node.name.clone(),
             cache: Arc::new(Cache::new(Store::open(
@@ -94,9 +102,8 @@ impl Node {
             started: Instant::now(),
             purge_links: PurgeLinks::default(),
             access_log: AccessLog::start(&config.log)?,
-            via: format!("1.1 {}", config.node.name)
-                .try_into()
-                .map_err(|_| Problem::new("node.name cannot go into a header"))?,
+            hit_fields: Encoded::of(hit.headers()),
+            via,
             config: ArcSwap::from_pointee(config),
         })
     }

@@ -215,7 +215,7 @@ async fn release_memory(node: &Node) {
         let requests: u64 = node.metrics.requests().values().sum();
         if requests == before && requests != released_at {
             released_at = requests;
-            let _ = tokio::task::spawn_blocking(sys::release_free_memory).await;
+            sys::release_free_memory();
         }
     }
 }

@@ -212,3 +212,47 @@ fn site_overrides_apply() {
         assert_eq!(node.connect().get_with(path, fields).field("cache-status"), *expected)
     });
 }
+
+/// An unknown field sends a request the long way.
+#[test]
+fn plain_hit_is_the_same_by_the_short_way_and_obeys_new_rules() {
+    let fields = "Cache-Control: max-age=600\nAge: 100\nVia: 1.1 inner\nCache-Status: inner; hit\nX-A: 1\nX-A: 2";
+    let origin = Mock::answering(move |_| response(200, fields, "body"));
+    let node = Node::before(
+        &origin,
+        &format!("{}[log]\naccess = 'access.log'", crate::support::node::ADMIN),
+    );
+    node.get("/a");
+    let mut client = node.connect();
+    let [short, long] = ["Cookie: a=1", "X-Other: 1"].map(|fields| {
+        let mut hit = client.get_with("/a", fields);
+        assert!((100..130).contains(&hit.field("age").parse().unwrap()));
+        hit.fields.retain(|(name, _)| name != "age");
+        hit.fields.sort_by_key(|(name, _)| name.clone());
+        (hit.first_line, hit.fields, hit.body)
+    });
+    assert_eq!((short, origin.requests().len()), (long, 1));
+    let logged = || {
+        std::fs::read_to_string(node.file("access.log"))
+            .unwrap()
+            .matches("\"GET /a HTTP/1.1\" 200 4")
+            .count()
+    };
+    crate::support::wait_until("all are logged", || logged() == 3);
+
+    for key in
+        ["site.0.bypass_cookies", "site.0.bypass_paths", "access.direct_paths", "access.deny_paths"]
+    {
+        crate::support::succeeded(node.ctl(&format!("set {key}=*a")));
+        assert!(
+            !node
+                .connect()
+                .get_with("/a", "Cookie: a=1")
+                .field("cache-status")
+                .contains("edge; hit"),
+            "{key}"
+        );
+        crate::support::succeeded(node.ctl(&format!("set {key}=")));
+        assert!(node.get("/a").field("cache-status").contains("edge; hit"), "{key}");
+    }
+}

@@ -229,3 +229,57 @@ fn http_1_0_client_can_keep_its_connection() {
     assert_eq!(client.send("GET /2 HTTP/1.0\r\n\r\n").read().unwrap().text(), "/2");
     client.assert_closed();
 }
+
+#[test]
+fn long_bodies_stay_apart_when_clients_leave_midway() {
+    let origin = Mock::of_objects();
+    let node = Node::before(&origin, "[access]\ndirect_paths = '/'");
+    // More than there are pipes to splice through.
+    let mut stalled: Vec<_> = (0..80).map(|_| node.connect()).collect();
+    for client in &mut stalled {
+        client.send(get_request("/dynamic/50MB/left", "")).read_head().unwrap();
+        client.read_exactly(200_000).unwrap();
+    }
+    let mut client = node.connect();
+    while stalled.pop().is_some() {
+        let path = format!("/dynamic/{}/stayed", 700_000 + stalled.len());
+        client.get(&path).intact(&path);
+    }
+}
+
+#[test]
+fn origin_connection_is_reused_only_after_an_exact_answer() {
+    let cases = [
+        ("Transfer-Encoding: chunked\r\n\r\n2  \r\nok\r\n0\r\nA: b\r\n\r\n", 1),
+        ("Content-Length: 2\r\n\r\nokHTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nno", 2),
+        ("Content-Length: 2\r\nConnection: close\r\n\r\nok", 2),
+    ];
+    for (rest, connections) in cases {
+        let origin = Mock::answering(move |_| format!("HTTP/1.1 200 OK\r\n{rest}").into());
+        let node = Node::before(&origin, "");
+        let mut client = node.connect();
+        assert_eq!([client.get("/a").text(), client.get("/b").text()], ["ok"; 2]);
+        assert_eq!(origin.connections(), connections, "{rest}");
+    }
+}
+
+#[test]
+fn upload_goes_on_after_an_early_answer() {
+    let (sender, received) = std::sync::mpsc::channel();
+    let origin = Mock::scripted(move |head, connection| {
+        connection.send(response(202, "", ""));
+        sender.send(connection.read_body(head).unwrap().body).unwrap();
+    });
+    let node = Node::before(&origin, "");
+    let mut client = node.connect();
+    assert_eq!(
+        client
+            .send("PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: 4\r\n\r\nab")
+            .read()
+            .unwrap()
+            .status(),
+        202
+    );
+    client.send("cd");
+    assert_eq!(received.recv_timeout(crate::support::PATIENCE).unwrap(), b"abcd");
+}

@@ -133,7 +133,7 @@ fn privileged(mut cargo: Command, name: &str) -> Command {
     cargo.arg("--workspace");
     if !is_root() {
         eprintln!("`{name}` runs through sudo: it needs namespaces or eBPF.");
-        let sudo = "['sudo', '--preserve-env=OFFRAMP_DATA,OFFRAMP_EBPF_OBJECT,OFFRAMP_CHAOS']";
+        let sudo = "['sudo', '--preserve-env=OFFRAMP_DATA,OFFRAMP_EBPF_OBJECT,OFFRAMP_CHAOS,OFFRAMP_ROUNDS,OFFRAMP_ALL_READ']";
         cargo.args(["--config", &format!("target.'cfg(unix)'.runner = {sudo}")]);
     }
     cargo

@@ -1,9 +1,9 @@
-//! Reading and writing headers. Access goes through the kernel's helpers, which check bounds and
-//! reach into fragments, so the same code serves XDP and TC.
+//! Reading and writing headers, alike for XDP and TC. TC goes through the kernel's helpers, which
+//! reach into fragments. XDP has the headers in the frame's first buffer, and is spared the calls.
 
 use core::mem::MaybeUninit;
 
-use aya_ebpf::helpers::generated::{bpf_skb_load_bytes, bpf_xdp_load_bytes, bpf_xdp_store_bytes};
+use aya_ebpf::helpers::generated::bpf_skb_load_bytes;
 use aya_ebpf::programs::{TcContext, XdpContext};
 
 use crate::maps::Endpoint;
@@ -29,25 +29,29 @@ pub trait Packet {
     fn store<T>(&self, offset: u32, value: &T) -> Option<()>;
 }
 
+/// Where a `T` at `offset` is, if all of it lies in the frame's first buffer.
+#[inline(always)]
+fn in_first_buffer<T>(ctx: &XdpContext, offset: u32) -> Option<*mut T> {
+    // The verifier needs a bound, and the compiler would drop one that it can prove.
+    // SAFETY: the pointer is to a local.
+    let offset = unsafe { core::ptr::read_volatile(&offset) } as usize;
+    let at = ctx.data() + offset;
+    // It cannot follow what the compiler makes of a test for one byte.
+    (offset < 0x4000 && at + size_of::<T>().max(2) <= ctx.data_end()).then_some(at as *mut T)
+}
+
 impl Packet for XdpContext {
     #[inline(always)]
     fn load<T>(&self, offset: u32) -> Option<T> {
-        let mut value = MaybeUninit::<T>::uninit();
-        let len = size_of::<T>() as u32;
-        // SAFETY: the helper fills `len` bytes when it succeeds, and any bytes are a valid `T`.
-        unsafe {
-            let status = bpf_xdp_load_bytes(self.ctx, offset, value.as_mut_ptr().cast(), len);
-            (status == 0).then(|| value.assume_init())
-        }
+        // SAFETY: it is within the frame, and any bytes are a valid `T`.
+        in_first_buffer::<T>(self, offset).map(|at| unsafe { at.read_unaligned() })
     }
 
     #[inline(always)]
     fn store<T>(&self, offset: u32, value: &T) -> Option<()> {
-        let source = core::ptr::from_ref(value).cast_mut().cast();
-        // SAFETY: the helper only reads `value`, for exactly its size.
-        let status =
-            unsafe { bpf_xdp_store_bytes(self.ctx, offset, source, size_of::<T>() as u32) };
-        (status == 0).then_some(())
+        // SAFETY: it is within the frame, and a `T` is only integers.
+        in_first_buffer::<T>(self, offset)
+            .map(|at| unsafe { at.write_unaligned(core::ptr::read(value)) })
     }
 }
 

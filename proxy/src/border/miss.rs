@@ -94,7 +94,7 @@ impl Fetch {
         let fetched = match self.in_hand {
             Some(mut response) => {
                 response.extensions_mut().insert(FromPeer);
-                node.cache.absorb(&storing, self.miss, response, &source).await
+                Box::pin(node.cache.absorb(&storing, self.miss, response, &source)).await
             }
             None => node.cache.fetch(&storing, self.miss, &source).await,
         };
@@ -141,16 +141,15 @@ impl Connection<'_> {
             decide(exchange, self.endpoints, query, &miss, pinned).await;
         let (place, in_hand, sources, reason) = match handoff {
             Err(reason) => (place, None, [source, fallback], reason),
-            Ok(min_size) => match self
-                .offer(
-                    exchange,
-                    place,
-                    query,
-                    source,
-                    min_size,
-                    fields::to_pairs(&miss.validators()),
-                )
-                .await?
+            Ok(min_size) => match Box::pin(self.offer(
+                exchange,
+                place,
+                query,
+                source,
+                min_size,
+                fields::to_pairs(&miss.validators()),
+            ))
+            .await?
             {
                 Offered::HandedOff(step) => return Some(Outcome::HandedOff(step)),
                 Offered::Declined(place, response, reason) => {
@@ -176,7 +175,7 @@ impl Connection<'_> {
         if let Some(mut gauge) = gauge.filter(|_| ending != Ending::Reset) {
             let (address, _) = (
                 self.endpoints.client.ip(),
-                client.socket.acknowledged(exchange.config.limits.stall_timeout).await,
+                Box::pin(client.socket.acknowledged(exchange.config.limits.stall_timeout)).await,
             );
             if let Some(delivery) = gauge.read(&client.socket, address) {
                 self.node.policy.lock().delivered(
@@ -241,6 +240,7 @@ fn learn_from(node: &Node, (response, status): (Response, CacheStatus), query: &
     if status.stored {
         node.policy.lock().stored(query.subject());
     } else if served == Served::Fetch
+        && node.datapath.is_some()
         && query.request.method == Method::GET
         && response.status() < StatusCode::INTERNAL_SERVER_ERROR
     {

@@ -1,5 +1,6 @@
 //! A border's work on one client connection: it decides every request, wherever the connection is.
 
+mod express;
 mod miss;
 mod offer;
 mod relay;
@@ -7,12 +8,16 @@ pub mod streams;
 mod triage;
 
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
+use futures_util::FutureExt;
+use futures_util::future::select;
 use http::StatusCode;
 use offramp_policy::Policy;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 use tracing::debug;
 
 pub use miss::pinned;
@@ -33,8 +38,8 @@ pub async fn serve(node: Arc<Node>, listener: TcpListener, is_secure: bool) {
     {
         let counted = node.metrics.connections.enter();
         if node.metrics.connections.get() <= node.config.load().limits.connections {
-            let served = connection(node.clone(), stream, from, is_secure);
-            node.tasks.spawn(async move { (served.await, counted) });
+            node.tasks
+                .spawn(connection(node.clone(), stream, from, is_secure).map(|_| drop(counted)));
         } else {
             warn_rarely("refusing clients: limits.connections is reached".into());
             // A handshake is more work than a full node should do, so TLS clients get just a close.
@@ -70,7 +75,8 @@ async fn connection(
 ) -> Option<()> {
     let endpoints = Endpoints { client: from, service: stream.local_addr().ok()?, is_secure };
     let mut client = Client { socket: Socket::new(stream).ok()?, unread: bytes::BytesMut::new() };
-    let mut connection = Connection { node: &node, endpoints, steerable: None, is_http2: false };
+    let mut connection =
+        Connection { node: &node, endpoints, steerable: None, is_http2: false, expects_hit: true };
     if is_secure {
         let patience = node.config.load().limits.head_timeout;
         let handshake = Box::pin(timeout(
@@ -86,13 +92,25 @@ async fn connection(
             return Box::pin(connection.serve_http2(client)).await;
         }
     }
-    let mut step = Step::Idle(client);
+    // These last for the whole connection, since setting either up takes a lock.
+    let (mut idle, mut draining) = (pin!(sleep(Duration::MAX)), pin!(node.draining.cancelled()));
     loop {
-        step = match step {
-            Step::Idle(client) => connection.read(client).await?,
+        idle.as_mut().reset(Instant::now() + node.config.load().limits.keep_alive);
+        client
+            .await_request(select(idle.as_mut(), draining.as_mut()).map(drop))
+            .await
+            .then_some(())?;
+        let Some(hit) =
+            connection.expects_hit.then(|| connection.express(&mut client.unread)).flatten()
+        else {
             // Boxed, so that an idle connection does not carry the space for a request.
-            Step::Asked(place, request) => Box::pin(connection.answer(place, *request)).await?,
+            client = Box::pin(connection.serve(client)).await?;
+            continue;
         };
+        if !hit.send(&client.socket).await {
+            client.socket.reset_on_drop();
+            return None;
+        }
     }
 }
 
@@ -113,36 +131,49 @@ struct Connection<'a> {
     endpoints: Endpoints,
     steerable: Option<bool>,
     is_http2: bool,
+    /// Its last request was one. After a miss, trying the short way first would mostly be wasted.
+    expects_hit: bool,
 }
 
 impl Connection<'_> {
-    async fn read(&self, mut client: Client) -> Option<Step> {
-        let (node, limits) = (self.node, self.node.config.load().limits);
-        match client.next_request(&limits, node.draining.cancelled()).await {
-            Incoming::Request(request) => Some((Place::Here(client), request).into()),
+    /// Answers requests until the connection is idle, and here.
+    async fn serve(&mut self, mut client: Client) -> Option<Client> {
+        let limits = self.node.config.load().limits;
+        let mut step = match client.read_head(&limits).await {
+            Incoming::Request(request) => (Place::Here(client), request).into(),
             Incoming::Rejected(rejection) => {
                 Box::pin(reject(
-                    &Exchange::new(node, self.endpoints.client.ip()),
+                    &Exchange::new(self.node, self.endpoints.client.ip()),
                     client,
                     None,
                     rejection,
                 ))
-                .await
+                .await?
             }
-            Incoming::End => None,
+            Incoming::End => return None,
+        };
+        loop {
+            step = match step {
+                Step::Idle(client) => return Some(client),
+                Step::Asked(place, request) => self.answer(place, *request).await?,
+            };
         }
     }
 
     async fn answer(&mut self, mut place: Place, request: Request) -> Option<Step> {
         let (node, peer) = (self.node, self.endpoints.client.ip());
         let mut exchange = Exchange::new(node, peer);
-        match triage(&mut exchange, self.endpoints, request.over(self.endpoints.is_secure)).await {
+        let triaged =
+            triage(&mut exchange, self.endpoints, request.over(self.endpoints.is_secure)).await;
+        self.expects_hit = matches!(triaged, Triage::Hit(..));
+        match triaged {
             Triage::Refused(request, reply) => send(&exchange, place, &request, reply).await,
             Triage::Relay(request, site) => {
                 Box::pin(relay::relay(&exchange, place.home().await?, &request, &site, peer)).await
             }
             Triage::Miss(query, miss) => Box::pin(self.miss(&exchange, place, &query, miss)).await,
-            Triage::Hit(query, reply) => {
+            Triage::Hit(query, hit) => {
+                let reply = Reply::of_hit(hit.response(&query.request), hit.status);
                 let size = reply.response.body().len().unwrap_or(0);
                 if Policy::may_shed(&exchange.config.forwarding.rules(), node.load.percent(), size)
                 {

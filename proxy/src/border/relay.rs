@@ -2,8 +2,8 @@
 
 use std::net::IpAddr;
 
-use http::{HeaderMap, Method, StatusCode, Uri, header};
-use hyper_util::rt::TokioIo;
+use http::{HeaderMap, Method, Uri, header};
+
 use offramp_policy::FetchReason;
 
 use super::{Step, after, reject};
@@ -12,6 +12,7 @@ use crate::cache::purge::Scope;
 use crate::config::Site;
 use crate::exchange::{Exchange, Reply};
 
+use crate::http::upstream::Link;
 use crate::http::{
     Body, CacheStatus, Client, Ending, Interim, Request, Sent, fields, send, with_interim,
 };
@@ -84,11 +85,10 @@ pub async fn relay(
                 answer(Body::EMPTY, interim).await
             })
             .await;
-        let switch = (response.status() == StatusCode::SWITCHING_PROTOCOLS)
-            .then(|| hyper::upgrade::on(&mut response));
+        let switch = response.extensions_mut().remove::<Link>();
         let sent = send(&client.socket, Some(request), response, node.is_leaving(), limits).await;
         if let Some(switch) = switch.filter(|_| sent.ending != Ending::Reset) {
-            let bytes = client.tunnel(TokioIo::new(switch.await.ok()?), limits).await;
+            let bytes = client.tunnel(switch, limits).await;
             exchange.log(Some(request), Sent { bytes, ..sent }, served, reason);
             return None;
         }

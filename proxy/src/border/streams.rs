@@ -109,7 +109,9 @@ async fn work_of(
     body: Body,
 ) -> (Request, Work) {
     match triaged {
-        Triage::Refused(request, reply) | Triage::Hit(Query { request, .. }, reply) => {
+        Triage::Refused(request, reply) => (request, Work::Done(reply)),
+        Triage::Hit(Query { request, .. }, hit) => {
+            let reply = Reply::of_hit(hit.response(&request), hit.status);
             (request, Work::Done(reply))
         }
         Triage::Relay(request, site) => (request, Work::Relay(site, body)),

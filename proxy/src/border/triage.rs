@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::{Method, StatusCode};
 
 use super::relay;
-use crate::cache::{Lookup, Miss, Query};
+use crate::cache::{Hit, Lookup, Miss, Query};
 use crate::config::Site;
 use crate::exchange::{Exchange, Reply};
 use crate::http::{Body, CacheStatus, Endpoints, Rejection, Request, Response, forwarded};
@@ -19,7 +19,7 @@ pub enum Triage {
     Refused(Request, Reply),
     /// It goes straight to the origin.
     Relay(Request, Arc<Site>),
-    Hit(Query, Reply),
+    Hit(Query, Hit),
     Miss(Query, Miss),
 }
 
@@ -56,19 +56,12 @@ pub async fn triage(
     let query = Query::new(request, site);
     node.trends.note(&query.key);
     match node.cache.lookup(&query).await {
-        Lookup::Hit(response, status, refresh) => {
+        Lookup::Hit(hit, refresh) => {
             if let Some(miss) = refresh {
-                node.cache.refresh(&query, miss, routing::from_origin(node, &query, endpoints));
+                node.cache.refresh(&query, *miss, routing::from_origin(node, &query, endpoints));
             }
             routing::note_hit(node, &exchange.config, || query.subject());
-            Triage::Hit(
-                query,
-                Reply::new(
-                    response,
-                    status,
-                    if status.ttl.is_some() { Served::Stale } else { Served::Hit },
-                ),
-            )
+            Triage::Hit(query, hit)
         }
         Lookup::Miss(_) if query.only_if_cached() => refuse(
             query.request,

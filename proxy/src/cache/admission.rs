@@ -97,8 +97,8 @@ impl Trip<'_> {
     }
 
     /// Stores a whole response if it may, and answers the client from it as it arrives.
-    pub async fn admit(mut self, mut response: Response) -> (Response, CacheStatus) {
-        let Self { cache, query, .. } = self;
+    pub async fn admit(self, response: Response) -> (Response, CacheStatus) {
+        let query = self.query;
         let detail = response.extensions().get::<FromPeer>().map(|_| "peer");
         let status = CacheStatus { detail, ..CacheStatus::forwarded(self.miss.why) };
         if query.request.method != Method::GET {
@@ -108,6 +108,16 @@ impl Trip<'_> {
             self.pass_over(&response);
             return (for_client(response, &query.request), status);
         };
+        Box::pin(self.store(head, response, status)).await
+    }
+
+    async fn store(
+        mut self,
+        head: Head,
+        mut response: Response,
+        status: CacheStatus,
+    ) -> (Response, CacheStatus) {
+        let Self { cache, query, .. } = self;
         let Some(fill) = Fill::begin(&cache.store, response.body().len()).await else {
             self.pass_over(&response);
             return (for_client(response, &query.request), status);

@@ -31,7 +31,9 @@ impl Cache {
     /// Answers a miss from `source`, or from a fetch that another request has started.
     pub async fn fetch(self: &Arc<Self>, query: &Query, miss: Miss, source: &Source) -> Answer {
         let mut trip = Trip { cache: self, query, miss, source, pilot: None };
-        if let Some(answer) = trip.join().await {
+        if !trip.is_unshared()
+            && let Some(answer) = Box::pin(trip.join()).await
+        {
             return answer;
         }
         trip.fly().await
@@ -109,7 +111,9 @@ impl Trip<'_> {
                 Seat::Pilot(_) if !may_pilot => break,
                 // A flight may have ended since the lookup.
                 Seat::Pilot(pilot) => match cache.lookup(query).await {
-                    Lookup::Hit(response, status, _) => return Some(Ok((response, status))),
+                    Lookup::Hit(hit, _) => {
+                        return Some(Ok((hit.response(&query.request), hit.status)));
+                    }
                     Lookup::Miss(miss) => {
                         (self.miss, self.pilot) =
                             (Miss { variant: self.miss.variant.clone(), ..miss }, Some(pilot));
@@ -199,7 +203,7 @@ impl Trip<'_> {
                 _ => !validators.is_empty() && conditional::validators(&update) == validators,
             };
             if is_confirmed {
-                return Ok(self.freshen(&stale, update, status).await);
+                return Ok(Box::pin(self.freshen(&stale, update, status)).await);
             }
             self.cache.store.remove(stale.head.slot());
             self.miss.stale = None;

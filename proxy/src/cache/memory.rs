@@ -1,6 +1,5 @@
 //! The memory tier: short bodies, and the heads and open files of long ones.
 
-use std::hash::RandomState;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -40,8 +39,11 @@ struct Footprint;
 impl Weighter<Slot, Resident> for Footprint {
     fn weight(&self, _: &Slot, Resident { stored, .. }: &Resident) -> u64 {
         let head = &stored.head;
-        let fields: usize =
-            head.headers.iter().map(|(name, value)| 200 + name.as_str().len() + value.len()).sum();
+        let fields: usize = head
+            .headers
+            .iter()
+            .map(|(name, value)| 200 + 2 * (name.as_str().len() + value.len()))
+            .sum();
         let content = match &stored.content {
             Content::File(_) => FILE_WEIGHT as u64,
             content => content.len().unwrap_or(0),
@@ -53,7 +55,7 @@ impl Weighter<Slot, Resident> for Footprint {
 }
 
 pub struct Memory {
-    residents: Cache<Slot, Resident, Footprint, RandomState>,
+    residents: Cache<Slot, Resident, Footprint>,
     holdings: Arc<Mutex<Holdings>>,
     capacity: AtomicU64,
     /// Bytes held by fills under way. The residents make room for them.
@@ -76,7 +78,7 @@ impl Memory {
             .build()
             .map_err(io::Error::other)?;
         let residents =
-            Cache::with_options(options, Footprint, RandomState::new(), Default::default());
+            Cache::with_options(options, Footprint, Default::default(), Default::default());
         Ok(Self { residents, holdings, capacity: capacity.into(), reserved: Mutex::new(0) })
     }
 

@@ -18,6 +18,7 @@ mod stored;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::HeaderMap;
 use offramp_policy::ObjectId;
@@ -27,13 +28,13 @@ pub use query::{Key, Query};
 pub use rules::conditional;
 pub use store::{Store, Usage};
 
-use crate::http::{CacheStatus, Request, Response};
+use crate::http::{CacheStatus, Encoded, Request, Response};
 use crate::origin::OriginError;
 use flights::Flights;
 use purge::Stamp;
 use rules::{Millis, Reuse, Selector, Timing};
 use store::Found;
-use stored::Stored;
+use stored::{Content, Slot, Stored};
 
 /// Bodies up to this long are kept in memory as well. Longer ones are sent from their files.
 const SHORT_BODY: u64 = 256 << 10;
@@ -59,8 +60,28 @@ pub struct Cache {
 
 pub enum Lookup {
     /// The last field is set if the response is stale, and must be fetched again meanwhile.
-    Hit(Response, CacheStatus, Option<Miss>),
+    Hit(Hit, Option<Box<Miss>>),
     Miss(Miss),
+}
+
+/// A stored response that may be served.
+pub struct Hit {
+    stored: Arc<Stored>,
+    now: Millis,
+    pub status: CacheStatus,
+}
+
+impl Hit {
+    pub fn response(&self, request: &Request) -> Response {
+        self.stored.answer(request, self.now)
+    }
+}
+
+/// A fresh response with its body in memory, as a plain GET gets it.
+pub struct Ready {
+    pub fields: Encoded,
+    pub age: i64,
+    pub body: Bytes,
 }
 
 /// What a lookup found out that the fetch needs.
@@ -123,15 +144,27 @@ impl Cache {
             |why: &'static str| miss(why, Some(stored.clone()), stored.head.selector.clone());
         let refresh = match freshness.reuse(&query.asked, now) {
             Reuse::Serve => None,
-            Reuse::ServeAndRefresh => Some(validate("stale")),
+            Reuse::ServeAndRefresh => Some(Box::new(validate("stale"))),
             Reuse::Validate(why) => return Lookup::Miss(validate(why)),
         };
         let ttl = Some(freshness.left(now)).filter(|left| *left <= 0);
-        Lookup::Hit(
-            stored.answer(&query.request, now),
-            CacheStatus { ttl, ..CacheStatus::HIT },
-            refresh,
-        )
+        Lookup::Hit(Hit { stored, now, status: CacheStatus { ttl, ..CacheStatus::HIT } }, refresh)
+    }
+
+    /// What [`Self::lookup`] would find for a plain GET, if that needs no further thought.
+    pub fn ready(&self, key: &Key) -> Option<Ready> {
+        let (slot, now) = (Slot::first(key.id()), now());
+        let stored = self.store.memory.get(slot).filter(|stored| stored.head.key == *key)?;
+        let (Content::Bytes(body), Some(fields), freshness) =
+            (&stored.content, stored.encoded(), &stored.head.freshness)
+        else {
+            return None;
+        };
+        if freshness.left(now) <= 0 || self.store.purges.has_killed(&stored) {
+            return None;
+        }
+        self.store.disk.iter().for_each(|disk| disk.touch(slot));
+        Some(Ready { fields: fields.clone(), age: freshness.age(now), body: body.clone() })
     }
 
     /// Whether the object is on its way here already.
@@ -168,16 +201,12 @@ pub fn parse_everything(request: &Request, file: &[u8]) {
             is_variant: false,
             stamp: 0,
         };
-        Stored::new(head, stored::Content::Bytes(request.raw.clone()))
-            .answer(request, timing.answered);
+        Stored::new(head, Content::Bytes(request.raw.clone())).answer(request, timing.answered);
     }
     for range in rules::range::requested(headers, 100).into_iter().flatten() {
         assert!(range.start < range.end && range.end <= 100);
     }
     rules::range::delivered(headers);
     purge::journal::decode(file);
-    let read_at = |buffer: &mut [u8], offset: u64| {
-        std::io::Read::read_exact(&mut &file[offset as usize..], buffer)
-    };
-    let _ = disk::format::read_trailer(file.len() as u64, read_at);
+    disk::format::read_whole(file);
 }

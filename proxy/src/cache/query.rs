@@ -24,10 +24,10 @@ pub struct Key {
 
 impl Key {
     pub fn new(site: &Site, scheme: &str, authority: &str, target: &str) -> Self {
-        let Some((path, query)) = target
-            .split_once('?')
-            .filter(|_| site.query != QueryString::Keep || !site.ignore_params.is_empty())
-        else {
+        let Some((path, query)) = (site.query != QueryString::Keep
+            || !site.ignore_params.is_empty())
+        .then(|| target.split_once('?'))
+        .flatten() else {
             return Self::of_url(&[scheme, "://", authority, target].concat());
         };
         fn name(parameter: &str) -> &str {
@@ -149,10 +149,10 @@ impl Query {
         headers: &http::HeaderMap,
         timing: Timing,
     ) -> Option<Freshness> {
-        let freshness = Freshness::of(status, headers, timing, &self.site)?;
-        let is_allowed = !self.bypass && !self.asked.no_store;
-        (is_allowed && may_store(status, headers, &freshness.directives, self.is_authorized()))
-            .then_some(freshness)
+        let is_allowed = !self.bypass
+            && !self.asked.no_store
+            && may_store(status, headers, &Directives::of_response(headers), self.is_authorized());
+        is_allowed.then(|| Freshness::of(status, headers, timing, &self.site))?
     }
 
     /// What the policy learns from a response.

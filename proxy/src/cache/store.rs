@@ -154,11 +154,14 @@ impl Store {
                 stored
             }
             (None, Some(disk)) if disk.may_have(slot) => {
-                let disk = disk.clone();
-                Box::pin(self.memory.get_or_load(slot, async {
+                let load = async {
+                    if let Some(stored) = disk.load_at_once(slot) {
+                        return Some(stored);
+                    }
+                    let disk = disk.clone();
                     spawn_blocking(move || disk.load(slot)).await.ok()?
-                }))
-                .await?
+                };
+                Box::pin(self.memory.get_or_load(slot, load)).await?
             }
             _ => return None,
         };

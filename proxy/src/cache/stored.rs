@@ -1,8 +1,8 @@
 //! A stored response, and the answers that are made from it.
 
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
@@ -15,7 +15,7 @@ use super::disk::StoredFile;
 use super::purge::Stamp;
 use super::rules::{Freshness, Millis, Selector, conditional, range};
 use super::spool::Spool;
-use crate::http::{Body, Piece, Request, Response};
+use crate::http::{Body, Encoded, Piece, Request, Response};
 
 /// Where a response is kept. A URL's first response has the slot that the URL hashes to.
 /// Its other variants have slots that only that one leads to, so removing it removes them all.
@@ -110,11 +110,17 @@ pub struct Stored {
     pub content: Content,
     /// The last purge that it is known to have survived.
     pub checked: AtomicU64,
+    encoded: OnceLock<Option<Encoded>>,
 }
 
 impl Stored {
     pub fn new(head: Head, content: Content) -> Arc<Self> {
-        Arc::new(Self { checked: AtomicU64::new(head.stamp), head, content })
+        Arc::new(Self {
+            checked: AtomicU64::new(head.stamp),
+            head,
+            content,
+            encoded: OnceLock::new(),
+        })
     }
 
     /// The answer to `request`: a 304, the ranges that it asks for, or all of it.
@@ -136,6 +142,17 @@ impl Stored {
             _ => *response.body_mut() = self.content.whole(),
         }
         response
+    }
+
+    /// Its fields, if it is a 200 that every plain GET gets alike.
+    pub fn encoded(&self) -> Option<&Encoded> {
+        let Head { status, headers, .. } = &self.head;
+        let is_plain = || {
+            *status == StatusCode::OK
+                && headers.contains_key(header::DATE)
+                && !headers.contains_key(header::VARY)
+        };
+        self.encoded.get_or_init(|| is_plain().then(|| Encoded::of(headers))).as_ref()
     }
 
     pub fn ranges(&self, request: &Request) -> Option<Vec<Range<u64>>> {

@@ -137,6 +137,8 @@ fn keyed<'a>(
     psk: &Psk,
 ) -> Result<&'a mut Connection, s2n_tls::error::Error> {
     tls.append_psk(psk)?;
+    // Else each record takes two reads.
+    tls.set_receive_buffering(true)?;
     tls.prefer_throughput()
 }
 

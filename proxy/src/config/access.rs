@@ -27,16 +27,12 @@ pub struct Access {
     pub direct_paths: PathPatterns,
 }
 
-fn is_listed(
-    clients: &[IpNet],
-    hosts: &[HostPattern],
-    paths: &PathPatterns,
-    client: IpAddr,
-    request: &Request,
-) -> bool {
+type Lists<'a> = (&'a [IpNet], &'a [HostPattern], &'a PathPatterns);
+
+fn is_listed((clients, hosts, paths): Lists<'_>, client: IpAddr, host: &str, path: &str) -> bool {
     clients.iter().any(|network| network.contains(&client))
-        || hosts.iter().any(|pattern| pattern.fit(request.host()).is_some())
-        || paths.matches(request.target.path())
+        || hosts.iter().any(|pattern| pattern.fit(host).is_some())
+        || paths.matches(path)
 }
 
 impl Access {
@@ -58,12 +54,25 @@ impl Access {
         }
     }
 
+    fn denied(&self) -> Lists<'_> {
+        (&self.deny_clients, &self.deny_hosts, &self.deny_paths)
+    }
+
+    fn direct(&self) -> Lists<'_> {
+        (&self.direct_clients, &self.direct_hosts, &self.direct_paths)
+    }
+
+    /// Whether a deny list or a direct list matches.
+    pub(crate) fn lists(&self, client: IpAddr, host: &str, path: &str) -> bool {
+        is_listed(self.denied(), client, host, path) || is_listed(self.direct(), client, host, path)
+    }
+
     pub(crate) fn denies(&self, client: IpAddr, request: &Request) -> bool {
-        is_listed(&self.deny_clients, &self.deny_hosts, &self.deny_paths, client, request)
+        is_listed(self.denied(), client, request.host(), request.target.path())
     }
 
     pub(crate) fn is_direct(&self, client: IpAddr, request: &Request) -> bool {
-        is_listed(&self.direct_clients, &self.direct_hosts, &self.direct_paths, client, request)
+        is_listed(self.direct(), client, request.host(), request.target.path())
     }
 }
 

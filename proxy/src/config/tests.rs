@@ -26,9 +26,9 @@ fn examples_in_the_manual_load() {
     assert_eq!((configs[0].forwarding.min_size, configs[1].node.role), (4096, Role::Origin));
     assert!(configs[0].node.state_dir.is_absolute());
     for part in examples(include_str!("../../../docs/tls.md")) {
-toml::from_str::<Config>(&format!("{NODE}{part}")).unwrap();
-}
-for part in examples(include_str!("../../../docs/routing.md")) {
+        toml::from_str::<Config>(&format!("{NODE}{part}")).unwrap();
+    }
+    for part in examples(include_str!("../../../docs/routing.md")) {
         load(format!("{NODE}{SITE}[cluster]\n{part}")).unwrap();
     }
 }

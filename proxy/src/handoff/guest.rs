@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use offramp_policy::{FetchReason, Report};
 use tokio::sync::mpsc;
+use tokio::time::timeout;
 use tracing::debug;
 
 use super::answer::{Verdict, prepare};
@@ -209,9 +210,18 @@ impl<'a> Guest<'a> {
             }
 
             let stop = async {
-                node.draining.run_until_cancelled(self.line.until_released()).await;
+                let _ = timeout(
+                    limits.keep_alive,
+                    node.draining.run_until_cancelled(self.line.until_released()),
+                )
+                .await;
             };
-            let request = match client.next_request(&limits, stop).await {
+            let incoming = if client.await_request(stop).await {
+                client.read_head(&limits).await
+            } else {
+                Incoming::End
+            };
+            let request = match incoming {
                 _ if self.line.state == TargetState::Done => return None,
                 Incoming::Request(request) => request,
                 Incoming::Rejected(rejection) => {

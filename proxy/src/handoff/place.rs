@@ -59,7 +59,7 @@ impl Place {
         match self {
             Self::Here(client) => Some(client),
             Self::Away(away) => {
-                let (snapshot, steering) = away.recall().await?;
+                let (snapshot, steering) = Box::pin(away.recall()).await?;
                 steering.resume(snapshot)
             }
         }

@@ -14,6 +14,7 @@ use http_body_util::BodyExt;
 use tokio::time::{Duration, Instant, timeout, timeout_at};
 
 use super::BodyFile;
+use super::upstream::Download;
 
 /// How much of a file is read at once where it cannot be sent directly.
 const READ_SIZE: u64 = 128 << 10;
@@ -44,6 +45,8 @@ impl Piece {
 
 pub enum Body {
     Full(Bytes),
+    /// From an origin.
+    Download(Box<Download>),
     /// An error ends the stream, and means that the body was cut.
     Stream {
         len: Option<u64>,
@@ -74,6 +77,7 @@ impl Body {
     pub fn len(&self) -> Option<u64> {
         match self {
             Self::Full(bytes) => Some(bytes.len() as u64),
+            Self::Download(download) => download.len,
             Self::Stream { len, .. } => *len,
         }
     }
@@ -131,6 +135,9 @@ impl Body {
     /// Reads ahead until `enough` bytes are in hand, the body ends, or `deadline` passes.
     /// Returns the same body, `Full` if it ended, and the number of bytes in hand.
     pub async fn read_ahead(self, enough: u64, deadline: Instant) -> (Self, u64) {
+        if let (Self::Full(_), Some(len)) = (&self, self.len()) {
+            return (self, len);
+        }
         let (len, mut rest, mut start) = (self.len(), self.in_memory(), BytesMut::new());
         while (start.len() as u64) < enough {
             match timeout_at(deadline, rest.next_bytes()).await {
@@ -159,6 +166,7 @@ impl Stream for Body {
             Self::Full(bytes) => {
                 Poll::Ready((!bytes.is_empty()).then(|| Ok(Piece::Bytes(std::mem::take(bytes)))))
             }
+            Self::Download(download) => download.poll_next(cx).map_ok(Piece::Bytes),
             Self::Stream { pieces, .. } => pieces.poll_next_unpin(cx),
         }
     }

@@ -1,4 +1,4 @@
-//! Finds the content and the end of a request's body, with no I/O (RFC 9112, 6 and 7.1).
+//! Finds the content and the end of a body, with no I/O (RFC 9112, 6 and 7.1).
 
 use bytes::{Buf, Bytes, BytesMut};
 
@@ -36,6 +36,15 @@ impl Decoder {
 
     /// Takes the next piece off `buffer`, and never a byte past the body's end.
     pub fn take(&mut self, buffer: &mut BytesMut) -> Result<Decoded, Malformed> {
+        self.decode(buffer, false)
+    }
+
+    /// The same, for a response: some servers put spaces after a chunk's size.
+    pub fn take_padded(&mut self, buffer: &mut BytesMut) -> Result<Decoded, Malformed> {
+        self.decode(buffer, true)
+    }
+
+    fn decode(&mut self, buffer: &mut BytesMut, may_pad: bool) -> Result<Decoded, Malformed> {
         loop {
             match self {
                 Self::Length { left: 0 } => return Ok(Decoded::End),
@@ -57,7 +66,7 @@ impl Decoder {
                     let Some(line) = take_line(buffer, MAX_OVERHEAD)? else {
                         return Ok(Decoded::Pending);
                     };
-                    *self = match chunk_size(&line)? {
+                    *self = match chunk_size(if may_pad { line.trim_ascii_end() } else { &line })? {
                         0 => Self::Trailers { allowed: MAX_OVERHEAD },
                         left => Self::ChunkData { left },
                     };

@@ -34,36 +34,33 @@ pub struct Client {
 pub enum Incoming {
     Request(Request),
     Rejected(Rejection),
-    /// The client has closed the connection or left it idle, or the node is done with it.
+    /// The client has closed the connection, or has sent only empty lines.
     End,
 }
 
 impl Client {
-    /// Waits for a request's head. `stop` ends the wait, unless a request has begun to arrive.
-    pub async fn next_request(
-        &mut self,
-        limits: &Limits,
-        stop: impl Future<Output = ()>,
-    ) -> Incoming {
-        if self.unread.is_empty() {
-            let read = tokio::select! {
-                biased;
-                read = timeout(limits.keep_alive, self.socket.read(&mut self.unread, 4096)) => read,
-                () = stop => return Incoming::End,
-            };
-            if !matches!(read, Ok(Ok(1..))) {
-                return Incoming::End;
+    /// Waits until a request has begun to arrive. False if the connection ends first, or `stop`
+    /// comes, which must also see to `limits.keep_alive`.
+    pub async fn await_request(&mut self, stop: impl Future<Output = ()>) -> bool {
+        !self.unread.is_empty()
+            || tokio::select! {
+            biased;
+            read = self.socket.read(&mut self.unread, 4096) => matches!(read, Ok(1..)),
+            () = stop => false,
             }
-        }
-        let deadline = Instant::now() + limits.head_timeout;
-        let mut heads = HeadReader::default();
+    }
+
+    /// Reads the rest of that request's head.
+    pub async fn read_head(&mut self, limits: &Limits) -> Incoming {
+        let (mut heads, mut deadline) = (HeadReader::default(), None);
         loop {
             match heads.take(&mut self.unread, limits) {
                 Ok(Some(request)) => return Incoming::Request(request),
                 Ok(None) => {}
                 Err(rejection) => return Incoming::Rejected(rejection),
             }
-            match timeout_at(deadline, self.socket.read(&mut self.unread, 4096)).await {
+            let deadline = *deadline.get_or_insert_with(|| Instant::now() + limits.head_timeout);
+            match Box::pin(timeout_at(deadline, self.socket.read(&mut self.unread, 4096))).await {
                 Ok(Ok(1..)) if Instant::now() < deadline => {}
                 Ok(Ok(0) | Err(_)) => return Incoming::End,
                 _ if self.unread.is_empty() => return Incoming::End,

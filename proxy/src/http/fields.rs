@@ -5,19 +5,22 @@ use std::time::SystemTime;
 use bytes::Bytes;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
-/// Fields that describe one connection (RFC 9110, 7.6.1).
-const HOP_BY_HOP: [&str; 10] = [
-    "connection",
-    "keep-alive",
-    "proxy-authenticate",
-    "proxy-authentication-info",
-    "proxy-authorization",
-    "proxy-connection",
-    "te",
-    "trailer",
-    "transfer-encoding",
-    "upgrade",
-];
+/// Whether a field describes one connection (RFC 9110, 7.6.1).
+fn is_hop_by_hop(name: &str) -> bool {
+    matches!(
+        name,
+        "connection"
+            | "keep-alive"
+            | "proxy-authenticate"
+            | "proxy-authentication-info"
+            | "proxy-authorization"
+            | "proxy-connection"
+            | "te"
+            | "trailer"
+            | "transfer-encoding"
+            | "upgrade"
+    )
+}
 
 /// The members of a list field, over all its lines. A comma in a quoted string does not split.
 pub fn list(headers: &HeaderMap, name: impl header::AsHeaderName) -> impl Iterator<Item = &[u8]> {
@@ -69,15 +72,48 @@ pub fn from_pairs(pairs: Pairs) -> Option<HeaderMap> {
     Some(headers)
 }
 
+/// The fields that httparse has found in `source`. Their values share `head`, which has the same bytes.
+pub fn from_parsed(
+    parsed: &[httparse::Header<'_>],
+    source: &[u8],
+    head: &Bytes,
+) -> Option<HeaderMap> {
+    // With room for the fields that a node adds.
+    let mut headers = HeaderMap::try_with_capacity(parsed.len() + 3).ok()?;
+    for field in parsed {
+        let start = field
+            .value
+            .first()
+            .map_or(0, |first| std::ptr::from_ref(first).addr() - source.as_ptr().addr());
+        let value =
+            HeaderValue::from_maybe_shared(head.slice(start..start + field.value.len())).ok()?;
+        headers.try_append(HeaderName::from_bytes(field.name.as_bytes()).ok()?, value).ok()?;
+    }
+    Some(headers)
+}
+
+/// Appends a field's line.
+pub fn write(head: &mut Vec<u8>, name: &str, value: &[u8]) {
+    head.extend_from_slice(name.as_bytes());
+    head.extend_from_slice(b": ");
+    head.extend_from_slice(value);
+    head.extend_from_slice(b"\r\n");
+}
+
+/// One pass over the few fields that are there is far quicker than a lookup of each name.
+pub fn remove_where(headers: &mut HeaderMap, is_doomed: impl Fn(&str) -> bool) {
+    while let Some(name) = headers.keys().find(|name| is_doomed(name.as_str())).cloned() {
+        headers.remove(name);
+    }
+}
+
 pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
     let named =
-        list(headers, header::CONNECTION).filter_map(|name| HeaderName::from_bytes(name).ok());
-    for name in named.collect::<Vec<_>>() {
+        list(headers, header::CONNECTION).filter(|name| !name.eq_ignore_ascii_case(b"keep-alive"));
+    for name in Vec::from_iter(named.filter_map(|name| HeaderName::from_bytes(name).ok())) {
         headers.remove(name);
     }
-    for name in HOP_BY_HOP {
-        headers.remove(name);
-    }
+    remove_where(headers, is_hop_by_hop);
 }
 
 #[cfg(test)]

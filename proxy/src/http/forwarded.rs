@@ -2,35 +2,38 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use http::header::{self, HeaderMap, HeaderValue};
+use http::header::{self, HeaderMap, HeaderName};
 
 use super::{Request, fields};
 
+/// The lists to which each hop adds a member.
+static LISTS: [HeaderName; 3] =
+    [header::FORWARDED, HeaderName::from_static("x-forwarded-for"), header::VIA];
+static PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+
 /// What proxies say of a client. Origins believe these, so only a trusted proxy may send them.
-const CLAIMS: [&str; 10] = [
-    "forwarded",
-    "x-forwarded-for",
-    "x-forwarded-host",
-    "x-forwarded-port",
-    "x-forwarded-prefix",
-    "x-forwarded-proto",
-    "x-forwarded-scheme",
-    "x-original-url",
-    "x-real-ip",
-    "x-rewrite-url",
-];
+fn is_claim(name: &str) -> bool {
+    matches!(
+        name,
+        "forwarded"
+            | "x-forwarded-for"
+            | "x-forwarded-host"
+            | "x-forwarded-port"
+            | "x-forwarded-prefix"
+            | "x-forwarded-proto"
+            | "x-forwarded-scheme"
+            | "x-original-url"
+            | "x-real-ip"
+            | "x-rewrite-url"
+    )
+}
 
 pub fn remove_claims(headers: &mut HeaderMap) {
-    for name in CLAIMS {
-        headers.remove(name);
-    }
     // CGI and its heirs read `X_Forwarded_For` as the same field.
-    let is_disguised = |name: &&header::HeaderName| {
-        name.as_str().contains('_') && CLAIMS.contains(&name.as_str().replace('_', "-").as_str())
-    };
-    for name in headers.keys().filter(is_disguised).cloned().collect::<Vec<_>>() {
-        headers.remove(name);
-    }
+    fields::remove_where(headers, |name| {
+        is_claim(name)
+            || (name.starts_with('x') && name.contains('_') && is_claim(&name.replace('_', "-")))
+    });
 }
 
 fn address(text: &[u8]) -> Option<IpAddr> {
@@ -65,32 +68,32 @@ pub fn client(headers: &HeaderMap, peer: IpAddr, is_trusted: impl Fn(IpAddr) -> 
     client
 }
 
-/// Adds this hop, which the request reached from `peer`, to what earlier ones have said.
-pub fn add_hop(
-    headers: &mut HeaderMap,
-    request: &Request,
-    peer: IpAddr,
-    node: &str,
-) -> Result<(), header::InvalidHeaderValue> {
-    let (version, scheme) = (request.protocol().trim_start_matches("HTTP/"), request.scheme());
-    let quoted = if peer.is_ipv6() { format!("\"[{peer}]\"") } else { peer.to_string() };
-    let members = [
-        ("forwarded", format!("for={quoted};proto={scheme}")),
-        ("x-forwarded-for", peer.to_string()),
-        ("via", format!("{version} {node}")),
-    ];
+/// Whether [`write_hop`] writes this field.
+pub fn is_rewritten(name: &HeaderName) -> bool {
+    LISTS.contains(name)
+}
+
+/// Writes what earlier hops have said, and then this one, which the request reached from `peer`.
+pub fn write_hop(head: &mut Vec<u8>, request: &Request, peer: IpAddr, node: &str) {
+    let (version, scheme, address) =
+        (&request.protocol()["HTTP/".len()..], request.scheme(), peer.to_string());
+    let [open, close] = if peer.is_ipv6() { ["\"[", "]\""] } else { ["", ""] };
+    let members: [&[&str]; 3] =
+        [&["for=", open, &address, close, ";proto=", scheme], &[&address], &[version, " ", node]];
     // One line each: many origins read only the first.
-    for (name, member) in members {
-        let lines: Vec<&[u8]> = headers
-            .get_all(name)
-            .iter()
-            .map(HeaderValue::as_bytes)
-            .chain([member.as_bytes()])
-            .collect();
-        headers.insert(name, HeaderValue::from_bytes(&lines.join(&b", "[..]))?);
+    for (name, member) in LISTS.iter().zip(members) {
+        let earlier =
+            request.headers.get_all(name).iter().flat_map(|line| [line.as_bytes(), b", "]);
+        let parts = [name.as_ref(), &b": "[..]]
+            .into_iter()
+            .chain(earlier)
+            .chain(member.iter().map(|part| part.as_bytes()));
+        parts.for_each(|part| head.extend_from_slice(part));
+        head.extend_from_slice(b"\r\n");
     }
-    headers.entry("x-forwarded-proto").or_insert(HeaderValue::from_static(scheme));
-    Ok(())
+    if !request.headers.contains_key(&PROTO) {
+        fields::write(head, PROTO.as_str(), scheme.as_bytes());
+    }
 }
 
 /// How often a request has passed a node of this name.

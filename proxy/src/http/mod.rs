@@ -10,6 +10,8 @@ mod file;
 pub mod forwarded;
 pub mod http2;
 mod pages;
+mod pipe;
+mod plain;
 #[cfg(any(test, fuzzing))]
 pub mod properties;
 mod request;
@@ -18,12 +20,14 @@ mod send;
 mod socket;
 mod tunnel;
 mod upload;
+pub mod upstream;
 
 pub use body::{Body, Piece};
 pub use client::{Client, Endpoints, Incoming};
 pub use file::BodyFile;
 pub use pages::Pages;
+pub use plain::PlainGet;
 pub use request::{Rejection, Request};
-pub use response::{CacheStatus, Response};
+pub use response::{CacheStatus, Encoded, Response, encode_hit};
 pub use send::{Ending, Interim, Sent, send, with_interim};
 pub use socket::Socket;

@@ -4,7 +4,7 @@ use bytes::BytesMut;
 
 use super::chunked::{Decoded, Decoder};
 use super::request::HeadReader;
-use super::{Request, forwarded};
+use super::{PlainGet, Request, forwarded};
 use crate::config::{Limits, PathPatterns};
 
 /// A connection's whole requests with their bodies, and whether what follows them was refused.
@@ -46,6 +46,9 @@ fn parse(wire: &[u8], sizes: &[usize]) -> Parsed {
 pub fn check(wire: &[u8], sizes: &[usize]) -> Parsed {
     let whole = parse(wire, &[usize::MAX]);
     assert_eq!(parse(wire, sizes), whole);
+    check_plain(wire);
+    let mut response = BytesMut::from(wire);
+    while let Ok(Some(_)) = super::upstream::head::take(&mut response, false) {}
     for (request, body) in &whole.0 {
         let again = request.with_headers(|_| ());
         let reparsed = Request::parse(again.raw, 100).map(|again| (again.authority, again.target));
@@ -55,6 +58,29 @@ pub fn check(wire: &[u8], sizes: &[usize]) -> Parsed {
         crate::cache::parse_everything(request, body);
     }
     whole
+}
+
+/// Whether `wire` starts with a plain GET. Panics if the full parser would read that any other way.
+fn check_plain(wire: &[u8]) -> bool {
+    let Some(get) = PlainGet::parse(wire, &Limits::default()) else { return false };
+    let taken = HeadReader::default().take(&mut wire.into(), &Limits::default());
+    let request = taken.ok().flatten().expect("a plain GET is a valid request").over(true);
+    assert_eq!(
+        (get.len, get.authority, get.host, get.target, get.path),
+        (
+            request.raw.len(),
+            &*request.authority,
+            request.host(),
+            request.target.as_str(),
+            request.target.path()
+        )
+    );
+    assert!(
+        request.keeps_alive
+            && !request.has_body()
+            && get.has_cookies == request.headers.contains_key("cookie")
+    );
+    true
 }
 
 #[cfg(test)]
@@ -156,6 +182,19 @@ mod tests {
                 Ok(())
             })
             .unwrap();
+    }
+
+    #[test]
+    fn plain_get_means_what_the_full_parser_finds() {
+        let head = "GET /[a-c/?%.#\"{é]{0,4} HTTP/1\\.[01]\r\n[Hh]ost: ?(a|a\\.b|A|a\\.|)(|:|:80|:443|:81|:081|:70000|:\\+1) ?\r?\n\
+((Cookie: a|Accept: ?|Sec-X: 1|Host: a|Connection: (close|Keep-Alive)|Content-Length: 1| x)\r\n)?\r\nGET";
+        let taken = std::cell::Cell::new(0);
+        let check = |head: String| {
+            taken.set(taken.get() + usize::from(check_plain(head.as_bytes())));
+            Ok(())
+        };
+        runner(3).run(&head, check).unwrap();
+        assert!(taken.get() > 50, "{taken:?}");
     }
 
     /// We may refuse what hyper takes, but whatever we take must end where hyper ends it.

@@ -1,9 +1,11 @@
 //! Parses a request's head, and refuses any whose end or meaning is in doubt (RFC 9112).
 
 use bytes::{Buf, Bytes, BytesMut};
-use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+use http::header::{self, HeaderMap, HeaderValue};
 use http::uri::{Authority, PathAndQuery, Uri};
 use http::{Method, StatusCode, Version};
+
+use memchr::memchr_iter;
 
 use super::fields;
 use crate::config::Limits;
@@ -13,6 +15,15 @@ use crate::config::Limits;
 pub enum Framing {
     Length(u64),
     Chunked,
+}
+
+impl Framing {
+    pub fn len(self) -> Option<u64> {
+        match self {
+            Self::Length(len) => Some(len),
+            Self::Chunked => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -66,11 +77,10 @@ impl HeadReader {
             return Err(bad("This is not an HTTP request."));
         }
         let allowed = &buffer[..buffer.len().min(limits.head_size as usize)];
-        let ends_head = |&at: &usize| {
-            allowed[at] == b'\n'
-                && (allowed[..at].ends_with(b"\n\r") || allowed[..at].ends_with(b"\n"))
-        };
-        if let Some(end) = (self.searched..allowed.len()).find(ends_head) {
+        let ends_head = |&at: &usize| matches!(allowed[..at], [.., b'\n', b'\r'] | [.., b'\n']);
+        let mut line_ends =
+            memchr_iter(b'\n', &allowed[self.searched..]).map(|at| self.searched + at);
+        if let Some(end) = line_ends.find(ends_head) {
             self.searched = 0;
             return Request::parse(buffer.split_to(end + 1).freeze(), limits.header_count)
                 .map(Some);
@@ -92,7 +102,7 @@ const TOO_LARGE: Rejection = Rejection(
 impl Request {
     /// Parses one whole head.
     pub fn parse(raw: Bytes, max_fields: usize) -> Result<Self, Rejection> {
-        let lines = raw.iter().filter(|&&byte| byte == b'\n').count();
+        let lines = memchr_iter(b'\n', &raw).count();
         let mut slots = vec![httparse::EMPTY_HEADER; lines.min(max_fields)];
         let mut parsed = httparse::Request::new(&mut slots);
         match parsed.parse(&raw) {
@@ -107,17 +117,8 @@ impl Request {
         }
         let version = if parsed.version == Some(0) { Version::HTTP_10 } else { Version::HTTP_11 };
 
-        let mut headers =
-            HeaderMap::try_with_capacity(parsed.headers.len()).map_err(|_| TOO_LARGE)?;
-        for field in parsed.headers.iter() {
-            let name = HeaderName::from_bytes(field.name.as_bytes());
-            let value = HeaderValue::from_maybe_shared(raw.slice_ref(field.value));
-            let (Ok(name), Ok(value)) = (name, value) else {
-                return Err(bad("A header field is malformed."));
-            };
-            headers.try_append(name, value).map_err(|_| TOO_LARGE)?;
-        }
-
+        let mut headers = fields::from_parsed(parsed.headers, &raw, &raw)
+            .ok_or(bad("A header field is malformed."))?;
         let path = raw.slice_ref(parsed.path.unwrap_or_default().as_bytes());
         let (authority, target) = resolve(&method, path, version, &headers)?;
         let framing = framing(version, &headers)?;
@@ -131,7 +132,7 @@ impl Request {
         let upgrade = headers.get(header::UPGRADE).filter(|_| may_switch).cloned();
         fields::remove_hop_by_hop(&mut headers);
         // CGI programs take it for `HTTP_PROXY`.
-        headers.remove("proxy");
+        fields::remove_where(&mut headers, |name| name == "proxy");
         Ok(Self {
             method,
             authority,
@@ -196,11 +197,12 @@ impl Request {
 
     /// The authority without its port or a final dot.
     pub fn host(&self) -> &str {
-        let host = match self.authority.rsplit_once(':') {
-            Some((host, port)) if !port.contains(']') => host,
-            _ => &self.authority,
-        };
-        host.trim_end_matches('.')
+        let bytes = self.authority.as_bytes();
+        let colon = bytes
+            .iter()
+            .rposition(|byte| matches!(byte, b':' | b']'))
+            .filter(|at| bytes[*at] == b':');
+        self.authority[..colon.unwrap_or(bytes.len())].trim_end_matches('.')
     }
 
     pub fn has_body(&self) -> bool {

@@ -1,12 +1,14 @@
 //! A response's head: what this node adds to it, and its form on the wire.
 
-use std::io::Write;
+use std::sync::Arc;
 use std::time::SystemTime;
 
-use http::header::{self, HeaderValue};
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::{Method, StatusCode, Version};
 
-use super::{Body, Request};
+use super::{Body, Request, fields};
+
+static CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 
 /// It never holds hop-by-hop fields: those are written with the head.
 pub type Response = http::Response<Body>;
@@ -41,11 +43,13 @@ impl CacheStatus {
         Self { forward: Some(why), ..Self::default() }
     }
 
-    /// Adds the member after those of any caches nearer the origin.
-    pub fn add_to(self, response: &mut Response, node: &str) {
+    /// Adds the member, and `via`, after those of any caches nearer the origin.
+    pub fn add_to(self, response: &mut Response, node: &str, via: &HeaderValue) {
         // A token must start with a letter (RFC 8941, 3.3.4).
         let is_token = node.starts_with(|first: char| first.is_ascii_alphabetic());
-        let mut member = if is_token { node.to_owned() } else { format!("\"{node}\"") };
+        let (mut member, quote) =
+            (String::with_capacity(node.len() + 48), if is_token { "" } else { "\"" });
+        member.extend([quote, node, quote]);
         let ttl = self.ttl.map(|ttl| ttl.to_string());
         let parameters = [
             self.hit.then_some(("; hit", "")),
@@ -58,8 +62,9 @@ impl CacheStatus {
         ];
         member.extend(parameters.into_iter().flatten().flat_map(<[&str; 2]>::from));
         if let Ok(member) = HeaderValue::try_from(member) {
-            response.headers_mut().append("cache-status", member);
+            response.headers_mut().append(&CACHE_STATUS, member);
         }
+        response.headers_mut().append(header::VIA, via.clone());
     }
 }
 
@@ -87,34 +92,64 @@ impl Delimiter {
     }
 }
 
+/// Fields as HTTP/1.1 has them on the wire.
+#[derive(Clone)]
+pub struct Encoded(Arc<[u8]>);
+
+impl Encoded {
+    /// Without those that change from one use to the next.
+    pub fn of(headers: &HeaderMap) -> Self {
+        let mut lines = Vec::new();
+        write_fields(&mut lines, headers, |name| {
+            name != header::AGE && name != header::CONTENT_LENGTH
+        });
+        Self(lines.into())
+    }
+}
+
+fn write_fields(head: &mut Vec<u8>, headers: &HeaderMap, is_wanted: impl Fn(&HeaderName) -> bool) {
+    for (name, value) in headers.iter().filter(|(name, _)| is_wanted(name)) {
+        fields::write(head, name.as_str(), value.as_bytes());
+    }
+}
+
+/// The head of a 200 that has these fields, among them a `Date`.
+pub fn encode_hit([Encoded(stored), Encoded(own)]: [&Encoded; 2], age: i64, len: usize) -> Vec<u8> {
+    let mut head = Vec::with_capacity(stored.len() + own.len() + 96);
+    [&b"HTTP/1.1 200 OK\r\n"[..], stored, own]
+        .into_iter()
+        .for_each(|part| head.extend_from_slice(part));
+    fields::write(&mut head, "age", itoa::Buffer::new().format(age).as_bytes());
+    fields::write(&mut head, "content-length", itoa::Buffer::new().format(len).as_bytes());
+    head.extend_from_slice(b"\r\n");
+    head
+}
+
 /// `connection` is the value of that field, if it needs one.
 pub fn encode_head(response: &Response, delimiter: Delimiter, connection: Option<&str>) -> Vec<u8> {
-    let status = response.status();
-    let mut head = Vec::with_capacity(512);
-    let mut line = |parts: &[&[u8]]| {
-        parts.iter().for_each(|part| head.extend_from_slice(part));
-        head.extend_from_slice(b"\r\n");
-    };
-    let reason = status.canonical_reason().unwrap_or("Unknown");
-    line(&[b"HTTP/1.1 ", status.as_str().as_bytes(), b" ", reason.as_bytes()]);
+    let (status, headers, mut head) =
+        (response.status(), response.headers(), Vec::with_capacity(1024));
+    for part in
+        ["HTTP/1.1 ", status.as_str(), " ", status.canonical_reason().unwrap_or("Unknown"), "\r\n"]
+    {
+        head.extend_from_slice(part.as_bytes());
+    }
+    if !status.is_informational() && !headers.contains_key(header::DATE) {
+        fields::write(&mut head, "date", httpdate::fmt_http_date(SystemTime::now()).as_bytes());
+    }
     // With no body, the field tells what a GET would have brought.
     let keeps_length = delimiter == Delimiter::NoBody && !matches!(status.as_u16(), ..200 | 204);
-    for (name, value) in response.headers() {
-        if keeps_length || name != header::CONTENT_LENGTH {
-            line(&[name.as_ref(), b": ", value.as_bytes()]);
-        }
-    }
-    if !status.is_informational() && !response.headers().contains_key(header::DATE) {
-        line(&[b"date: ", httpdate::fmt_http_date(SystemTime::now()).as_bytes()]);
-    }
+    write_fields(&mut head, headers, |name| keeps_length || name != header::CONTENT_LENGTH);
     if let Some(connection) = connection {
-        line(&[b"connection: ", connection.as_bytes()]);
+        fields::write(&mut head, "connection", connection.as_bytes());
     }
-    // Writing to a `Vec` cannot fail.
-    let _ = match delimiter {
-        Delimiter::Length(len) => write!(head, "content-length: {len}\r\n\r\n"),
-        Delimiter::Chunked => write!(head, "transfer-encoding: chunked\r\n\r\n"),
-        Delimiter::NoBody | Delimiter::Close => write!(head, "\r\n"),
-    };
+    match delimiter {
+        Delimiter::Length(len) => {
+            fields::write(&mut head, "content-length", itoa::Buffer::new().format(len).as_bytes())
+        }
+        Delimiter::Chunked => fields::write(&mut head, "transfer-encoding", b"chunked"),
+        Delimiter::NoBody | Delimiter::Close => {}
+    }
+    head.extend_from_slice(b"\r\n");
     head
 }

@@ -1,11 +1,12 @@
 //! Writes responses to a client.
 
 use std::io::{self, ErrorKind};
+use std::pin::pin;
 use std::time::Duration;
 
 use futures_util::{FutureExt, StreamExt};
 use http::{StatusCode, Version};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
 
 use super::response::{Delimiter, encode_head};
 use super::{Body, Piece, Request, Response, Socket};
@@ -71,30 +72,37 @@ pub async fn with_interim<T>(
     limits: &Limits,
     work: impl AsyncFnOnce(Interim) -> T,
 ) -> T {
-    let ((sender, mut responses), (done, mut is_done)) =
-        (mpsc::channel(8), oneshot::channel::<()>());
-    let work = async {
-        let _done = done;
-        work(sender).await
-    };
-    let relay = async {
-        loop {
-            let response: Response = tokio::select! {
-                biased;
-                Some(response) = responses.recv() => response,
-                _ = &mut is_done => return,
-            };
-            let head = encode_head(&response, Delimiter::NoBody, None);
-            // An HTTP/1.0 client knows none (RFC 9110, 15.2).
-            if request.version == Version::HTTP_11
-                && socket.write([&head], limits.stall_timeout).await.is_err()
-            {
-                // Half a head may be out, so nothing more may follow it.
-                return drop(socket.stop_sending());
+    let (sender, mut responses) = mpsc::channel::<Response>(8);
+    let (mut work, mut done) = (pin!(work(sender)), None);
+    loop {
+        let response = match done {
+            Some(outcome) if responses.is_empty() => return outcome,
+            _ => tokio::select! {
+            biased;
+            outcome = &mut work, if done.is_none() => { done = Some(outcome); continue; }
+            Some(response) = responses.recv() => response,
+            },
+        };
+        let mut write = Box::pin(send_interim(socket, request, response, limits));
+        if done.is_none() {
+            tokio::select! {
+            () = &mut write => continue,
+            outcome = &mut work => done = Some(outcome),
             }
         }
-    };
-    tokio::join!(work, relay).0
+        write.await;
+    }
+}
+
+async fn send_interim(socket: &Socket, request: &Request, response: Response, limits: &Limits) {
+    let head = encode_head(&response, Delimiter::NoBody, None);
+    // An HTTP/1.0 client knows none (RFC 9110, 15.2).
+    if request.version == Version::HTTP_11
+        && socket.write([&head], limits.stall_timeout).await.is_err()
+    {
+        // Half a head may be out, so nothing more may follow it.
+        let _ = socket.stop_sending();
+    }
 }
 
 struct Writer<'a> {
@@ -108,11 +116,25 @@ struct Writer<'a> {
 
 impl Writer<'_> {
     /// Fails with `UnexpectedEof` if the body's source does.
-    async fn write(&mut self, mut body: Body) -> io::Result<()> {
+    async fn write(&mut self, body: Body) -> io::Result<()> {
         if self.delimiter == Delimiter::NoBody {
             return self.bytes([b""; 3]).await;
         }
+        if let Body::Full(data) = &body {
+            return self.bytes([data, b"", b""]).await.map(|()| self.sent = data.len() as u64);
+        }
+        Box::pin(self.stream(body)).await
+    }
+
+    async fn stream(&mut self, mut body: Body) -> io::Result<()> {
         loop {
+            if let (Body::Download(download), b"", true) =
+                (&mut body, self.head, self.socket.is_plain())
+                && let Some(pipe) = download.splice().await.map_err(|_| ErrorKind::UnexpectedEof)?
+            {
+                self.socket.send_pipe(pipe, self.patience, &mut self.sent).await?;
+                continue;
+            }
             // The head shares a segment with the first bytes, but does not wait for them.
             let next = match body.next().now_or_never() {
                 Some(next) => next,
@@ -151,7 +173,9 @@ impl Writer<'_> {
                 self.sent += data.len() as u64;
             }
             Piece::File(file, range) => {
-                self.bytes([before.as_bytes(), b"", b""]).await?;
+                self.socket
+                    .write_start([std::mem::take(&mut self.head), before.as_bytes()], self.patience)
+                    .await?;
                 self.socket.send_file(&file, range, self.patience, &mut self.sent).await?;
                 self.bytes([after, b"", b""]).await?;
             }

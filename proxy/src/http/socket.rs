@@ -1,6 +1,7 @@
 //! A client's TCP socket, with or without TLS. Reading and writing take `&self`, so an upload and
 //! its response can run side by side.
 
+use std::future::poll_fn;
 use std::io::{self, ErrorKind, IoSlice};
 use std::net::Shutdown;
 use std::ops::Range;
@@ -17,6 +18,7 @@ use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::BodyFile;
+use super::pipe::Pipe;
 use crate::handoff::FirstFlight;
 use crate::sys::tcp;
 use crate::tls::{self, Handshake, Session};
@@ -118,11 +120,7 @@ impl Socket {
 
     /// `None` if only part of a record has come.
     fn try_read(&self, buffer: &mut BytesMut, room: usize) -> io::Result<Option<usize>> {
-        let receive = |buffer: &mut BytesMut| {
-            self.stream.try_io(Interest::READABLE, || Ok(()))?;
-            buffer.reserve(room);
-            self.stream.try_read_buf(buffer)
-        };
+        let receive = |buffer: &mut BytesMut| self.receive(buffer, room);
         let Some(mut session) = self.tls.as_ref().map(|tls| tls.lock()) else {
             return receive(buffer).map(Some);
         };
@@ -133,14 +131,34 @@ impl Socket {
         }
     }
 
+    /// A read that leaves room has emptied the socket. Telling tokio so spares the call that would find that out.
+    fn receive(&self, buffer: &mut BytesMut, room: usize) -> io::Result<usize> {
+        let mut received = None;
+        let result = self.stream.try_io(Interest::READABLE, || {
+            buffer.reserve(room);
+            let len = *received.insert(self.stream.try_read_buf(buffer)?);
+            if (1..room).contains(&len) { Err(ErrorKind::WouldBlock.into()) } else { Ok(len) }
+        });
+        received.map_or(result, Ok)
+    }
+
     /// Waits for the socket, and meanwhile looks after a restored one's first flight.
     async fn ready(&self, interest: Interest) -> io::Result<()> {
+        let ready = || {
+            poll_fn(move |cx| {
+                if interest.is_readable() {
+                    self.stream.poll_read_ready(cx)
+                } else {
+                    self.stream.poll_write_ready(cx)
+                }
+            })
+        };
         while let Some(due) = self.check_first_flight()? {
-            if let Ok(ready) = Box::pin(timeout_at(due, self.stream.ready(interest))).await {
-                return ready.map(drop);
+            if let Ok(ready) = Box::pin(timeout_at(due, ready())).await {
+                return ready;
             }
         }
-        self.stream.ready(interest).await.map(drop)
+        ready().await
     }
 
     fn check_first_flight(&self) -> io::Result<Option<Instant>> {
@@ -193,9 +211,27 @@ impl Socket {
     }
 
     /// Writes all of `parts`, unless the client takes nothing for `patience`.
-    pub async fn write<const N: usize>(
+    pub fn write<const N: usize>(
         &self,
         parts: [&[u8]; N],
+        patience: Duration,
+    ) -> impl Future<Output = io::Result<()>> {
+        self.write_with(parts, 0, patience)
+    }
+
+    /// The same, for bytes that should share a segment with what follows at once.
+    pub fn write_start<const N: usize>(
+        &self,
+        parts: [&[u8]; N],
+        patience: Duration,
+    ) -> impl Future<Output = io::Result<()>> {
+        self.write_with(parts, libc::MSG_MORE, patience)
+    }
+
+    async fn write_with<const N: usize>(
+        &self,
+        parts: [&[u8]; N],
+        flags: libc::c_int,
         patience: Duration,
     ) -> io::Result<()> {
         if let Some(tls) = &self.tls {
@@ -205,15 +241,50 @@ impl Socket {
         let mut slices = &mut slices[..];
         IoSlice::advance_slices(&mut slices, 0);
         while !slices.is_empty() {
-            match self.stream.try_write_vectored(slices) {
-                Ok(written) => IoSlice::advance_slices(&mut slices, written),
+            let send = || {
+                SockRef::from(&self.stream)
+                    .send_vectored_with_flags(slices, flags | libc::MSG_NOSIGNAL)
+            };
+            let written = self.when_writable(send, patience).await?;
+            IoSlice::advance_slices(&mut slices, written);
+        }
+        Ok(())
+    }
+
+    async fn when_writable(
+        &self,
+        mut send: impl FnMut() -> io::Result<usize>,
+        patience: Duration,
+    ) -> io::Result<usize> {
+        loop {
+            match self.stream.try_io(Interest::WRITABLE, &mut send) {
+                Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
+                Ok(written) => {
+                    tokio::task::coop::consume_budget().await;
+                    return Ok(written);
+                }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                    self.writable(patience).await?
+                    Box::pin(self.writable(patience)).await?
                 }
                 Err(error) => return Err(error),
             }
         }
-        tokio::task::coop::consume_budget().await;
+    }
+
+    pub fn is_plain(&self) -> bool {
+        self.tls.is_none()
+    }
+
+    /// For a socket that [`Self::is_plain`]. It adds each byte to `sent`.
+    pub async fn send_pipe(
+        &self,
+        mut pipe: Pipe,
+        patience: Duration,
+        sent: &mut u64,
+    ) -> io::Result<()> {
+        while !pipe.is_empty() {
+            *sent += self.when_writable(|| pipe.drain(&self.stream), patience).await? as u64;
+        }
         Ok(())
     }
 
@@ -237,19 +308,9 @@ impl Socket {
             let step = range.start..range.end.min(range.start + STEP);
             file.bring_in(step.clone()).await?;
             let (mut offset, len) = (step.start as libc::off_t, (step.end - step.start) as usize);
-            match self.stream.try_io(Interest::WRITABLE, || {
-                Ok(sendfile(&self.stream, &***file, Some(&mut offset), len)?)
-            }) {
-                Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
-                Ok(written) => {
-                    (range.start, *sent) = (range.start + written as u64, *sent + written as u64)
-                }
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                    self.writable(patience).await?
-                }
-                Err(error) => return Err(error),
-            }
-            tokio::task::coop::consume_budget().await;
+            let send = || Ok(sendfile(&self.stream, &***file, Some(&mut offset), len)?);
+            let written = self.when_writable(send, patience).await? as u64;
+            (range.start, *sent) = (range.start + written, *sent + written);
         }
         Ok(())
     }

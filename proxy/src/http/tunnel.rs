@@ -4,9 +4,10 @@ use std::io;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::Client;
+use super::upstream::Link;
 use crate::config::Limits;
 
 const READ_SIZE: usize = 16 << 10;
@@ -14,8 +15,9 @@ const READ_SIZE: usize = 16 << 10;
 impl Client {
     /// Runs until both sides have closed, one fails, or nothing passes for `limits.tunnel_idle`.
     /// Returns the bytes that went to the client.
-    pub async fn tunnel(mut self, origin: impl AsyncRead + AsyncWrite, limits: &Limits) -> u64 {
-        let (mut from_origin, mut to_origin) = tokio::io::split(origin);
+    pub async fn tunnel(mut self, origin: Link, limits: &Limits) -> u64 {
+        let (mut from_origin, mut to_origin) =
+            (origin.unread[..].chain(origin.wire.clone()), origin.wire);
         let (up, down) = (AtomicU64::new(0), AtomicU64::new(0));
         let upward = async {
             while !self.unread.is_empty()

@@ -37,10 +37,7 @@ impl Client {
         let expects = unread.is_empty()
             && fields::has_token(&request.headers, header::EXPECT, "100-continue");
         let (sender, mut receiver) = mpsc::channel(1);
-        let len = match request.framing {
-            Framing::Length(len) => Some(len),
-            Framing::Chunked => None,
-        };
+        let len = request.framing.len();
         // Only an empty piece ends the body. A channel that just closes has been cut.
         let pieces = poll_fn(move |cx| {
             receiver.poll_recv(cx).map(|piece: Option<Bytes>| match piece {

@@ -4,13 +4,14 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use http::header;
+use http::uri::PathAndQuery;
 use tokio::task::JoinHandle;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
 use super::pool::Server;
 use crate::config::{HostPattern, OriginUrl, Site};
 use crate::http::Body;
+use crate::http::upstream::{Failure, Outgoing};
 use crate::node::Node;
 
 const TICK: Duration = Duration::from_millis(250);
@@ -47,16 +48,23 @@ async fn check(
 ) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
     let name = site.hosts.iter().find(|pattern| matches!(pattern, HostPattern::Exact(_)));
     let host = name.map_or_else(|| server.url.authority().to_string(), ToString::to_string);
-    let request = http::Request::get(site.health_path.as_deref().unwrap_or("/"))
-        .header(header::HOST, host)
-        .header(header::USER_AGENT, "offramp-health-check")
-        .header(header::CONNECTION, "close")
-        .body(Body::EMPTY)?;
-    let mut connection = server.connect(site.connect_timeout).await?;
-    let status =
-        timeout(site.health_interval.max(LEAST_PATIENCE), connection.send_request(request))
-            .await??
-            .status();
+    let path: PathAndQuery = site.health_path.as_deref().unwrap_or("/").parse()?;
+    let head = format!(
+        "GET {path} HTTP/1.1\r\nhost: {host}\r\nuser-agent: offramp-health-check\r\nconnection: close\r\n\r\n"
+    );
+    let patience = site.health_interval.max(LEAST_PATIENCE);
+    let request = Outgoing {
+        head: head.as_bytes(),
+        body: Body::EMPTY,
+        is_head: false,
+        interim: None,
+        patience,
+    };
+    let status = match server.connect(site.connect_timeout).await?.exchange(request, drop).await {
+        Ok(response) => response.status(),
+        Err(Failure::Sent(error)) => return Err(error.into()),
+        Err(Failure::Unsent(_)) => return Err("it took no request".into()),
+    };
     if status.is_success() || status.is_redirection() {
         Ok(())
     } else {

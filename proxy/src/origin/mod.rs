@@ -2,23 +2,23 @@
 
 pub mod health;
 mod pool;
+mod request;
 
 use std::collections::HashMap;
+use std::io::{self, ErrorKind};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::SystemTime;
 
-use futures_util::StreamExt;
-use http::header::{self, HeaderValue};
-use http::{StatusCode, Uri};
-use hyper::body::Incoming;
+use http::header;
+use http::{Method, StatusCode};
 use parking_lot::Mutex;
-use tokio::sync::oneshot;
 
 use crate::config::{Balance, OriginUrl, Site};
-use crate::http::{Body, Interim, Rejection, Request, Response, fields, forwarded};
-use crate::problem::{chain, warn_rarely};
+use crate::http::upstream::{Failure, Link, Outgoing};
+use crate::http::{Body, Interim, Rejection, Request, Response};
+
 use pool::Server;
 
 /// The most times that one request is sent.
@@ -68,16 +68,9 @@ impl<'a> Call<'a> {
 
 pub struct Origins {
     node: String,
-    servers: Mutex<HashMap<OriginUrl, Arc<Server>>>,
+    servers: Mutex<HashMap<OriginUrl, Arc<Server>, quick_cache::DefaultHashBuilder>>,
     /// The requests for origins so far.
     pub calls: AtomicU64,
-}
-
-/// How one try has failed.
-enum Failure {
-    /// Nothing was sent, and here is the request's body again.
-    Unsent(Body),
-    Sent(OriginError),
 }
 
 impl Origins {
@@ -86,11 +79,11 @@ impl Origins {
     }
 
     fn server(&self, url: &OriginUrl) -> Arc<Server> {
-        self.servers
-            .lock()
-            .entry(url.clone())
-            .or_insert_with(|| Arc::new(Server::new(url.clone())))
-            .clone()
+        let mut servers = self.servers.lock();
+        let known = servers.get(url).cloned();
+        known.unwrap_or_else(|| {
+            servers.entry(url.clone()).or_insert(Arc::new(Server::new(url.clone()))).clone()
+        })
     }
 
     pub fn is_up(&self, site: &Site, url: &OriginUrl) -> bool {
@@ -134,13 +127,22 @@ impl Origins {
                     }
                     Err(failure) => failure,
                 };
-                let has_timed_out = matches!(failure, Failure::Sent(OriginError::TimedOut));
+                let has_timed_out =
+                    matches!(&failure, Failure::Sent(cause) if cause.kind() == ErrorKind::TimedOut);
                 if is_fresh || has_timed_out {
                     server.note_request(false);
                 }
                 match failure {
                     Failure::Unsent(body) => call.body = body,
-                    Failure::Sent(failed) => (sends, error) = (sends + 1, failed),
+                    Failure::Sent(cause) => {
+                        if is_fresh || has_timed_out {
+                            server.complain(&cause.to_string());
+                        }
+                        (sends, error) = (
+                            sends + 1,
+                            if has_timed_out { OriginError::TimedOut } else { OriginError::Failed },
+                        );
+                    }
                 }
                 if sends >= if is_repeatable { MAX_SENDS } else { 1 } {
                     return Err(error);
@@ -156,125 +158,38 @@ impl Origins {
     async fn try_on(
         &self,
         server: &Arc<Server>,
-        idle: Option<hyper::client::conn::http1::SendRequest<Body>>,
+        idle: Option<Link>,
         call: &mut Call<'_>,
     ) -> Result<Response, Failure> {
-        let complain = |why: String| warn_rarely(format!("origin {}: {why}", server.url));
-        let (site, is_fresh) = (call.site, idle.is_none());
+        let head = request::encode(call, server.url.authority().as_str(), &self.node);
         let body = std::mem::replace(&mut call.body, Body::EMPTY);
-        let mut connection = match idle {
-            Some(connection) => connection,
-            None => match server.connect(site.connect_timeout).await {
-                Ok(connection) => connection,
+        let link = match idle {
+            Some(link) => link,
+            None => match Box::pin(server.connect(call.site.connect_timeout)).await {
+                Ok(link) => link,
                 Err(error) => {
-                    complain(format!("could not connect: {error}"));
+                    server.complain(&format!("could not connect: {error}"));
                     return Err(Failure::Unsent(body));
                 }
             },
         };
-
-        // An upload takes as long as it takes. The wait for the answer starts when it has gone.
-        let (sending, sent) = oneshot::channel::<()>();
-        let body = match body {
-            Body::Stream { len, pieces } => {
-                Body::Stream { len, pieces: pieces.inspect(move |_| _ = &sending).boxed() }
-            }
-            full => {
-                drop(sending);
-                full
-            }
-        };
-        let outgoing =
-            self.outgoing(server, call, body).map_err(|_| Failure::Sent(OriginError::Failed))?;
-        let overdue = async {
-            let _ = sent.await;
-            tokio::time::sleep(site.read_timeout).await;
-        };
-        let result = tokio::select! {
-            result = connection.try_send_request(outgoing) => result,
-            () = overdue => {
-                complain(format!("no answer within {:?}", site.read_timeout));
-                return Err(Failure::Sent(OriginError::TimedOut));
-            }
-        };
-        match result {
-            Ok(response) => {
-                server.keep(connection);
-                incoming(response, call).ok_or(Failure::Sent(OriginError::Failed))
-            }
-            Err(mut error) => {
-                let unsent = error.take_message();
-                if is_fresh {
-                    complain(chain(&error.into_error()));
-                }
-                Err(unsent.map_or(Failure::Sent(OriginError::Failed), |request| {
-                    Failure::Unsent(request.into_body())
-                }))
-            }
-        }
-    }
-
-    fn outgoing(
-        &self,
-        server: &Server,
-        call: &Call<'_>,
-        body: Body,
-    ) -> http::Result<http::Request<Body>> {
-        let request = call.request;
-        let mut headers = request.headers.clone();
-        let host = if request.authority.is_empty() {
-            server.url.authority().as_str()
-        } else {
-            &request.authority
-        };
-        headers.insert(header::HOST, HeaderValue::from_str(host)?);
-        forwarded::add_hop(&mut headers, request, call.peer, &self.node)?;
-        if body.len().is_none() {
-            headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
-        }
-        if let Some(protocols) = &request.upgrade {
-            headers.insert(header::UPGRADE, protocols.clone());
-            headers.insert(header::CONNECTION, HeaderValue::from_static("upgrade"));
-        }
-
-        let mut outgoing = http::Request::new(body);
-        *outgoing.method_mut() = request.method.clone();
-        *outgoing.uri_mut() = match call.proxy {
-            // RFC 9112, 3.2.2.
-            Some(_) => Uri::builder()
-                .scheme("http")
-                .authority(host)
-                .path_and_query(request.target.clone())
-                .build()?,
-            None => Uri::from(request.target.clone()),
-        };
-        *outgoing.headers_mut() = headers;
-        if let Some(interim) = call.interim.clone() {
-            hyper::ext::on_informational(&mut outgoing, move |early| {
-                let mut response = Response::new(Body::EMPTY);
-                (*response.status_mut(), *response.headers_mut()) =
-                    (early.status(), early.headers().clone());
-                fields::remove_hop_by_hop(response.headers_mut());
-                let _ = interim.try_send(response);
-            });
-        }
-        Ok(outgoing)
+        let (is_head, interim) = (call.request.method == Method::HEAD, call.interim.as_ref());
+        let (outgoing, server) = (
+            Outgoing { head: &head, body, is_head, interim, patience: call.site.read_timeout },
+            server.clone(),
+        );
+        let response = link.exchange(outgoing, move |link| server.keep(link)).await?;
+        complete(response, call.request)
+            .ok_or_else(|| Failure::Sent(io::Error::other("it switched protocols unasked")))
     }
 }
 
 /// `None` if the response cannot be passed on.
-fn incoming(response: http::Response<Incoming>, call: &Call<'_>) -> Option<Response> {
-    let mut response = response.map(|body| Body::incoming(body, call.site.read_timeout));
+fn complete(mut response: Response, request: &Request) -> Option<Response> {
     let (is_switch, headers) =
         (response.status() == StatusCode::SWITCHING_PROTOCOLS, response.headers_mut());
-    // RFC 9112, 6.3: the coding decides, and the length must not travel on.
-    if headers.contains_key(header::TRANSFER_ENCODING) {
-        headers.remove(header::CONTENT_LENGTH);
-    }
-    let protocol = headers.get(header::UPGRADE).cloned();
-    fields::remove_hop_by_hop(headers);
-    if is_switch {
-        headers.insert(header::UPGRADE, protocol.filter(|_| call.request.upgrade.is_some())?);
+    if is_switch && (request.upgrade.is_none() || !headers.contains_key(header::UPGRADE)) {
+        return None;
     }
     // RFC 9110, 6.6.1.
     if !headers.contains_key(header::DATE) {

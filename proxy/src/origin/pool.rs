@@ -1,21 +1,21 @@
 //! One origin server: its idle connections, and whether it is up.
 
 use std::io;
-use std::sync::Arc;
+
 use std::time::{Duration, Instant};
 
-use hyper::client::conn::http1::{self, SendRequest};
-use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
-use tokio::io::{AsyncRead, AsyncWrite};
+
 use tokio::net::TcpStream;
 use tokio::sync::OnceCell;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
+use tokio_util::either::Either;
 use tracing::{info, warn};
 
 use crate::config::OriginUrl;
-use crate::http::Body;
+use crate::http::upstream::Link;
+use crate::problem::warn_rarely;
 use crate::tls;
 
 /// Below the 5 s after which Apache and Node.js close an idle connection, so that a request
@@ -23,14 +23,10 @@ use crate::tls;
 const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
 /// How long a server that has failed a request is passed over, if nothing checks its health.
 const PENALTY: Duration = Duration::from_secs(5);
-/// Also the longest response head.
-const BUFFER: usize = 128 << 10;
-const MAX_FIELDS: usize = 500;
-
 pub struct Server {
     pub url: OriginUrl,
     /// The most recently used last.
-    idle: Mutex<Vec<(SendRequest<Body>, Instant)>>,
+    idle: Mutex<Vec<(Link, Instant)>>,
     health: Mutex<Health>,
     tls: OnceCell<s2n_tls::config::Config>,
 }
@@ -46,21 +42,23 @@ impl Server {
         Self { url, idle: Mutex::default(), health: Mutex::default(), tls: OnceCell::new() }
     }
 
-    pub fn take_idle(&self) -> Option<SendRequest<Body>> {
-        let mut idle = self.idle.lock();
-        std::iter::from_fn(|| idle.pop())
-            .map(|(connection, _)| connection)
-            .find(SendRequest::is_ready)
+    pub fn complain(&self, why: &str) {
+        warn_rarely(format!("origin {}: {why}", self.url));
     }
 
-    pub async fn connect(&self, patience: Duration) -> io::Result<SendRequest<Body>> {
+    pub fn take_idle(&self) -> Option<Link> {
+        std::iter::from_fn(|| self.idle.lock().pop())
+            .find_map(|(mut link, _)| link.is_quiet().then_some(link))
+    }
+
+    pub async fn connect(&self, patience: Duration) -> io::Result<Link> {
         let authority = self.url.authority();
         let host = authority.host().trim_matches(['[', ']']);
         let port = authority.port_u16().unwrap_or(if self.url.trust.is_some() { 443 } else { 80 });
         let connect = async {
             let tcp = TcpStream::connect((host, port)).await?;
             tcp.set_nodelay(true)?;
-            let Some(trust) = &self.url.trust else { return start(tcp).await };
+            let Some(trust) = &self.url.trust else { return Ok(Either::Left(tcp)) };
             let own = trust.clone();
             let config = self
                 .tls
@@ -68,26 +66,16 @@ impl Server {
                     Ok::<_, io::Error>(spawn_blocking(move || own.config()).await??)
                 })
                 .await?;
-            start(
-                tls::origin::connect(config.clone(), trust.name.as_deref().unwrap_or(host), tcp)
-                    .await?,
-            )
-            .await
+            let name = trust.name.as_deref().unwrap_or(host);
+            tls::origin::connect(config.clone(), name, tcp)
+                .await
+                .map(|tls| Either::Right(Box::new(tls)))
         };
-        timeout(patience, connect).await?
+        timeout(patience, connect).await?.map(Link::new)
     }
 
-    /// Keeps a connection for the next request, once its response has been read.
-    pub fn keep(self: &Arc<Self>, mut connection: SendRequest<Body>) {
-        if connection.is_ready() {
-            return self.idle.lock().push((connection, Instant::now()));
-        }
-        let server = self.clone();
-        tokio::spawn(async move {
-            if connection.ready().await.is_ok() {
-                server.idle.lock().push((connection, Instant::now()));
-            }
-        });
+    pub fn keep(&self, link: Link) {
+        self.idle.lock().push((link, Instant::now()));
     }
 
     pub fn close_idle(&self) {
@@ -117,15 +105,4 @@ impl Server {
             Err(_) => health.fails_check = true,
         }
     }
-}
-
-async fn start(
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-) -> io::Result<SendRequest<Body>> {
-    let mut builder = http1::Builder::new();
-    builder.max_buf_size(BUFFER).max_headers(MAX_FIELDS);
-    let (sender, connection) =
-        builder.handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
-    tokio::spawn(connection.with_upgrades());
-    Ok(sender)
 }

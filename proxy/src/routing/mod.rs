@@ -55,7 +55,8 @@ impl<'a> View<'a> {
     /// Finds out who holds a copy, if the router asks that.
     pub async fn locate(mut self) -> Self {
         if self.rules.router.locates() && self.query.takes_copies() && !self.neighbours.is_empty() {
-            location::mark_holders(self.node, &self.query.key, &mut self.neighbours).await;
+            Box::pin(location::mark_holders(self.node, &self.query.key, &mut self.neighbours))
+                .await;
         }
         self
     }

@@ -53,10 +53,10 @@ async fn obtain(
             });
         }
         Errand::Copy => {
-            let Lookup::Hit(response, status, None) = node.cache.lookup(query).await else {
+            let Lookup::Hit(hit, None) = node.cache.lookup(query).await else {
                 return Err(Answer::Refused(FetchReason::FalseHit));
             };
-            return Ok((response, status));
+            return Ok((hit.response(&query.request), hit.status));
         }
         Errand::Search(path) => (Some(path), path.get(..1).unwrap_or_default()),
         Errand::Resolve(waiting) => (None, &waiting[..]),
@@ -68,11 +68,11 @@ async fn obtain(
     query.depth = waiting.len();
     let miss = match node.cache.lookup(&query).await {
         Lookup::Miss(miss) => miss,
-        Lookup::Hit(response, status, refresh) => {
+        Lookup::Hit(hit, refresh) => {
             refresh.into_iter().for_each(|miss| {
-                node.cache.refresh(&query, miss, from_origin(node, &query, endpoints))
+                node.cache.refresh(&query, *miss, from_origin(node, &query, endpoints))
             });
-            return Ok((response, status));
+            return Ok((hit.response(&query.request), hit.status));
         }
     };
     let view = View::of(node, &exchange.config, &query, client);

@@ -61,7 +61,7 @@ impl Supply {
             let (supply, noted) = (supply.clone(), noted.clone());
             let fetch = async move {
                 for source in sources.into_iter().take_while(|source| *source != Source::Origin) {
-                    match supply.ask_peers(source, &request).await {
+                    match Box::pin(supply.ask_peers(source, &request)).await {
                         Ok(mut response) => {
                             response.extensions_mut().insert(FromPeer);
                             return Ok(response);

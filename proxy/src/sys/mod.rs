@@ -6,8 +6,12 @@ pub mod tcp;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd};
 
-/// Gives the heap's free pages back to the kernel. glibc keeps those below a live allocation.
+use nix::fcntl::{OFlag, OpenHow, ResolveFlag, openat2};
+
+/// Gives free pages back to the kernel: this thread's of mimalloc, and glibc's, which s2n-tls uses.
 pub fn release_free_memory() {
+    // SAFETY: it takes no pointers, and may be called at any time.
+    unsafe { libmimalloc_sys::mi_collect(true) };
     #[cfg(target_env = "gnu")]
     // SAFETY: it takes no pointers, and may be called at any time.
     unsafe {
@@ -27,4 +31,22 @@ pub fn is_in_page_cache(file: BorrowedFd<'_>, range: &Range<u64>) -> bool {
         libc::syscall(CACHESTAT, file.as_raw_fd(), asked.as_ptr(), counts.as_mut_ptr(), 0)
     };
     status == 0 && counts[0] >= range.end.div_ceil(page) - range.start / page
+}
+
+/// Up to `most` bytes of a file: as many as the kernel can find and read without waiting for the disk.
+pub fn read_if_cached(folder: BorrowedFd<'_>, name: &str, most: usize) -> Option<Vec<u8>> {
+    let how = OpenHow::new()
+        .flags(OFlag::O_RDONLY | OFlag::O_CLOEXEC | OFlag::O_NOATIME | OFlag::O_NONBLOCK);
+    let file =
+        openat2(folder, name, how.resolve(ResolveFlag::from_bits_retain(libc::RESOLVE_CACHED)))
+            .ok()?;
+    let mut bytes = Vec::<u8>::with_capacity(most);
+    let room = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: most };
+    // SAFETY: `room` is the vector's own capacity, and the kernel has filled as much as it reports.
+    unsafe {
+        bytes.set_len(
+            libc::preadv2(file.as_raw_fd(), &room, 1, 0, libc::RWF_NOWAIT).try_into().ok()?,
+        )
+    };
+    Some(bytes)
 }

@@ -4,7 +4,9 @@ use std::fmt;
 
 use offramp_sim::report::plot::Plot;
 
-pub const ROUNDS: usize = 5;
+fn rounds() -> usize {
+    std::env::var("OFFRAMP_ROUNDS").map_or(9, |rounds| rounds.parse().unwrap())
+}
 
 /// One value from each round.
 #[derive(Clone, Default)]
@@ -43,7 +45,7 @@ pub fn in_turns<T, const N: usize>(
     mut measure: impl FnMut(&T) -> [f64; N],
 ) -> Vec<[Figure; N]> {
     let rounds: Vec<Vec<_>> =
-        (0..ROUNDS).map(|_| contenders.iter().map(&mut measure).collect()).collect();
+        (0..rounds()).map(|_| contenders.iter().map(&mut measure).collect()).collect();
     let figures = |index: usize| {
         std::array::from_fn(|kind| rounds.iter().map(|round| round[index][kind]).collect())
     };

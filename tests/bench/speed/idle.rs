@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::figures::heading;
 use crate::meter;
 use crate::servers::{KINDS, NAMES, Setup, Stage};
-use crate::support::http::Connection;
+use crate::support::http::{Connection, get_request};
 use crate::support::lab::options;
 use crate::support::memory;
 
@@ -16,7 +16,7 @@ pub fn run() {
     let count = 50_000.min(meter::open_files() - 1000);
     heading(
         &format!("{count} idle connections, with a limit of {} open files", meter::open_files()),
-        "server | bytes for each",
+        "server | bytes for each | still served afterwards",
     );
     for (kind, name) in KINDS.into_iter().zip(NAMES) {
         let mut stage = Stage::new(&options(&[]), [PATH.into()], "1");
@@ -35,8 +35,8 @@ pub fn run() {
         let before = settled();
         let streams: Vec<TcpStream> =
             stage.lab.namespace("dc").unwrap().run(|| (0..count).map(open).collect()).unwrap();
-        println!("| {name} | {} |", settled().saturating_sub(before) / count as u64);
-        // None has been closed to make room.
-        streams.into_iter().for_each(|stream| drop(Connection::new(stream).get(PATH).intact(PATH)));
-    }
+        let each = settled().saturating_sub(before) / count as u64;
+let is_served = |stream: TcpStream| Connection::new(stream).send(get_request(PATH, "")).read().is_ok_and(|response| response.status() == 200);
+println!("| {name} | {each} | {} |", streams.into_iter().map(is_served).filter(|is_served| *is_served).count());
+}
 }

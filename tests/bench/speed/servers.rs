@@ -66,7 +66,7 @@ impl Stage {
     pub fn new(
         options: &Options,
         paths: impl IntoIterator<Item = String>,
-        origin_cores: &str,
+        origin_cores: &'static str,
     ) -> Self {
         let (lab, files) = (Lab::wire(options).unwrap(), tempfile::tempdir().unwrap());
         lab.write_configs(options).unwrap();
@@ -128,7 +128,7 @@ impl Stage {
             }
         };
         let values = [
-            ("site", site.into()),
+            ("site", site.to_owned()),
             ("ip", ip.to_string()),
             ("port", port.to_string()),
             ("tls_port", (port + 1).to_string()),
@@ -180,6 +180,16 @@ impl Stage {
                 });
             }
         });
+    }
+
+    pub fn check_tls(&self, server: &Server, path: &str) {
+        let url = format!("https://{}:{}{path}", server.address.ip(), server.address.port() + 1);
+        let said = self.lab.shell(
+            server.host,
+            &format!("curl -vk --http1.1 -H 'Host: lab.example' -o body {url} 2>&1"),
+        );
+        assert!(said.contains("TLS_AES_128_GCM_SHA256"), "{said}");
+        assert_eq!(self.lab.assert_saved("body", path), "");
     }
 
     /// How many requests the origin has had, with this one.

@@ -38,7 +38,11 @@ impl Case {
     /// For each server, its CPU time for a request and its p99.
     fn measure(&self, stage: &Stage, servers: &[Server]) -> Vec<[Figure; 2]> {
         let paths = self.paths();
-        servers.iter().for_each(|server| stage.check(server, &paths));
+        let check = |server: &Server| match self.is_secure {
+            true => stage.check_tls(server, &self.path),
+            false => stage.check(server, &paths),
+        };
+        servers.iter().for_each(check);
         // What has just been stored must not be written out during a turn.
         nix::unistd::sync();
         let mut turns = 0..;
@@ -69,7 +73,7 @@ impl Case {
             );
             [used / outcome.requests, outcome.p99_micros]
         });
-        servers.iter().for_each(|server| stage.check(server, &paths));
+        servers.iter().for_each(check);
         figures
     }
 }

@@ -5,7 +5,8 @@ use offramp_netns::content::Content;
 use crate::support::lab::TestLab;
 
 pub const CONNECTIONS: usize = 32;
-const SECONDS: u32 = 2;
+/// Turns are short and many, since a machine's speed drifts.
+const SECONDS: u32 = 1;
 
 /// It prints what Rust reads. With a count, it asks for that many objects by Zipf's law.
 const SCRIPT: &str = r#"

@@ -95,6 +95,18 @@ pub fn read_trailer(
     Ok((head.ok_or_else(|| damaged("its head is damaged"))?, body))
 }
 
+/// The head and the body of a file that is in memory, if both are intact.
+pub fn read_whole(file: &[u8]) -> Option<(Head, &[u8])> {
+    let read_at = |buffer: &mut [u8], offset: u64| {
+        io::Read::read_exact(&mut &file[offset as usize..], buffer)
+    };
+    let (head, digest) = read_trailer(file.len() as u64, read_at).ok()?;
+    Some((
+        head,
+        file.get(..digest.len as usize).filter(|body| crc32fast::hash(body) == digest.checksum)?,
+    ))
+}
+
 fn head(encoded: &[u8]) -> Option<Head> {
     let Record { url, status, fields, selector, born, lifetime, family, is_variant, stamp } =
         postcard::from_bytes(encoded).ok()?;
@@ -139,7 +151,12 @@ mod tests {
         let (head, digest) =
             read_trailer(bytes.len() as u64, |buffer, offset| file.read_exact_at(buffer, offset))?;
         let mut body = Vec::new();
-        read_body(&file, digest, |block| body.extend(block)).map(|()| (head, body))
+        let read = read_body(&file, digest, |block| body.extend(block)).map(|()| (head, body));
+        assert_eq!(
+            read_whole(bytes).map(|(head, body)| (head, body.to_vec())).as_ref(),
+            read.as_ref().ok()
+        );
+        read
     }
 
     #[test]

@@ -10,6 +10,7 @@ mod index;
 
 use std::fs::{self, DirBuilder, File, Metadata, TryLockError};
 use std::io::{self, ErrorKind};
+use std::os::fd::AsFd;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -17,6 +18,7 @@ use std::sync::atomic::AtomicU64;
 use std::time::{Duration, Instant, SystemTime};
 
 use arc_swap::ArcSwap;
+use bytes::Bytes;
 use offramp_policy::{Holdings, ObjectId};
 use parking_lot::Mutex;
 use tracing::{info, warn};
@@ -24,8 +26,8 @@ use tracing::{info, warn};
 use super::memory::Memory;
 use super::stored::{Content, Head, Slot, Stored};
 use super::{SHORT_BODY, now};
-use crate::config;
 use crate::http::BodyFile;
+use crate::{config, sys};
 pub use draft::Draft;
 use format::Digest;
 use index::{Entry, Index, SHARDS, shard_of};
@@ -78,7 +80,8 @@ pub struct Disk {
     next_draft: AtomicU64,
     /// An evicted file frees its blocks only once this has closed it.
     memory: Arc<Memory>,
-    _lock: File,
+    /// The folder. It is locked for as long as this is open.
+    handle: File,
 }
 
 impl Disk {
@@ -105,7 +108,7 @@ impl Disk {
             run: format!("{:x}-", getrandom::u64()?),
             next_draft: AtomicU64::new(0),
             memory,
-            _lock: lock,
+            handle: lock,
         })
     }
 
@@ -114,11 +117,16 @@ impl Disk {
     }
 
     fn path(&self, slot: Slot) -> PathBuf {
-        self.shard_folder(shard_of(slot)).join(format!(
-            "{:016x}{}",
+        self.folder.join(Self::name(slot))
+    }
+
+    fn name(slot: Slot) -> String {
+        format!(
+            "objects/{:02x}/{:016x}{}",
+            shard_of(slot),
             slot.hash,
             if slot.is_variant { ".v" } else { "" }
-        ))
+        )
     }
 
     /// Rebuilds the index from the files' metadata, and removes the drafts that a crash has left.
@@ -313,6 +321,16 @@ impl Disk {
     }
 
     // These do not block.
+
+    /// A short response whose file the kernel has in memory. All else, and any doubt, is for [`Self::load`].
+    pub fn load_at_once(&self, slot: Slot) -> Option<Arc<Stored>> {
+        let entry = self.index.get(slot).filter(|entry| entry.bytes <= SHORT_BODY)?;
+        let file =
+            sys::read_if_cached(self.handle.as_fd(), &Self::name(slot), entry.bytes as usize)?;
+        let (head, body) = format::read_whole(&file).filter(|(head, _)| head.slot() == slot)?;
+        self.touch(slot);
+        Some(Stored::new(head, Content::Bytes(Bytes::copy_from_slice(body))))
+    }
 
     pub fn may_have(&self, slot: Slot) -> bool {
         self.index.may_have(slot)

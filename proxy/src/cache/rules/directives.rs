@@ -80,8 +80,10 @@ impl Directives {
 
     /// `None` if the field is absent, empty or invalid (RFC 9213, 2.2).
     fn parse_targeted(headers: &HeaderMap) -> Option<Self> {
+        static TARGETED: header::HeaderName = header::HeaderName::from_static("cdn-cache-control");
+        headers.get(&TARGETED)?;
         let lines: Vec<&[u8]> =
-            headers.get_all("cdn-cache-control").iter().map(|line| line.as_bytes()).collect();
+            headers.get_all(&TARGETED).iter().map(|line| line.as_bytes()).collect();
         let members: Dictionary = Parser::new(&lines.join(&b',')).parse().ok()?;
         let mut directives = Self { targeted: true, ..Self::default() };
         for (name, value) in &members {

@@ -1,0 +1,146 @@
+//! HTTP/1.1 towards origins. It is our own because it reads in the client's task and can splice a
+//! body from socket to socket. With hyper's task and channels a relay took twice nginx's CPU time.
+
+mod download;
+pub mod head;
+mod link;
+
+use std::future::poll_fn;
+use std::io::{self, ErrorKind};
+use std::pin::pin;
+use std::time::Duration;
+
+use bytes::Buf;
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, OptionFuture, Shared, poll_immediate};
+use http::StatusCode;
+use tokio::io::AsyncWriteExt;
+use tokio::time::{sleep, timeout};
+use tokio_util::task::AbortOnDropHandle;
+
+pub use download::Download;
+pub use link::Link;
+
+use super::{Body, Interim, Response};
+use head::Head;
+use link::Wire;
+
+/// Most responses fit in the first read.
+const FIRST_READ: usize = 32 << 10;
+
+/// Ends with whether the whole body has gone. Dropping the last one stops it.
+type Upload = Shared<BoxFuture<'static, bool>>;
+
+pub struct Outgoing<'a> {
+    pub head: &'a [u8],
+    /// It goes in chunks if it has no length.
+    pub body: Body,
+    pub is_head: bool,
+    pub interim: Option<&'a Interim>,
+    /// For each step of the exchange.
+    pub patience: Duration,
+}
+
+pub enum Failure {
+    /// The server has not had a whole head, and here is the request's body again.
+    Unsent(Body),
+    Sent(io::Error),
+}
+
+impl Link {
+    /// Makes one request. `keep` gets the link back once it is fit for another. A 101 has the link
+    /// among its extensions.
+    pub async fn exchange(
+        mut self,
+        request: Outgoing<'_>,
+        keep: impl FnOnce(Self) + Send + 'static,
+    ) -> Result<Response, Failure> {
+        let Outgoing { head, body, is_head, interim, patience } = request;
+        if self.send_head(head, patience).await.is_err() {
+            return Err(Failure::Unsent(body));
+        }
+        let upload =
+            (body.len() != Some(0)).then(|| start_upload(self.wire.clone(), body, patience));
+        // An upload takes as long as it takes. The wait for the answer starts when it has gone.
+        let overdue = async {
+            OptionFuture::from(upload.clone()).await;
+            sleep(patience).await;
+        };
+        let head = tokio::select! {
+            biased;
+            head = self.final_head(is_head, interim) => head,
+            () = overdue => Err(io::Error::new(ErrorKind::TimedOut, format!("no answer within {patience:?}"))),
+        };
+        let Head { mut response, framing, keeps_alive } = head.map_err(Failure::Sent)?;
+        if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+            response.extensions_mut().insert(self);
+            return Ok(response);
+        }
+        let keep = move |mut link: Self| {
+            if keeps_alive && link.unread.is_empty() {
+                link.rest();
+                keep(link);
+            }
+        };
+        let release = move |link: Self| match upload
+            .filter(|upload| upload.clone().now_or_never() != Some(true))
+        {
+            None => keep(link),
+            // A server that has answered early may still want the rest.
+            Some(upload) => drop(tokio::spawn(async move { upload.await.then(|| keep(link)) })),
+        };
+        *response.body_mut() = Download::body(self, framing, patience, release);
+        Ok(response)
+    }
+
+    async fn send_head(&mut self, head: &[u8], patience: Duration) -> io::Result<()> {
+        let mut write = pin!(self.wire.write_all(head));
+        // It hardly ever has to wait, and a timer is dear.
+        match poll_immediate(&mut write).await {
+            Some(written) => written,
+            None => Box::pin(timeout(patience, write)).await?,
+        }
+    }
+
+    async fn final_head(&mut self, is_head: bool, interim: Option<&Interim>) -> io::Result<Head> {
+        loop {
+            match head::take(&mut self.unread, is_head).map_err(io::Error::other)? {
+                Some(head) if matches!(head.response.status().as_u16(), 100 | 102..200) => {
+                    let _ = interim.map(|interim| interim.try_send(head.response));
+                }
+                Some(head) => return Ok(head),
+                None if poll_fn(|cx| self.poll_fill(cx, FIRST_READ)).await? > 0 => {}
+                None => return Err(io::Error::other("it closed the connection without an answer")),
+            }
+        }
+    }
+}
+
+/// It has a task of its own, so that it goes on whoever holds the response.
+fn start_upload(mut wire: Wire, mut body: Body, patience: Duration) -> Upload {
+    let send = async move {
+        let is_chunked = body.len().is_none();
+        while let Some(next) = body.next_bytes().await {
+            let Ok(data) = next else {
+                // The missing bytes show the server that it was cut.
+                wire.stop_sending();
+                return None;
+            };
+            let (before, after) = if is_chunked && !data.is_empty() {
+                (format!("{:x}\r\n", data.len()), "\r\n")
+            } else {
+                (String::new(), "")
+            };
+            let mut frame = before.as_bytes().chain(data).chain(after.as_bytes());
+            timeout(patience, wire.write_all_buf(&mut frame)).await.ok()?.ok()?;
+        }
+        timeout(patience, wire.write_all(if is_chunked { b"0\r\n\r\n" } else { b"" }))
+            .await
+            .ok()?
+            .ok()
+    };
+    AbortOnDropHandle::new(tokio::spawn(send))
+        .map(|sent| matches!(sent, Ok(Some(()))))
+        .boxed()
+        .shared()
+}
