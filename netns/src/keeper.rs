@@ -116,9 +116,10 @@ pub(crate) struct Keeper {
 /// A live process's start time, in ticks since boot.
 pub(crate) fn start_time(pid: u32) -> Option<u64> {
     let stat = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
-    let mut fields = stat.rsplit_once(") ")?.1.split(' ');
-    fields.next().filter(|state| *state != "Z")?;
-    fields.nth(18)?.parse().ok()
+    let fields: Vec<&str> = stat.rsplit_once(") ")?.1.split(' ').collect();
+    // The first thread is a zombie as soon as it has ended, while others may still hold the files.
+    let has_ended = fields.first() == Some(&"Z") && fields.get(17) == Some(&"1");
+    fields.get(19).filter(|_| !has_ended)?.parse().ok()
 }
 
 impl Keeper {

@@ -79,9 +79,14 @@ impl Lab {
                 .open(self.folder().join(file))?;
             secret.iter().try_for_each(|byte| write!(file, "{byte:02x}"))?;
         }
+        // One for a single node wins over one for all.
+        let mut settings = options.settings.clone();
+        settings.sort_by_key(|setting| {
+            setting.split('=').next().is_some_and(|path| path.contains(':'))
+        });
         for (index, name) in self.plan().nodes().enumerate() {
             let mut config = self.config(options, index, name);
-            for setting in &options.settings {
+            for setting in &settings {
                 self.apply(&mut config, name, setting)
                     .with_context(|| format!("in the setting `{setting}`"))?;
             }

@@ -44,6 +44,9 @@ find("#log-out", HTMLButtonElement).addEventListener("click", async () => {
   await call("POST", "/logout");
   location.reload();
 });
-picker.addEventListener("change", () => refresh(own.name));
+picker.addEventListener("change", () => {
+  settings.choose(picker.value);
+  refresh(own.name);
+});
 addEventListener("hashchange", () => refresh(own.name));
 await refresh(own.name);

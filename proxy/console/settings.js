@@ -187,14 +187,7 @@ function showHistory(revisions) {
   show("revisions", table(["Revision", "When", "Who", "What", ""], revisions.map(row)));
 }
 
-/** @param {string} chosen */
-export async function refresh(chosen) {
-  if (chosen !== node) {
-    node = chosen;
-    drafts.clear();
-    await releaseLease();
-  }
-  configs = await readAll("config");
+function showConfig() {
   const { values = {}, lease = null } = configs.find((config) => config.node === node)?.body ?? {};
   for (const { id, fields } of SECTIONS) {
     const form = find(`#${id}`, HTMLFormElement);
@@ -225,5 +218,24 @@ export async function refresh(chosen) {
         `${lease.holder} holds the lease on ${node}, so it takes no changes from you for now.`,
       ),
     );
+}
+
+/**
+ * It acts at once, so that nobody edits one node's values as another's while answers are awaited.
+ * @param {string} chosen
+ */
+export function choose(chosen) {
+  if (chosen === node) return;
+  node = chosen;
+  drafts.clear();
+  releaseLease();
+  showConfig();
+}
+
+/** @param {string} chosen */
+export async function refresh(chosen) {
+  choose(chosen);
+  configs = await readAll("config");
+  showConfig();
   showHistory(await ask(node, "GET", "config/history"));
 }

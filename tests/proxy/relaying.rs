@@ -283,3 +283,14 @@ fn upload_goes_on_after_an_early_answer() {
     client.send("cd");
     assert_eq!(received.recv_timeout(crate::support::PATIENCE).unwrap(), b"abcd");
 }
+
+#[test]
+fn endless_interim_responses_are_given_up() {
+    let origin = Mock::scripted(|_, connection| {
+        while std::io::Write::write_all(connection.0.get_mut(), b"HTTP/1.1 102 Processing\r\n\r\n")
+            .is_ok()
+        {}
+    });
+    let node = Node::before(&origin, "");
+    assert_eq!(node.connect().send("GET / HTTP/1.0\r\n\r\n").read().unwrap().status(), 502);
+}

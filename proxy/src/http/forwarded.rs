@@ -68,6 +68,18 @@ pub fn client(headers: &HeaderMap, peer: IpAddr, is_trusted: impl Fn(IpAddr) -> 
     client
 }
 
+/// As `Display` does, which for IPv4 takes ten times as long.
+fn spell(address: IpAddr) -> String {
+    let IpAddr::V4(address) = address else { return address.to_string() };
+    let mut text = String::with_capacity(16);
+    address
+        .octets()
+        .into_iter()
+        .for_each(|octet| text.extend([itoa::Buffer::new().format(octet), "."]));
+    text.pop();
+    text
+}
+
 /// Whether [`write_hop`] writes this field.
 pub fn is_rewritten(name: &HeaderName) -> bool {
     LISTS.contains(name)
@@ -76,7 +88,7 @@ pub fn is_rewritten(name: &HeaderName) -> bool {
 /// Writes what earlier hops have said, and then this one, which the request reached from `peer`.
 pub fn write_hop(head: &mut Vec<u8>, request: &Request, peer: IpAddr, node: &str) {
     let (version, scheme, address) =
-        (&request.protocol()["HTTP/".len()..], request.scheme(), peer.to_string());
+        (&request.protocol()["HTTP/".len()..], request.scheme(), spell(peer));
     let [open, close] = if peer.is_ipv6() { ["\"[", "]\""] } else { ["", ""] };
     let members: [&[&str]; 3] =
         [&["for=", open, &address, close, ";proto=", scheme], &[&address], &[version, " ", node]];

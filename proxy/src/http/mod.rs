@@ -26,6 +26,7 @@ pub use body::{Body, Piece};
 pub use client::{Client, Endpoints, Incoming};
 pub use file::BodyFile;
 pub use pages::Pages;
+pub use pipe::Pipe;
 pub use plain::PlainGet;
 pub use request::{Rejection, Request};
 pub use response::{CacheStatus, Encoded, Response, encode_hit};

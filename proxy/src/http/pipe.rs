@@ -43,6 +43,11 @@ impl Pipe {
         stock.idle.pop().map(|ends| Self { ends: Some(ends), len: 0 })
     }
 
+    pub fn close_idle() {
+        let mut stock = STOCK.lock();
+        stock.open -= std::mem::take(&mut stock.idle).len();
+    }
+
     pub fn is_empty(&self) -> bool {
         self.len == 0
     }

@@ -10,15 +10,15 @@ use tokio::time::sleep;
 
 use super::pool::Server;
 use crate::config::{HostPattern, OriginUrl, Site};
-use crate::http::Body;
 use crate::http::upstream::{Failure, Outgoing};
+use crate::http::{Body, Pipe};
 use crate::node::Node;
 
 const TICK: Duration = Duration::from_millis(250);
 /// However often a check runs, it may take this long.
 const LEAST_PATIENCE: Duration = Duration::from_secs(1);
 
-/// Checks the servers of the sites that ask for it, and closes idle connections.
+/// Checks the servers of the sites that ask for it, and closes idle connections and pipes.
 pub async fn watch(node: Arc<Node>) {
     let mut checks: HashMap<OriginUrl, (Instant, JoinHandle<()>)> = HashMap::new();
     loop {
@@ -38,6 +38,7 @@ pub async fn watch(node: Arc<Node>) {
             }
         }
         node.origins.servers.lock().values().for_each(|server| server.close_idle());
+        Pipe::close_idle();
         sleep(TICK).await;
     }
 }
@@ -63,7 +64,7 @@ async fn check(
     let status = match server.connect(site.connect_timeout).await?.exchange(request, drop).await {
         Ok(response) => response.status(),
         Err(Failure::Sent(error)) => return Err(error.into()),
-        Err(Failure::Unsent(_)) => return Err("it took no request".into()),
+        Err(_) => return Err("it took no request".into()),
     };
     if status.is_success() || status.is_redirection() {
         Ok(())

@@ -97,6 +97,9 @@ impl Origins {
     /// A site's servers in the order to try them. Those that are down come last, as a last resort.
     fn in_order(&self, site: &Site) -> Vec<Arc<Server>> {
         let servers = site.origins.iter().map(|url| self.server(url));
+        if site.origins.len() == 1 {
+            return servers.collect();
+        }
         let (mut up, down): (Vec<_>, Vec<_>) =
             servers.partition(|server| server.is_up(site.health_path.is_some()));
         if site.balance == Balance::RoundRobin && up.len() > 1 {
@@ -129,10 +132,11 @@ impl Origins {
                 };
                 let has_timed_out =
                     matches!(&failure, Failure::Sent(cause) if cause.kind() == ErrorKind::TimedOut);
-                if is_fresh || has_timed_out {
+                if (is_fresh || has_timed_out) && !matches!(failure, Failure::Abandoned) {
                     server.note_request(false);
                 }
                 match failure {
+                    Failure::Abandoned => return Err(OriginError::Failed),
                     Failure::Unsent(body) => call.body = body,
                     Failure::Sent(cause) => {
                         if is_fresh || has_timed_out {

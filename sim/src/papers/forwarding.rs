@@ -11,6 +11,9 @@ use crate::study::{saving, simulate};
 use crate::topology::{Roles, Topology};
 use crate::workload::Workload;
 
+/// A figure from a run and its baseline.
+type Reading<'a> = &'a dyn Fn(&Outcome, &Outcome) -> f64;
+
 const THRESHOLDS: [u32; 6] = [0, 1, 2, 5, 10, 50];
 const LIFETIMES: [(&str, Option<u64>); 4] =
     [("static", None), ("7 days", Some(7)), ("4 days", Some(4)), ("2 days", Some(2))];
@@ -46,7 +49,7 @@ pub fn run(scale: f64) -> Results {
     }
     let outcomes =
         simulate(&mut workload.generate(topology.borders().len()), &topology, &all, |_, _| ())?;
-    let figure = |wanted: Settings, read: &dyn Fn(&Outcome, &Outcome) -> f64| {
+    let figure = |wanted: Settings, read: Reading<'_>| {
         let outcome = |wanted: Settings| {
             all.iter().position(|run| *run == wanted).map(|index| &outcomes[index])
         };
@@ -61,7 +64,7 @@ pub fn run(scale: f64) -> Results {
     let whole = |run: &Outcome, baseline: &Outcome| {
         100.0 * saving(run.backbone_byte_hops, baseline.backbone_byte_hops)
     };
-    let readings: [(&str, &str, &str, &dyn Fn(&Outcome, &Outcome) -> f64); 3] = [
+    let readings: [(&str, &str, &str, Reading<'_>); 3] = [
         ("storable", "Saved on cacheable documents", "%", &storable),
         ("all", "Saved on all documents", "%", &whole),
         ("latency", "Backbone latency", "ms", &|run, _| run.latency_ms),
@@ -84,7 +87,7 @@ pub fn run(scale: f64) -> Results {
     }
     let false_hits =
         |run: &Outcome, _: &Outcome| 100.0 * run.false_hits as f64 / run.requests as f64;
-    let delayed: [(&str, &str, &dyn Fn(&Outcome, &Outcome) -> f64); 2] = [
+    let delayed: [(&str, &str, Reading<'_>); 2] = [
         ("delay", "Saved on cacheable documents", &storable),
         ("false-hits", "False hits", &false_hits),
     ];

@@ -13,7 +13,8 @@ use crate::support::memory;
 const PATH: &str = "/objects/1KiB/a";
 
 pub fn run() {
-    let count = 50_000.min(meter::open_files() - 1000);
+    // nginx closes idle connections when it is near its limit.
+    let count = 50_000.min(meter::open_files() / 10 * 9);
     heading(
         &format!("{count} idle connections, with a limit of {} open files", meter::open_files()),
         "server | bytes for each | still served afterwards",
@@ -36,7 +37,15 @@ pub fn run() {
         let streams: Vec<TcpStream> =
             stage.lab.namespace("dc").unwrap().run(|| (0..count).map(open).collect()).unwrap();
         let each = settled().saturating_sub(before) / count as u64;
-let is_served = |stream: TcpStream| Connection::new(stream).send(get_request(PATH, "")).read().is_ok_and(|response| response.status() == 200);
-println!("| {name} | {each} | {} |", streams.into_iter().map(is_served).filter(|is_served| *is_served).count());
-}
+        let is_served = |stream: TcpStream| {
+            Connection::new(stream)
+                .send(get_request(PATH, ""))
+                .read()
+                .is_ok_and(|response| response.status() == 200)
+        };
+        println!(
+            "| {name} | {each} | {} |",
+            streams.into_iter().map(is_served).filter(|is_served| *is_served).count()
+        );
+    }
 }

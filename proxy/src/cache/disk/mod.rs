@@ -327,6 +327,8 @@ impl Disk {
         let entry = self.index.get(slot).filter(|entry| entry.bytes <= SHORT_BODY)?;
         let file =
             sys::read_if_cached(self.handle.as_fd(), &Self::name(slot), entry.bytes as usize)?;
+        // The read stops at the first page that is not in memory, and a body can end as a file does.
+        ((file.len() as u64).next_multiple_of(BLOCK) == entry.bytes).then_some(())?;
         let (head, body) = format::read_whole(&file).filter(|(head, _)| head.slot() == slot)?;
         self.touch(slot);
         Some(Stored::new(head, Content::Bytes(Bytes::copy_from_slice(body))))

@@ -4,14 +4,16 @@ use std::io::{self, IoSlice};
 use std::net::Shutdown;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll};
 
 use bytes::BytesMut;
+use futures_util::FutureExt;
 use parking_lot::Mutex;
 use s2n_tls_tokio::TlsStream;
 use socket2::SockRef;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
+use tokio::task::coop::unconstrained;
 use tokio_util::either::Either;
 
 type Stream = Either<TcpStream, Box<TlsStream<TcpStream>>>;
@@ -33,9 +35,8 @@ impl Link {
 
     /// Whether the server has neither closed it nor said anything since its last response.
     pub fn is_quiet(&mut self) -> bool {
-        Pin::new(&mut self.wire)
-            .poll_read(&mut Context::from_waker(Waker::noop()), &mut ReadBuf::new(&mut [0]))
-            .is_pending()
+        // A task that has used up its turn would find every socket quiet.
+        unconstrained(self.wire.read(&mut [0])).now_or_never().is_none()
     }
 
     /// Appends up to about `room` bytes to `unread`.
@@ -113,5 +114,20 @@ impl AsyncWrite for Wire {
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         Pin::new(&mut *self.0.lock()).poll_shutdown(cx)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn closed_link_is_noticed_by_a_task_that_has_had_its_turn() {
+        let server = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let tcp = TcpStream::connect(server.local_addr().unwrap()).await.unwrap();
+        drop(server.accept().unwrap());
+        tcp.readable().await.unwrap();
+        while tokio::task::coop::consume_budget().now_or_never().is_some() {}
+        assert!(!Link::new(Either::Left(tcp)).is_quiet());
     }
 }

@@ -28,8 +28,18 @@ use link::Wire;
 /// Most responses fit in the first read.
 const FIRST_READ: usize = 32 << 10;
 
-/// Ends with whether the whole body has gone. Dropping the last one stops it.
-type Upload = Shared<BoxFuture<'static, bool>>;
+/// More than any server sends in earnest.
+const MAX_INTERIM: usize = 1000;
+
+/// Dropping the last one stops it.
+type Upload = Shared<BoxFuture<'static, Uploaded>>;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Uploaded {
+    Whole,
+    CutByClient,
+    CutByServer,
+}
 
 pub struct Outgoing<'a> {
     pub head: &'a [u8],
@@ -45,6 +55,8 @@ pub enum Failure {
     /// The server has not had a whole head, and here is the request's body again.
     Unsent(Body),
     Sent(io::Error),
+    /// The client has not finished the body, which says nothing of the server.
+    Abandoned,
 }
 
 impl Link {
@@ -63,15 +75,22 @@ impl Link {
             (body.len() != Some(0)).then(|| start_upload(self.wire.clone(), body, patience));
         // An upload takes as long as it takes. The wait for the answer starts when it has gone.
         let overdue = async {
-            OptionFuture::from(upload.clone()).await;
-            sleep(patience).await;
+            if OptionFuture::from(upload.clone()).await != Some(Uploaded::CutByClient) {
+                sleep(patience).await;
+            }
         };
         let head = tokio::select! {
-            biased;
-            head = self.final_head(is_head, interim) => head,
-            () = overdue => Err(io::Error::new(ErrorKind::TimedOut, format!("no answer within {patience:?}"))),
+        biased;
+        head = self.final_head(is_head, interim) => head,
+        () = overdue => Err(io::Error::new(ErrorKind::TimedOut, format!("no answer within {patience:?}"))),
         };
-        let Head { mut response, framing, keeps_alive } = head.map_err(Failure::Sent)?;
+        let Head { mut response, framing, keeps_alive } = match head {
+            Ok(head) => head,
+            Err(_) if upload.as_ref().and_then(outcome) == Some(Uploaded::CutByClient) => {
+                return Err(Failure::Abandoned);
+            }
+            Err(error) => return Err(Failure::Sent(error)),
+        };
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
             response.extensions_mut().insert(self);
             return Ok(response);
@@ -83,11 +102,15 @@ impl Link {
             }
         };
         let release = move |link: Self| match upload
-            .filter(|upload| upload.clone().now_or_never() != Some(true))
+            .filter(|upload| outcome(upload) != Some(Uploaded::Whole))
         {
             None => keep(link),
             // A server that has answered early may still want the rest.
-            Some(upload) => drop(tokio::spawn(async move { upload.await.then(|| keep(link)) })),
+            Some(upload) => {
+                drop(tokio::spawn(
+                    async move { (upload.await == Uploaded::Whole).then(|| keep(link)) },
+                ))
+            }
         };
         *response.body_mut() = Download::body(self, framing, patience, release);
         Ok(response)
@@ -103,9 +126,11 @@ impl Link {
     }
 
     async fn final_head(&mut self, is_head: bool, interim: Option<&Interim>) -> io::Result<Head> {
-        loop {
+        let mut early = 0;
+        while early < MAX_INTERIM {
             match head::take(&mut self.unread, is_head).map_err(io::Error::other)? {
                 Some(head) if matches!(head.response.status().as_u16(), 100 | 102..200) => {
+                    early += 1;
                     let _ = interim.map(|interim| interim.try_send(head.response));
                 }
                 Some(head) => return Ok(head),
@@ -113,7 +138,12 @@ impl Link {
                 None => return Err(io::Error::other("it closed the connection without an answer")),
             }
         }
+        Err(io::Error::other("it sends interim responses without end"))
     }
+}
+
+fn outcome(upload: &Upload) -> Option<Uploaded> {
+    upload.clone().now_or_never()
 }
 
 /// It has a task of its own, so that it goes on whoever holds the response.
@@ -124,7 +154,7 @@ fn start_upload(mut wire: Wire, mut body: Body, patience: Duration) -> Upload {
             let Ok(data) = next else {
                 // The missing bytes show the server that it was cut.
                 wire.stop_sending();
-                return None;
+                return Some(Uploaded::CutByClient);
             };
             let (before, after) = if is_chunked && !data.is_empty() {
                 (format!("{:x}\r\n", data.len()), "\r\n")
@@ -138,9 +168,10 @@ fn start_upload(mut wire: Wire, mut body: Body, patience: Duration) -> Upload {
             .await
             .ok()?
             .ok()
+            .map(|()| Uploaded::Whole)
     };
     AbortOnDropHandle::new(tokio::spawn(send))
-        .map(|sent| matches!(sent, Ok(Some(()))))
+        .map(|sent| sent.ok().flatten().unwrap_or(Uploaded::CutByServer))
         .boxed()
         .shared()
 }
