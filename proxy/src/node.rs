@@ -57,8 +57,9 @@ pub struct Node {
     pub access_log: AccessLog,
     /// This node's member of a response's `Via`.
     pub via: HeaderValue,
-    /// What this node adds to a fresh hit.
+    /// What this node adds to a fresh hit, and to a response that it only passes on.
     pub hit_fields: Encoded,
+    pub miss_fields: Encoded,
 }
 
 impl Node {
@@ -70,8 +71,11 @@ impl Node {
         let via: HeaderValue = format!("1.1 {}", config.node.name)
             .try_into()
             .map_err(|_| Problem::new("node.name cannot go into a header"))?;
-        let mut hit = Response::new(Body::EMPTY);
-        CacheStatus::HIT.add_to(&mut hit, &config.node.name, &via);
+        let own_fields = |status: CacheStatus| {
+            let mut response = Response::new(Body::EMPTY);
+            status.add_to(&mut response, &config.node.name, &via);
+            Encoded::of(response.headers())
+        };
         Ok(Self {
             name: config.node.name.clone(),
             cache: Arc::new(Cache::new(Store::open(
@@ -102,7 +106,8 @@ impl Node {
             started: Instant::now(),
             purge_links: PurgeLinks::default(),
             access_log: AccessLog::start(&config.log)?,
-            hit_fields: Encoded::of(hit.headers()),
+            hit_fields: own_fields(CacheStatus::HIT),
+            miss_fields: own_fields(CacheStatus::forwarded("uri-miss")),
             via,
             config: ArcSwap::from_pointee(config),
         })

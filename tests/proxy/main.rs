@@ -12,6 +12,7 @@ mod disk;
 mod editing;
 mod operating;
 mod origins;
+mod passing;
 mod purging;
 mod ranges;
 mod relaying;

@@ -1,17 +1,27 @@
-//! The short way for the commonest request: a plain GET of a fresh object whose body is in memory.
-//! It sends what `triage` would, and leaves to that whatever needs a decision.
+//! The short way for the commonest requests: a plain GET of a fresh object whose body is in memory,
+//! or of one that cannot be stored. It sends what `triage` would, and leaves to that whatever needs
+//! a decision.
 
 use bytes::{Buf, BytesMut};
+use http::StatusCode;
 use offramp_policy::Policy;
 
 use super::Connection;
+use super::pass::{self, Pass};
 use crate::cache::{Key, Ready};
 use crate::exchange::Exchange;
+use crate::http::forwarded::Hop;
 use crate::http::{Ending, PlainGet, Request, Sent, Socket, encode_hit};
 use crate::metrics::Served;
+use crate::origin::encode_plain;
+
+pub enum Express<'a> {
+    Hit(ReadyHit<'a>),
+    Pass(Box<Pass<'a>>),
+}
 
 /// An answer that only has to be written.
-pub struct Express<'a> {
+pub struct ReadyHit<'a> {
     exchange: Exchange<'a>,
     hit: Ready,
     /// Only the access log needs it.
@@ -21,42 +31,54 @@ pub struct Express<'a> {
 impl<'a> Connection<'a> {
     /// Takes the request at the front of `unread`, if it can go this way.
     pub(super) fn express(&self, unread: &mut BytesMut) -> Option<Express<'a>> {
-        let (node, client) = (self.node, self.endpoints.client.ip());
+        let (node, client, is_secure) =
+            (self.node, self.endpoints.client.ip(), self.endpoints.is_secure);
         let exchange = Exchange::new(node, client);
         let (config, get) = (&exchange.config, PlainGet::parse(unread, &exchange.config.limits)?);
         let (site, rules) = (config.site(get.host)?, config.forwarding.rules());
-        let needs_decision = config.access.lists(client, get.host, get.path)
+        if config.access.lists(client, get.host, get.path)
             || site.bypass_paths.matches(get.path)
             || (get.has_cookies && !site.bypass_cookies.is_empty())
             || Policy::follows_hits(&rules)
-            || node.is_leaving();
-        let key = Key::new(
-            site,
-            if self.endpoints.is_secure { "https" } else { "http" },
-            get.authority,
-            get.target,
-        );
-        let hit = (!needs_decision).then(|| node.cache.ready(&key))??;
+            || node.is_leaving()
+        {
+            return None;
+        }
+        let (scheme, len) = (if is_secure { "https" } else { "http" }, get.head.len());
+        let key = Key::new(site, scheme, get.authority, get.target);
+        let Some(hit) = node.cache.ready(&key) else {
+            pass::is_open(node, &key).then_some(())?;
+            node.trends.note(&key);
+            let head = encode_plain(
+                &get,
+                Hop { peer: client, protocol: "HTTP/1.1", scheme, node: &node.name },
+            );
+            let (site, raw) = (site.clone(), unread.split_to(len).freeze());
+            return Some(Express::Pass(Box::new(Pass {
+                exchange,
+                site,
+                key,
+                raw,
+                head,
+                is_secure,
+            })));
+        };
         if Policy::may_shed(&rules, node.load.percent(), hit.body.len() as u64) {
             return None;
         }
         node.trends.note(&key);
-        let len = get.len;
         let request = config.log.access.as_ref().and_then(|_| {
-            Request::parse(unread[..len].to_vec().into(), config.limits.header_count).ok()
+            let request =
+                Request::parse(get.head.to_vec().into(), config.limits.header_count).ok()?;
+            Some(Box::new(request.over(is_secure)))
         });
         unread.advance(len);
-        Some(Express {
-            request: request.map(|request| Box::new(request.over(self.endpoints.is_secure))),
-            exchange,
-            hit,
-        })
+        Some(Express::Hit(ReadyHit { exchange, hit, request }))
     }
 }
 
-impl Express<'_> {
-    /// Returns whether the connection is still of use.
-    pub async fn send(&self, socket: &Socket) -> bool {
+impl ReadyHit<'_> {
+    pub async fn send(&self, socket: &Socket) -> Ending {
         let Self { exchange, hit, request } = self;
         let (body, patience) = (&hit.body, exchange.config.limits.stall_timeout);
         let head = encode_hit([&hit.fields, &exchange.node.hit_fields], hit.age, body.len());
@@ -67,10 +89,10 @@ impl Express<'_> {
         };
         exchange.log(
             request.as_deref(),
-            Sent { ending, status: http::StatusCode::OK, bytes },
+            Sent { ending, status: StatusCode::OK, bytes },
             Served::Hit,
             None,
         );
-        ending == Ending::KeepAlive
+        ending
     }
 }

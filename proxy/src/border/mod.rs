@@ -3,6 +3,7 @@
 mod express;
 mod miss;
 mod offer;
+mod pass;
 mod relay;
 pub mod streams;
 mod triage;
@@ -28,6 +29,7 @@ use crate::http::{Client, Ending, Endpoints, Incoming, Rejection, Request, Socke
 use crate::listen;
 use crate::node::Node;
 use crate::problem::warn_rarely;
+use express::Express;
 use offer::Offered;
 use triage::{Triage, triage};
 
@@ -75,8 +77,13 @@ async fn connection(
 ) -> Option<()> {
     let endpoints = Endpoints { client: from, service: stream.local_addr().ok()?, is_secure };
     let mut client = Client { socket: Socket::new(stream).ok()?, unread: bytes::BytesMut::new() };
-    let mut connection =
-        Connection { node: &node, endpoints, steerable: None, is_http2: false, expects_hit: true };
+    let mut connection = Connection {
+        node: &node,
+        endpoints,
+        steerable: None,
+        is_http2: false,
+        expects_express: true,
+    };
     if is_secure {
         let patience = node.config.load().limits.head_timeout;
         let handshake = Box::pin(timeout(
@@ -100,15 +107,22 @@ async fn connection(
             .await_request(select(idle.as_mut(), draining.as_mut()).map(drop))
             .await
             .then_some(())?;
-        let Some(hit) =
-            connection.expects_hit.then(|| connection.express(&mut client.unread)).flatten()
-        else {
+        let ending = match connection
+            .expects_express
+            .then(|| connection.express(&mut client.unread))
+            .flatten()
+        {
+            Some(Express::Hit(hit)) => hit.send(&client.socket).await,
             // Boxed, so that an idle connection does not carry the space for a request.
-            client = Box::pin(connection.serve(client)).await?;
-            continue;
+            Some(Express::Pass(pass)) => Box::pin(pass.run(&client)).await,
+            None => {
+                client = Box::pin(connection.serve(client)).await?;
+                continue;
+            }
         };
-        if !hit.send(&client.socket).await {
-            client.socket.reset_on_drop();
+        if ending != Ending::KeepAlive {
+            let patience = node.config.load().limits.stall_timeout;
+            Box::pin(client.finish(ending, patience)).await;
             return None;
         }
     }
@@ -131,8 +145,8 @@ struct Connection<'a> {
     endpoints: Endpoints,
     steerable: Option<bool>,
     is_http2: bool,
-    /// Its last request was one. After a miss, trying the short way first would mostly be wasted.
-    expects_hit: bool,
+    /// Its last request could have gone the short way. After any other, trying that would mostly be wasted.
+    expects_express: bool,
 }
 
 impl Connection<'_> {
@@ -165,7 +179,11 @@ impl Connection<'_> {
         let mut exchange = Exchange::new(node, peer);
         let triaged =
             triage(&mut exchange, self.endpoints, request.over(self.endpoints.is_secure)).await;
-        self.expects_hit = matches!(triaged, Triage::Hit(..));
+        self.expects_express = match &triaged {
+            Triage::Hit(..) => true,
+            Triage::Miss(query, _) => pass::is_open(node, &query.key),
+            Triage::Refused(..) | Triage::Relay(..) => false,
+        };
         match triaged {
             Triage::Refused(request, reply) => send(&exchange, place, &request, reply).await,
             Triage::Relay(request, site) => {

@@ -9,15 +9,13 @@ use http::{Method, StatusCode};
 use super::fetch::Trip;
 use super::fill::Fill;
 use super::flights::Landing;
-use super::now;
 use super::rules::{Selector, Timing, conditional, range};
 use super::spool::Refetch;
 use super::store::on_disk;
 use super::stored::{Content, Head, Stored};
+use super::{UNSHARED_FOR, now};
 use crate::http::{Body, CacheStatus, Request, Response};
 
-/// How long one response that cannot be shared keeps its URL's requests from waiting for each other.
-const UNSHARED_FOR: i64 = 120_000;
 /// What one request for a range is reckoned to cost at least, in bytes.
 const RANGE_COST: u64 = 256 << 10;
 

@@ -40,6 +40,8 @@ use stored::{Content, Slot, Stored};
 const SHORT_BODY: u64 = 256 << 10;
 /// How many URLs each of the cache's two notebooks remembers.
 const NOTES: usize = 65_536;
+/// How long one response that cannot be shared keeps its URL's requests from waiting for each other.
+const UNSHARED_FOR: Millis = 120_000;
 
 fn now() -> Millis {
     Timing::millis(SystemTime::now())
@@ -167,6 +169,20 @@ impl Cache {
         Some(Ready { fields: fields.clone(), age: freshness.age(now), body: body.clone() })
     }
 
+    /// Whether a plain GET may go past the cache: nothing is stored for it, and a recent response
+    /// could not be shared. In the second half of that note's life, a fetch must renew it.
+    pub fn may_pass(&self, key: &Key) -> bool {
+        let slot = Slot::first(key.id());
+        self.unshared.get(&key.id()).is_some_and(|until| until - now() > UNSHARED_FOR / 2)
+            && self.store.memory.get(slot).is_none()
+            && !self.store.disk.as_ref().is_some_and(|disk| disk.may_have(slot))
+    }
+
+    /// Makes the next request a fetch, which can store its response.
+    pub fn stop_passing(&self, key: &Key) {
+        let _ = self.unshared.replace(key.id(), now() + UNSHARED_FOR / 2, true);
+    }
+
     /// Whether the object is on its way here already.
     pub fn is_arriving(&self, query: &Query, miss: &Miss) -> bool {
         query.takes_copies() && self.flights.has(&query.route(&miss.variant))
@@ -175,6 +191,12 @@ impl Cache {
     fn departure(&self) -> Departure {
         Departure { time: now(), stamp: self.store.purges.stamp() }
     }
+}
+
+/// Whether the rules let a 200 with these fields be stored.
+#[cfg(any(test, fuzzing))]
+pub fn may_be_stored(headers: &HeaderMap) -> bool {
+    rules::may_store(http::StatusCode::OK, headers, &rules::Directives::of_response(headers), false)
 }
 
 /// What a fuzzer drives: every parser of fields and files that the cache has.

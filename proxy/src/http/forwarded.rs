@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use http::header::{self, HeaderMap, HeaderName};
 
-use super::{Request, fields};
+use super::fields;
 
 /// The lists to which each hop adds a member.
 static LISTS: [HeaderName; 3] =
@@ -85,17 +85,27 @@ pub fn is_rewritten(name: &HeaderName) -> bool {
     LISTS.contains(name)
 }
 
-/// Writes what earlier hops have said, and then this one, which the request reached from `peer`.
-pub fn write_hop(head: &mut Vec<u8>, request: &Request, peer: IpAddr, node: &str) {
-    let (version, scheme, address) =
-        (&request.protocol()["HTTP/".len()..], request.scheme(), spell(peer));
+/// How a request has reached a node.
+pub struct Hop<'a> {
+    pub peer: IpAddr,
+    pub protocol: &'a str,
+    pub scheme: &'a str,
+    pub node: &'a str,
+}
+
+/// Writes what earlier hops have said in `headers`, and then this one.
+pub fn write_hop(
+    head: &mut Vec<u8>,
+    headers: &HeaderMap,
+    Hop { peer, protocol, scheme, node }: Hop<'_>,
+) {
+    let (version, address) = (&protocol["HTTP/".len()..], spell(peer));
     let [open, close] = if peer.is_ipv6() { ["\"[", "]\""] } else { ["", ""] };
     let members: [&[&str]; 3] =
         [&["for=", open, &address, close, ";proto=", scheme], &[&address], &[version, " ", node]];
     // One line each: many origins read only the first.
     for (name, member) in LISTS.iter().zip(members) {
-        let earlier =
-            request.headers.get_all(name).iter().flat_map(|line| [line.as_bytes(), b", "]);
+        let earlier = headers.get_all(name).iter().flat_map(|line| [line.as_bytes(), b", "]);
         let parts = [name.as_ref(), &b": "[..]]
             .into_iter()
             .chain(earlier)
@@ -103,7 +113,7 @@ pub fn write_hop(head: &mut Vec<u8>, request: &Request, peer: IpAddr, node: &str
         parts.for_each(|part| head.extend_from_slice(part));
         head.extend_from_slice(b"\r\n");
     }
-    if !request.headers.contains_key(&PROTO) {
+    if !headers.contains_key(&PROTO) {
         fields::write(head, PROTO.as_str(), scheme.as_bytes());
     }
 }

@@ -30,5 +30,5 @@ pub use pipe::Pipe;
 pub use plain::PlainGet;
 pub use request::{Rejection, Request};
 pub use response::{CacheStatus, Encoded, Response, encode_hit};
-pub use send::{Ending, Interim, Sent, send, with_interim};
+pub use send::{Ending, Interim, Prepared, Sent, send, with_interim};
 pub use socket::Socket;

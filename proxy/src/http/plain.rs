@@ -11,8 +11,7 @@ const MAX_FIELDS: usize = 32;
 
 /// An HTTP/1.1 GET with no body, no condition, no range, no directive, no credential and no claim.
 pub struct PlainGet<'a> {
-    /// Of its head.
-    pub len: usize,
+    pub head: &'a [u8],
     /// As [`super::Request::authority`] would be, with or without TLS.
     pub authority: &'a str,
     pub host: &'a str,
@@ -37,12 +36,7 @@ impl<'a> PlainGet<'a> {
         };
         let (mut authority, mut has_cookies) = (None, false);
         for field in parsed.headers.iter() {
-            let mut name = [0; 32];
-            let name = name.get_mut(..field.name.len())?;
-            name.iter_mut()
-                .zip(field.name.bytes())
-                .for_each(|(slot, byte)| *slot = byte.to_ascii_lowercase());
-            match &*name {
+            match lower_case(field.name, &mut [0; 64])? {
                 b"host" if authority.is_none() => {
                     authority = Some(str::from_utf8(field.value).ok()?)
                 }
@@ -70,7 +64,7 @@ impl<'a> PlainGet<'a> {
             && target.len() < 8192
             && target.bytes().all(is_plain);
         Some(Self {
-            len,
+            head: &buffer[..len],
             authority,
             host: host(authority).filter(|_| is_accepted)?,
             target,
@@ -78,6 +72,26 @@ impl<'a> PlainGet<'a> {
             has_cookies,
         })
     }
+
+    /// Its fields but for `Host` and `Connection`, as lines.
+    pub fn write_fields(&self, lines: &mut Vec<u8>) {
+        let is_named = |line: &[u8], name: &[u8]| {
+            line.get(..name.len()).is_some_and(|start| start.eq_ignore_ascii_case(name))
+        };
+        for line in self.head.split(|byte| *byte == b'\n').skip(1).map(<[u8]>::trim_ascii_end) {
+            if !line.is_empty() && !is_named(line, b"host:") && !is_named(line, b"connection:") {
+                lines.extend_from_slice(line);
+                lines.extend_from_slice(b"\r\n");
+            }
+        }
+    }
+}
+
+/// `None` if the name does not fit in `room`.
+pub(super) fn lower_case<'a>(name: &str, room: &'a mut [u8; 64]) -> Option<&'a [u8]> {
+    let room = room.get_mut(..name.len())?;
+    room.iter_mut().zip(name.bytes()).for_each(|(slot, byte)| *slot = byte.to_ascii_lowercase());
+    Some(room)
 }
 
 /// `None` unless the authority needs no normalising.

@@ -4,7 +4,9 @@ use bytes::BytesMut;
 
 use super::chunked::{Decoded, Decoder};
 use super::request::HeadReader;
-use super::{PlainGet, Request, forwarded};
+use super::upstream::head;
+use super::upstream::personal::Personal;
+use super::{Encoded, PlainGet, Request, fields, forwarded};
 use crate::config::{Limits, PathPatterns};
 
 /// A connection's whole requests with their bodies, and whether what follows them was refused.
@@ -47,8 +49,9 @@ pub fn check(wire: &[u8], sizes: &[usize]) -> Parsed {
     let whole = parse(wire, &[usize::MAX]);
     assert_eq!(parse(wire, sizes), whole);
     check_plain(wire);
+    check_personal(wire);
     let mut response = BytesMut::from(wire);
-    while let Ok(Some(_)) = super::upstream::head::take(&mut response, false) {}
+    while let Ok(Some(_)) = head::take(&mut response, false) {}
     for (request, body) in &whole.0 {
         let again = request.with_headers(|_| ());
         let reparsed = Request::parse(again.raw, 100).map(|again| (again.authority, again.target));
@@ -66,7 +69,7 @@ fn check_plain(wire: &[u8]) -> bool {
     let taken = HeadReader::default().take(&mut wire.into(), &Limits::default());
     let request = taken.ok().flatten().expect("a plain GET is a valid request").over(true);
     assert_eq!(
-        (get.len, get.authority, get.host, get.target, get.path),
+        (get.head.len(), get.authority, get.host, get.target, get.path),
         (
             request.raw.len(),
             &*request.authority,
@@ -80,6 +83,38 @@ fn check_plain(wire: &[u8]) -> bool {
             && !request.has_body()
             && get.has_cookies == request.headers.contains_key("cookie")
     );
+    let mut head = b"GET / HTTP/1.1\r\n".to_vec();
+    fields::write(&mut head, "host", get.authority.as_bytes());
+    get.write_fields(&mut head);
+    head.extend(b"\r\n");
+    assert_eq!(Request::parse(head.into(), 100).map(|again| again.headers), Ok(request.headers));
+    true
+}
+
+/// Whether `wire` starts with a personal response. Panics if the full parser would read that any other way.
+fn check_personal(wire: &[u8]) -> bool {
+    let Some(personal) = Personal::parse(wire, &Encoded::of(&Default::default())) else {
+        return false;
+    };
+    let read = |bytes: &[u8]| {
+        let mut buffer = BytesMut::from(bytes);
+        let head = head::take(&mut buffer, false).ok().flatten().expect("it is a valid response");
+        let mut headers = head.response.headers().clone();
+        headers.remove("content-length");
+        assert!(
+            head.keeps_alive
+                && head.framing == Some(personal.framing)
+                && head.response.status() == 200
+        );
+        (headers, bytes.len() - buffer.len())
+    };
+    let (headers, len) = read(wire);
+    assert!(
+        len == personal.len
+            && headers.contains_key("date")
+            && !crate::cache::may_be_stored(&headers)
+    );
+    assert_eq!(read(&personal.head), (headers, personal.head.len()));
     true
 }
 
@@ -194,6 +229,21 @@ mod tests {
             Ok(())
         };
         runner(3).run(&head, check).unwrap();
+        assert!(taken.get() > 50, "{taken:?}");
+    }
+
+    #[test]
+    fn personal_response_means_what_the_full_parser_finds() {
+        let head = "HTTP/1\\.(0|1|1|1) (200|200|204) OK\r\n(Date: a\r\n|Date: a\n|)\
+((Content-Length: (5|05|\\+5|5, 5)|Transfer-Encoding: (Chunked|gzip, chunked))\r\n){1,2}\
+((Cache-Control: (no-store|Private|max-age=5, no-store|a=\"b, private, c\"|Must-Understand=1|public)|Set-Cookie: a)\r\n){1,2}\
+((Connection: (close|Keep-Alive|date)|Keep-Alive: 5|Upgrade: a|CDN-Cache-Control: max-age=5|X: 1|X:| x)\r\n)?\r\nbody";
+        let taken = std::cell::Cell::new(0);
+        let check = |head: String| {
+            taken.set(taken.get() + usize::from(check_personal(head.as_bytes())));
+            Ok(())
+        };
+        runner(4).run(&head, check).unwrap();
         assert!(taken.get() > 50, "{taken:?}");
     }
 

@@ -6,6 +6,7 @@ use std::time::SystemTime;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::{Method, StatusCode, Version};
 
+use super::request::Framing;
 use super::{Body, Request, fields};
 
 static CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
@@ -92,6 +93,12 @@ impl Delimiter {
     }
 }
 
+impl From<Framing> for Delimiter {
+    fn from(framing: Framing) -> Self {
+        framing.len().map_or(Self::Chunked, Self::Length)
+    }
+}
+
 /// Fields as HTTP/1.1 has them on the wire.
 #[derive(Clone)]
 pub struct Encoded(Arc<[u8]>);
@@ -104,6 +111,12 @@ impl Encoded {
             name != header::AGE && name != header::CONTENT_LENGTH
         });
         Self(lines.into())
+    }
+}
+
+impl AsRef<[u8]> for Encoded {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
     }
 }
 
@@ -120,8 +133,7 @@ pub fn encode_hit([Encoded(stored), Encoded(own)]: [&Encoded; 2], age: i64, len:
         .into_iter()
         .for_each(|part| head.extend_from_slice(part));
     fields::write(&mut head, "age", itoa::Buffer::new().format(age).as_bytes());
-    fields::write(&mut head, "content-length", itoa::Buffer::new().format(len).as_bytes());
-    head.extend_from_slice(b"\r\n");
+    end_head(&mut head, Delimiter::Length(len as u64));
     head
 }
 
@@ -143,13 +155,17 @@ pub fn encode_head(response: &Response, delimiter: Delimiter, connection: Option
     if let Some(connection) = connection {
         fields::write(&mut head, "connection", connection.as_bytes());
     }
+    end_head(&mut head, delimiter);
+    head
+}
+
+pub(super) fn end_head(head: &mut Vec<u8>, delimiter: Delimiter) {
     match delimiter {
         Delimiter::Length(len) => {
-            fields::write(&mut head, "content-length", itoa::Buffer::new().format(len).as_bytes())
+            fields::write(head, "content-length", itoa::Buffer::new().format(len).as_bytes())
         }
-        Delimiter::Chunked => fields::write(&mut head, "transfer-encoding", b"chunked"),
+        Delimiter::Chunked => fields::write(head, "transfer-encoding", b"chunked"),
         Delimiter::NoBody | Delimiter::Close => {}
     }
     head.extend_from_slice(b"\r\n");
-    head
 }

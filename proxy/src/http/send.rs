@@ -50,18 +50,43 @@ pub async fn send(
         Some(_) => None,
     };
     let head = encode_head(&response, delimiter, connection);
-    let mut writer =
-        Writer { socket, head: &head, delimiter, patience: limits.stall_timeout, sent: 0 };
-    let ending = match writer.write(response.into_body()).await {
-        Ok(()) if kept.is_some() => Ending::KeepAlive,
-        Ok(()) => Ending::Close,
-        // The missing bytes, or the missing last chunk, show the cut.
-        Err(error) if error.kind() == ErrorKind::UnexpectedEof && delimiter != Delimiter::Close => {
+    let sent =
+        Prepared { head, status, delimiter, body: response.into_body() }.send(socket, limits).await;
+    Sent {
+        ending: if kept.is_none() && sent.ending == Ending::KeepAlive {
             Ending::Close
-        }
-        Err(_) => Ending::Reset,
-    };
-    Sent { ending, status, bytes: writer.sent }
+        } else {
+            sent.ending
+        },
+        ..sent
+    }
+}
+
+/// A response whose head is as on the wire.
+pub struct Prepared {
+    pub(super) head: Vec<u8>,
+    pub(super) status: StatusCode,
+    pub(super) delimiter: Delimiter,
+    pub(super) body: Body,
+}
+
+impl Prepared {
+    pub async fn send(self, socket: &Socket, limits: &Limits) -> Sent {
+        let Self { head, status, delimiter, body } = self;
+        let mut writer =
+            Writer { socket, head: &head, delimiter, patience: limits.stall_timeout, sent: 0 };
+        let ending = match writer.write(body).await {
+            Ok(()) => Ending::KeepAlive,
+            // The missing bytes, or the missing last chunk, show the cut.
+            Err(error)
+                if error.kind() == ErrorKind::UnexpectedEof && delimiter != Delimiter::Close =>
+            {
+                Ending::Close
+            }
+            Err(_) => Ending::Reset,
+        };
+        Sent { ending, status, bytes: writer.sent }
+    }
 }
 
 /// Runs `work`, and meanwhile sends the client the interim responses that it gives.

@@ -17,9 +17,10 @@ use parking_lot::Mutex;
 
 use crate::config::{Balance, OriginUrl, Site};
 use crate::http::upstream::{Failure, Link, Outgoing};
-use crate::http::{Body, Interim, Rejection, Request, Response};
+use crate::http::{Body, Encoded, Interim, Prepared, Rejection, Request, Response};
 
 use pool::Server;
+pub use request::encode_plain;
 
 /// The most times that one request is sent.
 const MAX_SENDS: usize = 2;
@@ -58,11 +59,19 @@ pub struct Call<'a> {
     pub interim: Option<Interim>,
     /// Another proxy to send it to, in place of the site's servers.
     pub proxy: Option<&'a OriginUrl>,
+    pub begun: Option<Begun>,
+}
+
+/// How far [`Origins::pass`] has come with a request.
+pub struct Begun {
+    servers: Vec<Arc<Server>>,
+    /// The first server has had the request on it.
+    asked: Option<Link>,
 }
 
 impl<'a> Call<'a> {
     pub fn new(site: &'a Site, request: &'a Request, peer: IpAddr) -> Self {
-        Self { site, request, peer, body: Body::EMPTY, interim: None, proxy: None }
+        Self { site, request, peer, body: Body::EMPTY, interim: None, proxy: None, begun: None }
     }
 }
 
@@ -110,17 +119,41 @@ impl Origins {
         up
     }
 
+    /// Sends the `head` of a plain GET on an idle link, and adds the fields `own` to an answer that
+    /// cannot be stored. In any other case, [`Self::send`] must go on from there.
+    pub async fn pass(&self, site: &Site, head: &[u8], own: &Encoded) -> Result<Prepared, Begun> {
+        let (servers, patience) = (self.in_order(site), site.read_timeout);
+        let asked = match servers.first().and_then(|server| server.take_idle()) {
+            Some(link) => link.ask(head, patience).await,
+            None => None,
+        };
+        let Some(link) = asked else { return Err(Begun { servers, asked }) };
+        let server = servers[0].clone();
+        match link.personal_answer(own, patience, move |link| server.keep(link)) {
+            Ok(answer) => {
+                self.calls.fetch_add(1, Ordering::Relaxed);
+                servers[0].note_request(true);
+                Ok(answer)
+            }
+            Err(link) => Err(Begun { servers, asked: Some(link) }),
+        }
+    }
+
     /// Any request goes on to the next server while none has seen it. Once one may have, it is sent
     /// again only if it is idempotent and has no body (RFC 9110, 9.2.2).
     pub async fn send(&self, mut call: Call<'_>) -> Result<Response, OriginError> {
         let is_repeatable = call.request.method.is_idempotent() && !call.request.has_body();
         let (mut sends, mut error) = (0, OriginError::Unreachable);
         self.calls.fetch_add(call.proxy.is_none().into(), Ordering::Relaxed);
-        for server in
-            call.proxy.map_or_else(|| self.in_order(call.site), |proxy| vec![self.server(proxy)])
-        {
+        let Begun { servers, mut asked } = call.begun.take().unwrap_or_else(|| Begun {
+            servers: call
+                .proxy
+                .map_or_else(|| self.in_order(call.site), |proxy| vec![self.server(proxy)]),
+            asked: None,
+        });
+        for server in servers {
             // An idle connection may have been closed just now. That says nothing of the server.
-            let idle = server.take_idle();
+            let idle = asked.take().or_else(|| server.take_idle());
             for connection in idle.map(Some).into_iter().chain([None]) {
                 let is_fresh = connection.is_none();
                 let failure = match self.try_on(&server, connection, &mut call).await {

@@ -1,9 +1,10 @@
 //! The head of a request as an origin gets it.
 
-use http::header;
+use http::{HeaderMap, header};
 
 use super::Call;
-use crate::http::{fields, forwarded};
+use crate::http::forwarded::{self, Hop};
+use crate::http::{PlainGet, fields};
 
 /// `server` is the host for a request that names none.
 pub fn encode(call: &Call<'_>, server: &str, node: &str) -> Vec<u8> {
@@ -28,7 +29,8 @@ pub fn encode(call: &Call<'_>, server: &str, node: &str) -> Vec<u8> {
             fields::write(&mut head, name.as_str(), value.as_bytes());
         }
     }
-    forwarded::write_hop(&mut head, request, call.peer, node);
+    let hop = Hop { peer: call.peer, protocol: request.protocol(), scheme: request.scheme(), node };
+    forwarded::write_hop(&mut head, &request.headers, hop);
     match call.body.len() {
         None => fields::write(&mut head, "transfer-encoding", b"chunked"),
         Some(0) if !request.headers.contains_key(header::CONTENT_LENGTH) => {}
@@ -38,6 +40,19 @@ pub fn encode(call: &Call<'_>, server: &str, node: &str) -> Vec<u8> {
         fields::write(&mut head, "upgrade", protocols.as_bytes());
         fields::write(&mut head, "connection", b"upgrade");
     }
+    head.extend_from_slice(b"\r\n");
+    head
+}
+
+/// What [`encode`] gives for a plain GET, but for the spelling of its fields.
+pub fn encode_plain(get: &PlainGet<'_>, hop: Hop<'_>) -> Vec<u8> {
+    let mut head = Vec::with_capacity(get.head.len() + 256);
+    ["GET ", get.target, " HTTP/1.1\r\n"]
+        .iter()
+        .for_each(|part| head.extend_from_slice(part.as_bytes()));
+    fields::write(&mut head, "host", get.authority.as_bytes());
+    get.write_fields(&mut head);
+    forwarded::write_hop(&mut head, &HeaderMap::new(), hop);
     head.extend_from_slice(b"\r\n");
     head
 }

@@ -14,6 +14,7 @@ use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::task::coop::unconstrained;
+use tokio::time::Instant;
 use tokio_util::either::Either;
 
 type Stream = Either<TcpStream, Box<TlsStream<TcpStream>>>;
@@ -26,11 +27,13 @@ pub struct Wire(Arc<Mutex<Stream>>);
 pub struct Link {
     pub(in crate::http) wire: Wire,
     pub(in crate::http) unread: BytesMut,
+    /// When the answer is due to a request that [`Self::ask`] has sent.
+    pub(super) due: Option<Instant>,
 }
 
 impl Link {
     pub fn new(stream: Stream) -> Self {
-        Self { wire: Wire(Arc::new(stream.into())), unread: BytesMut::new() }
+        Self { wire: Wire(Arc::new(stream.into())), unread: BytesMut::new(), due: None }
     }
 
     /// Whether the server has neither closed it nor said anything since its last response.

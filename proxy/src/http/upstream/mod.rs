@@ -4,6 +4,7 @@
 mod download;
 pub mod head;
 mod link;
+pub(super) mod personal;
 
 use std::future::poll_fn;
 use std::io::{self, ErrorKind};
@@ -15,15 +16,16 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, OptionFuture, Shared, poll_immediate};
 use http::StatusCode;
 use tokio::io::AsyncWriteExt;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
 pub use download::Download;
 pub use link::Link;
 
-use super::{Body, Interim, Response};
+use super::{Body, Encoded, Interim, Prepared, Response};
 use head::Head;
 use link::Wire;
+use personal::Personal;
 
 /// Most responses fit in the first read.
 const FIRST_READ: usize = 32 << 10;
@@ -60,15 +62,49 @@ pub enum Failure {
 }
 
 impl Link {
-    /// Makes one request. `keep` gets the link back once it is fit for another. A 101 has the link
-    /// among its extensions.
+    /// Sends a request that has no body, and waits for the first bytes of its answer. Whatever has
+    /// gone wrong after the sending, [`Self::exchange`] finds.
+    pub async fn ask(mut self, head: &[u8], patience: Duration) -> Option<Self> {
+        self.send_head(head, patience).await.ok()?;
+        let due = *self.due.insert(Instant::now() + patience);
+        let _ = timeout_at(due, poll_fn(|cx| self.poll_fill(cx, FIRST_READ))).await;
+        Some(self)
+    }
+
+    /// The answer to [`Self::ask`] with the fields `own` added, if it is [`Personal`].
+    pub fn personal_answer(
+        mut self,
+        own: &Encoded,
+        patience: Duration,
+        keep: impl FnOnce(Self) + Send + 'static,
+    ) -> Result<Prepared, Self> {
+        let Some(Personal { len, framing, head }) = Personal::parse(&self.unread, own) else {
+            return Err(self);
+        };
+        self.unread.advance(len);
+        self.due = None;
+        let body = Download::body(self, Some(framing), patience, |link| link.retire(keep));
+        Ok(Prepared { head, status: StatusCode::OK, delimiter: framing.into(), body })
+    }
+
+    /// Gives the link to `keep`, unless the server has said more than it was asked.
+    fn retire(mut self, keep: impl FnOnce(Self)) {
+        if self.unread.is_empty() {
+            self.rest();
+            keep(self);
+        }
+    }
+
+    /// Makes one request, or finishes the one that [`Self::ask`] has begun. `keep` gets the link back
+    /// once it is fit for another. A 101 has the link among its extensions.
     pub async fn exchange(
         mut self,
         request: Outgoing<'_>,
         keep: impl FnOnce(Self) + Send + 'static,
     ) -> Result<Response, Failure> {
         let Outgoing { head, body, is_head, interim, patience } = request;
-        if self.send_head(head, patience).await.is_err() {
+        let due = self.due.take();
+        if due.is_none() && self.send_head(head, patience).await.is_err() {
             return Err(Failure::Unsent(body));
         }
         let upload =
@@ -76,7 +112,7 @@ impl Link {
         // An upload takes as long as it takes. The wait for the answer starts when it has gone.
         let overdue = async {
             if OptionFuture::from(upload.clone()).await != Some(Uploaded::CutByClient) {
-                sleep(patience).await;
+                sleep_until(due.unwrap_or_else(|| Instant::now() + patience)).await;
             }
         };
         let head = tokio::select! {
@@ -95,10 +131,9 @@ impl Link {
             response.extensions_mut().insert(self);
             return Ok(response);
         }
-        let keep = move |mut link: Self| {
-            if keeps_alive && link.unread.is_empty() {
-                link.rest();
-                keep(link);
+        let keep = move |link: Self| {
+            if keeps_alive {
+                link.retire(keep);
             }
         };
         let release = move |link: Self| match upload
