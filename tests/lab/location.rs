@@ -1,6 +1,6 @@
 //! Finding copies by ICP and by a directory, and working with a real Squid.
 
-use std::net::UdpSocket;
+use std::net::{TcpStream, UdpSocket};
 use std::process::Command;
 use std::time::Duration;
 
@@ -95,14 +95,19 @@ fn lab_with_squid(keys: &str, directives: &str) -> TestLab {
     let line = "mount -t tmpfs shm /dev/shm && exec $0 -N -d1 -f $PWD/squid.conf";
     squid.args(["-c", line]).arg(installed("squid", "squid").unwrap()).current_dir(lab.folder());
     lab.start("squid", "south", &mut squid).unwrap();
-    wait_until("Squid is ready", || lab.log("squid").contains("Accepting ICP"));
+    // It logs that before its HTTP port listens.
+    wait_until("Squid is ready", || {
+        lab.log("squid").contains("Accepting ICP") && connect_to_squid(&lab).is_ok()
+    });
     lab
 }
 
+fn connect_to_squid(lab: &TestLab) -> std::io::Result<TcpStream> {
+    lab.namespace("south").unwrap().run(|| TcpStream::connect("10.0.4.2:3128")).unwrap()
+}
+
 fn through_squid(lab: &TestLab, path: &str) {
-    let stream =
-        lab.namespace("south").unwrap().run(|| std::net::TcpStream::connect("10.0.4.2:3128"));
-    Connection::new(stream.unwrap().unwrap())
+    Connection::new(connect_to_squid(lab).unwrap())
         .get(&format!("http://lab.example{path}"))
         .intact(path);
 }
