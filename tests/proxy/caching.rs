@@ -216,8 +216,14 @@ fn site_overrides_apply() {
 /// An unknown field sends a request the long way.
 #[test]
 fn plain_hit_is_the_same_by_the_short_way_and_obeys_new_rules() {
+    // A long body is sent from its file.
+    [4, 3_000_000].into_iter().for_each(compare_ways);
+}
+
+fn compare_ways(len: usize) {
+    let body: String = ('a'..='w').cycle().take(len).collect();
     let fields = "Cache-Control: max-age=600\nAge: 100\nVia: 1.1 inner\nCache-Status: inner; hit\nX-A: 1\nX-A: 2";
-    let origin = Mock::answering(move |_| response(200, fields, "body"));
+    let origin = Mock::answering(move |_| response(200, fields, &body));
     let node = Node::before(
         &origin,
         &format!("{}[log]\naccess = 'access.log'", crate::support::node::ADMIN),
@@ -235,7 +241,7 @@ fn plain_hit_is_the_same_by_the_short_way_and_obeys_new_rules() {
     let logged = || {
         std::fs::read_to_string(node.file("access.log"))
             .unwrap()
-            .matches("\"GET /a HTTP/1.1\" 200 4")
+            .matches(&format!("\"GET /a HTTP/1.1\" 200 {len} "))
             .count()
     };
     crate::support::wait_until("all are logged", || logged() == 3);

@@ -1,6 +1,5 @@
-//! The short way for the commonest requests: a plain GET of a fresh object whose body is in memory,
-//! or of one that cannot be stored. It sends what `triage` would, and leaves to that whatever needs
-//! a decision.
+//! The short way for the commonest requests: a plain GET of a fresh object in the memory tier, or of
+//! one that cannot be stored. It sends what `triage` would, and leaves to that whatever needs a decision.
 
 use bytes::{Buf, BytesMut};
 use http::StatusCode;
@@ -11,7 +10,7 @@ use super::pass::{self, Pass};
 use crate::cache::{Key, Ready};
 use crate::exchange::Exchange;
 use crate::http::forwarded::Hop;
-use crate::http::{Ending, PlainGet, Request, Sent, Socket, encode_hit};
+use crate::http::{Ending, Piece, PlainGet, Request, Sent, Socket, encode_hit};
 use crate::metrics::Served;
 use crate::origin::encode_plain;
 
@@ -63,7 +62,7 @@ impl<'a> Connection<'a> {
                 is_secure,
             })));
         };
-        if Policy::may_shed(&rules, node.load.percent(), hit.body.len() as u64) {
+        if Policy::may_shed(&rules, node.load.percent(), hit.body.len()) {
             return None;
         }
         node.trends.note(&key);
@@ -83,10 +82,20 @@ impl ReadyHit<'_> {
         let (body, patience) = (&hit.body, exchange.config.limits.stall_timeout);
         let head = encode_hit([&hit.fields, &exchange.node.hit_fields], hit.age, body.len());
         exchange.count(Served::Hit, None);
-        let (ending, bytes) = match socket.write([&head, body], patience).await {
-            Ok(()) => (Ending::KeepAlive, body.len() as u64),
-            Err(_) => (Ending::Reset, 0),
+        let mut bytes = 0;
+        let written = match body {
+            Piece::Bytes(data) => {
+                socket.write([&head, data], patience).await.map(|()| bytes = body.len())
+            }
+            Piece::File(file, range) => {
+                let send = async {
+                    socket.write_start([&head], patience).await?;
+                    socket.send_file(file, range.clone(), patience, &mut bytes).await
+                };
+                Box::pin(send).await
+            }
         };
+        let ending = if written.is_ok() { Ending::KeepAlive } else { Ending::Reset };
         exchange.log(
             request.as_deref(),
             Sent { ending, status: StatusCode::OK, bytes },

@@ -18,7 +18,6 @@ mod stored;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::HeaderMap;
 use offramp_policy::ObjectId;
@@ -28,7 +27,7 @@ pub use query::{Key, Query};
 pub use rules::conditional;
 pub use store::{Store, Usage};
 
-use crate::http::{CacheStatus, Encoded, Request, Response};
+use crate::http::{CacheStatus, Encoded, Piece, Request, Response};
 use crate::origin::OriginError;
 use flights::Flights;
 use purge::Stamp;
@@ -79,11 +78,11 @@ impl Hit {
     }
 }
 
-/// A fresh response with its body in memory, as a plain GET gets it.
+/// A fresh response whose body is in memory or in an open file, as a plain GET gets it.
 pub struct Ready {
     pub fields: Encoded,
     pub age: i64,
-    pub body: Bytes,
+    pub body: Piece,
 }
 
 /// What a lookup found out that the fetch needs.
@@ -157,16 +156,19 @@ impl Cache {
     pub fn ready(&self, key: &Key) -> Option<Ready> {
         let (slot, now) = (Slot::first(key.id()), now());
         let stored = self.store.memory.get(slot).filter(|stored| stored.head.key == *key)?;
-        let (Content::Bytes(body), Some(fields), freshness) =
-            (&stored.content, stored.encoded(), &stored.head.freshness)
-        else {
-            return None;
-        };
+        let (fields, freshness) = (stored.encoded()?, &stored.head.freshness);
         if freshness.left(now) <= 0 || self.store.purges.has_killed(&stored) {
             return None;
         }
+        let body = match &stored.content {
+            Content::Bytes(bytes) => Piece::Bytes(bytes.clone()),
+            Content::File(stored) if stored.is_untouched() => {
+                Piece::File(stored.file.clone(), 0..stored.len)
+            }
+            Content::File(_) | Content::Spool(_) => return None,
+        };
         self.store.disk.iter().for_each(|disk| disk.touch(slot));
-        Some(Ready { fields: fields.clone(), age: freshness.age(now), body: body.clone() })
+        Some(Ready { fields: fields.clone(), age: freshness.age(now), body })
     }
 
     /// Whether a plain GET may go past the cache: nothing is stored for it, and a recent response

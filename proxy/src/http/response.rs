@@ -127,13 +127,13 @@ fn write_fields(head: &mut Vec<u8>, headers: &HeaderMap, is_wanted: impl Fn(&Hea
 }
 
 /// The head of a 200 that has these fields, among them a `Date`.
-pub fn encode_hit([Encoded(stored), Encoded(own)]: [&Encoded; 2], age: i64, len: usize) -> Vec<u8> {
+pub fn encode_hit([Encoded(stored), Encoded(own)]: [&Encoded; 2], age: i64, len: u64) -> Vec<u8> {
     let mut head = Vec::with_capacity(stored.len() + own.len() + 96);
     [&b"HTTP/1.1 200 OK\r\n"[..], stored, own]
         .into_iter()
         .for_each(|part| head.extend_from_slice(part));
     fields::write(&mut head, "age", itoa::Buffer::new().format(age).as_bytes());
-    end_head(&mut head, Delimiter::Length(len as u64));
+    end_head(&mut head, Delimiter::Length(len));
     head
 }
 

@@ -298,15 +298,22 @@ impl Socket {
         sent: &mut u64,
     ) -> io::Result<()> {
         const STEP: u64 = 1 << 20;
+        /// How long pages that were found in the page cache are taken to stay there.
+        const TRUST: Duration = Duration::from_millis(100);
         while !range.is_empty() && self.tls.is_some() {
             let bytes =
                 file.read(range.start..range.end.min(range.start + 2 * TLS_STEP as u64)).await?;
             self.write([&bytes], patience).await?;
             (range.start, *sent) = (range.start + bytes.len() as u64, *sent + bytes.len() as u64);
         }
+        let (mut step, mut found) = (0..0, Instant::now());
         while !range.is_empty() {
-            let step = range.start..range.end.min(range.start + STEP);
-            file.bring_in(step.clone()).await?;
+            step.start = range.start;
+            if step.is_empty() || found.elapsed() > TRUST {
+                step.end = range.end.min(range.start + STEP);
+                file.bring_in(step.clone()).await?;
+                found = Instant::now();
+            }
             let (mut offset, len) = (step.start as libc::off_t, (step.end - step.start) as usize);
             let send = || Ok(sendfile(&self.stream, &***file, Some(&mut offset), len)?);
             let written = self.when_writable(send, patience).await? as u64;
