@@ -29,6 +29,9 @@ impl FromIterator<f64> for Figure {
 /// The spread is half of the range.
 impl fmt::Display for Figure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.median() == 0.0 {
+            return f.write_str("0");
+        }
         let spread = (self.0[self.0.len() - 1] - self.0[0]) / 2.0 / self.median();
         write!(f, "{} ±{:.0}%", short(self.median()), spread * 100.0)
     }

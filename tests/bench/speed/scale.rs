@@ -76,10 +76,11 @@ pub fn nodes() {
 }
 
 pub fn objects() {
-    let heads = "objects on its peers | control bytes for each new one | memory, MB | more for each, bytes | control bytes/s at rest";
+    let heads = "objects on its peers | control bytes for each new one | memory, MB | more for each new one, bytes | control bytes/s at rest";
     heading("32 nodes, at one border", heads);
     let lab = array(32);
-    let (idle, empty, mut stored) = (quiet_rate(&lab), resident(&lab), 0);
+    // Memory can fall for a while after the start, so its growth counts from row to row.
+    let (idle, mut stored, mut last_memory) = (quiet_rate(&lab), 0, None);
     for objects in [30_000, 120_000, 480_000] {
         let (started, before) = (Instant::now(), control_bytes(&lab));
         std::thread::scope(|scope| {
@@ -111,7 +112,9 @@ pub fn objects() {
             "| {objects} | {} | {} | {} | {} |",
             short(each),
             short(memory / 1e6),
-            short((memory - empty) / objects as f64),
+            last_memory
+                .replace(memory)
+                .map_or("-".into(), |last| short((memory - last) / (objects - stored) as f64)),
             short(rate)
         );
         stored = objects;
