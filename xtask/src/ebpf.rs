@@ -77,7 +77,8 @@ fn linker() -> Result<PathBuf> {
     if !linker.is_file() {
         run(cargo_in(root())
             .args(["install", "bpf-linker", "--locked", "--version", LINKER_VERSION])
-            .args(["--no-default-features", "--features", "llvm-22", "--root"])
+            // LLVM does the work, so optimising the linker would only double its build time.
+            .args(["--debug", "--no-default-features", "--features", "llvm-22", "--root"])
             .arg(&folder)
             .env("LLVM_PREFIX", output(Command::new("llvm-config-22").arg("--prefix"))?))?;
     }
