@@ -198,7 +198,7 @@ pub fn rate() {
                     server: format!("http://{}", way.address),
                     path: &path,
                     objects: 1,
-                    keeps_alive: false,
+                    field: Some("Connection: close"),
                     cores: "0,1",
                 },
             );

@@ -14,6 +14,7 @@ struct Case {
     path: String,
     objects: usize,
     is_secure: bool,
+    field: Option<&'static str>,
     load_cores: &'static str,
 }
 
@@ -24,8 +25,19 @@ impl Case {
             path: format!("/{kind}/{size}/a"),
             objects: 1,
             is_secure: false,
+            field: None,
             load_cores: "1",
         }
+    }
+
+    /// Each size, and then the small ones with a field that Offramp's short way does not take.
+    fn both_ways(kind: &str) -> Vec<Self> {
+        let long = SIZES[..2].iter().map(|size| Self {
+            label: format!("{size}, long way"),
+            field: Some("X-Request-Id: 1"),
+            ..Self::of(kind, size)
+        });
+        SIZES.map(|size| Self::of(kind, size)).into_iter().chain(long).collect()
     }
 
     fn paths(&self) -> Vec<String> {
@@ -54,7 +66,7 @@ impl Case {
                 server: url,
                 path: &self.path,
                 objects: self.objects,
-                keeps_alive: true,
+                field: self.field,
                 cores: self.load_cores,
             };
             let (asked, before) = (stage.origin_requests(), meter::cpu(server.pid));
@@ -119,11 +131,7 @@ fn draw(name: &str, title: &str, rows: &[(String, Vec<f64>)]) {
 
 pub fn hits() {
     heading("Hits: CPU us for each request", HEADS);
-    draw(
-        "hits",
-        "Cache hits",
-        &compare(&SIZES.map(|size| Case::of("objects", size)), &KINDS, Setup::LOOPBACK),
-    );
+    draw("hits", "Cache hits", &compare(&Case::both_ways("objects"), &KINDS, Setup::LOOPBACK));
 }
 
 pub fn sets() {
@@ -154,11 +162,7 @@ pub fn tls() {
 
 pub fn relay() {
     heading("Relayed misses: CPU us for each request", HEADS);
-    draw(
-        "relay",
-        "Relayed misses",
-        &compare(&SIZES.map(|size| Case::of("dynamic", size)), &KINDS, Setup::LOOPBACK),
-    );
+    draw("relay", "Relayed misses", &compare(&Case::both_ways("dynamic"), &KINDS, Setup::LOOPBACK));
 }
 
 pub fn workers() {

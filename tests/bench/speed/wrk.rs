@@ -41,7 +41,8 @@ pub struct Load<'a> {
     /// With more than one object, each has its number after this.
     pub path: &'a str,
     pub objects: usize,
-    pub keeps_alive: bool,
+    /// One more header line for each request.
+    pub field: Option<&'a str>,
     /// For taskset.
     pub cores: &'a str,
 }
@@ -59,9 +60,9 @@ impl Load<'_> {
         // wrk builds its one request once, unless the script defines `request` from the start.
         let dynamic = if *objects > 1 { "function request() end" } else { "" };
         std::fs::write(lab.folder().join("wrk.lua"), [SCRIPT, dynamic].concat()).unwrap();
-        let close = if self.keeps_alive { "" } else { "-H 'Connection: close'" };
+        let field = self.field.map(|field| format!("-H '{field}'")).unwrap_or_default();
         let flags =
-            format!("-t1 -c{CONNECTIONS} -d{SECONDS} -s wrk.lua -H 'Host: lab.example' {close}");
+            format!("-t1 -c{CONNECTIONS} -d{SECONDS} -s wrk.lua -H 'Host: lab.example' {field}");
         let said = lab.shell(
             host,
             &format!("taskset -c {cores} wrk {flags} {server}{path} -- {objects} {seed}"),
