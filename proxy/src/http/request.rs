@@ -232,7 +232,8 @@ fn resolve(
         return Err(BAD_TARGET);
     }
     let target = match uri.path_and_query() {
-        Some(target) if is_origin_form || target.as_str().starts_with('/') => target.clone(),
+        // An empty path reads as `/`, but is neither equal to it nor written as it before a query.
+        Some(target) if is_origin_form || target.path() != "/" => target.clone(),
         _ => {
             let query = uri.query().map(|query| format!("?{query}")).unwrap_or_default();
             format!("/{query}").parse().map_err(|_| BAD_TARGET)?
@@ -322,14 +323,16 @@ mod tests {
             ("\r\nGET / HTTP/1.1\r\nHost: [::1]:8080\r\n\r\n", "[::1]:8080", "[::1]", "/"),
             ("GET http://real/x HTTP/1.1\r\nHost: other\r\n\r\n", "real", "real", "/x"),
             ("GET http://real?q HTTP/1.1\r\nHost: real\r\n\r\n", "real", "real", "/?q"),
+            ("GET http://real#x HTTP/1.1\r\nHost: real\r\n\r\n", "real", "real", "/"),
+            ("GET http://real/?q#x HTTP/1.1\r\nHost: real\r\n\r\n", "real", "real", "/?q"),
             ("OPTIONS * HTTP/1.1\r\nHost: a.\r\n\r\n", "a.", "a", "*"),
             ("GET / HTTP/1.0\n\n", "", "", "/"),
         ];
         for (head, authority, host, target) in cases {
             let request = take(head).unwrap().unwrap();
             assert_eq!(
-                (&*request.authority, request.host(), request.target.as_str()),
-                (authority, host, target)
+                (&*request.authority, request.host(), &request.target),
+                (authority, host, &PathAndQuery::from_static(target))
             );
         }
     }
