@@ -55,7 +55,7 @@ impl Policy {
         let mut random = self.random.clone();
         let (decision, record) = self.plan(rules, miss, &mut random);
         self.random = random;
-        if miss.may_store && pinned(rules, miss).is_none() {
+        if miss.may_store && pinned(rules, miss.pinned).is_none() {
             self.misses.put(miss.subject.object, record);
         }
         if miss.takes_copies && miss.may_store && !record.unstorable {
@@ -65,6 +65,18 @@ impl Policy {
             self.router.chose(miss, decision.handoff.ok().and(decision.source.node()));
         }
         decision
+    }
+
+    /// Why a miss goes straight to the origin whatever has been counted or learned, if it does.
+    /// It is for an object that cannot be stored, on a node with no parent and no holder in sight.
+    /// `connection` is as [`Miss::pinned`].
+    pub fn foregone(
+        rules: &Rules,
+        connection: Option<FetchReason>,
+        has_agent: bool,
+    ) -> Option<FetchReason> {
+        let has_target = has_agent && rules.mode == Mode::Origin;
+        pinned(rules, connection).or((!has_target).then_some(FetchReason::NoTarget))
     }
 
     /// What [`Self::decide`] would say now. It changes nothing.
@@ -94,7 +106,7 @@ impl Policy {
             nearest::route(rules, miss)
         };
         let store = !is_routed || self.router.keeps(miss.subject, random);
-        let handoff = pinned(rules, miss).map_or(Ok(()), Err).and_then(|()| {
+        let handoff = pinned(rules, miss.pinned).map_or(Ok(()), Err).and_then(|()| {
             let is_counted = may_store && store;
             let limit = match rules.threshold {
                 Threshold::Count(count) => count,
@@ -162,7 +174,7 @@ impl Policy {
 
     /// The holder to which this overloaded entry hands a hit, if one has room.
     pub fn shed(&mut self, rules: &Rules, hit: &Miss<'_>) -> Option<Source> {
-        if !Self::may_shed(rules, hit.load, hit.size?) || pinned(rules, hit).is_some() {
+        if !Self::may_shed(rules, hit.load, hit.size?) || pinned(rules, hit.pinned).is_some() {
             return None;
         }
         let relief: Vec<_> = hit
@@ -283,11 +295,11 @@ impl Policy {
 }
 
 /// Why no request like this one is handed off, whatever its count.
-fn pinned(rules: &Rules, miss: &Miss<'_>) -> Option<FetchReason> {
+fn pinned(rules: &Rules, connection: Option<FetchReason>) -> Option<FetchReason> {
     match (rules.mode, rules.threshold) {
         (Mode::Off, _) => Some(FetchReason::Off),
         (_, Threshold::NEVER) => Some(FetchReason::Threshold),
-        _ => miss.pinned,
+        _ => connection,
     }
 }
 

@@ -1,11 +1,13 @@
 //! Which requests are handed off, and to whom.
 
+use std::io::BufRead;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use offramp_netns::Dual;
 
+use crate::support::http::get_request;
 use crate::support::lab::TestLab;
 use crate::support::mock::{Mock, response};
 use crate::support::wait_until;
@@ -57,6 +59,45 @@ fn unstorable_and_chunked_responses_go_to_the_agent_every_time() {
         assert_eq!(four_times(&lab, path), ["dc handoff"; 4]);
     }
     assert_eq!(lab.log("origin-server").lines().count(), 8);
+}
+
+/// Only the short way leaves the case of a field's name as it was.
+#[test]
+fn unstorable_response_goes_the_short_way_only_while_there_is_no_target() {
+    let (lab, _origin) = TestLab::with_origin(
+        &["forwarding.mode=peers", "north:forwarding.threshold=0"],
+        |listener| {
+            Mock::answering_on(listener, |request| {
+                let rule = match request.field("cookie").is_empty() {
+                    true => "max-age=600",
+                    false => "private",
+                };
+                let fields = format!("Date: Fri, 01 Jan 2100 00:00:00 GMT\nCache-Control: {rule}");
+                response(200, &fields, vec![7; 1 << 20])
+            })
+        },
+    );
+    let way = |path: &str| {
+        let mut client = lab.connect("east");
+        client.send(get_request(path, "Cookie: a=1"));
+        let is_short = client.0.fill_buf().unwrap().starts_with(b"HTTP/1.1 200 OK\r\nDate:");
+        let answer = client.read().unwrap();
+        assert!(answer.body == vec![7; 1 << 20]);
+        (answer.served(), is_short)
+    };
+    for path in ["/a", "/b"] {
+        assert_eq!(way(path), ("east fetch".into(), false));
+        wait_until("it goes the short way", || way(path) == ("east fetch".into(), true));
+    }
+    let reasons = &lab.status("east")["fetches"];
+    assert_eq!(Vec::from_iter(reasons.as_object().unwrap().keys()), ["no_target"]);
+
+    lab.connect("north").get("/a");
+    wait_until("the summary arrives", || lab.known_objects("north") == 1);
+    assert_eq!(way("/a"), ("north handoff".into(), false));
+
+    lab.reload("east", |config| config.replace("peers", "origin"));
+    assert_eq!(way("/b"), ("dc handoff".into(), false));
 }
 
 #[test]

@@ -293,3 +293,26 @@ fn explanation_is_the_next_decision_and_all_state_is_bounded() {
         );
     }
 }
+
+#[test]
+fn foregone_fetch_is_what_a_decision_gives() {
+    let idle = Neighbour::border(NodeId(1), 2);
+    for mode in [Mode::Off, Mode::Peers, Mode::Origin] {
+        for (router, threshold) in
+            [(Router::Nearest, "0"), (Router::Nearest, "2"), (Router::Adaptive, "auto")]
+        {
+            for pinned in [None, Some(FetchReason::OnNet)] {
+                for neighbours in [&[idle][..], &[idle, AGENT]] {
+                    let rules = Rules { mode, ..rules(router, threshold) };
+                    let (source, handoff) =
+                        first(rules, Miss { pinned, may_store: false, ..miss(neighbours) });
+                    assert_eq!(
+                        Policy::foregone(&rules, pinned, neighbours.contains(&AGENT)),
+                        handoff.err().filter(|_| source == Source::Origin),
+                        "{mode:?} {router:?} {threshold} {pinned:?} {neighbours:?}"
+                    );
+                }
+            }
+        }
+    }
+}

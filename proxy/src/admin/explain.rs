@@ -51,7 +51,7 @@ pub async fn explain(
         (node.config.load_full(), question.client.unwrap_or(Ipv4Addr::UNSPECIFIED.into()));
     let query = Query::new(request, site);
     let view = View::of(&node, &config, &query, client).locate().await;
-    let miss = view.miss(border::pinned(&node, &config, &query.request, client));
+    let miss = view.miss(border::pinned(&node, &config, &query.request.method, client));
     let name = |id: NodeId| name_of(&node, id);
     let holders = miss
         .neighbours

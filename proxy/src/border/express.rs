@@ -6,7 +6,7 @@ use http::StatusCode;
 use offramp_policy::Policy;
 
 use super::Connection;
-use super::pass::{self, Pass};
+use super::pass::Pass;
 use crate::cache::{Key, Ready};
 use crate::exchange::Exchange;
 use crate::http::forwarded::Hop;
@@ -46,7 +46,7 @@ impl<'a> Connection<'a> {
         let (scheme, len) = (if is_secure { "https" } else { "http" }, get.head.len());
         let key = Key::new(site, scheme, get.authority, get.target);
         let Some(hit) = node.cache.ready(&key) else {
-            pass::is_open(node, &key).then_some(())?;
+            let reason = self.pass_reason(config, site, &key, get.path)?;
             node.trends.note(&key);
             let head = encode_plain(
                 &get,
@@ -60,6 +60,7 @@ impl<'a> Connection<'a> {
                 raw,
                 head,
                 is_secure,
+                reason,
             })));
         };
         if Policy::may_shed(&rules, node.load.percent(), hit.body.len()) {

@@ -21,13 +21,13 @@ use crate::routing::{Gauge, Supply, View, consult};
 pub fn pinned(
     node: &Node,
     config: &Config,
-    request: &Request,
+    method: &Method,
     client: IpAddr,
 ) -> Option<FetchReason> {
     if node.datapath.is_none() {
         return Some(FetchReason::Off);
     }
-    if request.method != Method::GET {
+    if method != Method::GET {
         return Some(FetchReason::Request);
     }
     config
@@ -61,8 +61,9 @@ impl Fetch {
         query: &Query,
         miss: Miss,
     ) -> Self {
-        let reason = pinned(exchange.node, &exchange.config, &query.request, endpoints.client.ip())
-            .unwrap_or(FetchReason::Multiplexed);
+        let reason =
+            pinned(exchange.node, &exchange.config, &query.request.method, endpoints.client.ip())
+                .unwrap_or(FetchReason::Multiplexed);
         let Decision { source, handoff, store, fallback } =
             decide(exchange, endpoints, query, &miss, Some(reason)).await;
         Self {
@@ -196,15 +197,17 @@ impl Connection<'_> {
         place: &Place,
         request: &Request,
     ) -> Option<FetchReason> {
-        pinned(self.node, &exchange.config, request, self.endpoints.client.ip()).or_else(|| {
-            let (Place::Here(client), Some(datapath)) = (place, &self.node.datapath) else {
-                return None;
-            };
-            let steerable = *self
-                .steerable
-                .get_or_insert_with(|| Place::is_steerable(datapath, client, self.endpoints));
-            (!steerable).then_some(FetchReason::NotSteerable)
-        })
+        pinned(self.node, &exchange.config, &request.method, self.endpoints.client.ip()).or_else(
+            || {
+                let (Place::Here(client), Some(datapath)) = (place, &self.node.datapath) else {
+                    return None;
+                };
+                let steerable = *self
+                    .steerable
+                    .get_or_insert_with(|| Place::is_steerable(datapath, client, self.endpoints));
+                (!steerable).then_some(FetchReason::NotSteerable)
+            },
+        )
     }
 }
 

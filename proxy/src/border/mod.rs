@@ -181,7 +181,9 @@ impl Connection<'_> {
             triage(&mut exchange, self.endpoints, request.over(self.endpoints.is_secure)).await;
         self.expects_express = match &triaged {
             Triage::Hit(..) => true,
-            Triage::Miss(query, _) => pass::is_open(node, &query.key),
+            Triage::Miss(query, _) => self
+                .pass_reason(&exchange.config, &query.site, &query.key, query.request.target.path())
+                .is_some(),
             Triage::Refused(..) | Triage::Relay(..) => false,
         };
         match triaged {

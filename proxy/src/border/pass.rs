@@ -3,21 +3,40 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use offramp_policy::FetchReason;
+use http::Method;
+use offramp_policy::{FetchReason, Policy};
 
+use super::Connection;
+use super::miss::pinned;
 use crate::cache::Key;
-use crate::config::Site;
+use crate::config::{Config, Site};
 use crate::exchange::{Exchange, Reply};
 use crate::http::{CacheStatus, Client, Ending, Interim, Request, with_interim};
 use crate::metrics::Served;
-use crate::node::Node;
 use crate::origin::{Begun, Call};
+use crate::{location, routing};
 
-const REASON: Option<FetchReason> = Some(FetchReason::Off);
-
-/// Whether requests for `key` go this way. With a peer, the policy has a choice to make.
-pub fn is_open(node: &Node, key: &Key) -> bool {
-    node.datapath.is_none() && node.peers.all().is_empty() && node.cache.may_pass(key)
+impl Connection<'_> {
+    /// Why a GET of `key` is fetched, if it may go this way: the policy must have no choice to make.
+    pub(super) fn pass_reason(
+        &self,
+        config: &Config,
+        site: &Site,
+        key: &Key,
+        path: &str,
+    ) -> Option<FetchReason> {
+        let node = self.node;
+        node.cache.may_pass(key).then_some(())?;
+        let (rules, peers) = (routing::rules_for(config, site, path), node.peers.all());
+        let has_no_source = peers.is_empty()
+            || (rules.router.locates()
+                && !peers.iter().any(|peer| peer.config.parent)
+                && location::is_held_nowhere(node, key));
+        has_no_source.then_some(())?;
+        let pinned = pinned(node, config, &Method::GET, self.endpoints.client.ip())
+            .or((self.steerable == Some(false)).then_some(FetchReason::NotSteerable));
+        Policy::foregone(&rules, pinned, site.agent.is_some())
+    }
 }
 
 pub struct Pass<'a> {
@@ -28,6 +47,7 @@ pub struct Pass<'a> {
     pub raw: Bytes,
     pub head: Vec<u8>,
     pub is_secure: bool,
+    pub reason: FetchReason,
 }
 
 impl Pass<'_> {
@@ -37,10 +57,10 @@ impl Pass<'_> {
             Ok(answer) => answer,
             Err(begun) => return Box::pin(self.finish(client, begun)).await,
         };
-        exchange.count(Served::Fetch, REASON);
+        exchange.count(Served::Fetch, Some(self.reason));
         let sent = answer.send(&client.socket, &exchange.config.limits).await;
         let request = exchange.config.log.access.as_ref().and_then(|_| self.request());
-        exchange.log(request.as_ref(), sent, Served::Fetch, REASON);
+        exchange.log(request.as_ref(), sent, Served::Fetch, Some(self.reason));
         sent.ending
     }
 
@@ -62,7 +82,7 @@ impl Pass<'_> {
             response,
             status: CacheStatus::forwarded(why),
             served: Served::Fetch,
-            reason: REASON,
+            reason: Some(self.reason),
         };
         exchange.reply(client, Some(&request), reply, false).await
     }

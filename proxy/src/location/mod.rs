@@ -12,6 +12,13 @@ pub use icp::Icp;
 use crate::cache::Key;
 use crate::node::Node;
 
+/// Whether it is known, without asking anyone, that no peer has a copy.
+pub fn is_held_nowhere(node: &Node, key: &Key) -> bool {
+    node.directory.is_none()
+        && node.icp.is_none()
+        && !node.peers.all().iter().any(|peer| peer.may_hold(key.id()))
+}
+
 /// A failed lookup finds nobody.
 pub async fn mark_holders(node: &Node, key: &Key, neighbours: &mut [Neighbour]) {
     let peers = node.peers.all().clone();

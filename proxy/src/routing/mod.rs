@@ -17,7 +17,7 @@ pub use supply::{Supply, from_origin};
 pub use trail::Trail;
 
 use crate::cache::Query;
-use crate::config::Config;
+use crate::config::{Config, Site};
 use crate::location;
 use crate::node::Node;
 
@@ -26,7 +26,6 @@ pub struct View<'a> {
     node: &'a Node,
     query: &'a Query,
     client: IpAddr,
-    /// With the site's and the path's own threshold.
     pub rules: Rules,
     neighbours: Vec<Neighbour>,
     origin_hops: Option<u32>,
@@ -35,9 +34,7 @@ pub struct View<'a> {
 impl<'a> View<'a> {
     /// It knows of no copies yet.
     pub fn of(node: &'a Node, config: &Config, query: &'a Query, client: IpAddr) -> Self {
-        let mut rules = config.forwarding.rules();
-        rules.threshold =
-            query.site.threshold_for(query.request.target.path()).unwrap_or(rules.threshold);
+        let rules = rules_for(config, &query.site, query.request.target.path());
         let (peers, agent) = (node.peers.all(), query.site.agent.as_ref());
         let takes_proxies = query.site.suits_plain_proxies(&query.request);
         let neighbours = peers
@@ -72,6 +69,12 @@ impl<'a> View<'a> {
             ..Miss::of(self.query.subject(), &self.neighbours)
         }
     }
+}
+
+/// With the site's and the path's own threshold.
+pub fn rules_for(config: &Config, site: &Site, path: &str) -> Rules {
+    let rules = config.forwarding.rules();
+    Rules { threshold: site.threshold_for(path).unwrap_or(rules.threshold), ..rules }
 }
 
 /// Puts a request to the policy, and removes whatever selective caching gives up for it.

@@ -32,6 +32,8 @@ pub struct Setup {
     pub memory_mib: usize,
     /// The objects do not fit in that.
     pub needs_disk: bool,
+    /// Offramp is linked to another node.
+    pub has_peer: bool,
 }
 
 impl Setup {
@@ -43,6 +45,7 @@ impl Setup {
         workers: 1,
         memory_mib: 1024,
         needs_disk: false,
+        has_peer: false,
     };
 }
 
@@ -86,11 +89,32 @@ impl Stage {
 
     pub fn start(&mut self, kind: Kind, setup: Setup) -> Server {
         self.next_port += 2;
-        self.launch(kind, setup, self.next_port, include_str!("proxy.conf"))
+        let port = self.next_port;
+        match kind {
+            Kind::Offramp if setup.has_peer => self.start_linked(setup, port),
+            Kind::Offramp => self.launch(kind, setup, port, ""),
+            _ => self.launch(kind, setup, port, include_str!("proxy.conf")),
+        }
     }
 
-    /// `site` is for nginx.
-    fn launch(&mut self, kind: Kind, setup: Setup, port: u16, site: &str) -> Server {
+    /// Loopback cannot be steered, so the two nodes share only their copies.
+    fn start_linked(&mut self, setup: Setup, port: u16) -> Server {
+        self.next_port += 2;
+        let (other, key) = (self.next_port, self.lab.folder().join("cluster.key"));
+        let cluster = |own: u16, peer: u16| {
+            format!(
+                "[forwarding]\nmode = 'off'\n[cluster]\nlisten = '127.0.0.1:1{own}'\nsecret_file = {key:?}\n\
+                 [[peer]]\nname = 'edge-{peer}'\naddress = '127.0.0.1:1{peer}'\n"
+            )
+        };
+        self.launch(Kind::Offramp, Setup { cores: "1", ..setup }, other, &cluster(other, port));
+        let server = self.launch(Kind::Offramp, setup, port, &cluster(port, other));
+        wait_until("they are linked", || self.lab.log(&format!("server-{port}")).contains("is up"));
+        server
+    }
+
+    /// `more` goes into the config's template.
+    fn launch(&mut self, kind: Kind, setup: Setup, port: u16, more: &str) -> Server {
         let Setup { host, ip, workers, memory_mib, .. } = setup;
         let folder = self.files.path().join(port.to_string());
         fs::create_dir(&folder).unwrap();
@@ -128,7 +152,7 @@ impl Stage {
             }
         };
         let values = [
-            ("site", site.to_owned()),
+            ("more", more.to_owned()),
             ("ip", ip.to_string()),
             ("port", port.to_string()),
             ("tls_port", (port + 1).to_string()),

@@ -162,7 +162,8 @@ pub fn tls() {
 
 pub fn relay() {
     heading("Relayed misses: CPU us for each request", HEADS);
-    draw("relay", "Relayed misses", &compare(&Case::both_ways("dynamic"), &KINDS, Setup::LOOPBACK));
+    let setup = Setup { has_peer: true, ..Setup::LOOPBACK };
+    draw("relay", "Relayed misses", &compare(&Case::both_ways("dynamic"), &KINDS, setup));
 }
 
 pub fn workers() {
