@@ -13,6 +13,7 @@ const COLOURS: [RGBColor; 7] = [
     RGBColor(0, 0, 0),
 ];
 const FONT: (&str, u32) = ("sans-serif", 15);
+const MOST_LABELS: usize = 12;
 
 /// Each series has one value for each of `steps`.
 pub struct Plot<'a> {
@@ -43,10 +44,16 @@ impl Plot<'_> {
         svg
     }
 
+    /// Of all but the legend: enough to keep the steps' labels apart.
+    fn width(&self) -> u32 {
+        let longest = self.steps.iter().map(|step| step.chars().count()).max().unwrap_or(0);
+        (80 + 7 * longest * self.steps.len().min(MOST_LABELS)).max(490) as u32
+    }
+
     fn draw(&self, svg: &mut String, has_bars: bool) -> Result<(), Box<dyn std::error::Error>> {
-        let area = SVGBackend::with_string(svg, (640, 380)).into_drawing_area();
+        let area = SVGBackend::with_string(svg, (self.width() + 150, 380)).into_drawing_area();
         area.fill(&WHITE)?;
-        let (left, legend) = area.split_horizontally(490);
+        let (left, legend) = area.split_horizontally(self.width());
         let values = || self.series.iter().flat_map(|(_, values)| values.iter().copied());
         let (low, high) = (values().fold(0.0, f64::min), values().fold(1e-9, f64::max));
         let mut chart = ChartBuilder::on(&left)
@@ -68,7 +75,7 @@ impl Plot<'_> {
             .bold_line_style(BLACK.mix(0.12))
             .label_style(FONT)
             .y_labels(8);
-        mesh.x_labels(self.steps.len().min(12) + 1)
+        mesh.x_labels(self.steps.len().min(MOST_LABELS) + 1)
             .x_label_formatter(&step)
             .x_desc(self.x)
             .y_desc(self.y)
