@@ -14,10 +14,12 @@ use crate::http::http2::Responder;
 use crate::http::{CacheStatus, Client, Ending, Rejection, Request, Response, Sent, send};
 use crate::metrics::Served;
 use crate::node::Node;
+use crate::origin::Login;
 
 pub struct Exchange<'a> {
     pub node: &'a Arc<Node>,
     pub config: Arc<Config>,
+    pub login: &'a Login,
     /// Behind any trusted proxies.
     pub client: IpAddr,
     started: Instant,
@@ -42,8 +44,8 @@ impl Reply {
 }
 
 impl<'a> Exchange<'a> {
-    pub fn new(node: &'a Arc<Node>, client: IpAddr) -> Self {
-        Self { node, config: node.config.load_full(), client, started: Instant::now() }
+    pub fn new(node: &'a Arc<Node>, client: IpAddr, login: &'a Login) -> Self {
+        Self { node, config: node.config.load_full(), login, client, started: Instant::now() }
     }
 
     pub fn page(&self, rejection: impl Into<Rejection>, request: Option<&Request>) -> Response {

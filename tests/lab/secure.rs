@@ -3,7 +3,7 @@
 use offramp_netns::content::Content;
 
 use crate::support::lab::TestLab;
-use crate::support::mock::{Mock, response};
+use crate::support::mock::{Mock, answer_by_login, response};
 use crate::support::wait_until;
 
 const CURL: &str = "curl -sS --max-time 100 --cacert ca.pem --resolve lab.example:443:203.0.113.10 -w '%header{cache-status} %{http_version} %{num_connects}\\n'";
@@ -209,4 +209,20 @@ fn http2_client_that_waits_for_settings_is_served_at_the_entry() {
             std::fs::read(lab.folder().join("frames")).is_ok_and(|frames| frames.get(3) == Some(&4))
         });
     }
+}
+
+#[test]
+fn login_at_an_agent_stays_with_its_client_connection() {
+    let (lab, _origin) =
+        TestLab::with_origin(&[], |listener| Mock::answering_on(listener, answer_by_login));
+    let get = |flags: &str, path: &str| {
+        format!("{} --http2 {flags} https://lab.example{path}", &CURL[5..])
+    };
+    let (moving, inbox) = (get("-o body", "/public"), get("", "/inbox"));
+    let login = get("-H 'Authorization: NTLM ann'", "/login");
+    let shown = lab.shell("client", &format!("curl {moving} --next {login} --next {inbox}"));
+    assert_eq!(shown.matches("inbox of anndc; ").count(), 2, "{shown}");
+    let shown = lab.shell("client", &format!("curl {moving} --next {inbox}"));
+    assert!(shown.contains("who?dc; "), "{shown}");
+    assert_eq!(lab.connect("east").get("/inbox").status(), 401);
 }

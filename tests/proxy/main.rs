@@ -10,6 +10,7 @@ mod caching;
 mod collapsing;
 mod disk;
 mod editing;
+mod logins;
 mod operating;
 mod origins;
 mod passing;

@@ -1,5 +1,6 @@
 //! An origin server that a test scripts.
 
+use std::cell::RefCell;
 use std::io::{self, Write};
 use std::net::{SocketAddr, TcpListener};
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -48,6 +49,20 @@ pub fn send_object(
         between();
     }
     stream.write_all(if is_chunked { b"0\r\n\r\n" } else { b"" })
+}
+
+/// Answers as a server does that logs connections in, by whatever word follows the scheme.
+pub fn answer_by_login(request: &Message) -> Vec<u8> {
+    // A mock has a thread for each connection.
+    thread_local!(static USER: RefCell<Option<String>> = const { RefCell::new(None) });
+    if let Some((_, user)) = request.field("authorization").split_once(' ') {
+        USER.set(Some(user.into()));
+    }
+    match USER.with_borrow(Clone::clone) {
+        _ if request.path() == "/public" => response(200, "", vec![0; 1 << 20]),
+        Some(user) => response(200, "Cache-Control: max-age=60", format!("inbox of {user}")),
+        None => response(401, "WWW-Authenticate: NTLM", "who?"),
+    }
 }
 
 /// Holds an origin back until a test opens it.

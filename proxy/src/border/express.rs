@@ -32,7 +32,7 @@ impl<'a> Connection<'a> {
     pub(super) fn express(&self, unread: &mut BytesMut) -> Option<Express<'a>> {
         let (node, client, is_secure) =
             (self.node, self.endpoints.client.ip(), self.endpoints.is_secure);
-        let exchange = Exchange::new(node, client);
+        let exchange = Exchange::new(node, client, self.login);
         let (config, get) = (&exchange.config, PlainGet::parse(unread, &exchange.config.limits)?);
         let (site, rules) = (config.site(get.host)?, config.forwarding.rules());
         if config.access.lists(client, get.host, get.path)
@@ -40,6 +40,7 @@ impl<'a> Connection<'a> {
             || (get.has_cookies && !site.bypass_cookies.is_empty())
             || Policy::follows_hits(&rules)
             || node.is_leaving()
+            || self.login.links().is_some()
         {
             return None;
         }

@@ -28,6 +28,7 @@ use crate::handoff::Place;
 use crate::http::{Client, Ending, Endpoints, Incoming, Rejection, Request, Socket};
 use crate::listen;
 use crate::node::Node;
+use crate::origin::Login;
 use crate::problem::warn_rarely;
 use express::Express;
 use offer::Offered;
@@ -61,7 +62,7 @@ async fn turn_away(node: Arc<Node>, stream: TcpStream, from: SocketAddr) -> Opti
     let rejection =
         Rejection(StatusCode::SERVICE_UNAVAILABLE, "The server has too many connections.");
     reject(
-        &Exchange::new(&node, from.ip()),
+        &Exchange::new(&node, from.ip(), &Login::default()),
         Client { socket, unread: bytes::BytesMut::new() },
         None,
         rejection,
@@ -77,7 +78,9 @@ async fn connection(
 ) -> Option<()> {
     let endpoints = Endpoints { client: from, service: stream.local_addr().ok()?, is_secure };
     let mut client = Client { socket: Socket::new(stream).ok()?, unread: bytes::BytesMut::new() };
+    let login = Login::default();
     let mut connection = Connection {
+        login: &login,
         node: &node,
         endpoints,
         steerable: None,
@@ -142,6 +145,7 @@ impl From<(Place, Request)> for Step {
 
 struct Connection<'a> {
     node: &'a Arc<Node>,
+    login: &'a Login,
     endpoints: Endpoints,
     steerable: Option<bool>,
     is_http2: bool,
@@ -157,7 +161,7 @@ impl Connection<'_> {
             Incoming::Request(request) => (Place::Here(client), request).into(),
             Incoming::Rejected(rejection) => {
                 Box::pin(reject(
-                    &Exchange::new(self.node, self.endpoints.client.ip()),
+                    &Exchange::new(self.node, self.endpoints.client.ip(), self.login),
                     client,
                     None,
                     rejection,
@@ -176,7 +180,7 @@ impl Connection<'_> {
 
     async fn answer(&mut self, mut place: Place, request: Request) -> Option<Step> {
         let (node, peer) = (self.node, self.endpoints.client.ip());
-        let mut exchange = Exchange::new(node, peer);
+        let mut exchange = Exchange::new(node, peer, self.login);
         let triaged =
             triage(&mut exchange, self.endpoints, request.over(self.endpoints.is_secure)).await;
         self.expects_express = match &triaged {

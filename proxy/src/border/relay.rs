@@ -33,10 +33,13 @@ pub async fn forward(exchange: &Exchange<'_>, call: Call<'_>) -> Reply {
     let (node, Call { site, request, .. }) = (exchange.node, &call);
     let (site, request) = (*site, *request);
     let (served, reason) = kind(exchange, request);
-    let takes_parent =
-        served != Served::Direct && request.upgrade.is_none() && site.suits_plain_proxies(request);
+    let private = exchange.login.links();
+    let takes_parent = served != Served::Direct
+        && private.is_none()
+        && request.upgrade.is_none()
+        && site.suits_plain_proxies(request);
     let parent = node.peers.http_parent(node).filter(|_| takes_parent);
-    let result = node.origins.send(Call { proxy: parent.as_ref(), ..call }).await;
+    let result = node.origins.send(Call { proxy: parent.as_ref(), private, ..call }).await;
     let response = result.unwrap_or_else(|error| exchange.page(error, Some(request)));
     // RFC 9111, 4.4.
     if !request.method.is_safe() && (200..400).contains(&response.status().as_u16()) {

@@ -15,7 +15,7 @@ use crate::handoff::Place;
 use crate::http::http2::{Responder, Stream};
 use crate::http::{Body, Client, Ending, Endpoints, Interim, Request};
 use crate::node::Node;
-use crate::origin::Call;
+use crate::origin::{Call, Login};
 
 /// What has been done for the first stream before the connection was served.
 pub struct HeadStart<'a> {
@@ -33,6 +33,7 @@ pub enum Work {
 impl<'a> Connection<'a> {
     pub(super) async fn serve_http2(&mut self, mut client: Client) -> Option<()> {
         let (node, endpoints) = (self.node, self.endpoints);
+        let login = self.login;
         let (config, mut first) = (node.config.load_full(), None);
         // A target could not tell which of a trusted proxy's later claims to believe.
         let may_move = config.steers()
@@ -44,7 +45,7 @@ impl<'a> Connection<'a> {
                 .await
                 .filter(|request| request.method == Method::GET && !request.has_body())
         {
-            let mut exchange = Exchange::new(node, endpoints.client.ip());
+            let mut exchange = Exchange::new(node, endpoints.client.ip(), login);
             let (request, work) = match triage(&mut exchange, endpoints, request).await {
                 Triage::Miss(query, miss) => {
                     let Outcome::Stayed(place, fetch) =
@@ -59,7 +60,8 @@ impl<'a> Connection<'a> {
             };
             first = Some(HeadStart { exchange, request, work });
         }
-        let ending = serve(node, &mut client, endpoints, first, node.draining.cancelled()).await;
+        let ending =
+            serve(node, login, &mut client, endpoints, first, node.draining.cancelled()).await;
         client.finish(ending, config.limits.stall_timeout).await.then_some(())
     }
 }
@@ -67,6 +69,7 @@ impl<'a> Connection<'a> {
 /// Serves the connection from its first byte. After `stop` it takes no new streams.
 pub async fn serve<'a>(
     node: &'a Arc<Node>,
+    login: &'a Login,
     client: &mut Client,
     endpoints: Endpoints,
     mut first: Option<HeadStart<'a>>,
@@ -78,7 +81,7 @@ pub async fn serve<'a>(
             .take()
             .filter(|first| request.as_ref().is_ok_and(|request| request.raw == first.request.raw));
         let answer = async move {
-            let mut exchange = Exchange::new(node, endpoints.client.ip());
+            let mut exchange = Exchange::new(node, endpoints.client.ip(), login);
             let start = match (begun, request) {
                 (Some(begun), Ok(request)) => HeadStart {
                     request: Request { version: request.version, ..begun.request },

@@ -47,6 +47,7 @@ pub async fn triage(
             Reply::new(Response::new(Body::EMPTY), CacheStatus::default(), Served::Refusal),
         );
     }
+    exchange.login.note(&request);
     let is_plain_read = matches!(request.method, Method::GET | Method::HEAD)
         && !request.has_body()
         && request.upgrade.is_none();
@@ -57,7 +58,7 @@ pub async fn triage(
     node.trends.note(&query.key);
     match node.cache.lookup(&query).await {
         Lookup::Hit(hit, refresh) => {
-            if let Some(miss) = refresh {
+            if let Some(miss) = refresh.filter(|_| exchange.login.links().is_none()) {
                 node.cache.refresh(&query, *miss, routing::from_origin(node, &query, endpoints));
             }
             routing::note_hit(node, &exchange.config, || query.subject());
@@ -70,6 +71,9 @@ pub async fn triage(
                 "The request takes only a stored response, and there is none.",
             ),
         ),
+        Lookup::Miss(_) if exchange.login.links().is_some() => {
+            Triage::Relay(query.request, query.site)
+        }
         Lookup::Miss(miss) => Triage::Miss(query, miss),
     }
 }

@@ -20,6 +20,7 @@ use crate::exchange::{Exchange, Reply};
 use crate::http::{Client, Ending, Endpoints, Incoming, Request};
 use crate::metrics::Served;
 use crate::node::Node;
+use crate::origin::Login;
 use crate::problem::warn_rarely;
 use crate::routing::Gauge;
 
@@ -33,7 +34,9 @@ pub async fn host(
 ) {
     let _counted = node.metrics.guests.enter();
     let line = Line::new(caller.clone(), id, inbox);
+    let login = Login::default();
     let mut guest = Guest {
+        login: &login,
         node: &node,
         caller: &caller,
         endpoints: offer.endpoints,
@@ -63,6 +66,7 @@ enum Departure {
 struct Guest<'a> {
     node: &'a Arc<Node>,
     caller: &'a Caller,
+    login: &'a Login,
     endpoints: Endpoints,
     line: Line,
     gauge: Gauge,
@@ -85,7 +89,7 @@ impl<'a> Guest<'a> {
                 return None;
             }
         };
-        let mut exchange = Exchange::new(node, endpoints.client.ip());
+        let mut exchange = Exchange::new(node, endpoints.client.ip(), self.login);
         let (verdict, report) = self
             .line
             .unless_cancelled(prepare(&mut exchange, caller, &request, endpoints, offer.terms))
@@ -191,7 +195,14 @@ impl<'a> Guest<'a> {
         };
         let first = HeadStart { exchange, request, work: Work::Done(reply) };
         self.line
-            .unless_cancelled(streams::serve(node, client, self.endpoints, Some(first), stop))
+            .unless_cancelled(streams::serve(
+                node,
+                self.login,
+                client,
+                self.endpoints,
+                Some(first),
+                stop,
+            ))
             .await
             .map(Departure::Close)
     }
@@ -225,7 +236,7 @@ impl<'a> Guest<'a> {
                 _ if self.line.state == TargetState::Done => return None,
                 Incoming::Request(request) => request,
                 Incoming::Rejected(rejection) => {
-                    let exchange = Exchange::new(node, self.endpoints.client.ip());
+                    let exchange = Exchange::new(node, self.endpoints.client.ip(), self.login);
                     return Some(Departure::Close(
                         exchange.reply(client, None, exchange.refusal(rejection, None), true).await,
                     ));
@@ -252,7 +263,7 @@ impl<'a> Guest<'a> {
                 // With no entry to decide, the client can ask again on a new connection.
                 None => return Some(Err(Departure::Close(Ending::Close))),
             };
-            let mut exchange = Exchange::new(self.node, self.endpoints.client.ip());
+            let mut exchange = Exchange::new(self.node, self.endpoints.client.ip(), self.login);
             let verdict = prepare(&mut exchange, self.caller, &request, self.endpoints, terms);
             let (verdict, report) = self.line.unless_cancelled(verdict).await?;
             match verdict {

@@ -1,6 +1,7 @@
 //! Requests to a site's origin servers: which one, how long to wait, and when to try again.
 
 pub mod health;
+mod login;
 mod pool;
 mod request;
 
@@ -19,6 +20,8 @@ use crate::config::{Balance, OriginUrl, Site};
 use crate::http::upstream::{Failure, Link, Outgoing};
 use crate::http::{Body, Encoded, Interim, Prepared, Rejection, Request, Response};
 
+pub use login::Login;
+use login::PrivateLinks;
 use pool::Server;
 pub use request::encode_plain;
 
@@ -60,6 +63,8 @@ pub struct Call<'a> {
     /// Another proxy to send it to, in place of the site's servers.
     pub proxy: Option<&'a OriginUrl>,
     pub begun: Option<Begun>,
+    /// In place of the connections that all clients share.
+    pub private: Option<&'a Arc<PrivateLinks>>,
 }
 
 /// How far [`Origins::pass`] has come with a request.
@@ -71,7 +76,16 @@ pub struct Begun {
 
 impl<'a> Call<'a> {
     pub fn new(site: &'a Site, request: &'a Request, peer: IpAddr) -> Self {
-        Self { site, request, peer, body: Body::EMPTY, interim: None, proxy: None, begun: None }
+        Self {
+            site,
+            request,
+            peer,
+            body: Body::EMPTY,
+            interim: None,
+            proxy: None,
+            begun: None,
+            private: None,
+        }
     }
 }
 
@@ -145,15 +159,21 @@ impl Origins {
         let is_repeatable = call.request.method.is_idempotent() && !call.request.has_body();
         let (mut sends, mut error) = (0, OriginError::Unreachable);
         self.calls.fetch_add(call.proxy.is_none().into(), Ordering::Relaxed);
-        let Begun { servers, mut asked } = call.begun.take().unwrap_or_else(|| Begun {
+        let Begun { mut servers, mut asked } = call.begun.take().unwrap_or_else(|| Begun {
             servers: call
                 .proxy
                 .map_or_else(|| self.in_order(call.site), |proxy| vec![self.server(proxy)]),
             asked: None,
         });
+        if let Some(private) = call.private {
+            servers.sort_by_key(|server| !private.reach(server));
+        }
         for server in servers {
             // An idle connection may have been closed just now. That says nothing of the server.
-            let idle = asked.take().or_else(|| server.take_idle());
+            let idle = match call.private {
+                Some(private) => private.take(&server),
+                None => asked.take().or_else(|| server.take_idle()),
+            };
             for connection in idle.map(Some).into_iter().chain([None]) {
                 let is_fresh = connection.is_none();
                 let failure = match self.try_on(&server, connection, &mut call).await {
@@ -215,7 +235,12 @@ impl Origins {
             Outgoing { head: &head, body, is_head, interim, patience: call.site.read_timeout },
             server.clone(),
         );
-        let response = link.exchange(outgoing, move |link| server.keep(link)).await?;
+        let private = call.private.cloned();
+        let keep = move |link: Link| match private {
+            Some(private) => private.keep(server, link),
+            None => server.keep(link),
+        };
+        let response = link.exchange(outgoing, keep).await?;
         complete(response, call.request)
             .ok_or_else(|| Failure::Sent(io::Error::other("it switched protocols unasked")))
     }

@@ -45,9 +45,16 @@ async fn obtain(
             Ok((exchange.page(error, Some(&query.request)), CacheStatus::forwarded("uri-miss")))
         }
     };
-    let (asked, waiting) = match &terms.errand {
+    exchange.login.note(&query.request);
+    let private = exchange.login.links();
+    let errand = match &terms.errand {
+        Errand::Search(_) | Errand::Resolve(_) if private.is_some() => &Errand::Origin,
+        errand => errand,
+    };
+    let (asked, waiting) = match errand {
         Errand::Origin => {
-            let result = node.origins.send(Call::new(&query.site, &query.request, client)).await;
+            let call = Call { private, ..Call::new(&query.site, &query.request, client) };
+            let result = node.origins.send(call).await;
             return result.map_or_else(failed, |response| {
                 Ok((response, CacheStatus::forwarded("uri-miss")))
             });
