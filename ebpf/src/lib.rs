@@ -5,6 +5,12 @@ mod maps;
 
 pub use maps::{Counter, Endpoint, Flow, FlowKey, MAX_ALIASES, MAX_FLOWS, Thinning};
 
+/// How many visits a target takes. Each may need a flow while its connection is given back,
+/// so that much of the map is kept for them.
+pub const MAX_GUESTS: usize = MAX_FLOWS as usize / 4;
+/// How many connections an entry steers.
+pub const MAX_STEERED: usize = MAX_FLOWS as usize - MAX_GUESTS;
+
 /// The ELF object, aligned for loading.
 pub static OBJECT: &[u8] = aya::include_bytes_aligned!("../offramp.bpf.o");
 

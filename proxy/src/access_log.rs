@@ -13,9 +13,9 @@ use jiff::Timestamp;
 use serde::Serialize;
 
 use crate::Problem;
-use crate::config::{Log, LogFormat};
 use crate::http::Request;
-use crate::problem::warn_rarely;
+use offramp_config::problem::warn_rarely;
+use offramp_config::{Log, LogFormat};
 
 /// How many lines may wait for the disk. Further ones are dropped, with a warning.
 const BACKLOG: usize = 65_536;

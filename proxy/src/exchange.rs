@@ -9,16 +9,18 @@ use http::StatusCode;
 use offramp_policy::FetchReason;
 
 use crate::access_log::Entry;
-use crate::config::Config;
 use crate::http::http2::Responder;
-use crate::http::{CacheStatus, Client, Ending, Rejection, Request, Response, Sent, send};
+use crate::http::{
+    CacheStatus, Client, Ending, Rejection, Request, Response, Sent, error_page, send,
+};
 use crate::metrics::Served;
 use crate::node::Node;
 use crate::origin::Login;
+use offramp_config::Compiled;
 
 pub struct Exchange<'a> {
     pub node: &'a Arc<Node>,
-    pub config: Arc<Config>,
+    pub config: Arc<Compiled>,
     pub login: &'a Login,
     /// Behind any trusted proxies.
     pub client: IpAddr,
@@ -49,7 +51,7 @@ impl<'a> Exchange<'a> {
     }
 
     pub fn page(&self, rejection: impl Into<Rejection>, request: Option<&Request>) -> Response {
-        self.config.errors.loaded.response(rejection.into(), request, &self.node.name)
+        error_page(self.config.errors.loaded(), rejection.into(), request, &self.node.name)
     }
 
     pub fn refusal(&self, rejection: Rejection, request: Option<&Request>) -> Reply {

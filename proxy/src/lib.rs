@@ -6,7 +6,6 @@ mod admin;
 mod border;
 mod cache;
 mod cluster;
-pub mod config;
 mod datapath;
 mod editor;
 mod exchange;
@@ -17,7 +16,6 @@ mod location;
 mod metrics;
 mod node;
 mod origin;
-mod problem;
 mod routing;
 mod server;
 mod sys;
@@ -27,5 +25,14 @@ mod trends;
 pub use admin::AdminClient;
 #[cfg(fuzzing)]
 pub use http::properties::check as check_parsers;
-pub use problem::Problem;
+pub use offramp_config::Problem;
 pub use server::{check, detach, run};
+
+/// The config file's schema. docs/configuration.md describes every key.
+pub mod config {
+    pub use offramp_config::{
+        Access, Admin, Balance, Cache, Cluster, Config, Errors, Forwarding, HostPattern, Limits,
+        Location, Log, LogFormat, Node, OriginUrl, PathPatterns, Peer, Protocol, QueryString, Role,
+        Secret, Site, Tls, XdpMode, glob,
+    };
+}

@@ -16,7 +16,6 @@ use crate::access_log::AccessLog;
 use crate::cache::purge::{Purge, Scope};
 use crate::cache::{Cache, Store};
 use crate::cluster::{Parking, Peers, Publisher, PurgeLink, PurgeLinks};
-use crate::config::{Config, Location, Role};
 use crate::datapath::Datapath;
 use crate::editor::Editor;
 use crate::handoff::inheritance::Guests;
@@ -27,11 +26,12 @@ use crate::origin::Origins;
 use crate::routing::Load;
 use crate::tls::Certificates;
 use crate::trends::Trends;
+use offramp_config::{Compiled, Config, Location, Role};
 
 pub struct Node {
     pub name: String,
     pub id: NodeId,
-    pub config: ArcSwap<Config>,
+    pub config: ArcSwap<Compiled>,
     pub cache: Arc<Cache>,
     pub policy: Mutex<Policy>,
     pub origins: Origins,
@@ -109,7 +109,7 @@ impl Node {
             hit_fields: own_fields(CacheStatus::HIT),
             miss_fields: own_fields(CacheStatus::forwarded("uri-miss")),
             via,
-            config: ArcSwap::from_pointee(config),
+            config: ArcSwap::from_pointee(Compiled::new(config)),
         })
     }
 

@@ -14,12 +14,12 @@ use tokio::signal::unix::{SignalKind, signal};
 use tracing::{error, info, warn};
 
 use crate::cluster::{self, Credentials};
-use crate::config::Config;
 use crate::datapath::{self, Datapath, Pins};
 use crate::handoff::inheritance;
 use crate::node::Node;
 use crate::tls::{self, Certificates};
 use crate::{Problem, admin, border, listen, origin, sys};
+use offramp_config::Config;
 
 /// How long a start waits to hear from its peers what was purged meanwhile.
 const CATCH_UP: Duration = Duration::from_secs(1);

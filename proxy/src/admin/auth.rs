@@ -91,7 +91,7 @@ impl Gate {
         let admin = config.admin.as_ref()?;
         let tokens = [(Some(&admin.token), false), (admin.read_only_token.as_ref(), true)];
         tokens.into_iter().find_map(|(known, is_read_only)| {
-            bool::from(hash(&known?.0).ct_eq(token)).then_some(is_read_only)
+            bool::from(hash(known?.expose()).ct_eq(token)).then_some(is_read_only)
         })
     }
 

@@ -13,8 +13,8 @@ use tokio_util::either::Either;
 
 use super::auth::AUTHOR;
 use crate::Problem;
-use crate::config::Admin;
-use crate::tls::{self, origin::Trust};
+use crate::tls;
+use offramp_config::{Admin, Trust};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -90,7 +90,7 @@ impl AdminClient {
             .method(method)
             .uri(path)
             .header(header::HOST, address.to_string())
-            .header(header::AUTHORIZATION, [&b"Bearer "[..], &self.admin.token.0].concat())
+            .header(header::AUTHORIZATION, [&b"Bearer "[..], self.admin.token.expose()].concat())
             .header(AUTHOR, self.author.as_bytes())
             .body(Full::<Bytes>::from(body.map(Value::to_string).unwrap_or_default()))?;
         let response = sender.send_request(request).await?;

@@ -66,10 +66,20 @@ pub async fn explain(
         ..Outcome::default()
     };
     let settled = match node.cache.lookup(&query).await {
-        _ if config.access.denies(client, &query.request) => {
+        _ if config.denied.matches(
+            client,
+            query.request.host(),
+            query.request.target.path().as_bytes(),
+        ) =>
+        {
             Some(("refusal", "A deny list matches."))
         }
-        _ if config.access.is_direct(client, &query.request) => {
+        _ if config.direct.matches(
+            client,
+            query.request.host(),
+            query.request.target.path().as_bytes(),
+        ) =>
+        {
             Some(("direct", "A direct list matches."))
         }
         Lookup::Hit(..) => Some(("hit", "This node has a copy that may be served.")),

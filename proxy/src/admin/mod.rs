@@ -33,10 +33,10 @@ use tracing::info;
 pub use array::{Answer, Call, answer};
 pub use client::AdminClient;
 
-use crate::config::Site;
 use crate::http::Request;
 use crate::node::Node;
 use auth::{Gate, Operator};
+use offramp_config::CompiledSite;
 use status::Status;
 
 const OPENAPI: &str = include_str!("openapi.json");
@@ -153,13 +153,13 @@ fn refuse(why: String) -> Refusal {
 }
 
 /// The request that an operator's URL stands for, and its site.
-fn target(node: &Node, url: &str) -> Result<(Request, Arc<Site>), String> {
+fn target(node: &Node, url: &str) -> Result<(Request, Arc<CompiledSite>), String> {
     let request = Request::for_url(url)
         .ok_or_else(|| format!("{url:?} is not a URL such as \"http://www.example.com/a\""))?;
     let site = node
         .config
         .load()
-        .site(request.host())
+        .site_for(request.host())
         .cloned()
         .ok_or_else(|| format!("no site has the host {}", request.host()))?;
     Ok((request, site))

@@ -11,8 +11,8 @@ use tokio::task::{JoinSet, spawn_blocking};
 use tokio_util::either::Either;
 
 use crate::node::Node;
-use crate::problem::warn_rarely;
 use crate::{listen, tls};
+use offramp_config::problem::warn_rarely;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_HANDSHAKES: usize = 64;

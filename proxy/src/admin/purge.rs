@@ -18,8 +18,8 @@ use super::{Refusal, refuse};
 use crate::cache::Key;
 use crate::cache::purge::Scope;
 
-use crate::config::Protocol;
 use crate::node::Node;
+use offramp_config::Protocol;
 
 const CONFIRM_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_LEN: usize = 8192;

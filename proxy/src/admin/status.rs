@@ -7,9 +7,9 @@ use offramp_policy::Costs;
 use serde::Serialize;
 
 use crate::cache::Usage;
-use crate::config::{Role, XdpMode};
 use crate::location::Directory;
 use crate::node::Node;
+use offramp_config::{Role, XdpMode};
 
 #[derive(Debug, Serialize)]
 pub struct Status {

@@ -34,8 +34,10 @@ impl<'a> Connection<'a> {
             (self.node, self.endpoints.client.ip(), self.endpoints.is_secure);
         let exchange = Exchange::new(node, client, self.login);
         let (config, get) = (&exchange.config, PlainGet::parse(unread, &exchange.config.limits)?);
-        let (site, rules) = (config.site(get.host)?, config.forwarding.rules());
-        if config.access.lists(client, get.host, get.path)
+        let (site, rules) = (config.site_for(get.host)?, config.forwarding.rules());
+        if [&config.denied, &config.direct]
+            .iter()
+            .any(|list| list.matches(client, get.host, get.path.as_bytes()))
             || site.bypass_paths.matches(get.path)
             || (get.has_cookies && !site.bypass_cookies.is_empty())
             || Policy::follows_hits(&rules)

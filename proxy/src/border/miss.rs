@@ -7,7 +7,6 @@ use offramp_policy::{Decision, FetchReason, Source};
 
 use super::{Connection, Offered, Step, after};
 use crate::cache::{FromPeer, Miss, Query};
-use crate::config::Config;
 use crate::exchange::{Exchange, Reply};
 use crate::handoff::Place;
 use crate::http::{
@@ -16,11 +15,12 @@ use crate::http::{
 use crate::metrics::Served;
 use crate::node::Node;
 use crate::routing::{Gauge, Supply, View, consult};
+use offramp_config::Compiled;
 
 /// Why no connection that brings this request can move, if none can.
 pub fn pinned(
     node: &Node,
-    config: &Config,
+    config: &Compiled,
     method: &Method,
     client: IpAddr,
 ) -> Option<FetchReason> {
@@ -30,12 +30,7 @@ pub fn pinned(
     if method != Method::GET {
         return Some(FetchReason::Request);
     }
-    config
-        .forwarding
-        .on_net
-        .iter()
-        .any(|network| network.contains(&client))
-        .then_some(FetchReason::OnNet)
+    config.on_net.contains(client).then_some(FetchReason::OnNet)
 }
 
 /// A miss that this node answers itself.
@@ -87,7 +82,7 @@ impl Fetch {
             node,
             query,
             endpoints,
-            exchange.config.access.trusts(endpoints.client.ip()),
+            exchange.config.trusted_proxies.contains(endpoints.client.ip()),
         );
         supply.interim = Some(interim);
         let ((source, setback), storing) =

@@ -29,9 +29,9 @@ use crate::http::{Client, Ending, Endpoints, Incoming, Rejection, Request, Socke
 use crate::listen;
 use crate::node::Node;
 use crate::origin::Login;
-use crate::problem::warn_rarely;
 use express::Express;
 use offer::Offered;
+use offramp_config::problem::warn_rarely;
 use triage::{Triage, triage};
 
 /// Accepts clients until the node drains.

@@ -53,7 +53,7 @@ impl Connection<'_> {
         let (node, endpoints) = (self.node, self.endpoints);
         let (patience, is_trusted) = (
             exchange.config.limits.stall_timeout,
-            exchange.config.access.trusts(endpoints.client.ip()),
+            exchange.config.trusted_proxies.contains(endpoints.client.ip()),
         );
         let mut trail = Trail::begin(node, query.subject(), source, &[]);
         while let Some((peer, errand)) = trail.next() {
@@ -66,7 +66,7 @@ impl Connection<'_> {
                 min_size,
                 validators: validators.clone(),
                 is_trusted,
-                http2: self.is_http2.then(|| exchange.config.access.digest()),
+                http2: self.is_http2.then(|| exchange.config.lists_digest),
             };
             let declined = |place: Place, (response, reason): (Option<Response>, FetchReason)| {
                 Some(Offered::Declined(

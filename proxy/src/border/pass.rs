@@ -9,25 +9,25 @@ use offramp_policy::{FetchReason, Policy};
 use super::Connection;
 use super::miss::pinned;
 use crate::cache::Key;
-use crate::config::{Config, Site};
 use crate::exchange::{Exchange, Reply};
 use crate::http::{CacheStatus, Client, Ending, Interim, Request, with_interim};
+use crate::location;
 use crate::metrics::Served;
 use crate::origin::{Begun, Call};
-use crate::{location, routing};
+use offramp_config::{Compiled, CompiledSite};
 
 impl Connection<'_> {
     /// Why a GET of `key` is fetched, if it may go this way: the policy must have no choice to make.
     pub(super) fn pass_reason(
         &self,
-        config: &Config,
-        site: &Site,
+        config: &Compiled,
+        site: &CompiledSite,
         key: &Key,
         path: &str,
     ) -> Option<FetchReason> {
         let node = self.node;
         node.cache.may_pass(key).then_some(())?;
-        let (rules, peers) = (routing::rules_for(config, site, path), node.peers.all());
+        let (rules, peers) = (config.rules_for(site, path.as_bytes()), node.peers.all());
         let has_no_source = peers.is_empty()
             || (rules.router.locates()
                 && !peers.iter().any(|peer| peer.config.parent)
@@ -41,7 +41,7 @@ impl Connection<'_> {
 
 pub struct Pass<'a> {
     pub exchange: Exchange<'a>,
-    pub site: Arc<Site>,
+    pub site: Arc<CompiledSite>,
     pub key: Key,
     /// The head as the client sent it, and as the origin gets it.
     pub raw: Bytes,

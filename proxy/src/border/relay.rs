@@ -9,8 +9,8 @@ use offramp_policy::FetchReason;
 use super::{Step, after, reject};
 use crate::cache::Key;
 use crate::cache::purge::Scope;
-use crate::config::Site;
 use crate::exchange::{Exchange, Reply};
+use offramp_config::CompiledSite;
 
 use crate::http::upstream::Link;
 use crate::http::{
@@ -21,7 +21,11 @@ use crate::origin::Call;
 
 /// How a relayed request counts.
 fn kind(exchange: &Exchange<'_>, request: &Request) -> (Served, Option<FetchReason>) {
-    if exchange.config.access.is_direct(exchange.client, request) {
+    if exchange.config.direct.matches(
+        exchange.client,
+        request.host(),
+        request.target.path().as_bytes(),
+    ) {
         (Served::Direct, None)
     } else {
         (Served::Fetch, Some(FetchReason::Request))
@@ -37,7 +41,7 @@ pub async fn forward(exchange: &Exchange<'_>, call: Call<'_>) -> Reply {
     let takes_parent = served != Served::Direct
         && private.is_none()
         && request.upgrade.is_none()
-        && site.suits_plain_proxies(request);
+        && site.suits_plain_proxies(request.is_secure);
     let parent = node.peers.http_parent(node).filter(|_| takes_parent);
     let result = node.origins.send(Call { proxy: parent.as_ref(), private, ..call }).await;
     let response = result.unwrap_or_else(|error| exchange.page(error, Some(request)));
@@ -61,7 +65,7 @@ pub async fn relay(
     exchange: &Exchange<'_>,
     mut client: Client,
     request: &Request,
-    site: &Site,
+    site: &CompiledSite,
     peer: IpAddr,
 ) -> Option<Step> {
     let (node, limits) = (exchange.node, &exchange.config.limits);
@@ -111,7 +115,7 @@ pub fn is_last_hop(request: &mut Request) -> bool {
 }
 
 /// The request's URL, and those on the same host that its response names.
-fn changed_by(request: &Request, response: &HeaderMap, site: &Site) -> Vec<Key> {
+fn changed_by(request: &Request, response: &HeaderMap, site: &CompiledSite) -> Vec<Key> {
     let named = [header::LOCATION, header::CONTENT_LOCATION]
         .map(|name| resolve(request, response.get(name)?.to_str().ok()?));
     let mut targets = vec![request.target.to_string()];

@@ -27,7 +27,7 @@ pub struct HeadStart<'a> {
 pub enum Work {
     Done(Reply),
     Fetch(Query, Box<Fetch>),
-    Relay(Arc<crate::config::Site>, Body),
+    Relay(Arc<offramp_config::CompiledSite>, Body),
 }
 
 impl<'a> Connection<'a> {
@@ -38,7 +38,7 @@ impl<'a> Connection<'a> {
         // A target could not tell which of a trusted proxy's later claims to believe.
         let may_move = config.steers()
             && config.forwarding.move_http2
-            && !config.access.trusts(endpoints.client.ip());
+            && !config.trusted_proxies.contains(endpoints.client.ip());
         if may_move
             && let Some(request) = client
                 .peek_http2(&config.limits)

@@ -6,11 +6,11 @@ use http::{Method, StatusCode};
 
 use super::relay;
 use crate::cache::{Hit, Lookup, Miss, Query};
-use crate::config::Site;
 use crate::exchange::{Exchange, Reply};
 use crate::http::{Body, CacheStatus, Endpoints, Rejection, Request, Response, forwarded};
 use crate::metrics::Served;
 use crate::routing;
+use offramp_config::CompiledSite;
 
 /// Tiers of proxies may share a name, but not this many.
 const MAX_PASSES: usize = 4;
@@ -18,7 +18,7 @@ const MAX_PASSES: usize = 4;
 pub enum Triage {
     Refused(Request, Reply),
     /// It goes straight to the origin.
-    Relay(Request, Arc<Site>),
+    Relay(Request, Arc<CompiledSite>),
     Hit(Query, Hit),
     Miss(Query, Miss),
 }
@@ -28,9 +28,11 @@ pub async fn triage(
     endpoints: Endpoints,
     mut request: Request,
 ) -> Triage {
-    let (node, peer, access) = (exchange.node, endpoints.client.ip(), &exchange.config.access);
-    exchange.client = forwarded::client(&request.headers, peer, |address| access.trusts(address));
-    if !access.trusts(peer) {
+    let (node, peer, access) = (exchange.node, endpoints.client.ip(), &exchange.config);
+    exchange.client = forwarded::client(&request.headers, peer, |address| {
+        access.trusted_proxies.contains(address)
+    });
+    if !access.trusted_proxies.contains(peer) {
         forwarded::remove_claims(&mut request.headers);
     }
     let refuse = |request: Request, rejection: Rejection| {
@@ -51,7 +53,9 @@ pub async fn triage(
     let is_plain_read = matches!(request.method, Method::GET | Method::HEAD)
         && !request.has_body()
         && request.upgrade.is_none();
-    if !is_plain_read || access.is_direct(exchange.client, &request) {
+    if !is_plain_read
+        || access.direct.matches(exchange.client, request.host(), request.target.path().as_bytes())
+    {
         return Triage::Relay(request, site);
     }
     let query = Query::new(request, site);
@@ -79,8 +83,12 @@ pub async fn triage(
 }
 
 /// The request's site, if it may be served.
-fn admit(exchange: &Exchange<'_>, request: &Request) -> Result<Arc<Site>, Rejection> {
-    if exchange.config.access.denies(exchange.client, request) {
+fn admit(exchange: &Exchange<'_>, request: &Request) -> Result<Arc<CompiledSite>, Rejection> {
+    if exchange.config.denied.matches(
+        exchange.client,
+        request.host(),
+        request.target.path().as_bytes(),
+    ) {
         return Err(Rejection(StatusCode::FORBIDDEN, "Access is denied."));
     }
     if forwarded::passes(&request.headers, &exchange.node.name) >= MAX_PASSES {
@@ -95,7 +103,7 @@ fn admit(exchange: &Exchange<'_>, request: &Request) -> Result<Arc<Site>, Reject
     }
     exchange
         .config
-        .site(request.host())
+        .site_for(request.host())
         .cloned()
         .ok_or(Rejection(StatusCode::MISDIRECTED_REQUEST, "No site here has that name."))
 }

@@ -204,10 +204,9 @@ pub fn may_be_stored(headers: &HeaderMap) -> bool {
 /// What a fuzzer drives: every parser of fields and files that the cache has.
 #[cfg(any(test, fuzzing))]
 pub fn parse_everything(request: &Request, file: &[u8]) {
-    let site = Arc::new(crate::config::Site {
-        query: crate::config::QueryString::Sort,
-        ..Default::default()
-    });
+    let mut site = offramp_config::Site::default();
+    site.query = offramp_config::QueryString::Sort;
+    let site = Arc::new(offramp_config::CompiledSite::new(site.into()));
     let (query, headers) = (Query::new(request.clone(), site), &request.headers);
     let timing = Timing { asked: 1 << 40, answered: 1 << 40 };
     if let Some(freshness) = query.storable(http::StatusCode::OK, headers, timing) {

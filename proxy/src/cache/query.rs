@@ -9,8 +9,8 @@ use offramp_policy::{Facts, ObjectId, Subject};
 use super::flights::Route;
 use super::now;
 use super::rules::{Directives, Freshness, Selector, Timing, may_store};
-use crate::config::{QueryString, Site, glob};
 use crate::http::{Request, Response};
+use offramp_config::{CompiledSite, QueryString};
 
 /// For how long the misses of an object are counted if it must be validated at every use.
 const ALWAYS_STALE_COUNT_LIFE: u64 = 3600;
@@ -23,7 +23,7 @@ pub struct Key {
 }
 
 impl Key {
-    pub fn new(site: &Site, scheme: &str, authority: &str, target: &str) -> Self {
+    pub fn new(site: &CompiledSite, scheme: &str, authority: &str, target: &str) -> Self {
         let Some((path, query)) = (site.query != QueryString::Keep
             || !site.ignore_params.is_empty())
         .then(|| target.split_once('?'))
@@ -35,10 +35,7 @@ impl Key {
         }
         let counts = |parameter: &&str| {
             site.query != QueryString::Ignore
-                && !site
-                    .ignore_params
-                    .iter()
-                    .any(|pattern| glob(pattern.as_bytes(), name(parameter).as_bytes()))
+                && !site.ignored_params.matches(name(parameter).as_bytes())
         };
         let mut parameters: Vec<&str> = query.split('&').filter(counts).collect();
         if site.query == QueryString::Sort {
@@ -49,12 +46,12 @@ impl Key {
         Self::of_url(&[scheme, "://", authority, path, mark, &parameters.join("&")].concat())
     }
 
-    pub fn of(site: &Site, request: &Request) -> Self {
+    pub fn of(site: &CompiledSite, request: &Request) -> Self {
         Self::new(site, request.scheme(), &request.authority, request.target.as_str())
     }
 
     /// For a purge, which means a URL with either scheme.
-    pub fn with_each_scheme(site: &Site, authority: &str, target: &str) -> [Self; 2] {
+    pub fn with_each_scheme(site: &CompiledSite, authority: &str, target: &str) -> [Self; 2] {
         ["http", "https"].map(|scheme| Self::new(site, scheme, authority, target))
     }
 
@@ -76,7 +73,7 @@ impl Key {
 pub struct Query {
     pub key: Key,
     pub request: Request,
-    pub site: Arc<Site>,
+    pub site: Arc<CompiledSite>,
     pub(super) asked: Directives,
     /// The cache neither answers it nor stores its response.
     pub bypass: bool,
@@ -85,7 +82,7 @@ pub struct Query {
 }
 
 impl Query {
-    pub fn new(request: Request, site: Arc<Site>) -> Self {
+    pub fn new(request: Request, site: Arc<CompiledSite>) -> Self {
         let headers = &request.headers;
         let mut asked = Directives::of_request(headers);
         if site.ignore_reloads {
@@ -98,7 +95,7 @@ impl Query {
         let mut cookie_names =
             cookies.filter_map(|cookie| cookie.split(|&byte| byte == b'=').next());
         let bypass = site.bypass_paths.matches(request.target.path())
-            || cookie_names.any(|name| site.bypass_cookies.iter().any(|pattern| glob(pattern.as_bytes(), name.trim_ascii())))
+            || cookie_names.any(|name| site.bypassing_cookies.matches(name.trim_ascii()))
             // Only the origin can judge these (RFC 9111, 4.3.2).
             || headers.contains_key(header::IF_MATCH)
             || headers.contains_key(header::IF_UNMODIFIED_SINCE);
@@ -189,7 +186,10 @@ mod tests {
     fn site_shapes_the_key() {
         let url = |query: QueryString, ignored: &[&str], target: &str| {
             let ignore_params = ignored.iter().map(|name| name.to_string()).collect();
-            let site = Site { query, ignore_params, ..Site::of("http://o".parse().unwrap()) };
+            let mut site = offramp_config::Site::default();
+            site.query = query;
+            site.ignore_params = ignore_params;
+            let site = CompiledSite::new(site.into());
             Key::new(&site, "http", "h", target).url().to_owned()
         };
         assert_eq!(url(QueryString::Keep, &[], "/p?b=1&a=2"), "http://h/p?b=1&a=2");

@@ -19,8 +19,8 @@ use super::purge::{Purge, Purges, Scope};
 use super::rules::Selector;
 use super::stored::{Content, Head, Slot, Stored};
 use super::{Key, now};
-use crate::problem::warn_rarely;
 use crate::{Problem, config};
+use offramp_config::problem::warn_rarely;
 
 /// How often what has gone stale is taken out of the summary.
 const UNLIST_INTERVAL: Duration = Duration::from_secs(10);

@@ -23,8 +23,8 @@ use super::wire::{self, Down, Hello, Reader, Reports, Up, Writer};
 use crate::datapath::alias_addresses;
 use crate::handoff::protocol::{ToEntry, ToTarget, VisitId};
 use crate::node::Node;
-use crate::problem::warn_rarely;
 use crate::{admin, handoff, listen};
+use offramp_config::problem::warn_rarely;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a report waits for others to share its packet.

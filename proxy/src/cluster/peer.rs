@@ -23,9 +23,9 @@ use super::purges::PurgeLink;
 use super::secure::{Credentials, Purpose, SecureError};
 use super::session::Session;
 use super::wire::{self, Down, Hello, Reader, Reports, Up, wire_len};
-use crate::config::{self, OriginUrl, Protocol};
 use crate::handoff::protocol::ToEntry;
 use crate::node::Node;
+use offramp_config::{self as config, OriginUrl, Protocol};
 
 const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
 const FIRST_RETRY: Duration = Duration::from_millis(50);

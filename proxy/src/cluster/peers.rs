@@ -6,8 +6,8 @@ use arc_swap::{ArcSwap, Guard};
 use offramp_policy::NodeId;
 
 use super::{Credentials, Peer};
-use crate::config::{self, OriginUrl, Role};
 use crate::node::Node;
+use offramp_config::{self as config, OriginUrl, Role};
 
 #[derive(Default)]
 pub struct Peers {

@@ -16,7 +16,7 @@ use subtle::ConstantTimeEq;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use crate::config::Secret;
+use offramp_config::Secret;
 
 const MAGIC: [u8; 4] = *b"OFRP";
 /// The version of the peer protocol.
@@ -64,7 +64,7 @@ impl Credentials {
         // No certificate is trusted, so only the key can complete a handshake.
         tls.with_system_certs(false)?.set_security_policy(&s2n_tls::security::DEFAULT_TLS13)?;
         Ok(Self {
-            key: Hmac::new_from_slice(&secret.0).map_err(io::Error::other)?,
+            key: Hmac::new_from_slice(secret.expose()).map_err(io::Error::other)?,
             tls: tls.build()?,
         })
     }

@@ -14,10 +14,10 @@ use zeroize::Zeroizing;
 use super::purges::Gossip;
 use super::secure::Stream;
 use crate::admin;
-use crate::config::{Config, Location, Role};
 use crate::handoff::inheritance::Fate;
 use crate::handoff::protocol::{ToEntry, ToTarget, VisitId};
 use crate::http::Endpoints;
+use offramp_config::{Config, Location, Role};
 
 /// Above a whole receive buffer of unread bytes, and a whole log of purges.
 const MAX_FRAME: usize = 64 << 20;

@@ -10,7 +10,7 @@ use offramp_ebpf::Endpoint;
 use parking_lot::Mutex;
 use socket2::{Domain, Socket, Type};
 
-use crate::config::Config;
+use offramp_config::Config;
 
 pub struct Aliases(Mutex<Table>);
 

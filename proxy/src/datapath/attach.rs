@@ -9,8 +9,8 @@ use tracing::{info, warn};
 
 use super::{PLAIN_CACHE, Pins};
 use crate::Problem;
-use crate::config::XdpMode;
-use crate::problem::chain;
+use offramp_config::XdpMode;
+use offramp_config::problem::chain;
 
 pub struct Hook<'a> {
     pub interface: &'a str,

@@ -6,15 +6,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use aya::maps::{self, MapData};
-use offramp_ebpf::{FlowKey, MAX_FLOWS, Thinning};
+use offramp_ebpf::{FlowKey, MAX_FLOWS, MAX_STEERED, Thinning};
 use parking_lot::Mutex;
 
 use crate::http::Endpoints;
-
-/// How many visits a target takes. Each may need a flow while its connection is given back,
-/// so that much of the map is kept for them.
-pub const MAX_GUESTS: usize = MAX_FLOWS as usize / 4;
-pub const MAX_STEERED: usize = MAX_FLOWS as usize - MAX_GUESTS;
 
 const BPF_EXIST: u64 = 2;
 

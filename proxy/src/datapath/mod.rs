@@ -19,15 +19,15 @@ use offramp_ebpf::Counter;
 
 pub use aliases::{Aliases, alias_addresses};
 use attach::Hook;
-pub use flows::{Flow, Flows, MAX_GUESTS, MAX_STEERED};
+pub use flows::{Flow, Flows};
 pub use pins::Pins;
 pub use preflight::{Host, inspect};
 use routes::Routes;
 
 use crate::Problem;
-use crate::config::{Config, XdpMode};
-use crate::problem::chain;
 use crate::sys;
+use offramp_config::problem::chain;
+use offramp_config::{Config, XdpMode};
 
 const PLAIN_CACHE: &str = "set forwarding.mode = \"off\" to run as a plain cache";
 

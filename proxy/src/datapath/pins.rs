@@ -10,7 +10,7 @@ use nix::mount::{MsFlags, mount};
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 use tracing::warn;
 
-use crate::config::Config;
+use offramp_config::Config;
 
 /// Of the flow map's keys and values. A release that changes them must take the old map over.
 const LAYOUT: u32 = 1;

@@ -10,7 +10,7 @@ use super::PLAIN_CACHE;
 use super::aliases::host_addresses;
 use super::routes::Routes;
 use crate::Problem;
-use crate::config::{Config, Protocol};
+use offramp_config::{Config, Protocol};
 
 const CAP_NET_ADMIN: u64 = 1 << 12;
 const CAP_SYS_ADMIN: u64 = 1 << 21;

@@ -174,7 +174,7 @@ mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::config::Config;
+    use offramp_config::Config;
 
     #[test]
     fn defaults_are_the_real_ones() {

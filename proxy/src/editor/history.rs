@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::document::{self, Change};
-use crate::problem::warn_rarely;
+use offramp_config::problem::warn_rarely;
 
 const VERSION: u32 = 1;
 const KEPT: usize = 100;

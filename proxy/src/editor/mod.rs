@@ -15,11 +15,11 @@ use tracing::info;
 
 pub use history::Revision;
 
-use crate::config::{Config, Saved};
 use crate::node::Node;
 use crate::{Problem, tls};
 use document::Change;
 use history::History;
+use offramp_config::{Compiled, Config, Saved};
 
 /// Someone who edits. Two sessions under one name are two authors.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -63,7 +63,10 @@ impl Editor {
     pub fn new(config: &Config) -> Self {
         let mut history =
             History::open(config.node.state_dir.join(format!("{}.history", config.node.name)));
-        config.source.iter().for_each(|(_, text)| drop(history.add("the file, at a start", text)));
+        config
+            .source()
+            .iter()
+            .for_each(|(_, text)| drop(history.add("the file, at a start", text)));
         Self { history: history.into(), lease: Mutex::default() }
     }
 
@@ -144,7 +147,10 @@ impl Editor {
         let (new, draft) =
             (Config::parse(&text, file)?, saved.draft(file, &text).map_err(unwritable)?);
         activate(node, new)?;
-        draft.commit().map_err(unwritable).inspect_err(|_| drop(activate(node, (*old).clone())))?;
+        draft
+            .commit()
+            .map_err(unwritable)
+            .inspect_err(|_| drop(activate(node, Config::clone(&old))))?;
         let changes = history.add(&author.name, &text);
         info!(who = author.name, keys = ?Vec::from_iter(changes.iter().map(|change| &change.key)), "changed the config");
         Ok((history.revision(), changes))
@@ -166,9 +172,8 @@ fn ensure_free(lease: &Option<(Author, Instant)>, author: &Author) -> Result<(),
 
 fn file_of(config: &Config) -> Result<&Path, Problem> {
     config
-        .source
-        .as_ref()
-        .map(|(file, _)| file.as_path())
+        .source()
+        .map(|(file, _)| file)
         .ok_or_else(|| Problem::new("this node has no config file"))
 }
 
@@ -187,7 +192,7 @@ fn activate(node: &Arc<Node>, new: Config) -> Result<(), Problem> {
     node.certificates.load(&new)?;
     node.policy.lock().adopt(&new.forwarding.rules());
     node.cache.store.resize(&new.cache);
-    node.config.store(Arc::new(new));
+    node.config.store(Arc::new(Compiled::new(new)));
     node.peers.update(node);
     Ok(())
 }

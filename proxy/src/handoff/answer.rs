@@ -14,8 +14,8 @@ use crate::exchange::{Exchange, Reply};
 use crate::http::{Body, CacheStatus, Endpoints, Request, Response, fields, forwarded};
 use crate::metrics::Served;
 use crate::node::Node;
-use crate::problem::warn_rarely;
 use crate::routing;
+use offramp_config::problem::warn_rarely;
 
 /// The longest body that goes on the control connection.
 const MAX_INLINE: u64 = 16 << 10;
@@ -41,7 +41,7 @@ pub async fn prepare(
     endpoints: Endpoints,
     terms: Terms,
 ) -> (Verdict, Report) {
-    let Some(site) = exchange.config.site(request.host()).cloned() else {
+    let Some(site) = exchange.config.site_for(request.host()).cloned() else {
         return (
             Verdict::Decline(Answer::Refused(FetchReason::TargetFailed), None),
             Report::default(),
@@ -51,7 +51,7 @@ pub async fn prepare(
     let mut asked = Request { version, ..request.clone().over(endpoints.is_secure) };
     if terms.is_trusted {
         let is_trusted = |address: IpAddr| {
-            address == endpoints.client.ip() || exchange.config.access.trusts(address)
+            address == endpoints.client.ip() || exchange.config.trusted_proxies.contains(address)
         };
         exchange.client = forwarded::client(&asked.headers, endpoints.client.ip(), is_trusted);
     } else {
@@ -65,7 +65,7 @@ pub async fn prepare(
     let query = Query::new(asked, site);
     let (obtained, report) = routing::resolve(exchange, &query, endpoints, &terms).await;
     let has_other_lists =
-        terms.http2.is_some_and(|digest| digest != 0 && digest != exchange.config.access.digest());
+        terms.http2.is_some_and(|digest| digest != 0 && digest != exchange.config.lists_digest);
     let verdict = match obtained {
         Ok((response, _)) if has_other_lists => {
             decline(exchange.node, response, FetchReason::Multiplexed).await

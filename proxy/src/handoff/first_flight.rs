@@ -14,8 +14,8 @@ use etherparse::{PacketBuilder, TcpOptionElement};
 use socket2::{Domain, Protocol, Socket, Type};
 use tokio::time::Instant;
 
-use crate::problem::warn_rarely;
 use crate::sys::tcp;
+use offramp_config::problem::warn_rarely;
 
 /// The least wait for the first acknowledgement. Only the entry's round trip is known, and the
 /// target's may be longer.

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 
 use std::sync::Arc;
 
+use offramp_ebpf::MAX_GUESTS;
 use offramp_policy::{FetchReason, Report};
 use tokio::sync::mpsc;
 use tokio::time::timeout;
@@ -15,14 +16,13 @@ use super::protocol::{Answer, Offer, Ready, TargetState, ToEntry, ToTarget, Visi
 use super::repair::{self, Frozen};
 use crate::border::streams::{self, HeadStart, Work};
 use crate::cluster::Caller;
-use crate::datapath::MAX_GUESTS;
 use crate::exchange::{Exchange, Reply};
 use crate::http::{Client, Ending, Endpoints, Incoming, Request};
 use crate::metrics::Served;
 use crate::node::Node;
 use crate::origin::Login;
-use crate::problem::warn_rarely;
 use crate::routing::Gauge;
+use offramp_config::problem::warn_rarely;
 
 /// Hosts the visit that `offer` starts.
 pub async fn host(

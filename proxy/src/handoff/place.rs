@@ -18,8 +18,8 @@ use crate::cluster::Session;
 use crate::datapath::{Datapath, Flow};
 use crate::http::{Client, Endpoints, Request};
 use crate::node::Node;
-use crate::problem::warn_rarely;
 use crate::sys::tcp;
+use offramp_config::problem::warn_rarely;
 
 /// Long enough for the kernel to repeat a lost SYN once.
 const RESET_PATIENCE: Duration = Duration::from_millis(1500);

@@ -10,7 +10,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::request::{HeadReader, Rejection};
 use super::{Ending, Request, Socket};
-use crate::config::Limits;
+use offramp_config::Limits;
 
 /// How long a closing connection is read from. Closing on unread bytes would send a reset,
 /// which can destroy the response on its way (RFC 9112, 9.6).

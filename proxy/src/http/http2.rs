@@ -20,8 +20,8 @@ use super::request::Framing;
 use super::response::Delimiter;
 use super::socket::PAUSES;
 use super::{Body, Client, Ending, Interim, Piece, Rejection, Request, Response, Sent};
-use crate::config::Limits;
 use crate::sys::tcp;
+use offramp_config::Limits;
 
 const MAX_STREAMS: u32 = 128;
 /// What lies between h2 and the socket, and what each stream may queue.

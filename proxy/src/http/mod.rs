@@ -25,7 +25,7 @@ pub mod upstream;
 pub use body::{Body, Piece};
 pub use client::{Client, Endpoints, Incoming};
 pub use file::BodyFile;
-pub use pages::Pages;
+pub use pages::error_page;
 pub use pipe::Pipe;
 pub use plain::PlainGet;
 pub use request::{Rejection, Request};

@@ -5,7 +5,7 @@
 
 use std::mem::MaybeUninit;
 
-use crate::config::Limits;
+use offramp_config::Limits;
 
 const MAX_FIELDS: usize = 32;
 

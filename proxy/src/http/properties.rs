@@ -7,7 +7,7 @@ use super::request::HeadReader;
 use super::upstream::head;
 use super::upstream::personal::Personal;
 use super::{Encoded, PlainGet, Request, fields, forwarded};
-use crate::config::{Limits, PathPatterns};
+use offramp_config::{Limits, PathPatterns};
 
 /// A connection's whole requests with their bodies, and whether what follows them was refused.
 type Parsed = (Vec<(Request, Vec<u8>)>, bool);

@@ -8,7 +8,7 @@ use http::{Method, StatusCode, Version};
 use memchr::memchr_iter;
 
 use super::fields;
-use crate::config::Limits;
+use offramp_config::Limits;
 
 /// How the end of a request's body is found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

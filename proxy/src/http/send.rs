@@ -10,7 +10,7 @@ use tokio::sync::mpsc;
 
 use super::response::{Delimiter, encode_head};
 use super::{Body, Piece, Request, Response, Socket};
-use crate::config::Limits;
+use offramp_config::Limits;
 
 /// What a response leaves the connection fit for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -8,7 +8,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::Client;
 use super::upstream::Link;
-use crate::config::Limits;
+use offramp_config::Limits;
 
 const READ_SIZE: usize = 16 << 10;
 

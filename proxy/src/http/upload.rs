@@ -18,7 +18,7 @@ use super::{
     Body, Client, Ending, Interim, Piece, Request, Response, Sent, Socket, fields, send,
     with_interim,
 };
-use crate::config::Limits;
+use offramp_config::Limits;
 
 const READ_SIZE: usize = 64 << 10;
 /// How long the origin has to answer `Expect: 100-continue` before we do. Many never will.

@@ -11,8 +11,8 @@ use redis::{AsyncConnectionConfig, Client, RedisResult, Script};
 use tokio::time::{interval, sleep, timeout};
 use tracing::{info, warn};
 
-use crate::config::{Cluster, Secret};
 use crate::node::Node;
+use offramp_config::Cluster;
 
 /// The names of the nodes. Each has a set under this key, a colon and its name. The 1 is the
 /// version of this layout.
@@ -44,12 +44,8 @@ pub struct Directory {
 }
 
 impl Directory {
-    pub fn client(url: &Secret) -> Option<Client> {
-        Client::open(str::from_utf8(&url.0).ok()?).ok()
-    }
-
     pub fn new(settings: &Cluster) -> Option<Self> {
-        let client = Self::client(settings.directory.as_ref()?)?;
+        let client = settings.directory_client()?;
         Some(Self {
             client,
             settings: settings.clone(),

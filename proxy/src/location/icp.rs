@@ -13,10 +13,10 @@ use tokio::time::{Instant, timeout_at};
 use super::icp_message::{ERROR, HIT, MAX_LEN, MISS, Message, QUERY};
 use crate::cache::Key;
 use crate::cluster::Peer;
-use crate::config::Cluster;
 use crate::http::Request;
 use crate::node::Node;
 use crate::{Problem, listen};
+use offramp_config::Cluster;
 
 /// A peer that has left this many queries unanswered is still asked, but not waited for.
 const MAX_UNANSWERED: u32 = 3;
@@ -115,7 +115,7 @@ impl Icp {
 
 fn verdict(node: &Node, url: &[u8]) -> u8 {
     let Some(request) = str::from_utf8(url).ok().and_then(Request::for_url) else { return ERROR };
-    let key = node.config.load().site(request.host()).map(|site| Key::of(site, &request));
+    let key = node.config.load().site_for(request.host()).map(|site| Key::of(site, &request));
     if key.is_some_and(|key| node.summaries.holdings.lock().may_hold(key.id())) {
         HIT
     } else {

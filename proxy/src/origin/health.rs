@@ -9,10 +9,10 @@ use tokio::task::JoinHandle;
 use tokio::time::sleep;
 
 use super::pool::Server;
-use crate::config::{HostPattern, OriginUrl, Site};
 use crate::http::upstream::{Failure, Outgoing};
 use crate::http::{Body, Pipe};
 use crate::node::Node;
+use offramp_config::{HostPattern, OriginUrl, Site};
 
 const TICK: Duration = Duration::from_millis(250);
 /// However often a check runs, it may take this long.

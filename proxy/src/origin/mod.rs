@@ -9,16 +9,16 @@ use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::SystemTime;
 
 use http::header;
 use http::{Method, StatusCode};
 use parking_lot::Mutex;
 
-use crate::config::{Balance, OriginUrl, Site};
 use crate::http::upstream::{Failure, Link, Outgoing};
 use crate::http::{Body, Encoded, Interim, Prepared, Rejection, Request, Response};
+use offramp_config::{Balance, CompiledSite, OriginUrl, Site};
 
 pub use login::Login;
 use login::PrivateLinks;
@@ -54,7 +54,7 @@ impl From<OriginError> for Rejection {
 
 /// A request for a site's origin.
 pub struct Call<'a> {
-    pub site: &'a Site,
+    pub site: &'a CompiledSite,
     pub request: &'a Request,
     /// The address that the request came from.
     pub peer: IpAddr,
@@ -75,7 +75,7 @@ pub struct Begun {
 }
 
 impl<'a> Call<'a> {
-    pub fn new(site: &'a Site, request: &'a Request, peer: IpAddr) -> Self {
+    pub fn new(site: &'a CompiledSite, request: &'a Request, peer: IpAddr) -> Self {
         Self {
             site,
             request,
@@ -92,13 +92,20 @@ impl<'a> Call<'a> {
 pub struct Origins {
     node: String,
     servers: Mutex<HashMap<OriginUrl, Arc<Server>, quick_cache::DefaultHashBuilder>>,
+    /// Whose turn it is, in each list of servers.
+    turns: Mutex<HashMap<Vec<OriginUrl>, usize>>,
     /// The requests for origins so far.
     pub calls: AtomicU64,
 }
 
 impl Origins {
     pub fn new(node: &str) -> Self {
-        Self { node: node.to_owned(), servers: Mutex::default(), calls: AtomicU64::new(0) }
+        Self {
+            node: node.to_owned(),
+            servers: Mutex::default(),
+            turns: Mutex::default(),
+            calls: AtomicU64::new(0),
+        }
     }
 
     fn server(&self, url: &OriginUrl) -> Arc<Server> {
@@ -117,6 +124,12 @@ impl Origins {
         self.server(proxy).is_up(false)
     }
 
+    fn turn(&self, site: &Site) -> usize {
+        let mut turns = self.turns.lock();
+        let turn = turns.entry(site.origins.clone()).or_default();
+        std::mem::replace(turn, turn.wrapping_add(1))
+    }
+
     /// A site's servers in the order to try them. Those that are down come last, as a last resort.
     fn in_order(&self, site: &Site) -> Vec<Arc<Server>> {
         let servers = site.origins.iter().map(|url| self.server(url));
@@ -126,7 +139,7 @@ impl Origins {
         let (mut up, down): (Vec<_>, Vec<_>) =
             servers.partition(|server| server.is_up(site.health_path.is_some()));
         if site.balance == Balance::RoundRobin && up.len() > 1 {
-            let first = site.turn.next() % up.len();
+            let first = self.turn(site) % up.len();
             up.rotate_left(first);
         }
         up.extend(down);
@@ -258,21 +271,4 @@ fn complete(mut response: Response, request: &Request) -> Option<Response> {
         headers.insert(header::DATE, httpdate::fmt_http_date(SystemTime::now()).try_into().ok()?);
     }
     Some(response)
-}
-
-/// Whose turn it is among a site's servers.
-#[derive(Clone, Debug, Default)]
-pub struct Turn(Arc<AtomicUsize>);
-
-impl Turn {
-    fn next(&self) -> usize {
-        self.0.fetch_add(1, Ordering::Relaxed)
-    }
-}
-
-/// It is no part of a config's meaning.
-impl PartialEq for Turn {
-    fn eq(&self, _: &Self) -> bool {
-        true
-    }
 }

@@ -13,10 +13,10 @@ use tokio::time::timeout;
 use tokio_util::either::Either;
 use tracing::{info, warn};
 
-use crate::config::OriginUrl;
 use crate::http::upstream::Link;
-use crate::problem::warn_rarely;
 use crate::tls;
+use offramp_config::OriginUrl;
+use offramp_config::problem::warn_rarely;
 
 /// Below the 5 s after which Apache and Node.js close an idle connection, so that a request
 /// seldom meets that close on its way.
@@ -54,11 +54,12 @@ impl Server {
     pub async fn connect(&self, patience: Duration) -> io::Result<Link> {
         let authority = self.url.authority();
         let host = authority.host().trim_matches(['[', ']']);
-        let port = authority.port_u16().unwrap_or(if self.url.trust.is_some() { 443 } else { 80 });
+        let port =
+            authority.port_u16().unwrap_or(if self.url.trust().is_some() { 443 } else { 80 });
         let connect = async {
             let tcp = TcpStream::connect((host, port)).await?;
             tcp.set_nodelay(true)?;
-            let Some(trust) = &self.url.trust else { return Ok(Either::Left(tcp)) };
+            let Some(trust) = self.url.trust() else { return Ok(Either::Left(tcp)) };
             let own = trust.clone();
             let config = self
                 .tls

@@ -17,9 +17,9 @@ pub use supply::{Supply, from_origin};
 pub use trail::Trail;
 
 use crate::cache::Query;
-use crate::config::{Config, Site};
 use crate::location;
 use crate::node::Node;
+use offramp_config::Compiled;
 
 /// All that the policy needs to know of one request.
 pub struct View<'a> {
@@ -33,10 +33,10 @@ pub struct View<'a> {
 
 impl<'a> View<'a> {
     /// It knows of no copies yet.
-    pub fn of(node: &'a Node, config: &Config, query: &'a Query, client: IpAddr) -> Self {
-        let rules = rules_for(config, &query.site, query.request.target.path());
+    pub fn of(node: &'a Node, config: &Compiled, query: &'a Query, client: IpAddr) -> Self {
+        let rules = config.rules_for(&query.site, query.request.target.path().as_bytes());
         let (peers, agent) = (node.peers.all(), query.site.agent.as_ref());
-        let takes_proxies = query.site.suits_plain_proxies(&query.request);
+        let takes_proxies = query.site.suits_plain_proxies(query.request.is_secure);
         let neighbours = peers
             .iter()
             .filter(|peer| takes_proxies || peer.proxy.is_none())
@@ -71,12 +71,6 @@ impl<'a> View<'a> {
     }
 }
 
-/// With the site's and the path's own threshold.
-pub fn rules_for(config: &Config, site: &Site, path: &str) -> Rules {
-    let rules = config.forwarding.rules();
-    Rules { threshold: site.threshold_for(path).unwrap_or(rules.threshold), ..rules }
-}
-
 /// Puts a request to the policy, and removes whatever selective caching gives up for it.
 pub fn consult<T>(node: &Node, ask: impl FnOnce(&mut Policy) -> T) -> T {
     let (answer, evicted) = {
@@ -88,7 +82,7 @@ pub fn consult<T>(node: &Node, ask: impl FnOnce(&mut Policy) -> T) -> T {
 }
 
 /// Tells the policy of a hit, if its router counts those.
-pub fn note_hit(node: &Node, config: &Config, subject: impl FnOnce() -> Subject) {
+pub fn note_hit(node: &Node, config: &Compiled, subject: impl FnOnce() -> Subject) {
     if Policy::follows_hits(&config.forwarding.rules()) {
         consult(node, |policy| policy.hit(subject()));
     }

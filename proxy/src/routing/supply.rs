@@ -12,12 +12,12 @@ use parking_lot::Mutex;
 
 use super::Trail;
 use crate::cache::{self, FromPeer, Query};
-use crate::config::{OriginUrl, Site};
 use crate::handoff::Visit;
 use crate::handoff::protocol::{Offer, Terms};
 use crate::http::{Endpoints, Interim, Request, Response};
 use crate::node::Node;
 use crate::origin::{Call, OriginError};
+use offramp_config::{CompiledSite, OriginUrl};
 
 /// For a fetch that no client waits for.
 pub fn from_origin(node: &Arc<Node>, query: &Query, endpoints: Endpoints) -> cache::Source {
@@ -27,7 +27,7 @@ pub fn from_origin(node: &Arc<Node>, query: &Query, endpoints: Endpoints) -> cac
 /// The one request that a fetch is for.
 pub struct Supply {
     node: Arc<Node>,
-    site: Arc<Site>,
+    site: Arc<CompiledSite>,
     subject: Subject,
     endpoints: Endpoints,
     is_trusted: bool,

@@ -16,9 +16,9 @@ use x509_parser::pem::Pem;
 use zeroize::Zeroizing;
 
 use crate::Problem;
-use crate::config::{Config, HostPattern, Site};
 use crate::node::Node;
-use crate::problem::warn_rarely;
+use offramp_config::problem::warn_rarely;
+use offramp_config::{Config, HostPattern, Site};
 
 const POLL: Duration = Duration::from_secs(1);
 /// How long one key encrypts tickets. It decrypts them for as long as `TICKET_KEYS` newer ones take.

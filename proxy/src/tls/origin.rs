@@ -3,28 +3,8 @@
 use std::io;
 
 use s2n_tls::config::Config;
-use s2n_tls::error::Error;
 use s2n_tls_tokio::{TlsConnector, TlsStream};
 use tokio::net::TcpStream;
-
-/// Whom an origin must prove to be.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Trust {
-    /// In place of the URL's host.
-    pub name: Option<String>,
-    /// PEM certificates, in place of the system's.
-    pub authorities: Option<Vec<u8>>,
-}
-
-impl Trust {
-    /// It may read the system's certificates from the disk.
-    pub fn config(&self) -> Result<Config, Error> {
-        let mut config = Config::builder();
-        config.with_system_certs(self.authorities.is_none())?.set_max_blinding_delay(0)?;
-        self.authorities.iter().try_for_each(|pem| config.trust_pem(pem).map(drop))?;
-        config.build()
-    }
-}
 
 pub async fn connect(
     config: Config,

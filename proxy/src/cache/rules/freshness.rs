@@ -8,8 +8,8 @@ use http::header::{self, HeaderMap};
 use super::conditional::has_validator;
 use super::directives::{Directives, delta_seconds};
 use super::vary;
-use crate::config::Site;
 use crate::http::fields;
+use offramp_config::Site;
 
 /// Milliseconds since 1970.
 pub type Millis = i64;
@@ -221,11 +221,9 @@ mod tests {
 
     #[test]
     fn site_fills_in_and_caps_but_lifts_no_prohibition() {
-        let site = Site {
-            default_ttl: Some(Duration::from_secs(30)),
-            max_ttl: Some(Duration::from_secs(40)),
-            ..site()
-        };
+        let mut site = site();
+        site.default_ttl = Some(Duration::from_secs(30));
+        site.max_ttl = Some(Duration::from_secs(40));
         let left = |lines: &str| freshness(200, lines, &site).map(|freshness| freshness.left(NOW));
         assert_eq!(
             [left(""), left("cache-control: max-age=5"), left("cache-control: max-age=500")],

@@ -2,27 +2,36 @@
 
 mod access;
 mod cluster;
+mod compiled;
 mod hosts;
 mod load;
+pub mod matchers;
+mod pages;
+pub mod problem;
 mod saved;
 mod site;
+mod trust;
 mod validate;
 mod values;
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use offramp_policy::Mode;
 use serde::Deserialize;
 
-use crate::http::Pages;
-pub use access::{Access, PathPatterns, glob};
+pub use access::Access;
 pub use cluster::{Cluster, Forwarding, Location, Peer, Protocol};
+pub use compiled::{Compiled, CompiledSite};
 pub use hosts::HostPattern;
-pub(crate) use saved::Saved;
+pub use matchers::{PathPatterns, glob};
+pub use pages::Pages;
+pub use problem::Problem;
+pub use saved::Saved;
 pub use site::{Balance, QueryString, Site};
+pub use trust::Trust;
 pub use values::{OriginUrl, Secret};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -48,7 +57,6 @@ pub struct Config {
     #[serde(default)]
     pub log: Log,
     pub admin: Option<Admin>,
-    /// Its file, and the text that was read from it.
     #[serde(skip)]
     pub(crate) source: Option<(PathBuf, String)>,
 }
@@ -171,6 +179,12 @@ pub struct Errors {
     pub(crate) loaded: Pages,
 }
 
+impl Errors {
+    pub fn loaded(&self) -> &Pages {
+        &self.loaded
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Log {
@@ -249,6 +263,11 @@ impl Config {
         }
     }
 
+    /// Its file, and the text that was read from it.
+    pub fn source(&self) -> Option<(&Path, &str)> {
+        self.source.as_ref().map(|(file, text)| (file.as_path(), text.as_str()))
+    }
+
     /// Nodes that share a `state_dir` keep out of each other's way.
     pub fn cache_folder(&self) -> PathBuf {
         self.node.state_dir.join(format!("{}.cache", self.node.name))
@@ -285,6 +304,7 @@ impl Config {
     }
 
     /// The site whose pattern fits `host` most closely. `host` is lower case, without a port.
+    /// It tries every site, which [`Compiled::site_for`] need not.
     pub fn site(&self, host: &str) -> Option<&Arc<Site>> {
         let fit = |site: &Site| site.hosts.iter().filter_map(|pattern| pattern.fit(host)).max();
         let fits = self.sites.iter().filter_map(|site| Some((fit(site)?, site)));
@@ -292,7 +312,7 @@ impl Config {
     }
 
     /// The keys that differ in `new` and take effect only at a start.
-    pub(crate) fn needs_restart(&self, new: &Self) -> Vec<&'static str> {
+    pub fn needs_restart(&self, new: &Self) -> Vec<&'static str> {
         let port = |config: &Self| config.admin.as_ref().map(|admin| admin.listen);
         let counted = |config: &Self| config.forwarding.counted_objects;
         [

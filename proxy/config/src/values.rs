@@ -13,7 +13,7 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 use toml::Value;
 
-use crate::tls::origin::Trust;
+use crate::Trust;
 
 /// A count of bytes, or text such as `"4KiB"` or `"1.5 GB"`.
 pub fn size<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u64, D::Error> {
@@ -91,13 +91,17 @@ pub fn networks<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<IpNet>
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct OriginUrl {
     authority: Authority,
-    /// Set for `https`.
     pub(crate) trust: Option<Arc<Trust>>,
 }
 
 impl OriginUrl {
     pub fn authority(&self) -> &Authority {
         &self.authority
+    }
+
+    /// Set for `https`.
+    pub fn trust(&self) -> Option<&Arc<Trust>> {
+        self.trust.as_ref()
     }
 }
 
@@ -146,6 +150,12 @@ impl fmt::Display for OriginUrl {
 /// Bytes that no log may show.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Secret(pub(crate) Vec<u8>);
+
+impl Secret {
+    pub fn expose(&self) -> &[u8] {
+        &self.0
+    }
+}
 
 impl fmt::Debug for Secret {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -9,9 +9,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::validate::{Invalid, validate};
 use super::{Admin, Config, Saved, Secret};
-use crate::Problem;
-use crate::http::Pages;
-use crate::tls::origin::Trust;
+use crate::{Pages, Problem, Trust};
 
 const MIN_SECRET_LEN: usize = 32;
 
@@ -21,7 +19,7 @@ impl Config {
     }
 
     /// `file` is where `text` is from, or will go.
-    pub(crate) fn parse(text: &str, file: &Path) -> Result<Self, Problem> {
+    pub fn parse(text: &str, file: &Path) -> Result<Self, Problem> {
         let at = |offset: Option<usize>, problem: Problem| {
             let line =
                 offset.map(|offset| text.bytes().take(offset).filter(|b| *b == b'\n').count() + 1);

@@ -59,6 +59,13 @@ impl Default for Cluster {
     }
 }
 
+impl Cluster {
+    /// `None` unless `directory` is a Redis URL. It connects to nothing yet.
+    pub fn directory_client(&self) -> Option<redis::Client> {
+        redis::Client::open(str::from_utf8(&self.directory.as_ref()?.0).ok()?).ok()
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Location {
@@ -143,7 +150,7 @@ impl Default for Forwarding {
             flow_idle: Duration::from_secs(300),
             thin_acks: true,
             move_http2: true,
-            max_flows: crate::datapath::MAX_STEERED,
+            max_flows: offramp_ebpf::MAX_STEERED,
             black_hole_retry: Duration::from_secs(10),
         }
     }

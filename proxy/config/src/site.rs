@@ -7,10 +7,10 @@ use offramp_policy::Threshold;
 use serde::Deserialize;
 
 use super::{HostPattern, OriginUrl, PathPatterns, values};
-use crate::origin::Turn;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
+#[non_exhaustive]
 pub struct Site {
     #[serde(deserialize_with = "values::list")]
     pub hosts: Vec<HostPattern>,
@@ -23,8 +23,6 @@ pub struct Site {
     pub origin_name: Option<String>,
 
     pub balance: Balance,
-    #[serde(skip)]
-    pub(crate) turn: Turn,
     pub health_path: Option<String>,
     #[serde(deserialize_with = "values::duration")]
     pub health_interval: Duration,
@@ -87,7 +85,6 @@ impl Default for Site {
             origin_ca_file: None,
             origin_name: None,
             balance: Balance::RoundRobin,
-            turn: Turn::default(),
             health_path: None,
             health_interval: Duration::from_secs(5),
             connect_timeout: Duration::from_secs(5),
@@ -114,11 +111,6 @@ impl Site {
             .find(|rule| rule.paths.matches(path))
             .map(|rule| rule.threshold)
             .or(self.threshold)
-    }
-
-    /// Other proxies are spoken to in the clear, and would take the request for a plain one.
-    pub(crate) fn suits_plain_proxies(&self, request: &crate::http::Request) -> bool {
-        !request.is_secure && self.origins.iter().all(|origin| origin.trust.is_none())
     }
 
     /// A site for every host.

@@ -25,11 +25,12 @@ impl Problem {
     }
 
     /// One problem that prints as `first` and then this, each on its own `error:` line.
-    pub(crate) fn after(self, first: Self) -> Self {
+    #[must_use]
+    pub fn after(self, first: Self) -> Self {
         Self { cause: format!("{first}\nerror: {}", self.cause), ..self }
     }
 
-    pub(crate) fn all(problems: Vec<Self>) -> Result<(), Self> {
+    pub fn all(problems: Vec<Self>) -> Result<(), Self> {
         problems.into_iter().rev().reduce(Self::after).map_or(Ok(()), Err)
     }
 }
@@ -44,13 +45,13 @@ impl fmt::Display for Problem {
 impl std::error::Error for Problem {}
 
 /// An error with its sources, on one line.
-pub(crate) fn chain(error: &(dyn std::error::Error + 'static)) -> String {
+pub fn chain(error: &(dyn std::error::Error + 'static)) -> String {
     let errors = std::iter::successors(Some(error), |error| error.source());
     errors.map(ToString::to_string).collect::<Vec<_>>().join(": ")
 }
 
 /// Logs a warning that could come with every request, at most once a minute.
-pub(crate) fn warn_rarely(message: String) {
+pub fn warn_rarely(message: String) {
     static LOGGED: LazyLock<Cache<String, Instant>> = LazyLock::new(|| Cache::new(256));
     if LOGGED.get(&message).is_none_or(|logged| logged.elapsed() > Duration::from_secs(60)) {
         warn!("{message}");
