@@ -1,0 +1,140 @@
+//! Who the client is, and what the origin is told of that (RFC 7239; RFC 9110, 7.6.3).
+
+use std::io::Write;
+use std::net::{IpAddr, SocketAddr};
+
+use crate::{Fields, Name, Names, Request};
+
+/// The lists to which each hop adds a member.
+pub(crate) const LISTS: Names = Names::of(&[Name::Forwarded, Name::XForwardedFor, Name::Via]);
+
+/// What proxies say of a client. Origins believe these, so only a trusted proxy may send them.
+pub const CLAIMS: Names =
+    Names::of(&[Name::Forwarded, Name::XForwardedFor, Name::XForwardedProto, Name::OtherClaim]);
+
+fn address(text: &[u8]) -> Option<IpAddr> {
+    let text = str::from_utf8(text).ok()?.trim_matches('"');
+    let address = text
+        .parse::<SocketAddr>()
+        .map(|socket| socket.ip())
+        .or_else(|_| text.trim_matches(['[', ']']).parse());
+    address.ok().map(|address: IpAddr| address.to_canonical())
+}
+
+/// The nearest address in the chain of proxies that is not trusted.
+pub fn client(fields: &Fields, peer: IpAddr, is_trusted: impl Fn(IpAddr) -> bool) -> IpAddr {
+    let from_element = |element: &[u8]| {
+        let mut pairs = element.split(|&byte| byte == b';').map(<[u8]>::trim_ascii);
+        pairs
+            .find(|pair| pair.get(..4).is_some_and(|name| name.eq_ignore_ascii_case(b"for=")))
+            .and_then(|pair| address(&pair[4..]))
+    };
+    let mut chain: Vec<Option<IpAddr>> = fields.list(Name::XForwardedFor).map(address).collect();
+    if chain.is_empty() {
+        chain = fields.list(Name::Forwarded).map(from_element).collect();
+    }
+    let mut client = peer;
+    while let (true, Some(Some(further))) = (is_trusted(client), chain.pop()) {
+        client = further;
+    }
+    client
+}
+
+/// As `Display` does, which for IPv4 takes ten times as long.
+pub fn write_address(out: &mut Vec<u8>, address: IpAddr) {
+    let IpAddr::V4(address) = address else {
+        // Writing to a vector cannot fail.
+        let _ = write!(out, "{address}");
+        return;
+    };
+    for octet in address.octets() {
+        if octet >= 100 {
+            out.push(b'0' + octet / 100);
+        }
+        if octet >= 10 {
+            out.push(b'0' + octet / 10 % 10);
+        }
+        out.extend_from_slice(&[b'0' + octet % 10, b'.']);
+    }
+    out.pop();
+}
+
+/// Writes what earlier hops have said, and then this one, as HTTP/1.1. Each list gets one line,
+/// since many origins read only the first.
+pub(crate) fn write_hop(head: &mut Vec<u8>, request: &Request, peer: IpAddr, node: &str) {
+    let (fields, scheme) = (&request.fields, request.scheme().as_bytes());
+    let begin = |head: &mut Vec<u8>, name: Name| {
+        let usual = name.spelling().as_bytes();
+        head.extend_from_slice(if fields.has(name) { fields.spelling(name) } else { usual });
+        head.extend_from_slice(b": ");
+        for earlier in fields.all(name) {
+            head.extend_from_slice(earlier);
+            head.extend_from_slice(b", ");
+        }
+    };
+    begin(head, Name::Forwarded);
+    head.extend_from_slice(if peer.is_ipv6() { b"for=\"[" } else { b"for=" });
+    let start = head.len();
+    write_address(head, peer);
+    let address = start..head.len();
+    head.extend_from_slice(if peer.is_ipv6() { b"]\";proto=" } else { b";proto=" });
+    head.extend_from_slice(scheme);
+    head.extend_from_slice(b"\r\n");
+
+    begin(head, Name::XForwardedFor);
+    head.extend_from_within(address);
+    head.extend_from_slice(b"\r\n");
+
+    begin(head, Name::Via);
+    head.extend_from_slice(&request.protocol().as_bytes()["HTTP/".len()..]);
+    head.push(b' ');
+    head.extend_from_slice(node.as_bytes());
+    head.extend_from_slice(b"\r\n");
+
+    if !fields.has(Name::XForwardedProto) {
+        begin(head, Name::XForwardedProto);
+        head.extend_from_slice(scheme);
+        head.extend_from_slice(b"\r\n");
+    }
+}
+
+/// How often a request has passed a node of this name.
+pub fn passes(fields: &Fields, node: &str) -> usize {
+    let is_own = |hop: &&[u8]| hop.split(|&byte| byte == b' ').nth(1) == Some(node.as_bytes());
+    fields.list(Name::Via).filter(is_own).count()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fields;
+
+    #[test]
+    fn addresses_are_spelled_as_usual() {
+        for text in ["0.9.10.99", "100.109.200.255", "2001:db8::1"] {
+            let mut spelled = Vec::new();
+            write_address(&mut spelled, text.parse().unwrap());
+            assert_eq!(spelled, text.as_bytes());
+        }
+    }
+
+    #[test]
+    fn chain_is_believed_only_as_far_as_it_is_trusted() {
+        let cases = [
+            ("192.0.2.9", "x-forwarded-for: 192.0.2.1", "192.0.2.9"),
+            ("10.0.0.1", "x-forwarded-for: 192.0.2.1, 192.0.2.2, 10.0.0.2", "192.0.2.2"),
+            ("10.0.0.1", "x-forwarded-for: 192.0.2.1, unknown", "10.0.0.1"),
+            (
+                "10.0.0.1",
+                "forwarded: for=192.0.2.1, proto=http;For=\"[2001:db8::1]:99\"",
+                "2001:db8::1",
+            ),
+        ];
+        for (peer, lines, expected) in cases {
+            let found = client(&fields::from_lines(lines), peer.parse().unwrap(), |address| {
+                address.to_string().starts_with("10.")
+            });
+            assert_eq!(found.to_string(), expected);
+        }
+    }
+}

@@ -1,0 +1,16 @@
+//! HTTP's messages, and both of its protocols. Nothing here does I/O: bytes and time go in, and
+//! events and bytes come out.
+
+mod cache_status;
+pub mod fields;
+pub mod forwarded;
+pub mod http1;
+mod name;
+mod request;
+mod response;
+
+pub use cache_status::{CacheStatus, Signature};
+pub use fields::Fields;
+pub use name::{Name, Names};
+pub use request::{Framing, Rejection, Request};
+pub use response::{Delimiter, ResponseHead, Template, View};

@@ -1,0 +1,294 @@
+//! A response's head, and the fields that go on the wire for it in either protocol.
+
+use std::borrow::Cow;
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+use std::time::SystemTime;
+
+use http::{StatusCode, Version};
+
+use crate::cache_status::Value;
+use crate::fields::Field;
+use crate::{Fields, Name, Names, Request, Signature};
+
+/// These describe a body, so a 304 goes without them.
+const OF_CONTENT: Names = Names::of(&[
+    Name::ContentEncoding,
+    Name::ContentLanguage,
+    Name::ContentLength,
+    Name::ContentRange,
+    Name::ContentType,
+]);
+/// A [`View`] supplies these.
+const PER_USE: Names = Names::of(&[Name::Age, Name::ContentLength]);
+
+/// It never holds hop-by-hop fields, but for the `Upgrade` of a 101.
+#[derive(Debug)]
+pub struct ResponseHead {
+    pub status: StatusCode,
+    form: Form,
+}
+
+#[derive(Debug)]
+enum Form {
+    Own(Fields),
+    Stored(Arc<Template>, View),
+}
+
+/// A stored response's fields. Each protocol's form of them is made once, at its first use.
+#[derive(Debug)]
+pub struct Template {
+    fields: Fields,
+    encoded: [OnceLock<Encoded>; 2],
+}
+
+#[derive(Debug)]
+struct Encoded {
+    /// Those [`OF_CONTENT`] come last.
+    bytes: Box<[u8]>,
+    content_at: usize,
+}
+
+/// What differs from one use of a [`Template`] to the next.
+#[derive(Clone, Debug, Default)]
+pub struct View {
+    pub age: Option<u64>,
+    /// Of the whole body, if that is known.
+    pub len: Option<u64>,
+    /// What a 206 holds.
+    pub part: Option<Range<u64>>,
+}
+
+/// How the client finds the end of a response (RFC 9112, 6.3).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Delimiter {
+    NoBody,
+    Length(u64),
+    Chunked,
+    /// By the end of the connection, or of an HTTP/2 stream.
+    Close,
+}
+
+impl Delimiter {
+    /// `request` is `None` when it could not be parsed.
+    #[inline]
+    pub fn of(status: StatusCode, body_len: Option<u64>, request: Option<&Request>) -> Self {
+        let is_head = request.is_some_and(Request::is_head);
+        match body_len {
+            _ if is_head || matches!(status.as_u16(), ..200 | 204 | 304) => Self::NoBody,
+            Some(len) => Self::Length(len),
+            None if request.is_some_and(|request| request.version == Version::HTTP_11) => {
+                Self::Chunked
+            }
+            None => Self::Close,
+        }
+    }
+}
+
+/// How one protocol writes a field.
+pub(crate) trait Syntax {
+    /// Which of a template's forms is this protocol's.
+    const FORM: usize;
+
+    fn write(out: &mut Vec<u8>, field: Field<'_>);
+
+    #[inline]
+    fn add(out: &mut Vec<u8>, name: Name, value: &[u8]) {
+        Self::write(out, Field { name, spelling: name.spelling().as_bytes(), value });
+    }
+}
+
+impl Template {
+    pub fn new(fields: &Fields) -> Arc<Self> {
+        Arc::new(Self { fields: fields.iter().collect(), encoded: Default::default() })
+    }
+
+    #[inline]
+    pub fn fields(&self) -> &Fields {
+        &self.fields
+    }
+
+    /// The memory that it holds once both protocols have used it.
+    pub fn footprint(&self) -> usize {
+        size_of::<Self>() + 3 * self.fields.footprint()
+    }
+
+    fn encoded<S: Syntax>(&self) -> &Encoded {
+        self.encoded[S::FORM].get_or_init(|| {
+            let lasting = self.fields.iter().filter(|field| !PER_USE.contains(field.name));
+            let (of_content, others): (Vec<_>, Vec<_>) =
+                lasting.partition(|field| OF_CONTENT.contains(field.name));
+            let mut bytes = Vec::new();
+            others.into_iter().for_each(|field| S::write(&mut bytes, field));
+            let content_at = bytes.len();
+            of_content.into_iter().for_each(|field| S::write(&mut bytes, field));
+            Encoded { bytes: bytes.into(), content_at }
+        })
+    }
+}
+
+impl PartialEq for Template {
+    fn eq(&self, other: &Self) -> bool {
+        self.fields == other.fields
+    }
+}
+
+impl View {
+    /// The value of `Content-Range`.
+    fn range(&self) -> Option<Value> {
+        let (part, len) = self.part.as_ref().zip(self.len)?;
+        let mut text = Value::from_slice(b"bytes");
+        for (mark, number) in [(b' ', part.start), (b'-', part.end - 1), (b'/', len)] {
+            text.push(mark);
+            text.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+        }
+        Some(text)
+    }
+
+    fn body_len(&self) -> Option<u64> {
+        self.part.as_ref().map(|part| part.end - part.start).or(self.len)
+    }
+}
+
+impl ResponseHead {
+    pub fn new(status: StatusCode, fields: Fields) -> Self {
+        Self { status, form: Form::Own(fields) }
+    }
+
+    /// A view with a `part` needs a template with no `Content-Range`.
+    pub fn of_stored(status: StatusCode, template: Arc<Template>, view: View) -> Self {
+        Self { status, form: Form::Stored(template, view) }
+    }
+
+    /// A stored response's must be copied for this.
+    pub fn fields(&self) -> Cow<'_, Fields> {
+        let (template, view) = match &self.form {
+            Form::Own(fields) => return Cow::Borrowed(fields),
+            Form::Stored(template, view) => (template, view),
+        };
+        let mut fields = template.fields.clone();
+        for (name, number) in [(Name::Age, view.age), (Name::ContentLength, view.body_len())] {
+            match number {
+                Some(number) => fields.set_number(name, number),
+                None => fields.remove(name),
+            }
+        }
+        if let Some(range) = view.range() {
+            fields.set(Name::ContentRange, &range);
+        }
+        if self.status == StatusCode::NOT_MODIFIED {
+            fields.remove_any(OF_CONTENT);
+        }
+        Cow::Owned(fields)
+    }
+
+    pub fn change_fields(&mut self, change: impl FnOnce(&mut Fields)) {
+        if let Form::Stored(..) = self.form {
+            self.form = Form::Own(self.fields().into_owned());
+        }
+        if let Form::Own(fields) = &mut self.form {
+            change(fields);
+        }
+    }
+
+    /// Makes it the 304 that stands for this response.
+    pub fn make_not_modified(&mut self) {
+        self.status = StatusCode::NOT_MODIFIED;
+        if let Form::Own(fields) = &mut self.form {
+            fields.remove_any(OF_CONTENT);
+        }
+    }
+
+    /// Writes all but the status, and the fields of one connection.
+    pub(crate) fn write_fields<S: Syntax>(
+        &self,
+        out: &mut Vec<u8>,
+        delimiter: Delimiter,
+        signature: Option<Signature<'_>>,
+    ) {
+        // With no body, the length tells what a GET would have brought.
+        let keeps_length =
+            delimiter == Delimiter::NoBody && !matches!(self.status.as_u16(), ..200 | 204);
+        let mut len = if let Delimiter::Length(len) = delimiter { Some(len) } else { None };
+        let fields = match &self.form {
+            Form::Own(fields) => {
+                for field in fields.iter() {
+                    if field.name != Name::ContentLength || keeps_length {
+                        S::write(out, field);
+                    }
+                }
+                fields
+            }
+            Form::Stored(template, view) => {
+                let Encoded { bytes, content_at } = template.encoded::<S>();
+                if self.status == StatusCode::NOT_MODIFIED {
+                    out.extend_from_slice(&bytes[..*content_at]);
+                } else {
+                    out.extend_from_slice(bytes);
+                    len = len.or(view.body_len().filter(|_| keeps_length));
+                }
+                if let Some(age) = view.age {
+                    S::add(out, Name::Age, itoa::Buffer::new().format(age).as_bytes());
+                }
+                if let Some(range) = view.range() {
+                    S::add(out, Name::ContentRange, &range);
+                }
+                &template.fields
+            }
+        };
+        if let Some(len) = len {
+            let (name, mut digits) = (Name::ContentLength, itoa::Buffer::new());
+            let value = digits.format(len).as_bytes();
+            S::write(out, Field { name, spelling: fields.spelling(name), value });
+        }
+        if !fields.has(Name::Date) && !self.status.is_informational() {
+            S::add(out, Name::Date, httpdate::fmt_http_date(SystemTime::now()).as_bytes());
+        }
+        if let Some(signature) = signature {
+            let mut member = Value::new();
+            signature.write_cache_status(&mut member);
+            S::add(out, Name::CacheStatus, &member);
+            member.clear();
+            signature.write_via(&mut member);
+            S::add(out, Name::Via, &member);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fields::from_lines;
+
+    const STORED: &str = "Date: x\nContent-Type: a/b\nage: 1\nX-Mixed-CASE: 1\ncontent-length: 10";
+
+    fn lines(head: &ResponseHead, delimiter: Delimiter) -> Vec<String> {
+        let mut wire = Vec::new();
+        head.write_http1(&mut wire, delimiter, None, None);
+        let mut lines: Vec<_> =
+            str::from_utf8(&wire).unwrap().lines().map(str::to_lowercase).collect();
+        lines.sort();
+        lines
+    }
+
+    #[test]
+    fn template_gives_the_same_head_as_its_fields() {
+        let template = Template::new(&from_lines(STORED));
+        let cases = [
+            (200, None, Delimiter::Length(10), "content-length: 10"),
+            (200, None, Delimiter::NoBody, "content-length: 10"),
+            (206, Some(2..5), Delimiter::Length(3), "content-range: bytes 2-4/10"),
+            (304, None, Delimiter::NoBody, "age: 7"),
+        ];
+        for (status, part, delimiter, line) in cases {
+            let view = View { age: Some(7), len: Some(10), part };
+            let stored =
+                ResponseHead::of_stored(status.try_into().unwrap(), template.clone(), view);
+            let copied = ResponseHead::new(stored.status, stored.fields().into_owned());
+            let found = lines(&stored, delimiter);
+            assert_eq!(found, lines(&copied, delimiter));
+            assert!(found.contains(&line.into()), "{found:?}");
+            assert_eq!(found.iter().any(|line| line.starts_with("content")), status != 304);
+        }
+    }
+}
