@@ -5,6 +5,7 @@ mod cache_status;
 pub mod fields;
 pub mod forwarded;
 pub mod http1;
+pub mod http2;
 mod name;
 mod request;
 mod response;

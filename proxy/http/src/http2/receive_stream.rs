@@ -1,0 +1,251 @@
+//! Handles the client's frames that are about one stream. What is wrong with one ends only that
+//! stream, unless RFC 9113 asks for more.
+
+use super::allowance::Waste;
+use super::frame::{self, Frame, MAX_31_BITS, MAX_PAYLOAD};
+use super::head::{Builder, Unfit, is_fit_for_trailers};
+use super::hpack::Decoded;
+use super::receive::{Handled, violation};
+use super::streams::{Absent, Stream, Upload};
+use super::{
+    BlockStart, CONNECTION_WINDOW, Connection, ConnectionError, ErrorCode, Event, FIRST_WINDOW,
+    MAX_STREAMS, PartialBlock, StreamId, TINY,
+};
+
+/// A larger `limits.head_size` allows as many as it needs.
+const MAX_CONTINUATIONS: usize = 8;
+const IDLE: ConnectionError = violation("a frame is on a stream that has not been opened");
+
+impl Connection {
+    /// A stream error (RFC 9113, 5.4.2).
+    fn refuse<'a>(&mut self, stream: StreamId, code: ErrorCode, out: &mut Vec<u8>) -> Handled<'a> {
+        self.allowance.spend(Waste::Stream)?;
+        Ok(self.abandon(out, stream, code).then_some(Event::Reset { stream }))
+    }
+
+    /// For a frame that may have crossed the end of its stream.
+    fn ignore<'a>(&mut self, stream: StreamId) -> Handled<'a> {
+        if self.streams.absent(stream) == Absent::Idle {
+            return Err(IDLE);
+        }
+        self.allowance.spend(Waste::Frame).map(|()| None)
+    }
+
+    pub(super) fn on_headers<'a>(&mut self, frame: Frame<'a>, out: &mut Vec<u8>) -> Handled<'a> {
+        let (priority, fragment) =
+            frame.unpadded(if frame.has(frame::HAS_PRIORITY) { 5 } else { 0 })?;
+        let start = BlockStart {
+            stream: frame.stream,
+            ends_stream: frame.has(frame::END_STREAM),
+            depends_on_itself: depends_on(priority, frame.stream),
+        };
+        if frame.has(frame::END_HEADERS) {
+            return self.on_block(start, fragment, out);
+        }
+        self.block = Some(PartialBlock { start, bytes: fragment.to_vec(), continuations: 0 });
+        Ok(None)
+    }
+
+    pub(super) fn on_continuation<'a>(
+        &mut self,
+        mut block: PartialBlock,
+        frame: Frame<'a>,
+        out: &mut Vec<u8>,
+    ) -> Handled<'a> {
+        if frame.kind != frame::CONTINUATION || frame.stream != block.start.stream {
+            return Err(violation("a field block is interrupted"));
+        }
+        block.continuations += 1;
+        if block.continuations > MAX_CONTINUATIONS.max(self.max_head_size.div_ceil(MAX_PAYLOAD)) {
+            return Err(ConnectionError(
+                ErrorCode::EnhanceYourCalm,
+                "too many CONTINUATION frames",
+            ));
+        }
+        block.bytes.extend_from_slice(frame.payload);
+        if frame.has(frame::END_HEADERS) {
+            return self.on_block(block.start, &block.bytes, out);
+        }
+        self.block = Some(block);
+        Ok(None)
+    }
+
+    /// Every block is decoded, whatever becomes of its stream, since it may change the table.
+    fn decode(
+        &mut self,
+        block: &[u8],
+        take: impl FnMut(Decoded<'_>),
+    ) -> Result<(), ConnectionError> {
+        let undecodable =
+            ConnectionError(ErrorCode::Compression, "a field block cannot be decoded");
+        self.decoder.decode(block, take).map_err(|_| undecodable)
+    }
+
+    fn on_block<'a>(&mut self, start: BlockStart, block: &[u8], out: &mut Vec<u8>) -> Handled<'a> {
+        let id = start.stream;
+        if id.is_multiple_of(2) {
+            return Err(violation("a client's streams have odd numbers"));
+        }
+        if id > self.streams.last {
+            return self.on_request(start, block, out);
+        }
+        let mut is_fit = start.ends_stream && !start.depends_on_itself;
+        self.decode(block, |field| is_fit &= is_fit_for_trailers(field))?;
+        match self.streams.get(id) {
+            Some(Stream { upload: None, .. }) => self.refuse(id, ErrorCode::StreamClosed, out),
+            // Trailers are dropped.
+            Some(_) if is_fit => self.on_content(id, &[], true, out),
+            Some(_) => self.refuse(id, ErrorCode::Protocol, out),
+            None => match self.streams.absent(id) {
+                Absent::Abandoned => self.ignore(id),
+                Absent::Closed => {
+                    Err(ConnectionError(ErrorCode::StreamClosed, "a stream is used again"))
+                }
+                Absent::Idle | Absent::Skipped => Err(violation("stream numbers must rise")),
+            },
+        }
+    }
+
+    fn on_request<'a>(
+        &mut self,
+        start: BlockStart,
+        block: &[u8],
+        out: &mut Vec<u8>,
+    ) -> Handled<'a> {
+        let id = start.stream;
+        let mut builder = Builder::new(self.max_head_size, self.max_fields);
+        self.decode(block, |field| builder.take(field))?;
+        self.streams.begin(id);
+        if self.streams.last_served.is_some() {
+            return self.ignore(id);
+        }
+        let request = match builder.finish(start.ends_stream) {
+            _ if start.depends_on_itself => return self.refuse(id, ErrorCode::Protocol, out),
+            _ if self.streams.count() >= MAX_STREAMS => {
+                return self.refuse(id, ErrorCode::RefusedStream, out);
+            }
+            Err(Unfit::Malformed) => return self.refuse(id, ErrorCode::Protocol, out),
+            Err(Unfit::Rejected(rejection)) => {
+                self.allowance.spend(Waste::Stream)?;
+                Err(rejection)
+            }
+            Ok(request) => {
+                self.allowance.earn_frames(4);
+                Ok(request)
+            }
+        };
+        let left = request.as_ref().ok().and_then(|request| request.framing.length());
+        let upload = Upload { window: FIRST_WINDOW, released: 0, is_wide: false, left };
+        self.streams.insert(Stream {
+            id,
+            is_sending: true,
+            send_window: self.first_send_window.into(),
+            upload: (!start.ends_stream).then_some(upload),
+        });
+        Ok(Some(Event::Request { stream: id, request }))
+    }
+
+    pub(super) fn on_data<'a>(&mut self, frame: Frame<'a>, out: &mut Vec<u8>) -> Handled<'a> {
+        let (id, is_last) = (frame.stream, frame.has(frame::END_STREAM));
+        let (_, data) = frame.unpadded(0)?;
+        // Padding counts, and so does what comes for a stream that has gone (RFC 9113, 6.9).
+        let len = frame.payload.len() as u32;
+        self.received += len;
+        if self.received >= CONNECTION_WINDOW / 2 {
+            frame::write_window_update(out, 0, std::mem::take(&mut self.received));
+        }
+        let upload = match self.streams.get_mut(id) {
+            Some(Stream { upload: Some(upload), .. }) => upload,
+            Some(_) => return self.refuse(id, ErrorCode::StreamClosed, out),
+            None => {
+                return match self.streams.absent(id) {
+                    Absent::Abandoned if data.len() >= TINY => Ok(None),
+                    Absent::Abandoned | Absent::Idle => self.ignore(id),
+                    Absent::Closed | Absent::Skipped => {
+                        self.refuse(id, ErrorCode::StreamClosed, out)
+                    }
+                };
+            }
+        };
+        let Some(window) = upload.window.checked_sub(len) else {
+            return self.refuse(id, ErrorCode::FlowControl, out);
+        };
+        upload.window = window;
+        if data.len() < TINY && !is_last {
+            self.allowance.spend(Waste::Frame)?;
+        }
+        if !is_last {
+            self.release(out, id, len as usize - data.len());
+        }
+        self.on_content(id, data, is_last, out)
+    }
+
+    /// The body must be as long as its head has said (RFC 9113, 8.1.1).
+    fn on_content<'a>(
+        &mut self,
+        id: StreamId,
+        data: &'a [u8],
+        is_last: bool,
+        out: &mut Vec<u8>,
+    ) -> Handled<'a> {
+        let Some(stream) = self.streams.get_mut(id) else { return Ok(None) };
+        if let Some(Upload { left: Some(left), .. }) = &mut stream.upload {
+            match left.checked_sub(data.len() as u64) {
+                Some(rest) if rest == 0 || !is_last => *left = rest,
+                _ => return self.refuse(id, ErrorCode::Protocol, out),
+            }
+        }
+        if is_last {
+            stream.upload = None;
+            self.streams.close_if_ended(id);
+        }
+        Ok((is_last || !data.is_empty()).then_some(Event::Data { stream: id, data, is_last }))
+    }
+
+    pub(super) fn on_stream_window<'a>(
+        &mut self,
+        frame: Frame<'a>,
+        out: &mut Vec<u8>,
+    ) -> Handled<'a> {
+        let (id, increment) = (frame.stream, frame::number(frame.exactly()?));
+        let Some(stream) = self.streams.get_mut(id) else { return self.ignore(id) };
+        stream.send_window += i64::from(increment);
+        if increment == 0 {
+            return self.refuse(id, ErrorCode::Protocol, out);
+        }
+        if stream.send_window > MAX_31_BITS.into() {
+            return self.refuse(id, ErrorCode::FlowControl, out);
+        }
+        if (increment as usize) < TINY {
+            self.allowance.spend(Waste::Frame)?;
+        }
+        Ok(None)
+    }
+
+    pub(super) fn on_reset<'a>(&mut self, frame: Frame<'a>) -> Handled<'a> {
+        frame.exactly::<4>()?;
+        if !self.streams.remove(frame.stream) {
+            return self.ignore(frame.stream);
+        }
+        self.allowance.spend(Waste::Stream)?;
+        Ok(Some(Event::Reset { stream: frame.stream }))
+    }
+
+    /// Priorities are checked, and then ignored (RFC 9113, 5.3.2).
+    pub(super) fn on_priority<'a>(&mut self, frame: Frame<'a>, out: &mut Vec<u8>) -> Handled<'a> {
+        let code = match frame.exactly::<5>() {
+            Err(_) => ErrorCode::FrameSize,
+            Ok(priority) if depends_on(&priority, frame.stream) => ErrorCode::Protocol,
+            Ok(_) => return self.allowance.spend(Waste::Frame).map(|()| None),
+        };
+        // No reset may be sent on an idle stream (RFC 9113, 6.4).
+        if self.streams.absent(frame.stream) == Absent::Idle {
+            return Err(ConnectionError(code, "a PRIORITY frame is malformed"));
+        }
+        self.refuse(frame.stream, code, out)
+    }
+}
+
+fn depends_on(priority: &[u8], stream: StreamId) -> bool {
+    priority.first_chunk().is_some_and(|parent| frame::number(*parent) == stream)
+}

@@ -1,0 +1,161 @@
+//! What the server says of its own accord: responses, room for uploads, resets and the close.
+//! On a stream that has gone, each of these does nothing.
+
+use super::frame::{self, HEADER_LEN, MAX_31_BITS, MAX_PAYLOAD};
+use super::streams::Stream;
+use super::{
+    Connection, ConnectionError, ErrorCode, FIRST_WINDOW, Phase, StreamId, TINY, TheirTable,
+    WIDE_UPLOADS, WIDE_WINDOW,
+};
+use crate::{Delimiter, ResponseHead, Signature};
+
+/// The payload of the PING that follows a first GOAWAY.
+pub(super) const LAST_CALL: [u8; 8] = *b"lastcall";
+/// Sets the size of the client's table to 0 (RFC 7541, 6.3).
+const NO_TABLE: u8 = 0x20;
+
+impl Connection {
+    #[inline]
+    fn sending(&self, stream: StreamId) -> Option<&Stream> {
+        self.streams.get(stream).filter(|stream| stream.is_sending && self.phase != Phase::Failed)
+    }
+
+    fn end(&mut self, id: StreamId) {
+        if let Some(stream) = self.streams.get_mut(id) {
+            stream.is_sending = false;
+        }
+        self.streams.close_if_ended(id);
+    }
+
+    /// Returns whether a body must follow. None does after an interim response, but another head.
+    pub fn send_head(
+        &mut self,
+        out: &mut Vec<u8>,
+        stream: StreamId,
+        head: &ResponseHead,
+        delimiter: Delimiter,
+        signature: Option<Signature<'_>>,
+    ) -> bool {
+        if self.sending(stream).is_none() {
+            return false;
+        }
+        let start = out.len();
+        out.extend_from_slice(&[0; HEADER_LEN]);
+        if self.their_table == TheirTable::Shrinking {
+            self.their_table = TheirTable::Zero;
+            out.push(NO_TABLE);
+        }
+        head.write_block(out, delimiter, signature);
+
+        let is_final = !head.status.is_informational();
+        let is_last = is_final && matches!(delimiter, Delimiter::NoBody | Delimiter::Length(0));
+        let rest = out.split_off(out.len().min(start + HEADER_LEN + MAX_PAYLOAD));
+        let flag = |flag: u8, is_set: bool| if is_set { flag } else { 0 };
+        let flags = flag(frame::END_STREAM, is_last) | flag(frame::END_HEADERS, rest.is_empty());
+        let header = frame::header(frame::HEADERS, flags, stream, out.len() - start - HEADER_LEN);
+        out[start..start + HEADER_LEN].copy_from_slice(&header);
+        let mut fragments = rest.chunks(MAX_PAYLOAD);
+        while let Some(fragment) = fragments.next() {
+            let flags = flag(frame::END_HEADERS, fragments.len() == 0);
+            frame::write(out, frame::CONTINUATION, flags, stream, fragment);
+        }
+        if is_last {
+            self.end(stream);
+        }
+        is_final && !is_last
+    }
+
+    /// How many bytes of its body the client has room for.
+    #[inline]
+    pub fn capacity(&self, stream: StreamId) -> usize {
+        let window = self.sending(stream).map_or(0, |stream| stream.send_window);
+        window.clamp(0, self.send_window.into()) as usize
+    }
+
+    /// Appends the header of a DATA frame, after which the caller must put `len` bytes. They may be
+    /// no more than the [capacity](Self::capacity) or [`MAX_PAYLOAD`]. False if the stream has gone.
+    #[inline]
+    pub fn send_data(
+        &mut self,
+        out: &mut Vec<u8>,
+        id: StreamId,
+        len: usize,
+        is_last: bool,
+    ) -> bool {
+        if self.sending(id).is_none() {
+            return false;
+        }
+        let capacity = self.capacity(id);
+        debug_assert!(len <= capacity.min(MAX_PAYLOAD));
+        // A client may answer each frame with two window updates, unless its own windows make them tiny.
+        if len >= TINY || len < capacity {
+            self.allowance.earn_frames(2);
+        }
+        self.send_window -= len as u32;
+        if let Some(stream) = self.streams.get_mut(id) {
+            stream.send_window -= len as i64;
+        }
+        let flags = if is_last { frame::END_STREAM } else { 0 };
+        out.extend_from_slice(&frame::header(frame::DATA, flags, id, len));
+        if is_last {
+            self.end(id);
+        }
+        true
+    }
+
+    /// `len` bytes of a request's body have been passed on, so the client may send as many more.
+    pub fn release(&mut self, out: &mut Vec<u8>, id: StreamId, len: usize) {
+        if len == 0 || self.phase == Phase::Failed {
+            return;
+        }
+        let may_widen = self.streams.wide_uploads() < WIDE_UPLOADS;
+        let Some(Stream { upload: Some(upload), .. }) = self.streams.get_mut(id) else { return };
+        upload.released += len as u32;
+        if upload.released < FIRST_WINDOW / 4 {
+            return;
+        }
+        let mut increment = std::mem::take(&mut upload.released);
+        if may_widen && !upload.is_wide {
+            upload.is_wide = true;
+            increment += WIDE_WINDOW - FIRST_WINDOW;
+        }
+        upload.window += increment;
+        frame::write_window_update(out, id, increment);
+    }
+
+    /// With [`ErrorCode::NoError`] after a whole response, it asks for no more of the request.
+    pub fn reset(&mut self, out: &mut Vec<u8>, stream: StreamId, code: ErrorCode) {
+        if self.streams.get(stream).is_some() && self.phase != Phase::Failed {
+            self.abandon(out, stream, code);
+        }
+    }
+
+    /// Returns whether the stream was open.
+    pub(super) fn abandon(&mut self, out: &mut Vec<u8>, stream: StreamId, code: ErrorCode) -> bool {
+        frame::write(out, frame::RST_STREAM, 0, stream, &(code as u32).to_be_bytes());
+        self.streams.abandon(stream)
+    }
+
+    /// Asks for no new streams, and still serves those that are on their way (RFC 9113, 6.8).
+    pub fn begin_closing(&mut self, out: &mut Vec<u8>) {
+        if !self.is_closing && self.streams.last_served.is_none() {
+            self.is_closing = true;
+            frame::write_goaway(out, MAX_31_BITS, ErrorCode::NoError, "");
+            frame::write(out, frame::PING, 0, 0, &LAST_CALL);
+        }
+    }
+
+    /// Serves no stream beyond those that have come.
+    pub fn go_away(&mut self, out: &mut Vec<u8>) {
+        if self.streams.last_served.is_none() {
+            self.streams.last_served = Some(self.streams.last);
+            frame::write_goaway(out, self.streams.last, ErrorCode::NoError, "");
+        }
+    }
+
+    pub(super) fn fail(&mut self, out: &mut Vec<u8>, ConnectionError(code, why): ConnectionError) {
+        self.phase = Phase::Failed;
+        let last = *self.streams.last_served.get_or_insert(self.streams.last);
+        frame::write_goaway(out, last, code, why);
+    }
+}

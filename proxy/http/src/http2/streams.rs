@@ -1,0 +1,141 @@
+//! The state of each of a connection's streams, open or not (RFC 9113, 5.1).
+
+use std::collections::VecDeque;
+
+use serde::{Deserialize, Serialize};
+
+use super::StreamId;
+
+/// How many resets, and how many gaps in the numbers, are remembered.
+const REMEMBERED: usize = 256;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Stream {
+    pub id: StreamId,
+    /// The response has not ended.
+    pub is_sending: bool,
+    /// A change of settings can take it below 0.
+    pub send_window: i64,
+    /// `None` once the request has ended.
+    pub upload: Option<Upload>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Upload {
+    pub window: u32,
+    /// Bytes that have been passed on, of which the client has not been told.
+    pub released: u32,
+    pub is_wide: bool,
+    /// By `Content-Length`.
+    pub left: Option<u64>,
+}
+
+/// What a stream is that is not open.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Absent {
+    Idle,
+    /// The client went on to a higher number without using it.
+    Skipped,
+    /// We ended it, and the client may have sent more before it knew.
+    Abandoned,
+    Closed,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Streams {
+    /// In the order of their numbers.
+    open: VecDeque<Stream>,
+    /// The highest number that the client has used.
+    pub last: StreamId,
+    /// Set once a GOAWAY has named the last stream that is served.
+    pub last_served: Option<StreamId>,
+    abandoned: VecDeque<StreamId>,
+    /// The used numbers on both sides of each gap.
+    gaps: VecDeque<(StreamId, StreamId)>,
+}
+
+fn remember<T>(list: &mut VecDeque<T>, item: T) {
+    if list.len() >= REMEMBERED {
+        list.pop_front();
+    }
+    list.push_back(item);
+}
+
+impl Streams {
+    #[inline]
+    fn position(&self, id: StreamId) -> Option<usize> {
+        self.open.binary_search_by_key(&id, |stream| stream.id).ok()
+    }
+
+    #[inline]
+    pub fn get(&self, id: StreamId) -> Option<&Stream> {
+        self.open.get(self.position(id)?)
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, id: StreamId) -> Option<&mut Stream> {
+        self.position(id).and_then(|position| self.open.get_mut(position))
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Stream> {
+        self.open.iter_mut()
+    }
+
+    pub fn count(&self) -> usize {
+        self.open.len()
+    }
+
+    pub fn wide_uploads(&self) -> usize {
+        let uploads = self.open.iter().filter_map(|stream| stream.upload.as_ref());
+        uploads.filter(|upload| upload.is_wide).count()
+    }
+
+    pub fn absent(&self, id: StreamId) -> Absent {
+        if id.is_multiple_of(2) || id > self.last {
+            Absent::Idle
+        } else if self.last_served.is_some_and(|last| id > last) || self.abandoned.contains(&id) {
+            Absent::Abandoned
+        } else if self.gaps.iter().any(|(before, after)| *before < id && id < *after) {
+            Absent::Skipped
+        } else {
+            Absent::Closed
+        }
+    }
+
+    /// The client has used an idle number.
+    pub fn begin(&mut self, id: StreamId) {
+        if id > self.last + 2 {
+            remember(&mut self.gaps, (self.last, id));
+        }
+        self.last = id;
+    }
+
+    /// It must be the last that has begun.
+    pub fn insert(&mut self, stream: Stream) {
+        self.open.push_back(stream);
+    }
+
+    /// Returns whether it was open.
+    pub fn remove(&mut self, id: StreamId) -> bool {
+        self.position(id).and_then(|position| self.open.remove(position)).is_some()
+    }
+
+    /// Returns whether it was open.
+    pub fn abandon(&mut self, id: StreamId) -> bool {
+        remember(&mut self.abandoned, id);
+        self.remove(id)
+    }
+
+    #[inline]
+    pub fn close_if_ended(&mut self, id: StreamId) {
+        if let Some(position) = self.position(id)
+            && matches!(self.open[position], Stream { is_sending: false, upload: None, .. })
+        {
+            self.open.remove(position);
+        }
+    }
+
+    pub fn shrink(&mut self) {
+        self.open.shrink_to_fit();
+    }
+}
