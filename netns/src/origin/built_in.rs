@@ -54,6 +54,13 @@ async fn answer(request: Request<Incoming>) -> http::Result<Response<BoxBody<Byt
             header::CACHE_CONTROL,
             if content.kind == Kind::Storable { "max-age=86400" } else { "no-store" },
         );
+    if request.headers().contains_key(header::ORIGIN) {
+        // A page's script may then read the body, who sent it, and how long it took.
+        response = response
+            .header(header::ACCESS_CONTROL_ALLOW_ORIGIN, "*")
+            .header(header::ACCESS_CONTROL_EXPOSE_HEADERS, "*")
+            .header("timing-allow-origin", "*");
+    }
     if content.kind != Kind::Chunked {
         response = response.header(header::CONTENT_LENGTH, content.size);
     }
