@@ -15,6 +15,7 @@ mod links;
 pub mod namespace;
 mod nodes;
 pub mod origin;
+pub mod pages;
 mod plan;
 pub mod replay;
 pub mod report;

@@ -1,0 +1,5 @@
+//! Recorded page loads.
+
+mod recording;
+
+pub use recording::{Recording, Skip, Skipped};
