@@ -94,7 +94,7 @@ pub(crate) fn get_with_token(
 }
 
 /// On a thread of its own, because `get` moves the thread between namespaces.
-fn block_on<T: Send>(work: impl AsyncFnOnce() -> Result<T> + Send) -> Result<T> {
+pub(crate) fn block_on<T: Send>(work: impl AsyncFnOnce() -> Result<T> + Send) -> Result<T> {
     on_new_thread(|| {
         tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work())
     })

@@ -129,14 +129,15 @@ impl Lab {
                     continue;
                 }
             };
-            let log = fs::read_to_string(self.log_file(name)).unwrap_or_default();
-            let lines: Vec<&str> = log.lines().collect();
-            bail!(
-                "{name} {what}. Its log ends:\n{}",
-                lines[lines.len().saturating_sub(10)..].join("\n")
-            );
+            bail!("{name} {what}. Its log ends:\n{}", self.end_of_log(name));
         }
         Ok(())
+    }
+
+    pub(crate) fn end_of_log(&self, process: &str) -> String {
+        let log = fs::read_to_string(self.log_file(process)).unwrap_or_default();
+        let lines: Vec<&str> = log.lines().collect();
+        lines[lines.len().saturating_sub(10)..].join("\n")
     }
 
     /// What a node's admin port says of it.

@@ -1,0 +1,80 @@
+//! Reads what a lab has used: the bytes on its links, its nodes' CPU time, and the origin's requests.
+
+use std::fs;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use nix::time::ClockId;
+use nix::unistd::Pid;
+
+use crate::origin::{self, Origin};
+use crate::{Lab, LinkBytes};
+
+/// The counters at one moment.
+pub struct Reading {
+    at: Instant,
+    links: Vec<LinkBytes>,
+    cpu: Vec<(String, Duration)>,
+    origin_requests: u64,
+}
+
+/// What has been used between two readings.
+#[derive(Default)]
+pub struct Usage {
+    pub time: Duration,
+    pub links: Vec<LinkBytes>,
+    /// Each node's, with its name.
+    pub cpu: Vec<(String, Duration)>,
+    pub origin_requests: u64,
+}
+
+impl Reading {
+    pub fn take(lab: &Lab, origin: &Origin) -> Result<Self> {
+        let cpu = lab.plan().nodes().map(|node| Ok((node.to_owned(), cpu_time(lab, node)?)));
+        Ok(Self {
+            origin_requests: origin_requests(lab, origin)?,
+            cpu: cpu.collect::<Result<_>>()?,
+            links: lab.link_bytes()?,
+            at: Instant::now(),
+        })
+    }
+
+    pub fn since(mut self, earlier: &Self) -> Usage {
+        for (link, before) in self.links.iter_mut().zip(&earlier.links) {
+            link.sent -= before.sent;
+            link.returned -= before.returned;
+        }
+        for ((_, time), (_, before)) in self.cpu.iter_mut().zip(&earlier.cpu) {
+            *time -= *before;
+        }
+        Usage {
+            time: self.at - earlier.at,
+            links: self.links,
+            cpu: self.cpu,
+            origin_requests: self.origin_requests - earlier.origin_requests,
+        }
+    }
+}
+
+fn cpu_time(lab: &Lab, node: &str) -> Result<Duration> {
+    let process = lab
+        .processes()
+        .iter()
+        .find(|process| process.name == node && process.is_running())
+        .with_context(|| format!("{node} has ended. Its log ends:\n{}", lab.end_of_log(node)))?;
+    Ok(ClockId::pid_cpu_clock_id(Pid::from_raw(process.pid as i32))?.now()?.into())
+}
+
+/// By the origin's own log. A command's log has no known form, so there the nodes are asked.
+fn origin_requests(lab: &Lab, origin: &Origin) -> Result<u64> {
+    if let Origin::Command(_) = origin {
+        let count = |node| {
+            lab.node_status(node)?["origin_requests"].as_u64().context("no count in the status")
+        };
+        return lab.plan().nodes().map(count).sum();
+    }
+    let log = fs::read_to_string(lab.log_file(origin::PROCESS))?;
+    let is_request =
+        |line: &&str| line.split(' ').nth(1).is_some_and(|target| target.starts_with('/'));
+    Ok(log.lines().filter(is_request).count() as u64)
+}
