@@ -15,6 +15,7 @@ use offramp_sim::trace::{Feed, Logs};
 
 use crate::fault::Fault;
 use crate::inputs::{Backbone, Reading, tell_of};
+use crate::pages::Pages;
 use crate::print;
 
 const LOCATIONS: [&str; 3] = ["summary", "icp", "directory"];
@@ -74,6 +75,8 @@ enum Command {
     },
     /// Send an access log through a lab of its own, and compare the backbone with threshold 0
     Replay(ReplayArguments),
+    /// Load recorded pages in Chromium, over HTTP/2 and HTTP/1.1, and compare with threshold 0
+    Pages(Pages),
     /// Show a handoff, and the saving on a seeded workload
     Demo(Setup),
     #[command(hide = true)]
@@ -85,7 +88,7 @@ enum Command {
 }
 
 #[derive(Args)]
-struct Setup {
+pub struct Setup {
     #[command(flatten)]
     backbone: Backbone,
     /// The origin's node in the topology
@@ -170,6 +173,7 @@ impl Arguments {
                 }
             }
             Command::Replay(replay) => replay.execute(passing("replay"))?,
+            Command::Pages(pages) => pages.execute(passing("pages"))?,
             Command::Demo(setup) => demo::run(&setup.options(passing("demo"))?)?,
             Command::Keeper { hosts } => keeper::keep(&name, hosts)?,
             Command::Origin => origin::serve()?,
@@ -181,7 +185,7 @@ impl Arguments {
 }
 
 impl Setup {
-    fn options(self, name: String) -> Result<Options> {
+    pub fn options(self, name: String) -> Result<Options> {
         let Self { backbone, origin_node, origin, xdp_mode, mut settings } = self;
         settings.extend(xdp_mode.map(|mode| format!("node.xdp_mode={mode}")));
         // `offramp sim` calls the node --origin, and its flags should work here too.

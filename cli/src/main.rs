@@ -6,6 +6,7 @@ mod init;
 mod inputs;
 mod lab;
 mod node;
+mod pages;
 mod sim;
 mod tables;
 mod values;
