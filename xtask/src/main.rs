@@ -156,6 +156,6 @@ fn lint() -> Result<()> {
         "-D",
         "warnings",
     ]))?;
-    npm::check_console()?;
+    npm::check_scripts()?;
     ebpf::clippy()
 }

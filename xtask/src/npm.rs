@@ -18,12 +18,16 @@ pub fn install(name: &str, packages: &[&str]) -> Result<PathBuf> {
     Ok(folder.join("node_modules"))
 }
 
-/// Biome lints the console's scripts and checks their format. TypeScript checks their JSDoc types.
-pub fn check_console() -> Result<()> {
+/// Biome lints the scripts of the console and of `lab pages`, and checks their format. TypeScript
+/// checks their JSDoc types.
+pub fn check_scripts() -> Result<()> {
     let tools = install("console", &["@biomejs/biome@2.2.4", "typescript@5.9.2"])?.join(".bin");
-    let console = root().join("proxy/console");
-    run(Command::new(tools.join("biome"))
-        .current_dir(&console)
-        .args(["ci", "--error-on-warnings"]))?;
-    run(Command::new(tools.join("tsc")).current_dir(&console))
+    for folder in ["proxy/console", "netns/src/pages/script"] {
+        let folder = root().join(folder);
+        run(Command::new(tools.join("biome"))
+            .current_dir(&folder)
+            .args(["ci", "--error-on-warnings"]))?;
+        run(Command::new(tools.join("tsc")).current_dir(&folder))?;
+    }
+    Ok(())
 }
