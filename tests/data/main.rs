@@ -4,6 +4,8 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod pages;
+
 use std::path::PathBuf;
 
 use offramp_policy::{Mode, ObjectId, Rules};

@@ -16,6 +16,7 @@ mod hosts;
 mod location;
 mod networks;
 mod operating;
+mod pages;
 mod restarts;
 mod routing;
 mod secure;
