@@ -1,30 +1,12 @@
-//! The running node. A request goes one way: `http` -> site rules -> `cache` -> `routing` ->
-//! serve, fetch, or `handoff`. `border` walks it through those steps.
+//! The running node: `server` starts and stops it, and `admin` is its API and console. The crates
+//! in the folders beside this one are the floors below, which docs/architecture.md lists.
 
-mod access_log;
 mod admin;
-mod border;
-mod cache;
-mod cluster;
-mod datapath;
-mod editor;
-mod exchange;
-mod handoff;
-mod http;
-mod listen;
-mod location;
-mod metrics;
-mod node;
-mod origin;
-mod routing;
 mod server;
-mod sys;
-mod tls;
-mod trends;
 
 pub use admin::AdminClient;
 #[cfg(fuzzing)]
-pub use http::properties::check as check_parsers;
+pub use offramp_cache::properties::check as check_parsers;
 pub use offramp_config::Problem;
 pub use server::{check, detach, run};
 

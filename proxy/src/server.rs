@@ -1,30 +1,31 @@
 //! A node's life: start, reload, drain.
 
-use std::io;
 use std::net::SocketAddr;
-
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::join_all;
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, join_all};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use offramp_cluster::admin::{Answer, Call};
+use offramp_cluster::protocol::{Offer, ToTarget, VisitId};
+use offramp_cluster::{Caller, Handler};
+use offramp_config::{Config, Problem};
+use offramp_path::{Node, entry, target};
+use offramp_transport::datapath::{self, Datapath, Pins};
+use offramp_transport::listen::{self, Acceptor};
+use offramp_transport::workers::Workers;
+use offramp_transport::{sys, tls};
 use sd_notify::NotifyState;
-use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::mpsc::UnboundedReceiver;
+use tokio::task::spawn_blocking;
 use tracing::{error, info, warn};
 
-use crate::cluster::{self, Credentials};
-use crate::datapath::{self, Datapath, Pins};
-use crate::handoff::inheritance;
-use crate::node::Node;
-use crate::tls::{self, Certificates};
-use crate::{Problem, admin, border, listen, origin, sys};
-use offramp_config::Config;
+use crate::admin::{self, Managed};
 
 /// How long a start waits to hear from its peers what was purged meanwhile.
 const CATCH_UP: Duration = Duration::from_secs(1);
-/// For the disk, and for looking up names.
-const BLOCKING_THREADS: usize = 32;
 /// How long without a request counts as rest. Idle origin connections have closed by then.
 const REST: Duration = Duration::from_secs(9);
 /// Time for the last reports to peers to leave.
@@ -53,28 +54,16 @@ pub fn run(config: Config) -> Result<(), Problem> {
     if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
         let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
     }
-    let runtime = runtime(config.node.workers)
-        .map_err(|error| Problem::new(format!("could not start: {error}")))?;
-    let result = runtime.block_on(live(config));
-    runtime.shutdown_timeout(Duration::from_secs(1));
-    result
+    let cores = || std::thread::available_parallelism().map(usize::from);
+    let workers = config.node.workers.map_or_else(cores, Ok);
+    workers
+        .and_then(|count| {
+            Workers::run(count, async |workers: Arc<Workers>| live(config, workers).await)
+        })
+        .map_err(|error| Problem::new(format!("could not start: {error}")))?
 }
 
-fn runtime(workers: Option<usize>) -> io::Result<Runtime> {
-    match workers.map_or_else(|| std::thread::available_parallelism().map(usize::from), Ok)? {
-        1 => Builder::new_current_thread()
-            .max_blocking_threads(BLOCKING_THREADS)
-            .enable_all()
-            .build(),
-        workers => Builder::new_multi_thread()
-            .worker_threads(workers)
-            .max_blocking_threads(BLOCKING_THREADS)
-            .enable_all()
-            .build(),
-    }
-}
-
-async fn live(config: Config) -> Result<(), Problem> {
+async fn live(config: Config, workers: Arc<Workers>) -> Result<(), Problem> {
     let catch = |kind: SignalKind| {
         signal(kind).map_err(|error| Problem::new(format!("could not catch signals: {error}")))
     };
@@ -85,21 +74,23 @@ async fn live(config: Config) -> Result<(), Problem> {
     let mut succession = catch(SignalKind::user_defined2())?;
     // Past a limit on file size, a write must fail and not end the process.
     let _ignored = catch(SignalKind::from_raw(libc::SIGXFSZ))?;
-    let node = start(config).await?;
+    let node = start(config, workers).await?;
     let has_successor = loop {
         tokio::select! {
-                   _ = hangup.recv() => reload(&node).await,
-            _ = reopen.recv() => reopen_log(&node),
-                   _ = succession.recv() => break true,
-                   _ = terminate.recv() => break false,
-                   _ = interrupt.recv() => break false,
+            _ = hangup.recv() => reload(&node).await,
+            _ = reopen.recv() => {
+                let node = node.clone();
+                let _ = spawn_blocking(move || reopen_log(&node)).await;
+            }
+            _ = succession.recv() => break true,
+            _ = terminate.recv() => break false,
+            _ = interrupt.recv() => break false,
         }
     };
 
     info!("draining; a second signal stops at once");
     notify(&[NotifyState::Stopping]);
-    node.draining.cancel();
-    node.tasks.close();
+    node.begin_stopping();
     tokio::select! {
         () = drained(&node, has_successor) => tokio::time::sleep(FAREWELL).await,
         () = tokio::time::sleep(node.config.load().limits.drain_timeout) => {}
@@ -138,13 +129,13 @@ async fn drained(node: &Node, has_successor: bool) {
     }
 }
 
-async fn start(config: Config) -> Result<Arc<Node>, Problem> {
+async fn start(config: Config, workers: Arc<Workers>) -> Result<Arc<Managed>, Problem> {
     let host = config.hands_off().then(|| datapath::inspect(&config)).transpose()?;
     host.iter().flat_map(|host| &host.warnings).for_each(|warning| warn!("{warning}"));
 
     let bind = |(address, is_secure): (SocketAddr, bool)| {
         Ok((
-            listen::bind(if is_secure { "tls.listen" } else { "node.listen" }, address)?,
+            Acceptor::bind(if is_secure { "tls.listen" } else { "node.listen" }, address)?,
             is_secure,
         ))
     };
@@ -152,7 +143,7 @@ async fn start(config: Config) -> Result<Arc<Node>, Problem> {
     let cluster = config
         .cluster
         .as_ref()
-        .map(|cluster| listen::bind("cluster.listen", cluster.listen))
+        .map(|cluster| Acceptor::bind("cluster.listen", cluster.listen))
         .transpose()?;
     let admin = config
         .admin
@@ -163,17 +154,18 @@ async fn start(config: Config) -> Result<Arc<Node>, Problem> {
         let _ = detach(&config);
     }
     let datapath = host.map(|host| Datapath::attach(&config, host)).transpose()?;
-    let node = Arc::new(Node::new(config, datapath)?);
+    let node = Arc::new(Managed::new(Node::new(config, datapath, workers)?));
 
-    if let (Some(listener), Some(settings)) = (cluster, &node.config.load_full().cluster) {
-        let credentials =
-            Credentials::new(&settings.secret).map_err(|error| Problem::new(error.to_string()))?;
-        let credentials = node.peers.credentials.get_or_init(|| Arc::new(credentials)).clone();
-        tokio::spawn(cluster::serve(node.clone(), listener, credentials));
+    if let Some(listener) = cluster {
+        tokio::spawn(offramp_cluster::serve(
+            node.array.clone(),
+            Arc::new(Dispatch(node.clone())),
+            listener,
+        ));
     }
-    node.peers.update(&node);
+    node.array.peers.update(&node.array);
     tokio::spawn(keep_house(node.clone()));
-    let peers = node.peers.all().clone();
+    let peers = node.array.peers.all().clone();
     let _ =
         tokio::time::timeout(CATCH_UP, join_all(peers.iter().map(|peer| peer.tried.cancelled())))
             .await;
@@ -181,27 +173,46 @@ async fn start(config: Config) -> Result<Arc<Node>, Problem> {
         tokio::spawn(admin::serve(node.clone(), listener));
     }
     let inherited = node.datapath.as_ref().map(|datapath| datapath.flows.inherit());
-    node.tasks.spawn(inheritance::see_out(node.clone(), inherited.unwrap_or_default()));
+    node.tasks.spawn(entry::inheritance::see_out(node.node.clone(), inherited.unwrap_or_default()));
     for (listener, is_secure) in services {
-        tokio::spawn(border::serve(node.clone(), listener, is_secure));
+        tokio::spawn(entry::serve(node.node.clone(), listener, is_secure));
     }
     info!("node {} is ready", node.name);
     notify(&[NotifyState::Ready]);
     Ok(node)
 }
 
-async fn keep_house(node: Arc<Node>) {
+/// Takes what peers ask of this node to the floors above the cluster's.
+struct Dispatch(Arc<Managed>);
+
+impl Handler for Dispatch {
+    fn host(
+        &self,
+        caller: Arc<Caller>,
+        id: VisitId,
+        inbox: UnboundedReceiver<ToTarget>,
+        offer: Offer,
+    ) {
+        target::host(&self.0.node, caller, id, inbox, offer);
+    }
+
+    fn administer(&self, call: Call) -> BoxFuture<'static, Answer> {
+        admin::answer(self.0.clone(), call).boxed()
+    }
+}
+
+async fn keep_house(node: Arc<Managed>) {
     let interval = node.config.load().cluster.clone().unwrap_or_default().summary_interval;
     let store = node.cache.store.clone();
     tokio::join!(
-        node.summaries.run(interval),
+        node.array.summaries.run(interval),
         store.keep_house(),
-        origin::health::watch(node.clone()),
+        offramp_origin::health::watch(&node.origins, &node.config),
         node.load.watch(&node),
         node.trends.record(&node),
-        Certificates::keep_current(node.clone()),
-        join_all(node.icp.iter().map(|icp| icp.serve(&node))),
-        join_all(node.directory.iter().map(|directory| directory.keep_current(&node))),
+        node.certificates.clone().keep_current(node.config.clone()),
+        join_all(node.array.icp.iter().map(|icp| icp.serve(&node.array))),
+        join_all(node.array.directory.iter().map(|directory| directory.keep_current(&node.array))),
         release_memory(&node)
     );
 }
@@ -215,7 +226,9 @@ async fn release_memory(node: &Node) {
         let requests: u64 = node.metrics.requests().values().sum();
         if requests == before && requests != released_at {
             released_at = requests;
-            sys::release_free_memory();
+            for worker in node.workers.all() {
+                worker.spawn(async { sys::release_free_memory() });
+            }
         }
     }
 }
@@ -227,7 +240,7 @@ fn reopen_log(node: &Node) {
     }
 }
 
-async fn reload(node: &Arc<Node>) {
+async fn reload(node: &Arc<Managed>) {
     notify(&Vec::from_iter(
         [NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now()),
     ));
@@ -239,7 +252,7 @@ async fn reload(node: &Arc<Node>) {
             reopen_log(&node);
         }
     };
-    let _ = tokio::task::spawn_blocking(reload).await;
+    let _ = spawn_blocking(reload).await;
     notify(&[NotifyState::Ready]);
 }
 

@@ -61,9 +61,8 @@ fn unstorable_and_chunked_responses_go_to_the_agent_every_time() {
     assert_eq!(lab.log("origin-server").lines().count(), 8);
 }
 
-/// Only the short way leaves the case of a field's name as it was.
 #[test]
-fn unstorable_response_goes_the_short_way_only_while_there_is_no_target() {
+fn unstorable_response_is_fetched_only_while_there_is_no_target() {
     let (lab, _origin) = TestLab::with_origin(
         &["forwarding.mode=peers", "north:forwarding.threshold=0"],
         |listener| {
@@ -80,24 +79,22 @@ fn unstorable_response_goes_the_short_way_only_while_there_is_no_target() {
     let way = |path: &str| {
         let mut client = lab.connect("east");
         client.send(get_request(path, "Cookie: a=1"));
-        let is_short = client.0.fill_buf().unwrap().starts_with(b"HTTP/1.1 200 OK\r\nDate:");
         let answer = client.read().unwrap();
         assert!(answer.body == vec![7; 1 << 20]);
-        (answer.served(), is_short)
+        answer.served()
     };
     for path in ["/a", "/b"] {
-        assert_eq!(way(path), ("east fetch".into(), false));
-        wait_until("it goes the short way", || way(path) == ("east fetch".into(), true));
+        assert_eq!([way(path), way(path)], ["east fetch"; 2]);
     }
     let reasons = &lab.status("east")["fetches"];
     assert_eq!(Vec::from_iter(reasons.as_object().unwrap().keys()), ["no_target"]);
 
     lab.connect("north").get("/a");
     wait_until("the summary arrives", || lab.known_objects("north") == 1);
-    assert_eq!(way("/a"), ("north handoff".into(), false));
+    assert_eq!(way("/a"), "north handoff");
 
     lab.reload("east", |config| config.replace("peers", "origin"));
-    assert_eq!(way("/b"), ("dc handoff".into(), false));
+    assert_eq!(way("/b"), "dc handoff");
 }
 
 #[test]
@@ -221,4 +218,27 @@ fn slow_origin_is_not_taken_for_a_hung_agent() {
     );
     assert_eq!(lab.connect("east").get("/").served(), "dc handoff");
     assert_eq!(origin.requests().len(), 1);
+}
+
+#[test]
+fn field_names_keep_their_case_whichever_way_a_response_comes() {
+    let (lab, _origin) = TestLab::with_origin(&["forwarding.min_size=500KB"], |listener| {
+        Mock::answering_on(listener, |request| {
+            response(200, "X-Device-ID: 7", vec![7; request.path()[1..].parse().unwrap()])
+        })
+    });
+    // On the control connection, on the bulk one, and by handoff.
+    for (path, served) in
+        [("/10", "detail=peer"), ("/100000", "detail=peer"), ("/1000000", "detail=handoff")]
+    {
+        let (mut client, mut head) = (lab.connect("east"), String::new());
+        client.send(get_request(path, ""));
+        while client.0.read_line(&mut head).unwrap() > 2 {}
+        assert!(
+            head.contains("\nX-Device-ID: 7")
+                && head.contains(served)
+                && !head.contains("spelling"),
+            "{head}"
+        );
+    }
 }

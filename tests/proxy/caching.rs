@@ -213,14 +213,13 @@ fn site_overrides_apply() {
     });
 }
 
-/// An unknown field sends a request the long way.
 #[test]
-fn plain_hit_is_the_same_by_the_short_way_and_obeys_new_rules() {
+fn hit_has_the_fields_that_were_fetched_and_obeys_new_rules() {
     // A long body is sent from its file.
-    [4, 3_000_000].into_iter().for_each(compare_ways);
+    [4, 3_000_000].into_iter().for_each(compare_with_its_fetch);
 }
 
-fn compare_ways(len: usize) {
+fn compare_with_its_fetch(len: usize) {
     let body: String = ('a'..='w').cycle().take(len).collect();
     let fields = "Cache-Control: max-age=600\nAge: 100\nVia: 1.1 inner\nCache-Status: inner; hit\nX-A: 1\nX-A: 2";
     let origin = Mock::answering(move |_| response(200, fields, &body));
@@ -228,23 +227,23 @@ fn compare_ways(len: usize) {
         &origin,
         &format!("{}[log]\naccess = 'access.log'", crate::support::node::ADMIN),
     );
-    node.get("/a");
     let mut client = node.connect();
-    let [short, long] = ["Cookie: a=1", "X-Other: 1"].map(|fields| {
-        let mut hit = client.get_with("/a", fields);
+    let [fetched, hit] = ["; fwd=uri-miss; stored", "; hit"].map(|served| {
+        let mut hit = client.get("/a");
+        assert_eq!(hit.field("cache-status"), format!("inner; hit, edge{served}"));
+        assert_eq!([hit.field("via"), hit.field("x-a")], ["1.1 inner, 1.1 edge", "1, 2"]);
         assert!((100..130).contains(&hit.field("age").parse().unwrap()));
-        hit.fields.retain(|(name, _)| name != "age");
-        hit.fields.sort_by_key(|(name, _)| name.clone());
+        hit.fields.retain(|(name, _)| name != "age" && name != "cache-status");
         (hit.first_line, hit.fields, hit.body)
     });
-    assert_eq!((short, origin.requests().len()), (long, 1));
+    assert_eq!((hit, origin.requests().len()), (fetched, 1));
     let logged = || {
         std::fs::read_to_string(node.file("access.log"))
             .unwrap()
             .matches(&format!("\"GET /a HTTP/1.1\" 200 {len} "))
             .count()
     };
-    crate::support::wait_until("all are logged", || logged() == 3);
+    crate::support::wait_until("all are logged", || logged() == 2);
 
     for key in
         ["site.0.bypass_cookies", "site.0.bypass_paths", "access.direct_paths", "access.deny_paths"]

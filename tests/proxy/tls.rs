@@ -11,7 +11,7 @@ use crate::support::node::{ADMIN, Node, config};
 use crate::support::{assert_fails_with, offramp, succeeded, wait_until};
 
 /// Writes `NAME.pem` and `NAME.key`, self-signed for `host` until the start of that year.
-fn certify(folder: &Path, name: &str, host: &str, until: i32) {
+pub fn certify(folder: &Path, name: &str, host: &str, until: i32) {
     let (mut params, key) =
         (CertificateParams::new([host.to_owned()]).unwrap(), KeyPair::generate().unwrap());
     params.not_after = date_time_ymd(until, 1, 1);

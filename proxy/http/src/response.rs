@@ -155,9 +155,13 @@ impl ResponseHead {
         Self { status, form: Form::Own(fields) }
     }
 
-    /// A view with a `part` needs a template with no `Content-Range`.
     pub fn of_stored(status: StatusCode, template: Arc<Template>, view: View) -> Self {
-        Self { status, form: Form::Stored(template, view) }
+        let has_two_ranges = view.part.is_some() && template.fields.has(Name::ContentRange);
+        let mut head = Self { status, form: Form::Stored(template, view) };
+        if has_two_ranges {
+            head.change_fields(|_| ());
+        }
+        head
     }
 
     /// A stored response's must be copied for this.

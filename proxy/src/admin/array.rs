@@ -12,28 +12,16 @@ use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use futures_util::future::join_all;
 use http::StatusCode;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::{Value, json};
 use tower_service::Service;
 
-use super::auth::Operator;
+use super::Managed;
 use super::{Refusal, Shared, api, refusal, refuse};
-use crate::node::Node;
+use offramp_cluster::admin::{Answer, Call, Operator};
 
 const MAX_BODY: usize = 2 << 20;
 const PATIENCE: Duration = Duration::from_secs(10);
-
-/// The order of fields is the wire format.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Call {
-    method: String,
-    target: String,
-    body: Bytes,
-    operator: Operator,
-}
-
-/// A status, and JSON.
-pub type Answer = (u16, Bytes);
 
 #[derive(Deserialize)]
 struct Addressee {
@@ -41,7 +29,7 @@ struct Addressee {
 }
 
 /// Carries out a call that another node, or this one, has let in.
-pub async fn answer(node: Arc<Node>, Call { method, target, body, operator }: Call) -> Answer {
+pub async fn answer(node: Arc<Managed>, Call { method, target, body, operator }: Call) -> Answer {
     let Ok(request) = http::Request::builder()
         .method(method.as_str())
         .uri(target)
@@ -54,8 +42,9 @@ pub async fn answer(node: Arc<Node>, Call { method, target, body, operator }: Ca
     (response.status().as_u16(), to_bytes(response.into_body(), MAX_BODY).await.unwrap_or_default())
 }
 
-async fn ask(node: &Arc<Node>, name: &str, call: Call) -> (StatusCode, Json<Value>) {
+async fn ask(node: &Arc<Managed>, name: &str, call: Call) -> (StatusCode, Json<Value>) {
     let peer = node
+        .array
         .peers
         .all()
         .iter()
@@ -104,7 +93,8 @@ pub async fn route(State(node): Shared, request: Request, next: Next) -> Result<
         return Ok(ask(&node, &name, call).await.into_response());
     }
     let mut names = Vec::from_iter(
-        node.peers
+        node.array
+            .peers
             .all()
             .iter()
             .filter(|peer| peer.proxy.is_none())

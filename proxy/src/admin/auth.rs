@@ -13,14 +13,14 @@ use http::{HeaderMap, Method, StatusCode, header};
 use offramp_policy::Prefix;
 use parking_lot::Mutex;
 use quick_cache::unsync::Cache;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 use tracing::warn;
 
 use super::{console, refusal};
-use crate::editor::Author;
-use crate::node::Node;
+use offramp_cluster::admin::{Author, Operator};
+use offramp_path::Node;
 
 pub const LOG_OUT: &str = "/logout";
 /// Names the author of a call with a token.
@@ -36,13 +36,6 @@ const GUESSERS: usize = 4096;
 const MAX_NAME: usize = 64;
 
 type Hash = [u8; 32];
-
-/// Whoever a call is from.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Operator {
-    pub author: Author,
-    pub is_read_only: bool,
-}
 
 pub struct Gate {
     node: Arc<Node>,

@@ -13,8 +13,8 @@ use tokio_util::either::Either;
 
 use super::auth::AUTHOR;
 use crate::Problem;
-use crate::tls;
 use offramp_config::{Admin, Trust};
+use offramp_transport::tls;
 
 const PATIENCE: Duration = Duration::from_secs(30);
 

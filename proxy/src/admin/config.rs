@@ -10,10 +10,10 @@ use http::StatusCode;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
-use super::auth::Operator;
+use super::Managed;
 use super::{Refusal, Shared, parse, refusal, refuse};
-use crate::editor::{Edit, Refused, document};
-use crate::node::Node;
+use crate::admin::editor::{Edit, Refused, document};
+use offramp_cluster::admin::Operator;
 
 type Outcome = Result<Json<Value>, Refusal>;
 
@@ -33,8 +33,8 @@ struct Rollback {
 
 /// The editor waits for the disk, and for other edits.
 async fn with_editor(
-    node: Arc<Node>,
-    work: impl FnOnce(&Arc<Node>) -> Result<Value, Refused> + Send + 'static,
+    node: Arc<Managed>,
+    work: impl FnOnce(&Arc<Managed>) -> Result<Value, Refused> + Send + 'static,
 ) -> Outcome {
     match tokio::task::spawn_blocking(move || work(&node)).await {
         Ok(Ok(answer)) => Ok(Json(answer)),
@@ -44,7 +44,7 @@ async fn with_editor(
     }
 }
 
-fn running(node: &Arc<Node>) -> Result<Value, Refused> {
+fn running(node: &Arc<Managed>) -> Result<Value, Refused> {
     let (revision, settings) = node.editor.current();
     Ok(
         json!({ "revision": revision, "lease": node.editor.lease(), "values": document::flatten(&settings) }),
@@ -59,8 +59,8 @@ pub async fn history(State(node): Shared) -> Outcome {
     with_editor(node, |node| Ok(json!(node.editor.revisions()))).await
 }
 
-async fn edit(node: Arc<Node>, operator: Operator, base: Option<u64>, edit: Edit) -> Outcome {
-    let work = move |node: &Arc<Node>| {
+async fn edit(node: Arc<Managed>, operator: Operator, base: Option<u64>, edit: Edit) -> Outcome {
+    let work = move |node: &Arc<Managed>| {
         let (revision, changes) = node.editor.edit(node, &operator.author, base, &edit)?;
         Ok(json!({ "revision": revision, "changes": changes }))
     };

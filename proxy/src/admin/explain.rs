@@ -1,7 +1,6 @@
 //! `GET /api/v1/explain`: what the next request for a URL would bring, and why. It changes nothing.
 
 use std::net::{IpAddr, Ipv4Addr};
-use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::rejection::QueryRejection;
@@ -10,11 +9,9 @@ use offramp_policy::{Explanation, FetchReason, NodeId, Router, Source, Threshold
 use serde::{Deserialize, Serialize};
 
 use super::learned::{Way, name_of};
-use super::{Refusal, refuse, target};
-use crate::border;
-use crate::cache::{Lookup, Query};
-use crate::node::Node;
-use crate::routing::View;
+use super::{Refusal, Shared, refuse, target};
+use offramp_cache::{Lookup, Query};
+use offramp_path::View;
 
 #[derive(Deserialize)]
 pub struct Question {
@@ -42,16 +39,16 @@ pub struct Outcome {
 }
 
 pub async fn explain(
-    State(node): State<Arc<Node>>,
+    State(node): Shared,
     question: Result<extract::Query<Question>, QueryRejection>,
 ) -> Result<Json<Outcome>, Refusal> {
     let extract::Query(question) = question.map_err(|error| refuse(error.body_text()))?;
     let (request, site) = target(&node, &question.url).map_err(refuse)?;
     let (config, client) =
         (node.config.load_full(), question.client.unwrap_or(Ipv4Addr::UNSPECIFIED.into()));
-    let query = Query::new(request, site);
+    let query = Query::new(request.into(), site);
     let view = View::of(&node, &config, &query, client).locate().await;
-    let miss = view.miss(border::pinned(&node, &config, &query.request.method, client));
+    let miss = view.miss(offramp_path::pinned(&node, &config, &query.request.method, client));
     let name = |id: NodeId| name_of(&node, id);
     let holders = miss
         .neighbours
@@ -66,20 +63,10 @@ pub async fn explain(
         ..Outcome::default()
     };
     let settled = match node.cache.lookup(&query).await {
-        _ if config.denied.matches(
-            client,
-            query.request.host(),
-            query.request.target.path().as_bytes(),
-        ) =>
-        {
+        _ if config.denied.matches(client, query.request.host(), query.request.path()) => {
             Some(("refusal", "A deny list matches."))
         }
-        _ if config.direct.matches(
-            client,
-            query.request.host(),
-            query.request.target.path().as_bytes(),
-        ) =>
-        {
+        _ if config.direct.matches(client, query.request.host(), query.request.path()) => {
             Some(("direct", "A direct list matches."))
         }
         Lookup::Hit(..) => Some(("hit", "This node has a copy that may be served.")),
@@ -89,7 +76,7 @@ pub async fn explain(
         return Ok(Json(Outcome { decision, why: why.into(), ..outcome }));
     }
     let Explanation { decision, count, size, spent, scores, .. } =
-        node.policy.lock().explain(&view.rules, &miss);
+        node.consult(|policy| policy.explain(&view.rules, &miss));
     let source = match decision.source {
         Source::Origin => "the origin".into(),
         Source::Agent(id) => format!("{}, the origin's agent", name(id)),

@@ -9,8 +9,8 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::{LISTED, Shared};
-use crate::http::Request;
-use crate::node::Node;
+use offramp_http::Request;
+use offramp_path::Node;
 
 #[derive(Serialize)]
 pub struct Way {
@@ -32,12 +32,12 @@ impl Way {
 }
 
 pub fn name_of(node: &Node, id: NodeId) -> String {
-    node.peers.get(id).map_or_else(|| "a former peer".into(), |peer| peer.config.name.clone())
+    node.array.peers.get(id).map_or_else(|| "a former peer".into(), |peer| peer.config.name.clone())
 }
 
 pub async fn learned(State(node): Shared) -> Json<Value> {
     // The router keeps only hashes. Those of objects that are asked for often can be named.
-    let urls = node.trends.hottest().into_iter().map(|hot| hot.url);
+    let urls = node.popularity.hottest().into_iter().map(|hot| hot.url);
     let texts = urls.flat_map(|url| {
         Request::for_url(&url).map(|request| request.host().to_owned()).into_iter().chain([url])
     });

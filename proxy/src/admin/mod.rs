@@ -6,14 +6,17 @@ mod auth;
 mod client;
 mod config;
 mod console;
+mod editor;
 mod explain;
 mod learned;
 mod port;
 mod prometheus;
 mod purge;
 mod status;
+mod trends;
 
 use std::net::SocketAddr;
+use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -30,31 +33,56 @@ use serde_json::{Value, json};
 use tokio::net::TcpListener;
 use tracing::info;
 
-pub use array::{Answer, Call, answer};
+pub use array::answer;
 pub use client::AdminClient;
 
-use crate::http::Request;
-use crate::node::Node;
-use auth::{Gate, Operator};
+use auth::Gate;
+use editor::Editor;
+use offramp_cluster::admin::Operator;
 use offramp_config::CompiledSite;
+use offramp_http::Request;
+use offramp_path::Node;
 use status::Status;
+use trends::Trends;
 
 const OPENAPI: &str = include_str!("openapi.json");
 /// How many rows a listing has.
 const LISTED: usize = 50;
 
 type Refusal = (StatusCode, Json<Value>);
-type Shared = State<Arc<Node>>;
+type Shared = State<Arc<Managed>>;
+
+/// A node, and what only its operators use.
+pub struct Managed {
+    pub node: Arc<Node>,
+    pub editor: Editor,
+    pub trends: Trends,
+}
+
+impl Managed {
+    pub fn new(node: Node) -> Self {
+        let editor = Editor::new(&node.config.load());
+        Self { node: Arc::new(node), editor, trends: Trends::default() }
+    }
+}
+
+impl Deref for Managed {
+    type Target = Node;
+
+    fn deref(&self) -> &Node {
+        &self.node
+    }
+}
 
 /// The routes that another node may call too.
-fn api(node: Arc<Node>) -> Router {
+fn api(node: Arc<Managed>) -> Router {
     Router::new()
         .route("/api/v1/status", get(async |State(node): Shared| Json(Status::of(&node))))
         .route("/api/v1/series", get(series))
         .route(
             "/api/v1/hottest",
             get(async |State(node): Shared| {
-                Json(Vec::from_iter(node.trends.hottest().into_iter().take(LISTED)))
+                Json(Vec::from_iter(node.popularity.hottest().into_iter().take(LISTED)))
             }),
         )
         .route("/api/v1/router", get(learned::learned))
@@ -69,8 +97,8 @@ fn api(node: Arc<Node>) -> Router {
         .with_state(node)
 }
 
-pub async fn serve(node: Arc<Node>, listener: TcpListener) {
-    let gate = Arc::new(Gate::new(node.clone()));
+pub async fn serve(node: Arc<Managed>, listener: TcpListener) {
+    let gate = Arc::new(Gate::new(node.node.clone()));
     let metrics = async |State(node): Shared| {
         ([(header::CONTENT_TYPE, prometheus::CONTENT_TYPE)], prometheus::render(&node))
     };
@@ -98,7 +126,7 @@ pub async fn serve(node: Arc<Node>, listener: TcpListener) {
         .layer(map_response(console::harden));
     // It retries failed accepts by itself, and never returns.
     let _ = axum::serve(
-        port::Port::new(node, listener).tap_io(|_| ()),
+        port::Port::new(node.node.clone(), listener).tap_io(|_| ()),
         routes.into_make_service_with_connect_info::<SocketAddr>(),
     )
     .await;

@@ -10,9 +10,9 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::{JoinSet, spawn_blocking};
 use tokio_util::either::Either;
 
-use crate::node::Node;
-use crate::{listen, tls};
 use offramp_config::problem::warn_rarely;
+use offramp_path::Node;
+use offramp_transport::{listen, tls};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_HANDSHAKES: usize = 64;

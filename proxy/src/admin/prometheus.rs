@@ -2,11 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Write;
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::status::{PeerStatus, Status};
-use crate::metrics::WAIT_BOUNDS;
-use crate::node::Node;
+use offramp_path::Node;
+use offramp_path::metrics::WAIT_BOUNDS;
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -114,14 +113,12 @@ pub fn render(node: &Node) -> String {
 fn waits(node: &Node) -> Samples {
     let (bounds, mut count) =
         (WAIT_BOUNDS.map(|bound| bound.to_string()).into_iter().chain(["+Inf".into()]), 0.0);
-    let bucket = |(bound, within): (String, &std::sync::atomic::AtomicU64)| {
-        count += within.load(Relaxed) as f64;
+    let waits = node.metrics.waits();
+    let bucket = |(bound, within): (String, u64)| {
+        count += within as f64;
         (format!("_bucket{}", labelled("le", &bound)), count)
     };
-    let mut samples: Samples = bounds.zip(&node.metrics.waits).map(bucket).collect();
-    samples.extend([
-        ("_sum".into(), node.metrics.wait_micros.load(Relaxed) as f64 / 1e6),
-        ("_count".into(), count),
-    ]);
+    let mut samples: Samples = bounds.zip(waits.within).map(bucket).collect();
+    samples.extend([("_sum".into(), waits.micros as f64 / 1e6), ("_count".into(), count)]);
     samples
 }

@@ -1,7 +1,6 @@
 //! `POST /api/v1/purge`.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Json;
@@ -14,12 +13,12 @@ use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 use tracing::info;
 
-use super::{Refusal, refuse};
-use crate::cache::Key;
-use crate::cache::purge::Scope;
+use super::{Refusal, Shared, refuse};
+use offramp_cache::Key;
+use offramp_cache::purge::Scope;
 
-use crate::node::Node;
 use offramp_config::Protocol;
+use offramp_path::Node;
 
 const CONFIRM_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_LEN: usize = 8192;
@@ -43,7 +42,7 @@ pub struct Outcome {
     durable: bool,
 }
 
-pub async fn purge(State(node): State<Arc<Node>>, body: Bytes) -> Result<Json<Outcome>, Refusal> {
+pub async fn purge(State(node): Shared, body: Bytes) -> Result<Json<Outcome>, Refusal> {
     let order: Order = serde_json::from_slice(&body).map_err(|_| {
         refuse("send exactly one of {\"url\": ...}, {\"prefix\": ...} and {\"tag\": ...}".into())
     })?;
@@ -51,7 +50,7 @@ pub async fn purge(State(node): State<Arc<Node>>, body: Bytes) -> Result<Json<Ou
     let mut purges: Vec<_> = scopes(&node, &order)
         .map_err(refuse)?
         .into_iter()
-        .map(|scope| node.purge(scope, true))
+        .map(|scope| node.array.purge(scope, true))
         .collect();
     let (purge, links) = purges.pop().ok_or_else(|| refuse("there is nothing to purge".into()))?;
     info!("purged {order:?}");
@@ -95,9 +94,9 @@ fn scopes(node: &Node, order: &Order) -> Result<Vec<Scope>, String> {
         Order::Tag(tag) => Ok(vec![Scope::Tag(tag.clone())]),
         Order::Url(url) | Order::Prefix(url) => {
             let (request, site) = super::target(node, url)?;
-            let (authority, target) = (&request.authority, request.target.as_str());
+            let (authority, target) = (&request.authority, request.target_text());
             Ok(match order {
-                Order::Url(_) => Key::with_each_scheme(&site, authority, target)
+                Order::Url(_) => Key::with_each_scheme(&site, authority, &request.target)
                     .map(|key| Scope::Object(key.id().0))
                     .into(),
                 _ => ["http", "https"]

@@ -6,10 +6,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use offramp_policy::Costs;
 use serde::Serialize;
 
-use crate::cache::Usage;
-use crate::location::Directory;
-use crate::node::Node;
+use offramp_cache::Usage;
+use offramp_cluster::location::Directory;
 use offramp_config::{Role, XdpMode};
+use offramp_path::Node;
 
 #[derive(Debug, Serialize)]
 pub struct Status {
@@ -70,10 +70,10 @@ impl Status {
         });
         let origins =
             BTreeMap::from_iter(origins).into_iter().map(|(url, up)| OriginStatus { url, up });
-        let peers = node.peers.all();
+        let peers = node.array.peers.all();
         let peers = peers.iter().map(|peer| PeerStatus {
             name: peer.config.name.clone(),
-            up: peer.is_up(node),
+            up: peer.is_up(&node.origins),
             objects: peer.objects(),
             hops: peer.config.hops,
             handoffs: peer.handoffs.load(Relaxed),
@@ -89,9 +89,9 @@ impl Status {
             name: node.name.clone(),
             version: env!("CARGO_PKG_VERSION"),
             role: config.node.role,
-            uptime_seconds: node.started.elapsed().as_secs(),
+            uptime_seconds: node.uptime().as_secs(),
             drained: node.is_leaving(),
-            saved_byte_hops: node.metrics.saved_byte_hops.load(Relaxed),
+            saved_byte_hops: node.array.saved_byte_hops.load(Relaxed),
             xdp_mode: datapath.and_then(|datapath| datapath.xdp_mode),
             connections: node.metrics.connections.get(),
             guests: node.metrics.guests.get(),
@@ -102,7 +102,7 @@ impl Status {
             costs,
             peer_requests: node.metrics.peer_requests(),
             origin_requests: node.origins.calls.load(Relaxed),
-            directory_up: node.directory.as_ref().map(Directory::is_up),
+            directory_up: node.array.directory.as_ref().map(Directory::is_up),
             cache: node.cache.store.usage(),
             origins: origins.collect(),
             peers: peers.collect(),

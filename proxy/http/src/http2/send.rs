@@ -20,6 +20,11 @@ impl Connection {
         self.streams.get(stream).filter(|stream| stream.is_sending && self.phase != Phase::Failed)
     }
 
+    /// Whether this stream's response has yet to end.
+    pub fn is_sending(&self, stream: StreamId) -> bool {
+        self.sending(stream).is_some()
+    }
+
     fn end(&mut self, id: StreamId) {
         if let Some(stream) = self.streams.get_mut(id) {
             stream.is_sending = false;

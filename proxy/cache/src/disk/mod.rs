@@ -1,0 +1,359 @@
+//! The disk tier: one file for each response. Whatever touches the disk here blocks, and is called
+//! from the blocking pool.
+//!
+//! A file is written under `drafts/` and renamed into `objects/` when it is whole. Its name follows
+//! from its URL, so it can be served before the index has been rebuilt.
+
+mod draft;
+pub mod format;
+mod index;
+
+use std::fs::{self, DirBuilder, File, Metadata, TryLockError};
+use std::io::{self, ErrorKind};
+use std::os::fd::AsFd;
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::{Duration, Instant, SystemTime};
+
+use arc_swap::ArcSwap;
+use bytes::Bytes;
+use offramp_policy::{Holdings, ObjectId};
+use parking_lot::Mutex;
+use tracing::{info, warn};
+
+use super::memory::Memory;
+use super::stored::{Content, Head, Slot, Stored};
+use super::{SHORT_BODY, micros, now};
+pub use draft::Draft;
+use format::Digest;
+use index::{Entry, Index, SHARDS, shard_of};
+use offramp_config as config;
+use offramp_transport::BodyFile;
+use offramp_transport::sys;
+
+/// Files are counted in whole blocks of this size.
+const BLOCK: u64 = 4096;
+
+/// A body in a file of the cache.
+#[derive(Clone)]
+pub struct StoredFile {
+    pub file: Arc<BodyFile>,
+    pub len: u64,
+    checksum: u32,
+    fingerprint: u64,
+}
+
+impl StoredFile {
+    /// Whether nothing has changed or removed the file since it was checked. An open file's
+    /// metadata is in memory, so this does not wait for the disk.
+    pub fn is_untouched(&self) -> bool {
+        self.file.metadata().is_ok_and(|metadata| fingerprint(&metadata) == self.fingerprint)
+    }
+}
+
+fn fingerprint(metadata: &Metadata) -> u64 {
+    let parts = [
+        metadata.ino(),
+        metadata.len(),
+        metadata.nlink(),
+        metadata.ctime() as u64,
+        metadata.ctime_nsec() as u64,
+    ];
+    ObjectId::of(parts.map(u64::to_le_bytes).as_flattened()).0
+}
+
+pub struct Disk {
+    folder: PathBuf,
+    settings: ArcSwap<config::Cache>,
+    index: Index,
+    /// Held while a file of that shard is opened, replaced or removed.
+    shard_locks: Vec<Mutex<()>>,
+    /// The bytes that drafts have been promised. Held while room is made.
+    reserved: Mutex<u64>,
+    /// Starts the names of this process's drafts.
+    run: String,
+    next_draft: AtomicU64,
+    /// An evicted file frees its blocks only once this has closed it.
+    memory: Arc<Memory>,
+    /// The folder. It is locked for as long as this is open.
+    handle: File,
+}
+
+impl Disk {
+    /// Fails with `WouldBlock` if another process has the folder.
+    pub fn open(
+        folder: &Path,
+        settings: &config::Cache,
+        holdings: Arc<Mutex<Holdings>>,
+        memory: Arc<Memory>,
+    ) -> io::Result<Self> {
+        DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+        let lock = File::open(folder)?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => ErrorKind::WouldBlock.into(),
+            TryLockError::Error(error) => error,
+        })?;
+        nix::unistd::access(folder, nix::unistd::AccessFlags::W_OK)?;
+        Ok(Self {
+            folder: folder.into(),
+            settings: ArcSwap::from_pointee(settings.clone()),
+            index: Index::new(holdings),
+            shard_locks: (0..SHARDS).map(|_| Mutex::default()).collect(),
+            reserved: Mutex::new(0),
+            run: format!("{:x}-", getrandom::u64()?),
+            next_draft: AtomicU64::new(0),
+            memory,
+            handle: lock,
+        })
+    }
+
+    fn shard_folder(&self, shard: usize) -> PathBuf {
+        self.folder.join(format!("objects/{shard:02x}"))
+    }
+
+    fn path(&self, slot: Slot) -> PathBuf {
+        self.folder.join(Self::name(slot))
+    }
+
+    fn name(slot: Slot) -> String {
+        format!(
+            "objects/{:02x}/{:016x}{}",
+            shard_of(slot),
+            slot.hash,
+            if slot.is_variant { ".v" } else { "" }
+        )
+    }
+
+    /// Rebuilds the index from the files' metadata, and removes the drafts that a crash has left.
+    pub fn scan(&self) {
+        let started = Instant::now();
+        let is_old =
+            |draft: &fs::DirEntry| !draft.file_name().to_string_lossy().starts_with(&self.run);
+        let drafts = fs::read_dir(self.folder.join("drafts")).into_iter().flatten().flatten();
+        drafts.filter(is_old).for_each(|draft| drop(fs::remove_file(draft.path())));
+        for shard in 0..SHARDS {
+            for file in fs::read_dir(self.shard_folder(shard)).into_iter().flatten().flatten() {
+                let name = file.file_name();
+                let slot = name.to_str().and_then(|name| {
+                    let hash = u64::from_str_radix(name.trim_end_matches(".v"), 16).ok()?;
+                    Some(Slot { hash, is_variant: name.ends_with(".v") })
+                        .filter(|slot| shard_of(*slot) == shard)
+                });
+                let _held = self.shard_locks[shard].lock();
+                if let (Some(slot), Ok(metadata)) =
+                    (slot.filter(|slot| self.index.get(*slot).is_none()), file.metadata())
+                {
+                    let used = (metadata.ctime() * 1_000_000 + metadata.ctime_nsec() / 1000) as u64;
+                    self.index
+                        .insert(slot, Entry { used, verified: 0, ..Self::entry(slot, &metadata) });
+                }
+            }
+            self.index.mark_complete(shard);
+        }
+        self.make_room(*self.reserved.lock());
+        let took = started.elapsed();
+        info!("the disk cache holds {} objects; indexing them took {took:.1?}", self.index.len());
+    }
+
+    /// A file's modification time is set to when it goes stale, so a scan need not open it.
+    fn entry(slot: Slot, metadata: &Metadata) -> Entry {
+        let expires =
+            metadata.mtime().saturating_mul(1000).saturating_add(metadata.mtime_nsec() / 1_000_000);
+        Entry {
+            bytes: metadata.len().next_multiple_of(BLOCK),
+            used: micros(),
+            listed_until: if slot.is_variant || expires <= now() { 0 } else { expires },
+            verified: fingerprint(metadata),
+        }
+    }
+
+    /// Reads a response. A file that is damaged or cut is removed.
+    pub fn load(&self, slot: Slot) -> Option<Arc<Stored>> {
+        let mut inode = None;
+        match self.read(slot, &mut inode) {
+            Ok(stored) => return Some(stored),
+            Err(error) if error.kind() == ErrorKind::NotFound => self.index.remove(slot),
+            Err(error)
+                if matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof)
+                    || error.raw_os_error() == Some(libc::EIO) =>
+            {
+                warn!("removing {} from the cache: {error}", self.path(slot).display());
+                self.remove_if(slot, || {
+                    fs::metadata(self.path(slot)).ok().map(|file| file.ino()) == inode
+                });
+            }
+            Err(error) => warn!("could not read {}: {error}", self.path(slot).display()),
+        }
+        None
+    }
+
+    fn open_head(
+        &self,
+        slot: Slot,
+        inode: &mut Option<u64>,
+    ) -> io::Result<(File, Metadata, Head, Digest)> {
+        let _held = self.shard_locks[shard_of(slot)].lock();
+        let file = File::options().read(true).write(true).open(self.path(slot))?;
+        let metadata = file.metadata()?;
+        *inode = Some(metadata.ino());
+        let (head, digest) = format::read_trailer(metadata.len(), |buffer, offset| {
+            file.read_exact_at(buffer, offset)
+        })?;
+        if head.slot() != slot {
+            return Err(io::Error::new(ErrorKind::InvalidData, "it holds another object"));
+        }
+        Ok((file, metadata, head, digest))
+    }
+
+    fn read(&self, slot: Slot, inode: &mut Option<u64>) -> io::Result<Arc<Stored>> {
+        let (file, metadata, head, digest) = self.open_head(slot, inode)?;
+        let entry = Self::entry(slot, &metadata);
+        let content = if digest.len <= SHORT_BODY {
+            let mut body = Vec::with_capacity(digest.len as usize);
+            format::read_body(&file, digest, |block| body.extend_from_slice(block))?;
+            Content::Bytes(body.into())
+        } else {
+            // sendfile shows us no byte, so the whole body is checked before any of it is sent.
+            if self.index.get(slot).is_none_or(|known| known.verified != entry.verified) {
+                format::read_body(&file, digest, |_| ())?;
+            }
+            let Digest { len, checksum } = digest;
+            Content::File(StoredFile {
+                file: BodyFile::new(file),
+                len,
+                checksum,
+                fingerprint: entry.verified,
+            })
+        };
+        let _held = self.shard_locks[shard_of(slot)].lock();
+        if self.index.may_have(slot)
+            && fs::metadata(self.path(slot)).is_ok_and(|now| fingerprint(&now) == entry.verified)
+        {
+            self.index.insert(slot, entry);
+        }
+        Ok(Stored::new(head, content))
+    }
+
+    /// Gives a stored file a new head. If this is cut short the file is damaged, and so a miss.
+    pub fn rewrite_head(&self, head: &Head, stored: &StoredFile) -> io::Result<StoredFile> {
+        let _held = self.shard_locks[shard_of(head.slot())].lock();
+        if !stored.is_untouched() || self.index.get(head.slot()).is_none() {
+            return Err(ErrorKind::NotFound.into());
+        }
+        Self::seal(&stored.file, head, Digest { len: stored.len, checksum: stored.checksum })?;
+        Ok(StoredFile { fingerprint: self.register(head.slot(), &stored.file)?, ..stored.clone() })
+    }
+
+    fn seal(file: &File, head: &Head, body: Digest) -> io::Result<()> {
+        let trailer = format::trailer(head, body)?;
+        file.write_all_at(&trailer, body.len)?;
+        file.set_len(body.len + trailer.len() as u64)?;
+        file.set_modified(
+            SystemTime::UNIX_EPOCH + Duration::from_millis(head.freshness.expires().max(0) as u64),
+        )
+    }
+
+    /// Returns the file's fingerprint.
+    fn register(&self, slot: Slot, file: &File) -> io::Result<u64> {
+        let entry = Self::entry(slot, &file.metadata()?);
+        self.index.insert(slot, entry);
+        Ok(entry.verified)
+    }
+
+    /// Does not block. The file must then be given to `remove_forgotten`.
+    pub fn forget(&self, slot: Slot) -> bool {
+        let may_have = self.index.may_have(slot);
+        self.index.remove(slot);
+        may_have
+    }
+
+    pub fn remove_forgotten(&self, slot: Slot) {
+        self.remove_if(slot, || self.index.get(slot).is_none());
+    }
+
+    fn remove_if(&self, slot: Slot, is_doomed: impl FnOnce() -> bool) {
+        let _held = self.shard_locks[shard_of(slot)].lock();
+        if is_doomed() {
+            self.index.remove(slot);
+            let _ = fs::remove_file(self.path(slot));
+            self.memory.remove_if(slot, |stored| matches!(stored.content, Content::File(_)));
+        }
+    }
+
+    /// Reads every head, and removes the files of those that `is_doomed`.
+    pub fn remove_where(&self, is_doomed: impl Fn(&Head) -> bool) {
+        for (slot, _) in self.index.iter() {
+            if let Ok((_, old, head, _)) = self.open_head(slot, &mut None)
+                && is_doomed(&head)
+            {
+                self.remove_if(slot, || {
+                    fs::metadata(self.path(slot)).is_ok_and(|now| now.ino() == old.ino())
+                });
+            }
+        }
+    }
+
+    pub fn resize(&self, settings: &config::Cache) {
+        self.settings.store(settings.clone().into());
+        self.make_room(*self.reserved.lock());
+    }
+
+    /// Past the high water mark, removes the least recently used files down to the low one.
+    fn make_room(&self, reserved: u64) {
+        let mark = |percent: u8| self.settings.load().disk / 100 * u64::from(percent);
+        if self.index.bytes() + reserved <= mark(self.settings.load().high_water) {
+            return;
+        }
+        self.memory.settle_uses(usize::MAX, |slot, used| self.touch(slot, used));
+        let mut by_use: Vec<(u64, Slot)> =
+            self.index.iter().map(|(slot, entry)| (entry.used, slot)).collect();
+        by_use.sort_unstable_by_key(|(used, _)| *used);
+        let needs_room =
+            |_: &(u64, Slot)| self.index.bytes() + reserved > mark(self.settings.load().low_water);
+        by_use
+            .into_iter()
+            .take_while(needs_room)
+            .for_each(|(_, slot)| self.remove_if(slot, || true));
+    }
+
+    // These do not block.
+
+    /// A short response whose file the kernel has in memory. All else, and any doubt, is for [`Self::load`].
+    pub fn load_at_once(&self, slot: Slot) -> Option<Arc<Stored>> {
+        let entry = self.index.get(slot).filter(|entry| entry.bytes <= SHORT_BODY)?;
+        let file =
+            sys::read_if_cached(self.handle.as_fd(), &Self::name(slot), entry.bytes as usize)?;
+        // The read stops at the first page that is not in memory, and a body can end as a file does.
+        ((file.len() as u64).next_multiple_of(BLOCK) == entry.bytes).then_some(())?;
+        let (head, body) = format::read_whole(&file).filter(|(head, _)| head.slot() == slot)?;
+        self.touch(slot, micros());
+        Some(Stored::new(head, Content::Bytes(Bytes::copy_from_slice(body))))
+    }
+
+    pub fn may_have(&self, slot: Slot) -> bool {
+        self.index.may_have(slot)
+    }
+
+    pub fn touch(&self, slot: Slot, used: u64) {
+        self.index.touch(slot, used);
+    }
+
+    pub fn unlist_stale(&self) {
+        self.index.unlist_stale(now());
+    }
+
+    pub fn is_indexed(&self) -> bool {
+        self.index.is_complete()
+    }
+
+    /// The number of files, and the bytes that they take.
+    pub fn usage(&self) -> (usize, u64) {
+        (self.index.len(), self.index.bytes())
+    }
+
+    pub fn largest_object(&self) -> u64 {
+        self.settings.load().disk / 2
+    }
+}

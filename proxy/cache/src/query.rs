@@ -1,0 +1,215 @@
+//! A request as the cache sees it: its key, and what it allows.
+
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+
+use http::{Method, StatusCode};
+use offramp_http::{Fields, Name, Names, Request};
+use offramp_policy::{Facts, ObjectId, Subject};
+
+use super::flights::Route;
+use super::now;
+use super::rules::{Directives, Freshness, Selector, Timing, may_store};
+use offramp_config::{CompiledSite, QueryString};
+use offramp_transport::Response;
+
+/// For how long the misses of an object are counted if it must be validated at every use.
+const ALWAYS_STALE_COUNT_LIFE: u64 = 3600;
+
+/// Only the origin can judge these (RFC 9111, 4.3.2).
+const FOR_THE_ORIGIN: Names = Names::of(&[Name::IfMatch, Name::IfUnmodifiedSince]);
+
+/// The URL that an object is stored under. A site may answer differently over TLS, so the scheme counts.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Key {
+    url: Arc<str>,
+    id: ObjectId,
+}
+
+impl Key {
+    pub fn new(site: &CompiledSite, scheme: &str, authority: &str, target: &[u8]) -> Self {
+        // No target has a space, so a raw byte and its escape, which an origin may tell apart, stay apart.
+        let target = &*Request::text_of(target, " ");
+        let Some((path, query)) = (site.query != QueryString::Keep
+            || !site.ignore_params.is_empty())
+        .then(|| target.split_once('?'))
+        .flatten() else {
+            return Self::of_url(&[scheme, "://", authority, target].concat());
+        };
+        fn name(parameter: &str) -> &str {
+            parameter.split_once('=').map_or(parameter, |(name, _)| name)
+        }
+        let counts = |parameter: &&str| {
+            site.query != QueryString::Ignore
+                && !site.ignored_params.matches(name(parameter).as_bytes())
+        };
+        let mut parameters: Vec<&str> = query.split('&').filter(counts).collect();
+        if site.query == QueryString::Sort {
+            // By name alone: the order of one name's values may matter.
+            parameters.sort_by_key(|parameter| name(parameter));
+        }
+        let mark = if parameters.is_empty() { "" } else { "?" };
+        Self::of_url(&[scheme, "://", authority, path, mark, &parameters.join("&")].concat())
+    }
+
+    pub fn of(site: &CompiledSite, request: &Request) -> Self {
+        Self::new(site, request.scheme(), &request.authority, &request.target)
+    }
+
+    /// For a purge, which means a URL with either scheme.
+    pub fn with_each_scheme(site: &CompiledSite, authority: &str, target: &[u8]) -> [Self; 2] {
+        ["http", "https"].map(|scheme| Self::new(site, scheme, authority, target))
+    }
+
+    pub fn of_url(url: &str) -> Self {
+        Self { url: url.into(), id: ObjectId::of(url.as_bytes()) }
+    }
+
+    pub fn url(&self) -> &str {
+        &self.url
+    }
+
+    pub fn id(&self) -> ObjectId {
+        self.id
+    }
+}
+
+impl Hash for Key {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.id.hash(state);
+    }
+}
+
+/// A GET or HEAD with no body.
+#[derive(Clone)]
+pub struct Query {
+    pub key: Key,
+    pub request: Arc<Request>,
+    pub site: Arc<CompiledSite>,
+    pub(super) asked: Directives,
+    /// The cache neither answers it nor stores its response.
+    pub bypass: bool,
+    /// How many other nodes wait for it. Only equals share a fetch, so no two wait for each other.
+    pub depth: usize,
+}
+
+impl Query {
+    pub fn new(request: Arc<Request>, site: Arc<CompiledSite>) -> Self {
+        let fields = &request.fields;
+        let mut asked = Directives::of_request(fields);
+        if site.ignore_reloads {
+            asked = Directives { no_cache: false, max_age: None, min_fresh: None, ..asked };
+        }
+        let has_bypassing_cookie = || {
+            let cookies =
+                fields.all(Name::Cookie).flat_map(|line| line.split(|&byte| byte == b';'));
+            let mut names = cookies.filter_map(|cookie| cookie.split(|&byte| byte == b'=').next());
+            names.any(|name| site.bypassing_cookies.matches(name.trim_ascii()))
+        };
+        let bypass = site.bypass_paths.matches_bytes(request.path())
+            || (!site.bypassing_cookies.is_empty() && has_bypassing_cookie())
+            || fields.has_any(FOR_THE_ORIGIN);
+        Self { key: Key::of(&site, &request), request, site, asked, bypass, depth: 0 }
+    }
+
+    pub fn subject(&self) -> Subject {
+        Subject { object: self.key.id(), domain: ObjectId::of(self.request.host().as_bytes()) }
+    }
+
+    /// Its response will not be stored.
+    pub fn forbid_storing(&mut self) {
+        self.asked.no_store = true;
+    }
+
+    pub(super) fn route(&self, variant: &Selector) -> Route {
+        (self.key.clone(), variant.clone(), self.depth)
+    }
+
+    pub fn only_if_cached(&self) -> bool {
+        self.asked.only_if_cached
+    }
+
+    /// Whether a copy in any cache could answer it without asking the origin.
+    pub fn takes_copies(&self) -> bool {
+        !self.bypass && !self.asked.no_cache && self.asked.max_age != Some(0)
+    }
+
+    pub(super) fn is_authorized(&self) -> bool {
+        self.request.fields.has(Name::Authorization)
+    }
+
+    /// Whether its response, if the origin allows, is the whole object for anyone.
+    pub(super) fn is_for_everyone(&self) -> bool {
+        self.request.method == Method::GET
+            && !self.bypass
+            && !self.asked.no_store
+            && !self.is_authorized()
+    }
+
+    /// The freshness of a response with this status and these fields, if it may be stored.
+    pub(super) fn storable(
+        &self,
+        status: StatusCode,
+        fields: &Fields,
+        timing: Timing,
+    ) -> Option<Freshness> {
+        let is_allowed = !self.bypass
+            && !self.asked.no_store
+            && may_store(status, fields, &Directives::of_response(fields), self.is_authorized());
+        is_allowed.then(|| Freshness::of(status, fields, timing, &self.site))?
+    }
+
+    /// What the policy learns from a response.
+    pub fn facts(&self, response: &Response) -> Facts {
+        let (fields, now) = (&response.head.fields(), now());
+        let field = |name: Name| fields.get(name).unwrap_or_default();
+        // Each variant has its own ETag, and asking for them in turn is no change.
+        let etag = if fields.has(Name::Vary) { &[] } else { field(Name::Etag) };
+        let status = if matches!(response.status().as_u16(), 206 | 304) {
+            StatusCode::OK
+        } else {
+            response.status()
+        };
+        let fresh_for = |freshness: Freshness| match freshness.lifetime {
+            0 => ALWAYS_STALE_COUNT_LIFE,
+            _ => freshness.left(now).max(0) as u64,
+        };
+        Facts {
+            size: response.body.length(),
+            version: ObjectId::of(&[etag, field(Name::LastModified)].concat()).0,
+            fresh_for: self
+                .storable(status, fields, Timing { asked: now, answered: now })
+                .map(fresh_for),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn bytes_that_are_not_utf_8_have_keys_of_their_own() {
+        let site = CompiledSite::new(Arc::default());
+        let targets: [&[u8]; 4] = [b"/\xe9", b"/\xe8", b"/%E9", "/é".as_bytes()];
+        let keys = targets.map(|target| Key::new(&site, "http", "h", target));
+        assert_eq!(std::collections::HashSet::from(keys).len(), 4);
+    }
+
+    #[test]
+    fn site_shapes_the_key() {
+        let url = |query: QueryString, ignored: &[&str], target: &str| {
+            let ignore_params = ignored.iter().map(|name| name.to_string()).collect();
+            let mut site = offramp_config::Site::default();
+            site.query = query;
+            site.ignore_params = ignore_params;
+            let site = CompiledSite::new(site.into());
+            Key::new(&site, "http", "h", target.as_bytes()).url().to_owned()
+        };
+        assert_eq!(url(QueryString::Keep, &[], "/p?b=1&a=2"), "http://h/p?b=1&a=2");
+        assert_eq!(url(QueryString::Sort, &[], "/p?b=2&a=3&b=1"), "http://h/p?a=3&b=2&b=1");
+        assert_eq!(url(QueryString::Ignore, &[], "/p?b=1"), "http://h/p");
+        assert_eq!(url(QueryString::Keep, &["utm_*"], "/p?utm_a=1&b=utm_"), "http://h/p?b=utm_");
+        assert_eq!(url(QueryString::Keep, &["utm_*"], "/p?utm_a=1"), "http://h/p");
+    }
+}

@@ -1,0 +1,80 @@
+//! `Range` and `Content-Range` (RFC 9110, 14).
+
+use std::ops::Range;
+
+use offramp_http::{Fields, Name};
+
+use offramp_http::fields;
+use smallvec::SmallVec;
+
+const MAX_RANGES: usize = 32;
+
+pub type Ranges = SmallVec<[Range<u64>; 1]>;
+
+/// The parts of a body of `len` bytes that a request asks for; none if it lies past the end.
+/// `None` means the whole body: the field is absent, invalid, or asks for more than the whole.
+pub fn requested(request: &Fields, len: u64) -> Option<Ranges> {
+    let (unit, list) = str::from_utf8(request.get(Name::Range)?).ok()?.split_once('=')?;
+    let specs: SmallVec<[&str; 1]> =
+        list.split(',').map(str::trim).filter(|spec| !spec.is_empty()).collect();
+    if !unit.eq_ignore_ascii_case("bytes") || !(1..=MAX_RANGES).contains(&specs.len()) || len == 0 {
+        return None;
+    }
+    let number = |text: &str| {
+        let is_number = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
+        is_number.then(|| text.parse().unwrap_or(u64::MAX))
+    };
+    let mut ranges = Ranges::new();
+    for spec in specs {
+        let range = match spec.split_once('-')? {
+            ("", suffix) => len.saturating_sub(number(suffix)?)..len,
+            (first, "") => number(first)?..len,
+            (first, last) if number(first)? > number(last)? => return None,
+            (first, last) => number(first)?..number(last)?.saturating_add(1).min(len),
+        };
+        ranges.extend((!range.is_empty()).then_some(range));
+    }
+    let total =
+        ranges.iter().fold(0_u64, |total, range| total.saturating_add(range.end - range.start));
+    (total <= len).then_some(ranges)
+}
+
+/// The part that a 206 holds, and the length of the whole.
+pub fn delivered(response: &Fields) -> Option<(Range<u64>, u64)> {
+    let (part, len) = str::from_utf8(response.get(Name::ContentRange)?)
+        .ok()?
+        .strip_prefix("bytes ")?
+        .split_once('/')?;
+    let (first, last) = part.split_once('-')?;
+    let [first, last, len] = [first, last, len].map(|text| fields::decimal(text.as_bytes()));
+    (first? <= last? && last? < len?).then_some((first?..last?.saturating_add(1), len?))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ranges_of_ten_bytes() {
+        let cases: [(&str, Option<&[(u64, u64)]>); 11] = [
+            ("bytes=0-0", Some(&[(0, 1)])),
+            ("Bytes=5-", Some(&[(5, 10)])),
+            ("bytes=-3", Some(&[(7, 10)])),
+            ("bytes=-30", Some(&[(0, 10)])),
+            ("bytes=8-99999999999999999999999", Some(&[(8, 10)])),
+            ("bytes=0-1, 20-30, 4-5", Some(&[(0, 2), (4, 6)])),
+            ("bytes=10-,-0", Some(&[])),
+            ("bytes=5-4", None),
+            ("bytes=0-,0-", None),
+            ("bytes=-", None),
+            ("lines=1-2", None),
+        ];
+        for (field, expected) in cases {
+            let ranges = requested(&fields::from_lines(&format!("range: {field}")), 10);
+            let ranges = ranges.map(|ranges| {
+                ranges.iter().map(|range| (range.start, range.end)).collect::<Vec<_>>()
+            });
+            assert_eq!(ranges.as_deref(), expected, "{field}");
+        }
+    }
+}

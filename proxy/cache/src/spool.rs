@@ -1,0 +1,161 @@
+//! A body that one task writes while any number of clients read it, each at its own pace.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use offramp_transport::{Body, BodyFile, Piece};
+
+/// Asks for the same response again.
+pub type Refetch = Box<dyn Fn() -> BoxFuture<'static, Option<Body>> + Send + Sync>;
+
+pub struct Spool {
+    declared_len: Option<u64>,
+    state: watch::Sender<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// Each with its offset. Empty once the body is in `file`.
+    chunks: Vec<(u64, Bytes)>,
+    file: Option<Arc<BodyFile>>,
+    available: u64,
+    end: Option<End>,
+}
+
+#[derive(Clone)]
+pub enum End {
+    Whole,
+    Cut,
+    /// There is no room for the rest, so each reader must get that by itself.
+    Overflow(Arc<Overflow>),
+}
+
+pub struct Overflow {
+    /// The rest of the response, for the first reader that gets this far.
+    pub rest: Mutex<Option<Body>>,
+    pub refetch: Refetch,
+    /// Of the bytes so far. A refetched body must start with the same ones.
+    pub checksum: u32,
+}
+
+enum Next {
+    Piece(Piece),
+    End(End),
+}
+
+impl Spool {
+    pub fn new(declared_len: Option<u64>) -> Arc<Self> {
+        Arc::new(Self { declared_len, state: watch::Sender::default() })
+    }
+
+    pub fn len(&self) -> Option<u64> {
+        let state = self.state.borrow();
+        self.declared_len.or(matches!(state.end, Some(End::Whole)).then_some(state.available))
+    }
+
+    pub fn available(&self) -> u64 {
+        self.state.borrow().available
+    }
+
+    pub fn has_readers(&self) -> bool {
+        self.state.receiver_count() > 0
+    }
+
+    /// What is held in memory.
+    pub fn chunks(&self) -> Vec<Bytes> {
+        self.state.borrow().chunks.iter().map(|(_, chunk)| chunk.clone()).collect()
+    }
+
+    pub fn push(&self, chunk: Bytes) {
+        self.state.send_modify(|state| {
+            let offset = state.available;
+            state.available += chunk.len() as u64;
+            state.chunks.push((offset, chunk));
+        });
+    }
+
+    /// The first `available` bytes are now in `file`.
+    pub fn advance_in(&self, file: Arc<BodyFile>, available: u64) {
+        self.state.send_modify(|state| {
+            *state = State { file: Some(file), available, ..State::default() }
+        });
+    }
+
+    pub fn finish(&self, end: End) {
+        self.state.send_modify(|state| state.end = state.end.take().or(Some(end)));
+    }
+
+    /// The bytes from `start` up to `end`, or up to the body's end.
+    pub fn read(self: &Arc<Self>, start: u64, end: Option<u64>) -> Body {
+        let reader = (self.clone(), self.state.subscribe(), start);
+        let bodies = stream::unfold(Some(reader), move |reader| async move {
+            let (spool, mut changes, at) = reader.filter(|(_, _, at)| Some(*at) != end)?;
+            let next = changes
+                .wait_for(|state| state.available > at || state.end.is_some())
+                .await
+                .ok()?
+                .next(at, end);
+            let rest = match next {
+                Next::Piece(piece) => {
+                    let reader = (spool, changes, at + piece.length());
+                    return Some((stream::iter([Ok(piece)]).left_stream(), Some(reader)));
+                }
+                Next::End(End::Whole) => return None,
+                Next::End(End::Cut) => Err(ErrorKind::UnexpectedEof.into()),
+                Next::End(End::Overflow(overflow)) => {
+                    overflow.resume(spool.available(), spool.declared_len).await
+                }
+            };
+            let skip = at - spool.available();
+            let rest =
+                rest.map_or_else(Body::failed, |rest| rest.slice(skip, end.map(|end| end - at)));
+            Some((rest.right_stream(), None))
+        });
+        Body::Stream { len: end.map(|end| end - start), pieces: bodies.flatten().boxed() }
+    }
+}
+
+impl State {
+    fn next(&self, at: u64, end: Option<u64>) -> Next {
+        let until = end.map_or(self.available, |end| end.min(self.available));
+        if at >= until {
+            return Next::End(self.end.clone().unwrap_or(End::Cut));
+        }
+        if let Some(file) = &self.file {
+            return Next::Piece(Piece::File(file.clone(), at..until));
+        }
+        let (offset, chunk) =
+            &self.chunks[self.chunks.partition_point(|(offset, _)| *offset <= at) - 1];
+        Next::Piece(Piece::Bytes(
+            chunk.slice((at - offset) as usize..chunk.len().min((until - offset) as usize)),
+        ))
+    }
+}
+
+impl Overflow {
+    /// The body from `offset`, where the spool ends, on.
+    async fn resume(&self, offset: u64, declared_len: Option<u64>) -> io::Result<Body> {
+        if let Some(rest) = self.rest.lock().take() {
+            return Ok(rest);
+        }
+        let changed = || io::Error::other("the object has changed");
+        let mut body = (self.refetch)()
+            .await
+            .filter(|body| declared_len.is_none() || body.length() == declared_len)
+            .ok_or_else(changed)?;
+        let (mut checksum, mut left, mut over) = (crc32fast::Hasher::new(), offset, Bytes::new());
+        while left > 0 {
+            over = body.next_bytes().await.ok_or_else(changed)??;
+            let skipped = over.split_to(left.min(over.len() as u64) as usize);
+            checksum.update(&skipped);
+            left -= skipped.len() as u64;
+        }
+        (checksum.finalize() == self.checksum).then(|| body.after(over)).ok_or_else(changed)
+    }
+}

@@ -1,0 +1,285 @@
+//! The two tiers as one store of responses.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use offramp_http::Fields;
+use offramp_policy::{Holdings, ObjectId};
+use parking_lot::Mutex;
+use serde::Serialize;
+use tokio::task::spawn_blocking;
+use tracing::warn;
+
+use super::disk::{Disk, Draft};
+use super::memory::Memory;
+use super::purge::{Purge, Purges, Scope};
+use super::rules::Selector;
+use super::stored::{Content, Head, Slot, Stored};
+use super::{Key, now};
+use offramp_config::problem::warn_rarely;
+use offramp_config::{self as config, Problem};
+
+/// How often what has gone stale is taken out of the summary.
+const UNLIST_INTERVAL: Duration = Duration::from_secs(10);
+/// How often all hits are taken into the order of eviction, and how many a request takes in before it evicts.
+const SETTLE_INTERVAL: Duration = Duration::from_secs(2);
+const SETTLED_AT_ONCE: usize = 256;
+
+pub struct Store {
+    pub(crate) memory: Arc<Memory>,
+    pub(crate) disk: Option<Arc<Disk>>,
+    pub purges: Purges,
+}
+
+pub enum Found {
+    Response(Arc<Stored>),
+    /// The URL has responses, but none for a request like this one.
+    OtherVariants(Selector),
+    Nothing,
+}
+
+/// Its fields are public as JSON.
+#[derive(Debug, Serialize)]
+pub struct Usage {
+    /// In the tier that has more.
+    pub objects: usize,
+    pub memory_bytes: u64,
+    pub disk_objects: usize,
+    pub disk_bytes: u64,
+    /// False while the disk is still being scanned after a start.
+    pub indexed: bool,
+}
+
+impl Store {
+    pub fn open(
+        settings: &config::Cache,
+        folder: &Path,
+        holdings: Arc<Mutex<Holdings>>,
+    ) -> Result<Self, Problem> {
+        let failed = |error: &dyn std::fmt::Display| {
+            Problem::new(format!("could not open the cache: {error}"))
+        };
+
+        let memory = Arc::new(
+            Memory::new(settings.memory, holdings.clone()).map_err(|error| failed(&error))?,
+        );
+        let disk = match (settings.disk > 0)
+            .then(|| Disk::open(folder, settings, holdings, memory.clone()))
+            .transpose()
+        {
+            Ok(disk) => disk.map(Arc::new),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                return Err(Problem::new(format!("another process is using {}", folder.display()))
+                    .help("stop it, or give this node another node.state_dir"));
+            }
+            Err(error) => {
+                warn!(
+                    "caching in memory only, because {} cannot be used: {error}; set node.state_dir to a writable folder, or cache.disk to 0",
+                    folder.display()
+                );
+                None
+            }
+        };
+        let journal = disk.is_some().then(|| folder.join("purges"));
+        let purges = Purges::open(journal.as_deref()).map_err(|error| failed(&error))?;
+        Ok(Self { memory, disk, purges })
+    }
+
+    /// It blocks while it evicts.
+    pub fn resize(&self, settings: &config::Cache) {
+        self.memory.resize(settings.memory);
+        self.disk.iter().for_each(|disk| disk.resize(settings));
+    }
+
+    /// Indexes the disk, and from then on clears out what is stale or purged.
+    pub async fn keep_house(self: Arc<Self>) {
+        let in_pool = async |work: fn(&Self)| {
+            let store = self.clone();
+            let _ = spawn_blocking(move || work(&store)).await;
+        };
+        let unlist = async {
+            loop {
+                tokio::time::sleep(UNLIST_INTERVAL).await;
+                in_pool(|store| {
+                    store.memory.unlist_stale(now());
+                    store.disk.iter().for_each(|disk| disk.unlist_stale());
+                })
+                .await;
+            }
+        };
+        let sweep = async {
+            in_pool(|store| store.disk.iter().for_each(|disk| disk.scan())).await;
+            loop {
+                self.purges.needs_sweep.notified().await;
+                let started = tokio::time::Instant::now();
+                in_pool(Self::sweep).await;
+                // A stream of purges must not keep the disk busy.
+                tokio::time::sleep(started.elapsed() * 9).await;
+            }
+        };
+        let settle = async {
+            loop {
+                tokio::time::sleep(SETTLE_INTERVAL).await;
+                in_pool(|store| store.settle_uses(store.memory.usage().0.max(SETTLED_AT_ONCE) * 2))
+                    .await;
+            }
+        };
+        tokio::join!(unlist, sweep, settle);
+    }
+
+    fn sweep(&self) {
+        let up_to = self.purges.stamp();
+        for stored in self.memory.iter().filter(|stored| self.purges.has_killed(stored)) {
+            self.memory.remove_if(stored.head.slot(), |resident| Arc::ptr_eq(resident, &stored));
+        }
+        self.disk.iter().for_each(|disk| disk.remove_where(|head| self.purges.kills(head)));
+        self.purges.swept.store(up_to, Relaxed);
+    }
+
+    pub(crate) async fn find(&self, key: &Key, request: &Fields) -> Found {
+        let Some(first) = self.get(Slot::first(key.id()), key).await else { return Found::Nothing };
+        if first.head.selector.matches(request) {
+            return Found::Response(first);
+        }
+        let selector = &first.head.selector;
+        let suits = |other: &Selector| other.has_same_fields(selector) && other.matches(request);
+        match self.get(first.head.variant_slot(&selector.bytes_for(request)), key).await {
+            Some(variant) if suits(&variant.head.selector) => Found::Response(variant),
+            _ => Found::OtherVariants(selector.for_request(request)),
+        }
+    }
+
+    async fn get(&self, slot: Slot, key: &Key) -> Option<Arc<Stored>> {
+        let mut resident = self.memory.get(slot);
+        if let Some(touched) = resident.take_if(
+            |stored| matches!(&stored.content, Content::File(file) if !file.is_untouched()),
+        ) {
+            self.memory.remove_if(slot, |resident| Arc::ptr_eq(resident, &touched));
+        }
+        let stored = match (resident, &self.disk) {
+            (Some(stored), _) => stored,
+            (None, Some(disk)) if disk.may_have(slot) => {
+                self.settle_uses(SETTLED_AT_ONCE);
+                let load = async {
+                    if let Some(stored) = disk.load_at_once(slot) {
+                        return Some(stored);
+                    }
+                    let disk = disk.clone();
+                    spawn_blocking(move || disk.load(slot)).await.ok()?
+                };
+                Box::pin(self.memory.get_or_load(slot, load)).await?
+            }
+            _ => return None,
+        };
+        if self.purges.has_killed(&stored) {
+            self.remove(slot);
+            return None;
+        }
+        (stored.head.key == *key).then_some(stored)
+    }
+
+    /// Settles whether a new response is its URL's first, or a variant beside that.
+    pub(crate) async fn place(&self, head: &mut Head) {
+        let first = self.get(Slot::first(head.key.id()), &head.key).await;
+        (head.family, head.is_variant) =
+            match first.filter(|first| first.head.selector.has_same_fields(&head.selector)) {
+                Some(first) => (first.head.family, first.head.selector != head.selector),
+                None => (getrandom::u64().unwrap_or(head.freshness.born as u64), false),
+            };
+    }
+
+    /// Puts a response in memory, and whatever the disk had in its place out of reach.
+    /// One that is in a file there already keeps that file.
+    pub(crate) fn insert(&self, stored: Arc<Stored>) {
+        if !matches!(stored.content, Content::File(_)) {
+            self.remove_from_disk(stored.head.slot());
+        }
+        self.settle_uses(SETTLED_AT_ONCE);
+        self.memory.insert(stored, now());
+    }
+
+    fn settle_uses(&self, most: usize) {
+        let note = |slot: Slot, used: u64| self.disk.iter().for_each(|disk| disk.touch(slot, used));
+        self.memory.settle_uses(most, note);
+    }
+
+    /// Writes a short response to the disk.
+    pub(crate) async fn persist(&self, stored: Arc<Stored>) {
+        let (Some(disk), Content::Bytes(body)) = (self.disk.clone(), stored.content.clone()) else {
+            return;
+        };
+        let write = move || {
+            let mut draft = Draft::create(&disk)?;
+            draft.append(std::slice::from_ref(&body))?;
+            draft.commit(&stored.head, crc32fast::hash(&body)).map(drop)
+        };
+        on_disk(write).await;
+    }
+
+    pub(crate) fn remove(&self, slot: Slot) {
+        self.memory.remove(slot);
+        self.remove_from_disk(slot);
+    }
+
+    /// Gives an object up here alone, with all its variants.
+    pub fn evict(&self, object: ObjectId) {
+        self.remove(Slot::first(object));
+    }
+
+    fn remove_from_disk(&self, slot: Slot) {
+        if let Some(disk) = self.disk.clone().filter(|disk| disk.forget(slot)) {
+            spawn_blocking(move || disk.remove_forgotten(slot));
+        }
+    }
+
+    /// Purges here, and returns what peers must be told.
+    pub fn purge(&self, scope: Scope) -> Purge {
+        let purge = self.purges.issue(scope);
+        self.carry_out(&purge);
+        purge
+    }
+
+    /// Returns false if the purge is known already, or an earlier one is missing.
+    pub fn learn(&self, purge: &Purge) -> bool {
+        let is_new = self.purges.learn(purge);
+        if is_new {
+            self.carry_out(purge);
+        }
+        is_new
+    }
+
+    fn carry_out(&self, purge: &Purge) {
+        if let Scope::Object(object) = purge.scope {
+            self.evict(ObjectId(object));
+        }
+    }
+
+    pub fn usage(&self) -> Usage {
+        let (in_memory, memory_bytes) = self.memory.usage();
+        let (disk_objects, disk_bytes) = self.disk.as_ref().map_or((0, 0), |disk| disk.usage());
+        let indexed = self.disk.as_ref().is_none_or(|disk| disk.is_indexed());
+        Usage {
+            objects: in_memory.max(disk_objects),
+            memory_bytes,
+            disk_objects,
+            disk_bytes,
+            indexed,
+        }
+    }
+}
+
+/// Runs a write in the blocking pool. If it fails, the response is simply not stored there.
+pub async fn on_disk<T: Send + 'static>(
+    write: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> Option<T> {
+    match spawn_blocking(write).await.ok()? {
+        Ok(written) => return Some(written),
+        // These are the cache's own limits, and a file that was evicted meanwhile.
+        Err(error) if error.raw_os_error().is_none() => {}
+        Err(error) => warn_rarely(format!("could not write to the disk cache: {error}")),
+    }
+    None
+}

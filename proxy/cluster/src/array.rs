@@ -1,0 +1,105 @@
+//! A node's place in its array: what the tasks that talk to other nodes share.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicI64;
+use std::time::Instant;
+
+use arc_swap::ArcSwap;
+use offramp_cache::Store;
+use offramp_cache::purge::{Purge, Scope};
+use offramp_config::{Compiled, Location, Problem, Role};
+use offramp_policy::{ObjectId, Policy};
+use offramp_transport::workers::Workers;
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+use crate::census::Guests;
+use crate::location::{Directory, Icp};
+use crate::secure::Credentials;
+use crate::{Parking, Peers, Publisher, PurgeLink, PurgeLinks};
+
+pub struct Array {
+    pub(crate) name: String,
+    pub(crate) config: Arc<ArcSwap<Compiled>>,
+    pub(crate) store: Arc<Store>,
+    pub(crate) policy: Arc<Mutex<Policy>>,
+    pub(crate) workers: Arc<Workers>,
+    /// `None` without a `[cluster]`.
+    pub(crate) credentials: Option<Arc<Credentials>>,
+    pub(crate) purge_links: PurgeLinks,
+    /// The policy's clock counts from this.
+    pub started: Instant,
+    pub draining: CancellationToken,
+    pub peers: Peers,
+    pub icp: Option<Icp>,
+    pub directory: Option<Directory>,
+    pub summaries: Publisher,
+    pub parking: Arc<Parking>,
+    pub guests: Guests,
+    /// What peers are told of this node's load, in percent.
+    pub load: watch::Sender<u8>,
+    /// What handoffs have kept off the backbone, less what they have put on it.
+    pub saved_byte_hops: AtomicI64,
+}
+
+impl Array {
+    /// It dials nobody until its peers are [updated](Peers::update). `summaries` must be the store's.
+    pub fn new(
+        config: Arc<ArcSwap<Compiled>>,
+        store: Arc<Store>,
+        summaries: Publisher,
+        policy: Arc<Mutex<Policy>>,
+        workers: Arc<Workers>,
+    ) -> Result<Self, Problem> {
+        let first = config.load_full();
+        let credentials = first.cluster.as_ref().map(|cluster| Credentials::new(&cluster.secret));
+        let credentials =
+            credentials.transpose().map_err(|error| Problem::new(error.to_string()))?;
+        let cluster = first.cluster.as_ref().filter(|_| first.node.role == Role::Border);
+        Ok(Self {
+            name: first.node.name.clone(),
+            config,
+            store,
+            policy,
+            workers,
+            credentials: credentials.map(Arc::new),
+            purge_links: PurgeLinks::default(),
+            started: Instant::now(),
+            draining: CancellationToken::new(),
+            peers: Peers::default(),
+            icp: cluster.filter(|_| first.speaks_icp()).map(Icp::bind).transpose()?,
+            directory: cluster
+                .filter(|cluster| cluster.location == Location::Directory)
+                .and_then(Directory::new),
+            summaries,
+            parking: Arc::new(Parking::new()),
+            guests: Guests::new(),
+            load: watch::Sender::default(),
+            saved_byte_hops: AtomicI64::new(0),
+        })
+    }
+
+    /// Purges here, and on every node that is linked. With `confirm`, those report back.
+    pub fn purge(&self, scope: Scope, confirm: bool) -> (Purge, Vec<Arc<PurgeLink>>) {
+        let purge = self.store.purge(scope);
+        self.forget_count(&purge);
+        let links = self.purge_links.spread(&purge, confirm);
+        (purge, links)
+    }
+
+    /// Carries out a peer's purge. False if it is known already, or an earlier one is missing.
+    pub fn learn(&self, purge: &Purge) -> bool {
+        let is_new = self.store.learn(purge);
+        if is_new {
+            self.forget_count(purge);
+        }
+        is_new
+    }
+
+    fn forget_count(&self, purge: &Purge) {
+        if let Scope::Object(object) = purge.scope {
+            self.policy.lock().forget(ObjectId(object));
+        }
+    }
+}

@@ -1,0 +1,29 @@
+//! The links between nodes. A border dials each of its peers twice: a control connection for
+//! visits and summaries, and a bulk one for long bodies, so that the first never waits on them.
+
+pub mod admin;
+mod array;
+mod bulk;
+mod carriage;
+pub mod census;
+mod exit_watch;
+mod listener;
+pub mod location;
+mod peer;
+mod peers;
+pub mod protocol;
+mod purges;
+mod secure;
+mod session;
+mod summaries;
+mod wire;
+
+pub use array::Array;
+pub use bulk::{Parked, Parking};
+pub use listener::{Caller, Handler, serve};
+pub use peer::Peer;
+pub use peers::Peers;
+pub use purges::{PurgeLink, PurgeLinks};
+pub use session::Session;
+pub use summaries::Publisher;
+pub use wire::wire_len;

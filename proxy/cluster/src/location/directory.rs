@@ -1,0 +1,146 @@
+//! A central directory in Redis. Each node keeps a set of its objects' fingerprints there, and
+//! renews that key's lifetime, so all of a dead node's entries expire at once.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
+use offramp_policy::{Delta, NodeId, ObjectId};
+use redis::aio::MultiplexedConnection;
+use redis::{AsyncConnectionConfig, Client, RedisResult, Script};
+use tokio::time::{interval, sleep, timeout};
+use tracing::{info, warn};
+
+use crate::Array;
+use offramp_config::Cluster;
+
+/// The names of the nodes. Each has a set under this key, a colon and its name. The 1 is the
+/// version of this layout.
+const NODES: &str = "offramp:1:nodes";
+/// It keeps the set of a node with no objects in being. No fingerprint is this short.
+const PLACEHOLDER: &str = "";
+const RETRY: Duration = Duration::from_secs(1);
+/// One short request and answer for a lookup, however many nodes there are.
+const FIND: &str = "\
+local holders = {}
+for _, name in ipairs(redis.call('SMEMBERS', KEYS[1])) do
+    local key = KEYS[1] .. ':' .. name
+    if redis.call('SISMEMBER', key, ARGV[1]) == 1 then
+        table.insert(holders, name)
+    elseif redis.call('EXISTS', key) == 0 then
+        redis.call('SREM', KEYS[1], name)
+    end
+end
+return holders";
+
+type Failure = Box<dyn std::error::Error + Send + Sync>;
+
+pub struct Directory {
+    client: Client,
+    settings: Cluster,
+    find: Script,
+    /// `None` while Redis is down, so that no request waits for it.
+    connection: ArcSwapOption<MultiplexedConnection>,
+}
+
+impl Directory {
+    pub fn new(settings: &Cluster) -> Option<Self> {
+        let client = settings.directory_client()?;
+        Some(Self {
+            client,
+            settings: settings.clone(),
+            find: Script::new(FIND),
+            connection: ArcSwapOption::empty(),
+        })
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.connection.load().is_some()
+    }
+
+    pub async fn holders(&self, object: ObjectId) -> Vec<NodeId> {
+        let Some(mut connection) = self.connection.load().as_deref().cloned() else {
+            return Vec::new();
+        };
+        let mut call = self.find.key(NODES);
+        let found =
+            call.arg(&object.fingerprint()[..]).invoke_async::<Vec<String>>(&mut connection);
+        match timeout(self.settings.lookup_timeout, found).await {
+            Ok(Ok(names)) => names.iter().map(|name| NodeId::named(name)).collect(),
+            // The next renewal that succeeds brings it back.
+            _ => {
+                self.connection.store(None);
+                Vec::new()
+            }
+        }
+    }
+
+    /// Publishes what this node holds, and starts afresh after any failure.
+    pub async fn keep_current(&self, array: &Array) {
+        let mut last_failure = String::new();
+        loop {
+            let Err(failure) = self.publish(array).await;
+            let was_up = self.connection.swap(None).is_some();
+            if std::mem::replace(&mut last_failure, failure.to_string()) != last_failure || was_up {
+                warn!("the directory is down, so no copies are found: {failure}");
+            }
+            sleep(RETRY).await;
+        }
+    }
+
+    async fn publish(&self, array: &Array) -> Result<Infallible, Failure> {
+        let patience = Some(self.settings.dead_after);
+        let options = AsyncConnectionConfig::new()
+            .set_connection_timeout(patience)
+            .set_response_timeout(patience);
+        let mut connection =
+            self.client.get_multiplexed_async_connection_with_config(&options).await?;
+        let (key, ttl) = (format!("{NODES}:{}", array.name), self.settings.directory_ttl);
+        let lifetime = ttl.as_millis() as i64;
+        let (snapshot, mut changes) = array.summaries.subscribe();
+        redis::pipe()
+            .atomic()
+            .unlink(&key)
+            .sadd(&key, PLACEHOLDER)
+            .pexpire(&key, lifetime)
+            .sadd(NODES, &array.name)
+            .exec_async(&mut connection)
+            .await?;
+        write(&mut connection, &key, lifetime, &snapshot).await?;
+        info!("the directory is up");
+        let mut renewal = interval(RETRY.min(ttl / 3));
+        loop {
+            tokio::select! {
+                changed = changes.recv() => write(&mut connection, &key, lifetime, &changed?).await?,
+                _ = renewal.tick() => {
+                    let mut renew = redis::pipe();
+                    renew.sismember(&key, PLACEHOLDER).pexpire(&key, lifetime).ignore().sadd(NODES, &array.name).ignore();
+                    let (is_whole,): (bool,) = renew.query_async(&mut connection).await?;
+                    is_whole.then_some(()).ok_or("it has lost this node's entries")?;
+                    self.connection.store(Some(connection.clone().into()));
+                }
+            }
+        }
+    }
+}
+
+async fn write(
+    connection: &mut MultiplexedConnection,
+    key: &str,
+    lifetime: i64,
+    deltas: &[Delta],
+) -> RedisResult<()> {
+    for Delta { added, removed } in deltas {
+        let mut commands = redis::pipe();
+        for (command, fingerprints) in
+            [("SADD", added), ("SREM", removed)].into_iter().filter(|(_, list)| !list.is_empty())
+        {
+            commands
+                .cmd(command)
+                .arg(key)
+                .arg(fingerprints.iter().map(|bytes| &bytes[..]).collect::<Vec<_>>());
+        }
+        commands.pexpire(key, lifetime).exec_async(connection).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,132 @@
+//! Spreads purges. A node sends its own at once. Both ends of a link compare what they know when
+//! it comes up, and whenever that changes, so a purge also reaches a node that was down or cut off.
+
+use std::convert::Infallible;
+use std::io;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
+
+use super::wire::{Reader, Writer};
+use crate::Array;
+use offramp_cache::purge::{Known, Purge};
+
+const COMPARE_INTERVAL: Duration = Duration::from_secs(2);
+
+/// The order of variants and fields is the wire format.
+#[derive(Serialize, Deserialize)]
+pub enum Gossip {
+    /// With `confirm`, the answer is `Known`.
+    New {
+        purge: Purge,
+        confirm: bool,
+    },
+    Known(Known),
+    /// All that the sender still has of what the receiver lacks, and all that it knows.
+    Missing(Vec<Purge>, Known),
+}
+
+/// One end of a link.
+pub struct PurgeLink {
+    pub name: String,
+    send: Box<dyn Fn(Gossip) + Send + Sync>,
+    theirs: watch::Sender<Known>,
+}
+
+/// The links that are up. Two borders have two between them, and both carry each purge, so that
+/// no later request on either overtakes it.
+#[derive(Default)]
+pub struct PurgeLinks(Mutex<Vec<Weak<PurgeLink>>>);
+
+impl PurgeLinks {
+    pub fn spread(&self, purge: &Purge, confirm: bool) -> Vec<Arc<PurgeLink>> {
+        let links: Vec<_> = self.0.lock().iter().filter_map(Weak::upgrade).collect();
+        links.iter().for_each(|link| (link.send)(Gossip::New { purge: purge.clone(), confirm }));
+        links
+    }
+}
+
+fn is_ahead(ours: &Known, theirs: &Known) -> bool {
+    ours.iter().any(|(issuer, number)| theirs.get(issuer) < Some(number))
+}
+
+impl PurgeLink {
+    /// Brings both nodes up to date before the link carries anything else: neither may then be
+    /// given an object that it knows to be purged.
+    pub(super) async fn open(
+        array: &Array,
+        name: &str,
+        (reader, writer): (&mut Reader, &mut Writer),
+        send: impl Fn(Gossip) + Send + Sync + 'static,
+    ) -> io::Result<Arc<Self>> {
+        let link = Arc::new(Self {
+            name: name.into(),
+            send: Box::new(send),
+            theirs: watch::Sender::default(),
+        });
+        {
+            let mut links = array.purge_links.0.lock();
+            links.retain(|link| link.strong_count() > 0);
+            links.push(Arc::downgrade(&link));
+        }
+        let purges = &array.store.purges;
+        let ((), theirs): ((), Known) =
+            tokio::try_join!(writer.send([purges.known()]), reader.next())?;
+        let ((), (missing, theirs)) =
+            tokio::try_join!(writer.send([purges.missing_from(&theirs)]), reader.next())?;
+        link.handle(array, Gossip::Missing(missing, theirs));
+        Ok(link)
+    }
+
+    pub(super) fn handle(&self, array: &Array, gossip: Gossip) {
+        let purges = &array.store.purges;
+        match gossip {
+            Gossip::New { purge, confirm } => {
+                let follows_gap = !array.learn(&purge) && !purges.knows(&purge);
+                if confirm || follows_gap {
+                    (self.send)(Gossip::Known(purges.known()));
+                }
+            }
+            Gossip::Known(theirs) => {
+                let ours = purges.known();
+                if is_ahead(&ours, &theirs) {
+                    let (missing, known) = purges.missing_from(&theirs);
+                    (self.send)(Gossip::Missing(missing, known));
+                }
+                if is_ahead(&theirs, &ours) {
+                    (self.send)(Gossip::Known(ours));
+                }
+                self.theirs.send_replace(theirs);
+            }
+            Gossip::Missing(missing, theirs) => {
+                missing.iter().for_each(|purge| _ = array.learn(purge));
+                purges.catch_up_with(&theirs);
+                self.theirs.send_replace(theirs);
+            }
+        }
+    }
+
+    /// Tells the other node what this one knows, whenever that has changed.
+    pub(super) async fn compare(&self, array: &Array) -> io::Result<Infallible> {
+        let purges = &array.store.purges;
+        let mut told = None;
+        loop {
+            tokio::time::sleep(COMPARE_INTERVAL).await;
+            if told.replace(purges.stamp()) != told && *self.theirs.borrow() != purges.known() {
+                (self.send)(Gossip::Known(purges.known()));
+            }
+        }
+    }
+
+    /// Completes once the other node has said that it knows `purge`.
+    pub async fn confirmed(&self, purge: &Purge) {
+        let _ = self
+            .theirs
+            .subscribe()
+            .wait_for(|theirs| theirs.get(&purge.issuer) >= Some(&purge.number))
+            .await;
+    }
+}

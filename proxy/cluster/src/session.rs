@@ -1,0 +1,146 @@
+//! One life of the link to a peer, as the visits that use it see it.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::atomic::{AtomicU8, AtomicU64, Ordering};
+use std::time::Duration;
+
+use offramp_policy::Lesson;
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, oneshot, watch};
+
+use super::bulk::Claims;
+use super::wire::Up;
+use crate::admin;
+use crate::census::Fate;
+use crate::protocol::{Ticket, ToEntry, ToTarget, VisitId};
+use offramp_transport::{Endpoints, Response};
+
+pub struct Session {
+    outbox: mpsc::UnboundedSender<Up>,
+    /// `None` once the link is lost.
+    visits: Mutex<Option<HashMap<VisitId, mpsc::UnboundedSender<ToEntry>>>>,
+    next_visit: AtomicU64,
+    claims: Claims,
+    responsive: watch::Sender<bool>,
+    pub(super) is_border: bool,
+    /// In percent, as the peer last announced it.
+    pub(super) load: AtomicU8,
+    /// The bytes of the last handoff's messages, and of its request alone.
+    pub last_costs: Mutex<Option<(usize, usize)>>,
+    admin_calls: Mutex<HashMap<u64, oneshot::Sender<admin::Answer>>>,
+    /// Who waits for the answers to a census, in the order of asking.
+    censuses: Mutex<VecDeque<oneshot::Sender<Vec<(Endpoints, Fate)>>>>,
+}
+
+impl Session {
+    pub(super) fn new(outbox: mpsc::UnboundedSender<Up>, claims: Claims, is_border: bool) -> Self {
+        Self {
+            outbox,
+            visits: Mutex::new(Some(HashMap::new())),
+            next_visit: AtomicU64::new(0),
+            claims,
+            responsive: watch::Sender::new(true),
+            is_border,
+            load: AtomicU8::new(0),
+            last_costs: Mutex::default(),
+            censuses: Mutex::default(),
+            admin_calls: Mutex::default(),
+        }
+    }
+
+    /// Starts a visit. Its inbox closes if the link is lost.
+    pub fn open_visit(&self) -> (VisitId, mpsc::UnboundedReceiver<ToEntry>) {
+        let id = self.next_visit.fetch_add(1, Ordering::Relaxed);
+        let (sender, inbox) = mpsc::unbounded_channel();
+        if let Some(visits) = self.visits.lock().as_mut() {
+            visits.insert(id, sender);
+        }
+        (id, inbox)
+    }
+
+    pub fn end_visit(&self, id: VisitId) {
+        if let Some(visits) = self.visits.lock().as_mut() {
+            visits.remove(&id);
+        }
+    }
+
+    pub fn send(&self, id: VisitId, message: ToTarget) {
+        // If the link is lost, the visit learns that from its inbox.
+        let _ = self.outbox.send(Up::Visit(id, message));
+    }
+
+    /// What the peer knows of these connections. `None` if it does not answer.
+    pub async fn census(
+        &self,
+        connections: Vec<Endpoints>,
+        patience: Duration,
+    ) -> Option<Vec<(Endpoints, Fate)>> {
+        let (sender, answer) = oneshot::channel();
+        self.censuses.lock().push_back(sender);
+        self.outbox.send(Up::Census(connections)).ok()?;
+        tokio::time::timeout(patience, answer).await.ok()?.ok()
+    }
+
+    pub(super) fn take_fates(&self, fates: Vec<(Endpoints, Fate)>) {
+        let _ = self.censuses.lock().pop_front().map(|waiting| waiting.send(fates));
+    }
+
+    /// `None` if the peer does not answer.
+    pub async fn call_admin(&self, call: admin::Call, patience: Duration) -> Option<admin::Answer> {
+        let (number, (sender, answer)) =
+            (self.next_visit.fetch_add(1, Ordering::Relaxed), oneshot::channel());
+        self.admin_calls.lock().extract_if(|_, waiting| waiting.is_closed()).for_each(drop);
+        self.admin_calls.lock().insert(number, sender);
+        self.outbox.send(Up::Admin(number, call)).ok()?;
+        tokio::time::timeout(patience, answer).await.ok()?.ok()
+    }
+
+    pub(super) fn take_admin_answer(&self, number: u64, answer: admin::Answer) {
+        let _ = self.admin_calls.lock().remove(&number).map(|waiting| waiting.send(answer));
+    }
+
+    pub fn teach(&self, lesson: Lesson) {
+        let _ = self.outbox.send(Up::Lesson(lesson));
+    }
+
+    /// Takes a parked response. `None` if the peer fails first.
+    pub async fn claim(&self, ticket: Ticket, patience: Duration) -> Option<Response> {
+        tokio::select! {
+            response = tokio::time::timeout(patience, self.claims.clone().claim(ticket, patience)) => response.ok()?,
+            () = self.suspected() => None,
+        }
+    }
+
+    pub fn is_responsive(&self) -> bool {
+        *self.responsive.borrow()
+    }
+
+    /// Completes when the peer stops answering pings. A peer that waits for a slow origin still does.
+    pub async fn suspected(&self) {
+        let _ = self.responsive.subscribe().wait_for(|responsive| !responsive).await;
+    }
+
+    pub(super) fn ping(&self) {
+        let _ = self.outbox.send(Up::Ping);
+    }
+
+    /// Returns whether that is a change.
+    pub(super) fn set_responsive(&self, responsive: bool) -> bool {
+        self.responsive.send_if_modified(|value| std::mem::replace(value, responsive) != responsive)
+    }
+
+    pub(super) fn deliver(&self, id: VisitId, message: ToEntry) {
+        if let Some(visit) = self.visits.lock().as_ref().and_then(|visits| visits.get(&id)) {
+            let _ = visit.send(message);
+        }
+    }
+
+    pub(super) fn has_visits(&self) -> bool {
+        self.visits.lock().as_ref().is_some_and(|visits| !visits.is_empty())
+    }
+
+    pub(super) fn close(&self) {
+        self.set_responsive(false);
+        *self.visits.lock() = None;
+    }
+}

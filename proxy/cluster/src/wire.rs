@@ -1,0 +1,142 @@
+//! The frames of a control connection: a 4-byte length, then one message in postcard's encoding.
+//! The order of variants and fields is the format, so new variants go at the end.
+//! A frame may hold the keys of a client's TLS session, so each buffer is wiped.
+
+use std::io;
+
+use offramp_policy::{Delivery, Delta, Lesson, Prefix};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use socket2::SockRef;
+use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
+use zeroize::Zeroizing;
+
+use super::purges::Gossip;
+use super::secure::Stream;
+use crate::admin;
+use crate::census::Fate;
+use crate::protocol::{ToEntry, ToTarget, VisitId};
+use offramp_config::{Config, Location, Role};
+use offramp_transport::Endpoints;
+
+/// Above a whole receive buffer of unread bytes, and a whole log of purges.
+const MAX_FRAME: usize = 64 << 20;
+/// The most that the kernel queues unsent, and so the most that an urgent frame waits behind.
+const MAX_UNSENT: u32 = 16 << 10;
+
+/// The first frame in each direction. Two frames about purges follow, and then `Up` or `Down`.
+#[derive(Serialize, Deserialize)]
+pub struct Hello {
+    pub name: String,
+    pub is_border: bool,
+    pub wants_summary: bool,
+}
+
+impl Hello {
+    pub fn of(config: &Config) -> Self {
+        let wants_summary =
+            config.cluster.as_ref().is_some_and(|cluster| cluster.location == Location::Summary);
+        Self {
+            name: config.node.name.clone(),
+            is_border: config.node.role == Role::Border,
+            wants_summary,
+        }
+    }
+}
+
+/// From the node that dialled.
+#[derive(Serialize, Deserialize)]
+pub enum Up {
+    Visit(VisitId, ToTarget),
+    Ping,
+    Purges(Gossip),
+    Lesson(Lesson),
+    /// What has become of these connections, which an earlier process of this node handed off?
+    Census(Vec<Endpoints>),
+    /// An operator's call, which the sender has authenticated, with a number for its answer.
+    Admin(u64, admin::Call),
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Down {
+    Visit(VisitId, ToEntry),
+    Reports(Reports),
+    Summary(Delta),
+    Pong,
+    Purges(Gossip),
+    /// In percent.
+    Load(u8),
+    /// Forget the summary. The whole of it follows.
+    Resync,
+    /// Those of a census that this node knows.
+    Fates(Vec<(Endpoints, Fate)>),
+    Admin(u64, admin::Answer),
+}
+
+/// What can wait for a packet that it shares with others.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Reports {
+    /// `ToEntry::Closed`, for each of these.
+    pub closed: Vec<VisitId>,
+    pub deliveries: Vec<(Prefix, Delivery)>,
+}
+
+/// What a message puts on each link if it has a packet to itself.
+pub fn wire_len(message: &impl Serialize) -> usize {
+    /// Our length, a TLS record's header and tag, and TCP, IPv4 and Ethernet.
+    const OVERHEAD: usize = 4 + 22 + 66;
+    OVERHEAD + encoded_len(message)
+}
+
+fn encoded_len(message: &impl Serialize) -> usize {
+    postcard::serialize_with_flavor(message, postcard::ser_flavors::Size::default()).unwrap_or(0)
+}
+
+pub struct Reader(ReadHalf<Stream>);
+pub struct Writer(WriteHalf<Stream>);
+
+/// Exchanges greetings, and returns the other node's.
+pub async fn open(stream: Stream, hello: Hello) -> io::Result<(Reader, Writer, Hello)> {
+    SockRef::from(stream.get_ref()).set_tcp_notsent_lowat(MAX_UNSENT)?;
+    let (read, write) = tokio::io::split(stream);
+    let (mut reader, mut writer) = (Reader(read), Writer(write));
+    writer.send([hello]).await?;
+    let theirs = reader.next().await?;
+    Ok((reader, writer, theirs))
+}
+
+impl Reader {
+    /// If it is cancelled, the link must be dropped.
+    pub async fn next<T: DeserializeOwned>(&mut self) -> io::Result<T> {
+        let len = self.0.read_u32().await.map_err(|_| io::Error::other("the connection closed"))?
+            as usize;
+        let mut frame = Zeroizing::new(vec![
+            0;
+            Some(len)
+                .filter(|len| *len <= MAX_FRAME)
+                .ok_or(io::ErrorKind::InvalidData)?
+        ]);
+        self.0.read_exact(&mut frame).await?;
+        postcard::from_bytes(&frame).map_err(io::Error::other)
+    }
+}
+
+impl Writer {
+    /// Sends the messages in as few records as they fit.
+    pub async fn send<T: Serialize>(
+        &mut self,
+        messages: impl IntoIterator<Item = T>,
+    ) -> io::Result<()> {
+        let messages: Vec<_> =
+            messages.into_iter().map(|message| (encoded_len(&message), message)).collect();
+        // It must not grow, since that would leave a copy behind.
+        let mut frames =
+            Zeroizing::new(Vec::with_capacity(messages.iter().map(|(len, _)| 4 + len).sum()));
+        for (len, message) in messages {
+            frames.extend((len as u32).to_be_bytes());
+            postcard::to_io(&message, &mut *frames).map_err(io::Error::other)?;
+        }
+        self.0.write_all(&frames).await?;
+        self.0.flush().await
+    }
+}

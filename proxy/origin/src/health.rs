@@ -1,0 +1,74 @@
+//! Health checks of origin servers.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use arc_swap::ArcSwap;
+use http::uri::PathAndQuery;
+use tokio::task::JoinHandle;
+use tokio::time::sleep;
+
+use crate::Origins;
+use crate::exchange::{Failure, Outgoing};
+use crate::pool::Server;
+use offramp_config::{Compiled, HostPattern, OriginUrl, Site};
+use offramp_transport::{Body, Pipe};
+
+const TICK: Duration = Duration::from_millis(250);
+/// However often a check runs, it may take this long.
+const LEAST_PATIENCE: Duration = Duration::from_secs(1);
+
+/// Checks the servers of the sites that ask for it, and closes idle connections and pipes.
+pub async fn watch(origins: &Origins, config: &ArcSwap<Compiled>) {
+    let mut checks: HashMap<OriginUrl, (Instant, JoinHandle<()>)> = HashMap::new();
+    loop {
+        for site in config.load().sites.iter().filter(|site| site.health_path.is_some()) {
+            for url in &site.origins {
+                if checks.get(url).is_none_or(|(started, check)| {
+                    check.is_finished() && started.elapsed() >= site.health_interval
+                }) {
+                    let (server, site) = (origins.server(url), site.clone());
+                    let check = async move {
+                        server.note_check(
+                            check(&server, &site).await.map_err(|error| error.to_string()),
+                        )
+                    };
+                    checks.insert(url.clone(), (Instant::now(), tokio::spawn(check)));
+                }
+            }
+        }
+        origins.servers.read().values().for_each(|server| server.close_idle());
+        Pipe::close_idle();
+        sleep(TICK).await;
+    }
+}
+
+async fn check(
+    server: &Server,
+    site: &Site,
+) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
+    let name = site.hosts.iter().find(|pattern| matches!(pattern, HostPattern::Exact(_)));
+    let host = name.map_or_else(|| server.url.authority().to_string(), ToString::to_string);
+    let path: PathAndQuery = site.health_path.as_deref().unwrap_or("/").parse()?;
+    let head = format!(
+        "GET {path} HTTP/1.1\r\nhost: {host}\r\nuser-agent: offramp-health-check\r\nconnection: close\r\n\r\n"
+    );
+    let patience = site.health_interval.max(LEAST_PATIENCE);
+    let request = Outgoing {
+        head: head.into_bytes(),
+        body: Body::EMPTY,
+        is_head: false,
+        interim: None,
+        patience,
+    };
+    let status = match server.connect(site.connect_timeout).await?.exchange(request, None).await {
+        Ok(response) => response.status(),
+        Err(Failure::Sent(error)) => return Err(error.into()),
+        Err(_) => return Err("it took no request".into()),
+    };
+    if status.is_success() || status.is_redirection() {
+        Ok(())
+    } else {
+        Err(format!("it answered {status}").into())
+    }
+}

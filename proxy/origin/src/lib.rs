@@ -1,0 +1,218 @@
+//! Requests to a site's origin servers: which one, how long to wait, and when to try again.
+
+mod download;
+mod exchange;
+pub mod health;
+mod link;
+mod login;
+mod pool;
+
+use std::collections::HashMap;
+use std::io::{self, ErrorKind};
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::SystemTime;
+
+use http::StatusCode;
+use offramp_config::{Balance, OriginUrl, Site};
+use offramp_http::http1::Onward;
+use offramp_http::{Name, Request};
+use offramp_transport::{Body, Interim, OriginError, Response};
+use parking_lot::{Mutex, RwLock};
+use smallvec::{SmallVec, smallvec};
+
+use exchange::{Failure, Outgoing};
+use link::Link;
+pub use login::{Login, PrivateLinks};
+use pool::{Keeper, Server};
+
+/// The most times that one request is sent.
+const MAX_SENDS: usize = 2;
+
+/// A request for a site's origin.
+pub struct Call<'a> {
+    pub site: &'a Site,
+    pub request: &'a Request,
+    /// The address that the request came from.
+    pub peer: IpAddr,
+    pub body: Body,
+    pub interim: Option<&'a Interim>,
+    /// Another proxy to send it to, in place of the site's servers.
+    pub proxy: Option<&'a OriginUrl>,
+    /// In place of the connections that all clients share.
+    pub private: Option<&'a Arc<PrivateLinks>>,
+}
+
+impl<'a> Call<'a> {
+    pub fn new(site: &'a Site, request: &'a Request, peer: IpAddr) -> Self {
+        Self { site, request, peer, body: Body::EMPTY, interim: None, proxy: None, private: None }
+    }
+}
+
+type Servers = SmallVec<[Arc<Server>; 2]>;
+
+pub struct Origins {
+    node: String,
+    servers: RwLock<HashMap<OriginUrl, Arc<Server>, quick_cache::DefaultHashBuilder>>,
+    /// Whose turn it is, in each list of servers.
+    turns: Mutex<HashMap<Vec<OriginUrl>, usize>>,
+    /// The requests for origins so far.
+    pub calls: AtomicU64,
+}
+
+impl Origins {
+    pub fn new(node: &str) -> Self {
+        Self {
+            node: node.to_owned(),
+            servers: RwLock::default(),
+            turns: Mutex::default(),
+            calls: AtomicU64::new(0),
+        }
+    }
+
+    fn server(&self, url: &OriginUrl) -> Arc<Server> {
+        if let Some(known) = self.servers.read().get(url) {
+            return known.clone();
+        }
+        self.servers
+            .write()
+            .entry(url.clone())
+            .or_insert(Arc::new(Server::new(url.clone())))
+            .clone()
+    }
+
+    pub fn is_up(&self, site: &Site, url: &OriginUrl) -> bool {
+        self.server(url).is_up(site.health_path.is_some())
+    }
+
+    pub fn is_proxy_up(&self, proxy: &OriginUrl) -> bool {
+        self.server(proxy).is_up(false)
+    }
+
+    fn turn(&self, site: &Site) -> usize {
+        let mut turns = self.turns.lock();
+        match turns.get_mut(&site.origins) {
+            Some(turn) => std::mem::replace(turn, turn.wrapping_add(1)),
+            None => turns.insert(site.origins.clone(), 1).unwrap_or(0),
+        }
+    }
+
+    /// The servers in the order to try them. Those that are down come last, as a last resort.
+    fn in_order(&self, call: &Call<'_>) -> Servers {
+        let site = call.site;
+        if let (Some(only), _) | (None, [only]) = (call.proxy, &site.origins[..]) {
+            return smallvec![self.server(only)];
+        }
+        let servers = site.origins.iter().map(|url| self.server(url));
+        let (mut up, down): (Servers, Servers) =
+            servers.partition(|server| server.is_up(site.health_path.is_some()));
+        if site.balance == Balance::RoundRobin && up.len() > 1 {
+            let first = self.turn(site) % up.len();
+            up.rotate_left(first);
+        }
+        up.extend(down);
+        if let Some(private) = call.private {
+            up.sort_by_key(|server| !private.reach(server));
+        }
+        up
+    }
+
+    /// Any request goes on to the next server while none has seen it. Once one may have, it is sent
+    /// again only if it is idempotent and has no body (RFC 9110, 9.2.2).
+    pub async fn send(&self, mut call: Call<'_>) -> Result<Response, OriginError> {
+        let is_repeatable = call.request.method.is_idempotent() && !call.request.has_body();
+        let (mut sends, mut error) = (0, OriginError::Unreachable);
+        self.calls.fetch_add(call.proxy.is_none().into(), Ordering::Relaxed);
+        for server in &self.in_order(&call) {
+            let mut idle = match call.private {
+                Some(private) => private.take(server),
+                None => server.take_idle(),
+            };
+            loop {
+                let is_fresh = idle.is_none();
+                let failure = match self.try_on(server, idle.take(), &mut call).await {
+                    Ok(response) => {
+                        server.note_request(true);
+                        return Ok(response);
+                    }
+                    Err(failure) => failure,
+                };
+                let has_timed_out =
+                    matches!(&failure, Failure::Sent(cause) if cause.kind() == ErrorKind::TimedOut);
+                // An idle connection may have been closed just now. That says nothing of the server.
+                let is_to_blame = is_fresh || has_timed_out;
+                match failure {
+                    Failure::Abandoned => return Err(OriginError::Failed),
+                    Failure::Unsent(body) => call.body = body,
+                    Failure::Sent(cause) => {
+                        if is_to_blame {
+                            server.complain(&cause.to_string());
+                        }
+                        sends += 1;
+                        error =
+                            if has_timed_out { OriginError::TimedOut } else { OriginError::Failed };
+                    }
+                }
+                if is_to_blame {
+                    server.note_request(false);
+                }
+                if sends >= if is_repeatable { MAX_SENDS } else { 1 } {
+                    return Err(error);
+                }
+                if is_to_blame {
+                    break;
+                }
+            }
+        }
+        Err(error)
+    }
+
+    async fn try_on(
+        &self,
+        server: &Arc<Server>,
+        idle: Option<Box<Link>>,
+        call: &mut Call<'_>,
+    ) -> Result<Response, Failure> {
+        let link = match idle {
+            Some(link) => link,
+            None => match Box::pin(server.connect(call.site.connect_timeout)).await {
+                Ok(link) => link,
+                Err(error) => {
+                    server.complain(&format!("could not connect: {error}"));
+                    return Err(Failure::Unsent(std::mem::take(&mut call.body)));
+                }
+            },
+        };
+        let onward = Onward {
+            request: call.request,
+            peer: call.peer,
+            node: &self.node,
+            server: server.url.authority().as_str(),
+            is_for_proxy: call.proxy.is_some(),
+            body_len: call.body.length(),
+        };
+        let outgoing = Outgoing {
+            head: onward.head(),
+            body: std::mem::take(&mut call.body),
+            is_head: call.request.is_head(),
+            interim: call.interim,
+            patience: call.site.read_timeout,
+        };
+        let keeper = Keeper { server: server.clone(), private: call.private.cloned() };
+        let mut response = link.exchange(outgoing, Some(keeper)).await?;
+        let is_switch = response.status() == StatusCode::SWITCHING_PROTOCOLS;
+        if is_switch
+            && (call.request.upgrade.is_none() || !response.head.fields().has(Name::Upgrade))
+        {
+            return Err(Failure::Sent(io::Error::other("it switched protocols unasked")));
+        }
+        // RFC 9110, 6.6.1.
+        response.head.change_fields(|fields| {
+            if !fields.has(Name::Date) {
+                fields.append(Name::Date, httpdate::fmt_http_date(SystemTime::now()).as_bytes());
+            }
+        });
+        Ok(response)
+    }
+}

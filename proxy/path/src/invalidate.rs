@@ -1,0 +1,83 @@
+//! Which stored responses a write makes invalid (RFC 9111, 4.4).
+
+use http::Uri;
+use offramp_cache::Key;
+use offramp_config::CompiledSite;
+use offramp_http::{Fields, Name, Request};
+
+/// The request's URL, and those on the same host that its response names.
+pub fn changed_by(request: &Request, response: &Fields, site: &CompiledSite) -> Vec<Key> {
+    let named = [Name::Location, Name::ContentLocation]
+        .map(|name| resolve(request, str::from_utf8(response.get(name)?).ok()?));
+    let mut targets = vec![request.target.clone()];
+    targets.extend(named.into_iter().flatten().map(String::into_bytes));
+    targets.sort();
+    targets.dedup();
+    targets
+        .iter()
+        .flat_map(|target| Key::with_each_scheme(site, &request.authority, target))
+        .collect()
+}
+
+/// The path and query that a reference leads to, if it stays on the request's host (RFC 3986, 5.2).
+fn resolve(request: &Request, reference: &str) -> Option<String> {
+    let (reference, base) = (reference.split('#').next()?, str::from_utf8(request.path()).ok()?);
+    let has_scheme = reference.split(['/', '?']).next()?.contains(':');
+    let target = if has_scheme || reference.starts_with("//") {
+        let uri: Uri =
+            format!("{}{reference}", if has_scheme { "" } else { "http:" }).parse().ok()?;
+        let authority = uri.authority()?.as_str();
+        authority
+            .strip_suffix(":80")
+            .or(authority.strip_suffix(":443"))
+            .unwrap_or(authority)
+            .eq_ignore_ascii_case(&request.authority)
+            .then_some(())?;
+        format!(
+            "{}{}",
+            uri.path(),
+            uri.query().map(|query| format!("?{query}")).unwrap_or_default()
+        )
+    } else {
+        match reference.chars().next()? {
+            '/' => reference.into(),
+            '?' => format!("{base}{reference}"),
+            _ => format!("{}{reference}", &base[..=base.rfind('/')?]),
+        }
+    };
+    let (path, query) = target.split_at(target.find('?').unwrap_or(target.len()));
+    let mut kept = Vec::new();
+    for segment in path.split('/').skip(1) {
+        match segment {
+            "." => {}
+            ".." => drop(kept.pop()),
+            _ => kept.push(segment),
+        }
+    }
+    kept.extend((path.ends_with("/.") || path.ends_with("/..")).then_some(""));
+    Some(format!("/{}{query}", kept.join("/")))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn references_resolve_only_on_the_same_host() {
+        let request = Request::parse(b"POST /b/c/d?q HTTP/1.1\r\nHost: a\r\n\r\n", 9).unwrap();
+        let cases = [
+            ("g", Some("/b/c/g")),
+            ("../g?x#f", Some("/b/g?x")),
+            ("..", Some("/b/")),
+            ("?y", Some("/b/c/d?y")),
+            ("/g", Some("/g")),
+            ("HTTP://A:80/g", Some("/g")),
+            ("//a", Some("/")),
+            ("//other/g", None),
+            ("http://a:81/g", None),
+        ];
+        cases.into_iter().for_each(|(reference, expected)| {
+            assert_eq!(resolve(&request, reference).as_deref(), expected, "{reference}")
+        });
+    }
+}

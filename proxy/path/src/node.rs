@@ -1,0 +1,145 @@
+//! What a request's path needs of a running node.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use offramp_cache::{Cache, Store};
+use offramp_cluster::{Array, Publisher};
+use offramp_config::{Compiled, Config, Problem};
+use offramp_origin::Origins;
+use offramp_policy::{Facts, NodeId, ObjectId, Policy, Subject};
+use offramp_transport::datapath::Datapath;
+use offramp_transport::tls::Certificates;
+use offramp_transport::workers::{PerWorker, Workers};
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::access_log::AccessLog;
+use crate::load::Load;
+use crate::metrics::Metrics;
+use crate::popularity::Popularity;
+
+pub struct Node {
+    pub name: String,
+    pub id: NodeId,
+    pub config: Arc<ArcSwap<Compiled>>,
+    pub workers: Arc<Workers>,
+    pub certificates: Arc<Certificates>,
+    pub cache: Arc<Cache>,
+    pub policy: Arc<Mutex<Policy>>,
+    pub origins: Origins,
+    pub array: Arc<Array>,
+    pub datapath: Option<Datapath>,
+    pub load: Load,
+    pub metrics: Metrics,
+    pub popularity: Popularity,
+    pub access_log: AccessLog,
+    /// The connections and visits that a drain waits for.
+    pub tasks: TaskTracker,
+    /// An operator has drained it: it runs on, but sends work elsewhere.
+    pub is_drained: AtomicBool,
+    is_stopping: AtomicBool,
+    /// Looking at a token takes its lock, so each worker has a child of the array's.
+    stopping: PerWorker<CancellationToken>,
+    /// The hits that the policy has yet to hear of, so that none waits for its lock.
+    hits: (mpsc::Sender<Subject>, Mutex<mpsc::Receiver<Subject>>),
+}
+
+impl Node {
+    pub fn new(
+        config: Config,
+        datapath: Option<Datapath>,
+        workers: Arc<Workers>,
+    ) -> Result<Self, Problem> {
+        let certificates = Certificates::default();
+        certificates.load(&config)?;
+        let name = config.node.name.clone();
+        let id = NodeId::named(&name);
+        let policy =
+            Policy::new(id, &config.forwarding.rules(), config.forwarding.counted_objects, 0);
+        let policy = Arc::new(Mutex::new(policy));
+        let summaries = Publisher::default();
+        let store = Store::open(&config.cache, &config.cache_folder(), summaries.holdings.clone())?;
+        let cache = Arc::new(Cache::new(store));
+        let access_log = AccessLog::start(&config.log)?;
+        let config = Arc::new(ArcSwap::from_pointee(Compiled::new(config)));
+        let array = Array::new(
+            config.clone(),
+            cache.store.clone(),
+            summaries,
+            policy.clone(),
+            workers.clone(),
+        )?;
+        let (hit_sender, hit_receiver) = mpsc::channel();
+        Ok(Self {
+            origins: Origins::new(&name),
+            stopping: PerWorker::new(|| array.draining.child_token()),
+            name,
+            id,
+            config,
+            workers,
+            certificates: Arc::new(certificates),
+            cache,
+            policy,
+            array: Arc::new(array),
+            datapath,
+            load: Load::default(),
+            metrics: Metrics::default(),
+            popularity: Popularity::default(),
+            access_log,
+            tasks: TaskTracker::new(),
+            is_drained: AtomicBool::new(false),
+            is_stopping: AtomicBool::new(false),
+            hits: (hit_sender, hit_receiver.into()),
+        })
+    }
+
+    /// The policy's clock.
+    pub fn uptime(&self) -> Duration {
+        self.array.started.elapsed()
+    }
+
+    /// Takes no new clients, and lets those that it has finish.
+    pub fn begin_stopping(&self) {
+        self.is_stopping.store(true, Relaxed);
+        self.array.draining.cancel();
+        self.tasks.close();
+    }
+
+    pub(crate) fn stopping(&self) -> &CancellationToken {
+        self.stopping.own()
+    }
+
+    /// Whether it is stopping, or has been drained.
+    pub fn is_leaving(&self) -> bool {
+        self.is_stopping.load(Relaxed) || self.is_drained.load(Relaxed)
+    }
+
+    pub(crate) fn observe(&self, object: ObjectId, facts: Facts) {
+        self.policy.lock().observe(object, facts, self.uptime());
+    }
+
+    /// The policy hears of it before its next decision, or at the next reading of the load.
+    pub(crate) fn note_hit(&self, subject: Subject) {
+        // The receiver lives as long as this does.
+        let _ = self.hits.0.send(subject);
+    }
+
+    /// Puts a question to the policy, and removes whatever selective caching gives up for it.
+    pub fn consult<T>(&self, ask: impl FnOnce(&mut Policy) -> T) -> T {
+        let mut evicted = Vec::new();
+        let mut policy = self.policy.lock();
+        for hit in self.hits.1.lock().try_iter() {
+            policy.hit(hit);
+            evicted.extend(policy.take_evicted());
+        }
+        let answer = ask(&mut policy);
+        evicted.extend(policy.take_evicted());
+        drop(policy);
+        evicted.into_iter().for_each(|object| self.cache.store.evict(object));
+        answer
+    }
+}

@@ -1,0 +1,286 @@
+//! The target's end of one visit, from the offer to the close or the return.
+
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::sync::Arc;
+
+use offramp_cluster::Caller;
+use offramp_cluster::protocol::{Answer, Offer, Ready, TargetState, ToEntry, ToTarget, VisitId};
+use offramp_config::problem::warn_rarely;
+use offramp_ebpf::MAX_GUESTS;
+use offramp_http::Request;
+use offramp_policy::{FetchReason, Report};
+use offramp_transport::repair::{self, Frozen};
+use offramp_transport::{Client, Ending};
+use tokio::sync::mpsc;
+use tokio::time::sleep;
+use tracing::debug;
+
+use super::answer::{Verdict, prepare};
+use super::line::Line;
+use crate::exchange::{Connection, Exchange, Reply};
+use crate::http2::Opening;
+use crate::node::Node;
+use crate::routing::Gauge;
+use crate::work::Work;
+use crate::{http1, http2};
+
+/// Starts the visit that `offer` opens, on the next worker.
+pub fn host(
+    node: &Arc<Node>,
+    caller: Arc<Caller>,
+    id: VisitId,
+    inbox: mpsc::UnboundedReceiver<ToTarget>,
+    offer: Offer,
+) {
+    let connection = Connection::new(node.clone(), offer.endpoints);
+    let visit = async move {
+        let _counted = connection.node.metrics.guests.enter();
+        let line = Line::new(caller.clone(), id, inbox);
+        let mut guest =
+            Guest { connection: &connection, caller: &caller, line, gauge: Gauge::default() };
+        let is_http2 = offer.terms.http2.is_some();
+        if let Some((client, alias, turn)) = guest.arrive(offer).await {
+            let mut listed = connection.node.array.guests.list(connection.endpoints);
+            let has_closed = guest.stay(client, alias, turn, is_http2).await;
+            listed.has_closed_unheard = has_closed && guest.line.is_lost();
+        }
+    };
+    node.tasks.spawn_on(visit, node.workers.next());
+}
+
+/// A request, and the response that this node will send to it.
+type Turn<'a> = (Exchange<'a>, Work);
+
+enum Departure {
+    Close(Ending),
+    Recall,
+}
+
+struct Guest<'a> {
+    connection: &'a Connection,
+    caller: &'a Caller,
+    line: Line,
+    gauge: Gauge,
+}
+
+impl<'a> Guest<'a> {
+    /// Answers the offer, and restores the connection if it comes.
+    async fn arrive(&mut self, offer: Offer) -> Option<(Client, SocketAddr, Turn<'a>)> {
+        let Connection { node, endpoints, .. } = self.connection;
+        let limits = node.config.load().limits;
+        let is_busy =
+            node.is_leaving() || node.metrics.guests.get() > MAX_GUESTS.min(limits.connections);
+        let request = match Request::parse(&offer.head, limits.header_count) {
+            Ok(request) if !is_busy => request,
+            _ => {
+                self.line.send(ToEntry::Answer(
+                    Answer::Refused(FetchReason::TargetBusy),
+                    Report::default(),
+                ));
+                return None;
+            }
+        };
+        let mut exchange = Exchange::new(self.connection);
+        let (verdict, report) = self
+            .line
+            .unless_cancelled(prepare(&mut exchange, self.caller, request, offer.terms))
+            .await?;
+        let (parked, account, alias) = match verdict {
+            Verdict::Take { reply, alias, promise } => {
+                let Reply { response, account } = *reply;
+                let parked = node.array.parking.park(response);
+                self.line.send(ToEntry::Answer(
+                    Answer::Ready(Ready { ticket: parked.ticket, alias, promise }),
+                    report,
+                ));
+                (parked, account, alias)
+            }
+            Verdict::Decline(answer, _parked) => {
+                self.line.send(ToEntry::Answer(answer, report));
+                self.line.until_claimed().await;
+                return None;
+            }
+        };
+
+        let ToTarget::Move { snapshot, .. } = self.line.receive().await? else { return None };
+        match Frozen::restore(snapshot, alias, endpoints.client).and_then(Frozen::thaw) {
+            Ok(client) => {
+                // However the visit ends from here, the socket must not outlive it.
+                client.socket.reset_on_drop();
+                let reply = Reply { response: parked.take()?, account };
+                Some((client, alias, (exchange, Work::Send(reply))))
+            }
+            Err(error) => {
+                warn_rarely(format!("could not take a connection over: {error}"));
+                self.line.send(ToEntry::NotTaken);
+                self.line.until_claimed().await;
+                None
+            }
+        }
+    }
+
+    /// Returns whether the connection has been closed in order.
+    async fn stay(
+        &mut self,
+        mut client: Client,
+        alias: SocketAddr,
+        turn: Turn<'a>,
+        is_http2: bool,
+    ) -> bool {
+        let patience = self.connection.node.config.load().limits.stall_timeout;
+        let departure = if is_http2 {
+            Box::pin(self.serve_streams(&mut client, turn)).await
+        } else {
+            self.serve(&mut client, turn).await
+        };
+        match departure {
+            Some(Departure::Recall) => {
+                if let Some(Ok(())) =
+                    self.line.unless_cancelled(client.socket.acknowledged(patience)).await
+                {
+                    self.give_back(client, alias);
+                }
+                false
+            }
+            // The entry must go on steering until the client has acknowledged our FIN.
+            Some(Departure::Close(ending)) => {
+                let close = async {
+                    if !client.finish(ending, patience).await
+                        || client.socket.acknowledged(patience).await.is_err()
+                    {
+                        return false;
+                    }
+                    // A client that was slow to get the last bytes has had no time to close yet.
+                    client.discard_input().await;
+                    true
+                };
+                let is_closed = self.line.unless_cancelled(close).await == Some(true);
+                self.report_delivery(&client);
+                if is_closed {
+                    repair::discard(client);
+                    self.line.send(ToEntry::Closed);
+                } else if client.socket.was_reset() {
+                    self.line.send(ToEntry::Closed);
+                }
+                is_closed
+            }
+            None => false,
+        }
+    }
+
+    /// The entry decides nothing more for an HTTP/2 connection.
+    async fn serve_streams(&mut self, client: &mut Client, turn: Turn<'a>) -> Option<Departure> {
+        let node = &self.connection.node;
+        let mut opening = Opening::new(&turn.0.config.limits);
+        opening.advance(&client.unread);
+        // The entry has read the same bytes, but perhaps under other limits.
+        let is_offered = opening.first().zip(turn.0.request()).is_some_and(|(first, offered)| {
+            first.method == offered.method
+                && first.authority == offered.authority
+                && first.target == offered.target
+        });
+        let first = is_offered.then(|| Box::new(turn));
+        let released = self.line.released.clone();
+        let stop = async {
+            node.stopping().run_until_cancelled(released.cancelled()).await;
+        };
+        let serving = http2::serve(self.connection, client, opening, first, stop);
+        self.line.unless_cancelled(serving).await.map(Departure::Close)
+    }
+
+    /// Sends responses for as long as the entry picks this node. `None` if it cancels.
+    async fn serve(&mut self, client: &mut Client, mut turn: Turn<'a>) -> Option<Departure> {
+        let node = &self.connection.node;
+        loop {
+            let (exchange, work) = turn;
+            let limits = exchange.config.limits;
+            let sending =
+                http1::respond(&exchange, client, work, self.line.released.is_cancelled());
+            let ending = self.line.unless_cancelled(sending).await?;
+            if ending != Ending::KeepAlive {
+                return Some(Departure::Close(ending));
+            }
+
+            let has_request = {
+                let stop = pin!(async {
+                    node.stopping().run_until_cancelled(self.line.until_released()).await;
+                });
+                client.await_request(pin!(sleep(limits.keep_alive)), limits.keep_alive, stop).await
+            };
+            let incoming = if has_request { client.read_head(&limits).await } else { None };
+            turn = match incoming {
+                _ if self.line.state == TargetState::Done => return None,
+                None => return Some(Departure::Close(Ending::Close)),
+                Some(Err(rejection)) => {
+                    let exchange = Exchange::new(self.connection);
+                    let refusal = Work::Send(exchange.refusal(rejection));
+                    (exchange, refusal)
+                }
+                Some(Ok(request)) => {
+                    self.report_delivery(client);
+                    self.line.send(ToEntry::Next(request.for_peer()));
+                    match self.await_decision(request).await? {
+                        Ok(turn) => turn,
+                        Err(departure) => return Some(departure),
+                    }
+                }
+            };
+        }
+    }
+
+    async fn await_decision(&mut self, request: Request) -> Option<Result<Turn<'a>, Departure>> {
+        let mut _parked = None;
+        loop {
+            let terms = match self.line.receive().await {
+                Some(ToTarget::Again(terms)) => terms,
+                Some(ToTarget::Recall) => return Some(Err(Departure::Recall)),
+                Some(ToTarget::Cancel) => return None,
+                Some(_) => continue,
+                // With no entry to decide, the client can ask again on a new connection.
+                None => return Some(Err(Departure::Close(Ending::Close))),
+            };
+            let mut exchange = Exchange::new(self.connection);
+            let verdict = prepare(&mut exchange, self.caller, request.clone(), terms);
+            let (verdict, report) = self.line.unless_cancelled(verdict).await?;
+            match verdict {
+                Verdict::Take { reply, promise, .. } => {
+                    self.line.send(ToEntry::Answer(Answer::Serving(promise), report));
+                    return Some(Ok((exchange, Work::Send(*reply))));
+                }
+                Verdict::Decline(answer, parked) => {
+                    _parked = parked;
+                    self.line.send(ToEntry::Answer(answer, report));
+                }
+            }
+        }
+    }
+
+    fn report_delivery(&mut self, client: &Client) {
+        let address = self.connection.peer();
+        if let Some(delivery) = self.gauge.read(&client.socket, address) {
+            self.caller.report(address.into(), delivery);
+        }
+    }
+
+    fn give_back(&mut self, client: Client, alias: SocketAddr) {
+        let address = self.connection.endpoints.client;
+        let Some(Ok(_muted)) = self
+            .connection
+            .node
+            .datapath
+            .as_ref()
+            .map(|datapath| datapath.flows.mute(address, alias))
+        else {
+            return;
+        };
+        match Frozen::freeze(client, address.is_ipv6()) {
+            Ok(frozen) => self.line.send(ToEntry::Returned(frozen.into_snapshot())),
+            Err((client, error)) => {
+                debug!("could not give the connection of {address} back: {error}");
+                // Its reset must not be muted.
+                drop((_muted, client));
+            }
+        }
+    }
+}

@@ -1,0 +1,193 @@
+//! Changes a running node's config: from its file, or by an edit that is written back to that.
+//! These functions read and write files, so they run in the blocking pool.
+
+pub mod document;
+mod history;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use offramp_cluster::admin::Author;
+use parking_lot::Mutex;
+use serde::Serialize;
+use serde_json::{Map, Value};
+use tracing::info;
+
+pub use history::Revision;
+
+use crate::Problem;
+use document::Change;
+use history::History;
+use offramp_config::{Compiled, Config, Saved};
+use offramp_path::Node;
+use offramp_transport::tls;
+
+pub enum Edit {
+    Set(Map<String, Value>),
+    RollBack(u64),
+}
+
+#[derive(Debug)]
+pub enum Refused {
+    Invalid(Problem),
+    /// Someone else has been first.
+    Conflict(String),
+}
+
+impl From<Problem> for Refused {
+    fn from(problem: Problem) -> Self {
+        Self::Invalid(problem)
+    }
+}
+
+/// Its fields are public as JSON.
+#[derive(Debug, Serialize)]
+pub struct Lease {
+    pub holder: String,
+    pub seconds_left: u64,
+}
+
+pub struct Editor {
+    /// Held for the whole of a change.
+    history: Mutex<History>,
+    lease: Mutex<Option<(Author, Instant)>>,
+}
+
+impl Editor {
+    pub fn new(config: &Config) -> Self {
+        let mut history =
+            History::open(config.node.state_dir.join(format!("{}.history", config.node.name)));
+        config
+            .source()
+            .iter()
+            .for_each(|(_, text)| drop(history.add("the file, at a start", text)));
+        Self { history: history.into(), lease: Mutex::default() }
+    }
+
+    /// The running config's revision, and its values.
+    pub fn current(&self) -> (u64, Value) {
+        let history = self.history.lock();
+        (
+            history.revision(),
+            document::settings(history.text(history.revision()).unwrap_or_default()),
+        )
+    }
+
+    pub fn revisions(&self) -> Vec<Revision> {
+        self.history.lock().revisions()
+    }
+
+    pub fn lease(&self) -> Option<Lease> {
+        let (holder, until) = self.lease.lock().clone()?;
+        Some(Lease {
+            holder: holder.name,
+            seconds_left: until.checked_duration_since(Instant::now())?.as_secs() + 1,
+        })
+    }
+
+    /// Takes the lease or renews it, for `time`. With zero it is given back.
+    pub fn hold(&self, author: &Author, time: Duration) -> Result<(), Refused> {
+        let mut lease = self.lease.lock();
+        ensure_free(&lease, author)?;
+        *lease = Some((author.clone(), Instant::now() + time));
+        Ok(())
+    }
+
+    /// The file has the last word, so no lease stands in its way.
+    pub fn reload(&self, node: &Node) -> Result<(), Problem> {
+        let mut history = self.history.lock();
+        let file = file_of(&node.config.load())?.to_owned();
+        let text = Saved::read(&file)?.text;
+        activate(node, Config::parse(&text, &file)?)?;
+        history.add("the file, at a reload", &text);
+        Ok(())
+    }
+
+    /// With `base`, it is refused unless that is still the running revision. Returns the new one.
+    pub fn edit(
+        &self,
+        node: &Node,
+        author: &Author,
+        base: Option<u64>,
+        edit: &Edit,
+    ) -> Result<(u64, Vec<Change>), Refused> {
+        let mut history = self.history.lock();
+        ensure_free(&self.lease.lock(), author)?;
+        let (old, revision) = (node.config.load_full(), history.revision());
+        let (file, saved) = file_of(&old).and_then(|file| Ok((file, Saved::read(file)?)))?;
+        if let Some(base) = base.filter(|base| *base != revision) {
+            return Err(Refused::Conflict(format!(
+                "this change is based on revision {base}, and the config is at {revision}; read it again"
+            )));
+        }
+        if history.text(revision) != Some(&saved.text) {
+            return Err(Refused::Conflict(format!(
+                "{} has been edited since it was loaded; reload it first",
+                file.display()
+            )));
+        }
+        let text = match edit {
+            Edit::Set(changes) => document::with_changes(&saved.text, changes),
+            Edit::RollBack(to) => history
+                .text(*to)
+                .map(str::to_owned)
+                .ok_or_else(|| format!("the history has no revision {to}")),
+        };
+        let text = text.map_err(Problem::new)?;
+        let unwritable = |error: std::io::Error| {
+            Problem::new(format!("could not write {}: {error}", file.display()))
+                .help("the node's user must be able to write to its folder")
+        };
+        let (new, draft) =
+            (Config::parse(&text, file)?, saved.draft(file, &text).map_err(unwritable)?);
+        activate(node, new)?;
+        draft
+            .commit()
+            .map_err(unwritable)
+            .inspect_err(|_| drop(activate(node, Config::clone(&old))))?;
+        let changes = history.add(&author.name, &text);
+        info!(who = author.name, keys = ?Vec::from_iter(changes.iter().map(|change| &change.key)), "changed the config");
+        Ok((history.revision(), changes))
+    }
+}
+
+fn ensure_free(lease: &Option<(Author, Instant)>, author: &Author) -> Result<(), Refused> {
+    let Some((holder, until)) =
+        lease.as_ref().filter(|(holder, until)| holder != author && Instant::now() < *until)
+    else {
+        return Ok(());
+    };
+    Err(Refused::Conflict(format!(
+        "{} holds the lease, for {} s more",
+        holder.name,
+        until.duration_since(Instant::now()).as_secs() + 1
+    )))
+}
+
+fn file_of(config: &Config) -> Result<&Path, Problem> {
+    config
+        .source()
+        .map(|(file, _)| file)
+        .ok_or_else(|| Problem::new("this node has no config file"))
+}
+
+/// All that can fail comes first, so a bad config changes nothing.
+fn activate(node: &Node, new: Config) -> Result<(), Problem> {
+    let mut keys = node.config.load().needs_restart(&new);
+    if new.hands_off() && node.datapath.is_none() {
+        keys.push("forwarding.mode from \"off\"");
+    }
+    if !keys.is_empty() {
+        return Err(Problem::new(format!("a change of {} needs a restart", keys.join(", ")))
+            .help("make it in the file, and restart the node"));
+    }
+    tls::inspect(&new)?;
+    node.access_log.reopen(&new.log)?;
+    node.certificates.load(&new)?;
+    node.policy.lock().adopt(&new.forwarding.rules());
+    node.cache.store.resize(&new.cache);
+    node.config.store(Arc::new(Compiled::new(new)));
+    node.array.peers.update(&node.array);
+    Ok(())
+}

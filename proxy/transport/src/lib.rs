@@ -1,0 +1,25 @@
+//! What carries a client's bytes: its socket and TLS, the bodies that go out on it, and what moves
+//! it to another node.
+
+mod body;
+mod client;
+pub mod datapath;
+mod file;
+mod first_flight;
+pub mod listen;
+mod pipe;
+mod reader;
+pub mod repair;
+mod response;
+mod socket;
+pub mod sys;
+pub mod tls;
+pub mod workers;
+
+pub use body::{Body, Download, Piece};
+pub use client::{Client, Ending, Endpoints, Incoming, LINGER, REST_AFTER};
+pub use file::BodyFile;
+pub use pipe::Pipe;
+pub use reader::Reader;
+pub use response::{Interim, InterimQueue, OriginError, Response, Switched};
+pub use socket::{Batch, PAUSES, Progress, Socket};

@@ -1,0 +1,126 @@
+//! A response on its way through a node, what may come before it, and what may come in its place.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use bytes::BytesMut;
+use http::StatusCode;
+use offramp_http::{Delimiter, Fields, Rejection, Request, ResponseHead};
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite};
+
+use crate::Body;
+
+/// How many interim responses may wait for one client connection. Further ones are dropped.
+const MAX_INTERIM: usize = 64;
+
+pub struct Response {
+    pub head: ResponseHead,
+    pub body: Body,
+    /// It is from a peer's cache.
+    pub is_from_peer: bool,
+    /// Set for a 101.
+    pub switched: Option<Box<Switched>>,
+}
+
+/// An origin's connection that no longer speaks HTTP.
+pub struct Switched {
+    pub unread: BytesMut,
+    pub from_origin: Box<dyn AsyncRead + Send + Unpin>,
+    pub to_origin: Box<dyn AsyncWrite + Send + Unpin>,
+}
+
+impl Response {
+    pub fn new(status: StatusCode, fields: Fields, body: Body) -> Self {
+        Self::of(ResponseHead::new(status, fields), body)
+    }
+
+    #[inline]
+    pub fn of(head: ResponseHead, body: Body) -> Self {
+        Self { head, body, is_from_peer: false, switched: None }
+    }
+
+    #[inline]
+    pub fn status(&self) -> StatusCode {
+        self.head.status
+    }
+
+    #[inline]
+    pub fn delimiter(&self, request: Option<&Request>) -> Delimiter {
+        Delimiter::of(self.head.status, self.body.length(), request)
+    }
+}
+
+/// Why there is no response.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum OriginError {
+    /// No server has seen the request, so another node may send it.
+    Unreachable,
+    Failed,
+    TimedOut,
+}
+
+impl From<OriginError> for Rejection {
+    fn from(error: OriginError) -> Self {
+        match error {
+            OriginError::Unreachable => {
+                Self(StatusCode::BAD_GATEWAY, "The origin cannot be reached.")
+            }
+            OriginError::Failed => {
+                Self(StatusCode::BAD_GATEWAY, "The origin gave no valid answer.")
+            }
+            OriginError::TimedOut => {
+                Self(StatusCode::GATEWAY_TIMEOUT, "The origin did not answer in time.")
+            }
+        }
+    }
+}
+
+/// The 1xx responses that wait for one client connection, each with the number of its stream.
+#[derive(Default)]
+pub struct InterimQueue(Arc<Mutex<Waiting>>);
+
+#[derive(Default)]
+struct Waiting {
+    heads: VecDeque<(u32, ResponseHead)>,
+    reader: Option<Waker>,
+}
+
+/// Where one request's 1xx responses go.
+#[derive(Clone)]
+pub struct Interim {
+    queue: Arc<Mutex<Waiting>>,
+    stream: u32,
+}
+
+impl InterimQueue {
+    pub fn sender(&self, stream: u32) -> Interim {
+        Interim { queue: self.0.clone(), stream }
+    }
+
+    pub fn try_next(&self) -> Option<(u32, ResponseHead)> {
+        self.0.lock().heads.pop_front()
+    }
+
+    pub fn poll_next(&self, cx: &mut Context<'_>) -> Poll<(u32, ResponseHead)> {
+        let mut waiting = self.0.lock();
+        if let Some(next) = waiting.heads.pop_front() {
+            return Poll::Ready(next);
+        }
+        waiting.reader.get_or_insert_with(|| cx.waker().clone()).clone_from(cx.waker());
+        Poll::Pending
+    }
+}
+
+impl Interim {
+    pub fn send(&self, head: ResponseHead) {
+        let mut waiting = self.queue.lock();
+        if waiting.heads.len() < MAX_INTERIM {
+            waiting.heads.push_back((self.stream, head));
+        }
+        if let Some(reader) = waiting.reader.take() {
+            reader.wake();
+        }
+    }
+}
