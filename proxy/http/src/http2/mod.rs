@@ -32,8 +32,10 @@ const CONNECTION_WINDOW: u32 = 16 << 20;
 /// The window of an upload that is being passed on, for [`WIDE_UPLOADS`] of them at a time.
 const WIDE_WINDOW: u32 = 1 << 20;
 const WIDE_UPLOADS: usize = 4;
-/// Data, or a window's growth, of fewer bytes is not worth its frame.
-const TINY: usize = 64;
+/// A window that lets fewer bytes through is not worth their frame.
+const TINY_WINDOW: usize = 64;
+/// Less of a request's body is not worth its frame. gRPC's shortest message has this many bytes.
+const TINY_DATA: usize = 5;
 /// The first byte of an exported state. The order of fields below is its format.
 const STATE_VERSION: u8 = 1;
 
@@ -149,8 +151,11 @@ impl Connection {
 
     #[inline]
     fn advance(&mut self, now: Instant) {
-        if let Some(before) = self.clock.replace(now).filter(|before| *before != now) {
-            self.allowance.pass(now.saturating_duration_since(before));
+        let before = *self.clock.get_or_insert(now);
+        if now > before {
+            self.clock = Some(now);
+            self.allowance.pass(now - before);
+            self.streams.last_of_earlier_reads = self.streams.last;
         }
     }
 

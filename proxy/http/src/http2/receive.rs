@@ -5,7 +5,7 @@ use std::time::Instant;
 use super::allowance::Waste;
 use super::frame::{self, Frame, MAX_31_BITS, MAX_PAYLOAD, PREFACE};
 use super::send::LAST_CALL;
-use super::{Connection, ConnectionError, ErrorCode, Event, Phase, TINY, TheirTable, hpack};
+use super::{Connection, ConnectionError, ErrorCode, Event, Phase, TheirTable, hpack};
 
 /// In one frame. No client has a reason for more.
 const MAX_SETTINGS: usize = 32;
@@ -20,6 +20,7 @@ const OVERFLOW: ConnectionError = ConnectionError(ErrorCode::FlowControl, "a win
 
 impl Connection {
     /// Takes frames off the front of `input` until one gives an event, or no whole one is left.
+    /// `now` is when the input was read, so it is the same for all the calls that one read takes.
     /// After an error `out` ends with a GOAWAY, and only the close is left.
     pub fn handle<'a>(
         &mut self,
@@ -85,9 +86,7 @@ impl Connection {
         if increment == 0 {
             return Err(violation("a window grows by nothing"));
         }
-        if (increment as usize) < TINY {
-            self.allowance.spend(Waste::Frame)?;
-        }
+        self.allowance.spend_update()?;
         self.send_window += increment;
         if self.send_window > MAX_31_BITS { Err(OVERFLOW) } else { Ok(()) }
     }

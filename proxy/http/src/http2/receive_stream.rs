@@ -9,7 +9,7 @@ use super::receive::{Handled, violation};
 use super::streams::{Absent, Stream, Upload};
 use super::{
     BlockStart, CONNECTION_WINDOW, Connection, ConnectionError, ErrorCode, Event, FIRST_WINDOW,
-    MAX_STREAMS, PartialBlock, StreamId, TINY,
+    MAX_STREAMS, PartialBlock, StreamId, TINY_DATA,
 };
 
 /// A larger `limits.head_size` allows as many as it needs.
@@ -21,6 +21,23 @@ impl Connection {
     fn refuse<'a>(&mut self, stream: StreamId, code: ErrorCode, out: &mut Vec<u8>) -> Handled<'a> {
         self.allowance.spend(Waste::Stream)?;
         Ok(self.abandon(out, stream, code).then_some(Event::Reset { stream }))
+    }
+
+    /// A stream error before the stream has opened.
+    fn turn_away<'a>(
+        &mut self,
+        start: BlockStart,
+        code: ErrorCode,
+        out: &mut Vec<u8>,
+    ) -> Handled<'a> {
+        self.expect_stray_body(start);
+        self.refuse(start.stream, code, out)
+    }
+
+    fn expect_stray_body(&mut self, start: BlockStart) {
+        if !start.ends_stream {
+            self.allowance.expect_stray_bytes(FIRST_WINDOW);
+        }
     }
 
     /// For a frame that may have crossed the end of its stream.
@@ -117,14 +134,15 @@ impl Connection {
         self.decode(block, |field| builder.take(field))?;
         self.streams.begin(id);
         if self.streams.last_served.is_some() {
+            self.expect_stray_body(start);
             return self.ignore(id);
         }
         let request = match builder.finish(start.ends_stream) {
-            _ if start.depends_on_itself => return self.refuse(id, ErrorCode::Protocol, out),
+            _ if start.depends_on_itself => return self.turn_away(start, ErrorCode::Protocol, out),
             _ if self.streams.count() >= MAX_STREAMS => {
-                return self.refuse(id, ErrorCode::RefusedStream, out);
+                return self.turn_away(start, ErrorCode::RefusedStream, out);
             }
-            Err(Unfit::Malformed) => return self.refuse(id, ErrorCode::Protocol, out),
+            Err(Unfit::Malformed) => return self.turn_away(start, ErrorCode::Protocol, out),
             Err(Unfit::Rejected(rejection)) => {
                 self.allowance.spend(Waste::Stream)?;
                 Err(rejection)
@@ -138,6 +156,7 @@ impl Connection {
         let upload = Upload { window: FIRST_WINDOW, released: 0, is_wide: false, left };
         self.streams.insert(Stream {
             id,
+            is_answered: false,
             is_sending: true,
             send_window: self.first_send_window.into(),
             upload: (!start.ends_stream).then_some(upload),
@@ -159,7 +178,9 @@ impl Connection {
             Some(_) => return self.refuse(id, ErrorCode::StreamClosed, out),
             None => {
                 return match self.streams.absent(id) {
-                    Absent::Abandoned if data.len() >= TINY => Ok(None),
+                    Absent::Abandoned if data.len() >= TINY_DATA => {
+                        self.allowance.spend_stray_bytes(len).map(|()| None)
+                    }
                     Absent::Abandoned | Absent::Idle => self.ignore(id),
                     Absent::Closed | Absent::Skipped => {
                         self.refuse(id, ErrorCode::StreamClosed, out)
@@ -171,7 +192,9 @@ impl Connection {
             return self.refuse(id, ErrorCode::FlowControl, out);
         };
         upload.window = window;
-        if data.len() < TINY && !is_last {
+        if data.len() >= TINY_DATA {
+            self.allowance.earn_frames(1);
+        } else if !is_last {
             self.allowance.spend(Waste::Frame)?;
         }
         if !is_last {
@@ -208,7 +231,10 @@ impl Connection {
         out: &mut Vec<u8>,
     ) -> Handled<'a> {
         let (id, increment) = (frame.stream, frame::number(frame.exactly()?));
-        let Some(stream) = self.streams.get_mut(id) else { return self.ignore(id) };
+        self.allowance.spend_update()?;
+        let Some(stream) = self.streams.get_mut(id) else {
+            return if self.streams.absent(id) == Absent::Idle { Err(IDLE) } else { Ok(None) };
+        };
         stream.send_window += i64::from(increment);
         if increment == 0 {
             return self.refuse(id, ErrorCode::Protocol, out);
@@ -216,19 +242,22 @@ impl Connection {
         if stream.send_window > MAX_31_BITS.into() {
             return self.refuse(id, ErrorCode::FlowControl, out);
         }
-        if (increment as usize) < TINY {
-            self.allowance.spend(Waste::Frame)?;
-        }
         Ok(None)
     }
 
     pub(super) fn on_reset<'a>(&mut self, frame: Frame<'a>) -> Handled<'a> {
         frame.exactly::<4>()?;
-        if !self.streams.remove(frame.stream) {
-            return self.ignore(frame.stream);
-        }
-        self.allowance.spend(Waste::Stream)?;
-        Ok(Some(Event::Reset { stream: frame.stream }))
+        let id = frame.stream;
+        let is_answered = match self.streams.get(id) {
+            Some(stream) => stream.is_answered,
+            None if self.streams.absent(id) == Absent::Closed => true,
+            None => return self.ignore(id),
+        };
+        // It is usual to read a head and want no more. A reset that comes with its request is not
+        // that, however fast the answer was.
+        let has_seen_answer = is_answered && id <= self.streams.last_of_earlier_reads;
+        self.allowance.spend(if has_seen_answer { Waste::Frame } else { Waste::Stream })?;
+        Ok(self.streams.remove(id).then_some(Event::Reset { stream: id }))
     }
 
     /// Priorities are checked, and then ignored (RFC 9113, 5.3.2).

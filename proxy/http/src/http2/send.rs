@@ -4,7 +4,7 @@
 use super::frame::{self, HEADER_LEN, MAX_31_BITS, MAX_PAYLOAD};
 use super::streams::Stream;
 use super::{
-    Connection, ConnectionError, ErrorCode, FIRST_WINDOW, Phase, StreamId, TINY, TheirTable,
+    Connection, ConnectionError, ErrorCode, FIRST_WINDOW, Phase, StreamId, TINY_WINDOW, TheirTable,
     WIDE_UPLOADS, WIDE_WINDOW,
 };
 use crate::{Delimiter, ResponseHead, Signature};
@@ -30,6 +30,7 @@ impl Connection {
             stream.is_sending = false;
         }
         self.streams.close_if_ended(id);
+        self.allowance.earn_by_response();
     }
 
     /// Returns whether a body must follow. None does after an interim response, but another head.
@@ -67,6 +68,9 @@ impl Connection {
         if is_last {
             self.end(stream);
         }
+        if let Some(stream) = self.streams.get_mut(stream) {
+            stream.is_answered = is_final;
+        }
         is_final && !is_last
     }
 
@@ -92,8 +96,9 @@ impl Connection {
         }
         let capacity = self.capacity(id);
         debug_assert!(len <= capacity.min(MAX_PAYLOAD));
-        // A client may answer each frame with two window updates, unless its own windows make them tiny.
-        if len >= TINY || len < capacity {
+        // A client may answer each frame with pings and updates, unless its own windows make it tiny.
+        if len >= TINY_WINDOW || len < capacity {
+            self.allowance.expect_updates(len);
             self.allowance.earn_frames(2);
         }
         self.send_window -= len as u32;
@@ -138,6 +143,9 @@ impl Connection {
     /// Returns whether the stream was open.
     pub(super) fn abandon(&mut self, out: &mut Vec<u8>, stream: StreamId, code: ErrorCode) -> bool {
         frame::write(out, frame::RST_STREAM, 0, stream, &(code as u32).to_be_bytes());
+        if let Some(Stream { upload: Some(upload), .. }) = self.streams.get(stream) {
+            self.allowance.expect_stray_bytes(upload.window);
+        }
         self.streams.abandon(stream)
     }
 

@@ -12,6 +12,8 @@ const REMEMBERED: usize = 256;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Stream {
     pub id: StreamId,
+    /// The response's final head has been sent.
+    pub is_answered: bool,
     /// The response has not ended.
     pub is_sending: bool,
     /// A change of settings can take it below 0.
@@ -47,6 +49,8 @@ pub struct Streams {
     open: VecDeque<Stream>,
     /// The highest number that the client has used.
     pub last: StreamId,
+    /// The same, before the clock last moved. The client has seen no answer on any higher one.
+    pub last_of_earlier_reads: StreamId,
     /// Set once a GOAWAY has named the last stream that is served.
     pub last_served: Option<StreamId>,
     abandoned: VecDeque<StreamId>,
