@@ -153,13 +153,15 @@ impl Connection {
             }
         };
         let left = request.as_ref().ok().and_then(|request| request.framing.length());
-        let upload = Upload { window: FIRST_WINDOW, released: 0, is_wide: false, left };
+        let upload = Upload { window: FIRST_WINDOW, released: 0, left };
         self.streams.insert(Stream {
             id,
             is_answered: false,
             is_sending: true,
             send_window: self.first_send_window.into(),
             upload: (!start.ends_stream).then_some(upload),
+            held: 0,
+            is_wide: false,
         });
         Ok(Some(Event::Request { stream: id, request }))
     }
@@ -173,8 +175,8 @@ impl Connection {
         if self.received >= CONNECTION_WINDOW / 2 {
             frame::write_window_update(out, 0, std::mem::take(&mut self.received));
         }
-        let upload = match self.streams.get_mut(id) {
-            Some(Stream { upload: Some(upload), .. }) => upload,
+        let (upload, held) = match self.streams.get_mut(id) {
+            Some(Stream { upload: Some(upload), held, .. }) => (upload, held),
             Some(_) => return self.refuse(id, ErrorCode::StreamClosed, out),
             None => {
                 return match self.streams.absent(id) {
@@ -192,6 +194,7 @@ impl Connection {
             return self.refuse(id, ErrorCode::FlowControl, out);
         };
         upload.window = window;
+        *held += if is_last { data.len() as u32 } else { len };
         if data.len() >= TINY_DATA {
             self.allowance.earn_frames(1);
         } else if !is_last {

@@ -118,15 +118,21 @@ impl Connection {
         if len == 0 || self.phase == Phase::Failed {
             return;
         }
-        let may_widen = self.streams.wide_uploads() < WIDE_UPLOADS;
-        let Some(Stream { upload: Some(upload), .. }) = self.streams.get_mut(id) else { return };
-        upload.released += len as u32;
+        let Some(stream) = self.streams.get_mut(id) else { return };
+        let len = len.min(stream.held as usize) as u32;
+        stream.held -= len;
+        let Some(upload) = &mut stream.upload else { return };
+        upload.released += len;
         if upload.released < FIRST_WINDOW / 4 {
             return;
         }
+        let may_widen = self.streams.wide_uploads() < WIDE_UPLOADS;
+        let Some(Stream { upload: Some(upload), is_wide, .. }) = self.streams.get_mut(id) else {
+            return;
+        };
         let mut increment = std::mem::take(&mut upload.released);
-        if may_widen && !upload.is_wide {
-            upload.is_wide = true;
+        if may_widen && !*is_wide {
+            *is_wide = true;
             increment += WIDE_WINDOW - FIRST_WINDOW;
         }
         upload.window += increment;

@@ -20,6 +20,9 @@ pub struct Stream {
     pub send_window: i64,
     /// `None` once the request has ended.
     pub upload: Option<Upload>,
+    /// Bytes of the request's body that have not been released.
+    pub held: u32,
+    pub is_wide: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -27,7 +30,6 @@ pub struct Upload {
     pub window: u32,
     /// Bytes that have been passed on, of which the client has not been told.
     pub released: u32,
-    pub is_wide: bool,
     /// By `Content-Length`.
     pub left: Option<u64>,
 }
@@ -89,9 +91,10 @@ impl Streams {
         self.open.len()
     }
 
+    /// One that has ended still counts while its bytes wait.
     pub fn wide_uploads(&self) -> usize {
-        let uploads = self.open.iter().filter_map(|stream| stream.upload.as_ref());
-        uploads.filter(|upload| upload.is_wide).count()
+        let wide = self.open.iter().filter(|stream| stream.is_wide);
+        wide.filter(|stream| stream.upload.is_some() || stream.held > 0).count()
     }
 
     pub fn absent(&self, id: StreamId) -> Absent {
