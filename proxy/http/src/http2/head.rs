@@ -75,7 +75,7 @@ impl Builder {
             Kind::Method if self.method.is_none() => {
                 self.method = Some(Method::from_bytes(value).map_err(|_| Unfit::Malformed)?);
             }
-            Kind::Scheme if !self.has_scheme && !value.is_empty() => self.has_scheme = true,
+            Kind::Scheme if !self.has_scheme && is_scheme(value) => self.has_scheme = true,
             Kind::Path if self.target.is_none() => self.target = Some(value.to_vec()),
             Kind::Authority if !self.has_authority => {
                 self.has_authority = true;
@@ -159,6 +159,12 @@ fn secure_authority(text: &[u8]) -> Option<String> {
     let mut authority = normal_authority(text)?;
     authority.truncate(authority.strip_suffix(":443").unwrap_or(&authority).len());
     Some(authority)
+}
+
+/// RFC 3986, 3.1.
+fn is_scheme(text: &[u8]) -> bool {
+    text.first().is_some_and(u8::is_ascii_alphabetic)
+        && text.iter().all(|byte| byte.is_ascii_alphanumeric() || b"+-.".contains(byte))
 }
 
 fn is_forbidden(field: Field<'_>) -> bool {

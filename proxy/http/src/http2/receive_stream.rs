@@ -270,11 +270,15 @@ impl Connection {
             Ok(priority) if depends_on(&priority, frame.stream) => ErrorCode::Protocol,
             Ok(_) => return self.allowance.spend(Waste::Frame).map(|()| None),
         };
-        // No reset may be sent on an idle stream (RFC 9113, 6.4).
-        if self.streams.absent(frame.stream) == Absent::Idle {
-            return Err(ConnectionError(code, "a PRIORITY frame is malformed"));
+        if self.streams.get(frame.stream).is_some() {
+            return self.refuse(frame.stream, code, out);
         }
-        self.refuse(frame.stream, code, out)
+        match self.streams.absent(frame.stream) {
+            // No reset may be sent on an idle stream (RFC 9113, 6.4).
+            Absent::Idle => Err(ConnectionError(code, "a PRIORITY frame is malformed")),
+            Absent::Abandoned => self.ignore(frame.stream),
+            Absent::Closed | Absent::Skipped => self.refuse(frame.stream, code, out),
+        }
     }
 }
 
