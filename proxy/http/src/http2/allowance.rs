@@ -87,6 +87,10 @@ impl Allowance {
         Ok(())
     }
 
+    pub fn is_sound(&self) -> bool {
+        self.used.iter().all(|used| *used <= BURST * ONE)
+    }
+
     pub fn pass(&mut self, time: Duration) {
         let nanos = u64::try_from(time.as_nanos()).unwrap_or(u64::MAX);
         for (used, rate) in self.used.iter_mut().zip(RATES) {

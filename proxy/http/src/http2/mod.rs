@@ -146,7 +146,21 @@ impl Connection {
 
     pub fn restore(state: &[u8], now: Instant) -> Result<Self, UnknownState> {
         let [STATE_VERSION, state @ ..] = state else { return Err(UnknownState) };
-        Ok(Self { clock: Some(now), ..postcard::from_bytes(state).map_err(|_| UnknownState)? })
+        match postcard::take_from_bytes::<Self>(state) {
+            Ok((restored, [])) if restored.is_sound() => Ok(Self { clock: Some(now), ..restored }),
+            _ => Err(UnknownState),
+        }
+    }
+
+    /// Whether each number is in the range on which the arithmetic relies.
+    fn is_sound(&self) -> bool {
+        // The frame that fails a connection may leave it out of range, but nothing follows that.
+        self.phase == Phase::Failed
+            || (self.first_send_window.max(self.send_window) <= frame::MAX_31_BITS
+                && self.received < CONNECTION_WINDOW
+                && self.allowance.is_sound()
+                && self.decoder.is_sound()
+                && self.streams.is_sound())
     }
 
     #[inline]

@@ -72,7 +72,7 @@ impl Connection {
         if frame.kind != frame::CONTINUATION || frame.stream != block.start.stream {
             return Err(violation("a field block is interrupted"));
         }
-        block.continuations += 1;
+        block.continuations = block.continuations.saturating_add(1);
         if block.continuations > MAX_CONTINUATIONS.max(self.max_head_size.div_ceil(MAX_PAYLOAD)) {
             return Err(ConnectionError(
                 ErrorCode::EnhanceYourCalm,

@@ -4,7 +4,8 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
-use super::StreamId;
+use super::frame::MAX_31_BITS;
+use super::{MAX_STREAMS, StreamId, WIDE_WINDOW};
 
 /// How many resets, and how many gaps in the numbers, are remembered.
 const REMEMBERED: usize = 256;
@@ -140,6 +141,22 @@ impl Streams {
         {
             self.open.remove(position);
         }
+    }
+
+    pub fn is_sound(&self) -> bool {
+        let is_in_range = |stream: &Stream| {
+            let room = stream
+                .upload
+                .as_ref()
+                .map_or(0, |upload| u64::from(upload.window) + u64::from(upload.released));
+            stream.id <= self.last
+                && stream.send_window.unsigned_abs() <= MAX_31_BITS.into()
+                && room + u64::from(stream.held) <= WIDE_WINDOW.into()
+        };
+        self.last <= MAX_31_BITS
+            && self.open.len() <= MAX_STREAMS
+            && self.open.iter().is_sorted_by(|one, next| one.id < next.id)
+            && self.open.iter().all(is_in_range)
     }
 
     pub fn shrink(&mut self) {

@@ -63,6 +63,10 @@ pub struct Decoder {
 }
 
 impl Decoder {
+    pub(super) fn is_sound(&self) -> bool {
+        self.table.is_sound()
+    }
+
     /// Gives each field of one whole block to `take`.
     pub fn decode(
         &mut self,

@@ -113,6 +113,11 @@ impl Table {
         self.evict_to(limit);
     }
 
+    pub fn is_sound(&self) -> bool {
+        self.size == self.entries.iter().map(Entry::size).sum::<usize>()
+            && (self.size..=MAX_SIZE).contains(&self.limit)
+    }
+
     fn evict_to(&mut self, size: usize) {
         while self.size > size
             && let Some(oldest) = self.entries.pop_back()
