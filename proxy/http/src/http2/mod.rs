@@ -7,6 +7,8 @@ mod allowance;
 mod frame;
 mod head;
 pub mod hpack;
+#[doc(hidden)]
+pub mod properties;
 mod receive;
 mod receive_stream;
 mod send;
