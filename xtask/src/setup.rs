@@ -27,9 +27,12 @@ const TESTS: &[Tool] = &[
 ];
 const BENCHMARKS: &[Tool] = &[
     ("ethtool", "ethtool"),
+    ("h2o", "h2o"),
     ("haproxy", "haproxy"),
+    ("hitch", "hitch"),
     ("nft", "nftables"),
     ("pgrep", "procps"),
+    ("traffic_server", "trafficserver"),
     ("varnishd", "varnish"),
     ("wrk", "wrk"),
 ];
