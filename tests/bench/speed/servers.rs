@@ -81,7 +81,7 @@ impl Stage {
         let site = format!(
             "root {};{}",
             stage.files.path().join("www").display(),
-            include_str!("origin.conf")
+            include_str!("configs/origin.conf")
         );
         stage.launch(Kind::Nginx, setup, 8080, &site);
         stage
@@ -93,7 +93,7 @@ impl Stage {
         match kind {
             Kind::Offramp if setup.has_peer => self.start_linked(setup, port),
             Kind::Offramp => self.launch(kind, setup, port, ""),
-            _ => self.launch(kind, setup, port, include_str!("proxy.conf")),
+            _ => self.launch(kind, setup, port, include_str!("configs/proxy.conf")),
         }
     }
 
@@ -132,23 +132,27 @@ impl Stage {
         );
         let (program, flags, template) = match kind {
             Kind::Offramp => {
-                (BINARY.into(), "run --config config".into(), include_str!("offramp.toml"))
+                (BINARY.into(), "run --config config".into(), include_str!("configs/offramp.toml"))
             }
             Kind::Nginx => (
                 installed("nginx", "nginx-light").unwrap(),
                 format!("-p {place} -c config -e stderr"),
-                include_str!("nginx.conf"),
+                include_str!("configs/nginx.conf"),
             ),
             Kind::HaProxy => (
                 installed("haproxy", "haproxy").unwrap(),
                 "-db -f config".into(),
-                include_str!("haproxy.cfg"),
+                include_str!("configs/haproxy.cfg"),
             ),
             Kind::Varnish => {
                 let flags = format!(
                     "-F -j none -T none -n {place} -f {place}/config -a {ip}:{port} -s {storage} -p thread_pools=1 -p timeout_idle=600"
                 );
-                (installed("varnishd", "varnish").unwrap(), flags, include_str!("varnish.vcl"))
+                (
+                    installed("varnishd", "varnish").unwrap(),
+                    flags,
+                    include_str!("configs/varnish.vcl"),
+                )
             }
         };
         let values = [
