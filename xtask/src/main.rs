@@ -21,7 +21,10 @@ usage: cargo xtask <task>
   test-data DIR          run the tests on the real logs in DIR
   conformance            run the npm package http-cache-tests against a node
   fuzz [SECONDS]         fuzz the parsers
-  bench [PART...]        compare with nginx, HAProxy, Varnish and nftables
+  bench                  compare with nginx, HAProxy, Varnish, Traffic Server and h2o
+  bench all              the same, and then every other part
+  bench WORD...          only some rows, servers or parts, such as `h2-1k offramp haproxy rounds=3`;
+                         an unknown word lists them all
   bench NAME [ARGS]      run another benchmark: restart, adaptive, loss or sim
   lint                   formatters, linters and type checkers, for Rust and the console
   package                build the Debian package, in target/debian

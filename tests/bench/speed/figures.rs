@@ -4,9 +4,7 @@ use std::fmt;
 
 use offramp_sim::report::plot::Plot;
 
-fn rounds() -> usize {
-    std::env::var("OFFRAMP_ROUNDS").map_or(9, |rounds| rounds.parse().unwrap())
-}
+use crate::arguments;
 
 /// One value from each round.
 #[derive(Clone, Default)]
@@ -45,10 +43,20 @@ pub fn short(value: f64) -> String {
 /// Measures each contender in turn, in every round. Each measurement has `N` figures.
 pub fn in_turns<T, const N: usize>(
     contenders: &[T],
+    measure: impl FnMut(&T) -> [f64; N],
+) -> Vec<[Figure; N]> {
+    in_rounds(9, contenders, measure)
+}
+
+/// The same, for `usual` rounds unless the user has asked for another number.
+pub fn in_rounds<T, const N: usize>(
+    usual: usize,
+    contenders: &[T],
     mut measure: impl FnMut(&T) -> [f64; N],
 ) -> Vec<[Figure; N]> {
+    let count = arguments::given().rounds.unwrap_or(usual);
     let rounds: Vec<Vec<_>> =
-        (0..rounds()).map(|_| contenders.iter().map(&mut measure).collect()).collect();
+        (0..count).map(|_| contenders.iter().map(&mut measure).collect()).collect();
     let figures = |index: usize| {
         std::array::from_fn(|kind| rounds.iter().map(|round| round[index][kind]).collect())
     };

@@ -5,9 +5,11 @@ use std::time::Instant;
 
 use aya::sys::{Stats, enable_stats};
 
+use crate::browser::Protocol;
 use crate::figures::{Figure, heading, in_turns, plot, save, short};
 use crate::meter;
-use crate::servers::{Kind, Setup, Stage};
+use crate::servers::{Kind, Setup};
+use crate::stage::Stage;
 use crate::support::http::get_request;
 use crate::support::lab::options;
 use crate::support::wait_until;
@@ -47,8 +49,8 @@ fn stage() -> (Stage, [Way; 3]) {
     let mut stage = Stage::new(&options, paths.chain([LARGE.into()]), "0,1");
     stage.lab.start_nodes(&options).unwrap();
     let (ip, pid) = (stage.lab.service("east", false), stage.lab.pid("east"));
-    let nginx =
-        stage.start(Kind::Nginx, Setup { host: "east", ip, cores: "0,1", ..Setup::LOOPBACK });
+    let setup = Setup { host: "east", ip, cores: "0,1", has_log: false, ..Setup::LOOPBACK };
+    let nginx = stage.start(Kind::Nginx, setup);
     let own = |name: &'static str, leaf: &'static str| Way {
         name,
         address: SocketAddr::new(ip, 80),
@@ -60,7 +62,12 @@ fn stage() -> (Stage, [Way; 3]) {
         [
             own("handoff", "handoff"),
             own("relay", "relay"),
-            Way { name: "nginx", address: nginx.address, pid: nginx.pid, leaf: "relay" },
+            Way {
+                name: "nginx",
+                address: nginx.address(Protocol::Plain),
+                pid: nginx.pids[0],
+                leaf: "relay",
+            },
         ],
     )
 }
@@ -195,14 +202,13 @@ pub fn rate() {
             let (before, load) = (
                 used(),
                 Load {
-                    server: format!("http://{}", way.address),
+                    server: way.address,
                     path: &path,
                     objects: 1,
-                    field: Some("Connection: close"),
-                    cores: "0,1",
+                    fields: &["Connection: close".into()],
                 },
             );
-            let outcome = load.run(&stage.lab, "client", 0);
+            let outcome = load.run(&stage, "client", 0);
             let after = used();
             drop(counting);
             stage.lab.assert_settles();

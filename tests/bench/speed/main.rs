@@ -1,25 +1,38 @@
-//! Offramp beside nginx, HAProxy, Varnish and nftables. docs/performance.md has the method.
+//! Offramp beside nginx, HAProxy, Varnish, Traffic Server, h2o and nftables.
+//! docs/performance.md has the method.
 #![allow(clippy::unwrap_used)]
 
 #[path = "../../support/mod.rs"]
 mod support;
 
+mod access_log;
+mod arguments;
+mod browser;
+mod client;
+mod comparison;
+mod curl;
 mod figures;
+mod h2load;
 mod handoff;
+mod handshakes;
 mod idle;
 mod meter;
+mod rows;
 mod scale;
 mod servers;
-mod serving;
+mod sets;
+mod stage;
 mod steering;
+mod table;
+mod tls;
+mod turns;
+mod workers;
 mod wrk;
 
-const PARTS: [(&str, fn()); 12] = [
-    ("hits", serving::hits),
-    ("sets", serving::sets),
-    ("tls", serving::tls),
-    ("relay", serving::relay),
-    ("workers", serving::workers),
+/// All but the main table.
+const PARTS: [(&str, fn()); 9] = [
+    ("sets", sets::run),
+    ("workers", workers::run),
     ("idle", idle::run),
     ("cost", handoff::cost),
     ("delay", handoff::delay),
@@ -30,14 +43,13 @@ const PARTS: [(&str, fn()); 12] = [
 ];
 
 fn main() {
-    let wanted: Vec<String> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
-    let names = PARTS.map(|(name, _)| name);
-    assert!(wanted.iter().all(|name| names.contains(&name.as_str())), "the parts are {names:?}");
+    let arguments = arguments::given();
     assert!(std::thread::available_parallelism().unwrap().get() >= 2, "this needs two cores");
     meter::open_files();
-    for (name, part) in PARTS {
-        if wanted.is_empty() || wanted.iter().any(|other| other == name) {
-            part();
-        }
+    if !arguments.rows.is_empty() {
+        table::run(&arguments.rows);
+    }
+    for part in &arguments.parts {
+        part();
     }
 }

@@ -1,10 +1,13 @@
 //! Load, by wrk.
 
+use std::net::SocketAddr;
+
 use offramp_netns::content::Content;
 
-use crate::support::lab::TestLab;
+use crate::browser::HOST;
+use crate::stage::Stage;
 
-pub const CONNECTIONS: usize = 32;
+const CONNECTIONS: usize = 32;
 /// Turns are short and many, since a machine's speed drifts.
 const SECONDS: u32 = 1;
 
@@ -36,15 +39,12 @@ end
 "#;
 
 pub struct Load<'a> {
-    /// Such as `http://127.0.0.1:80`.
-    pub server: String,
+    pub server: SocketAddr,
     /// With more than one object, each has its number after this.
     pub path: &'a str,
     pub objects: usize,
-    /// One more header line for each request.
-    pub field: Option<&'a str>,
-    /// For taskset.
-    pub cores: &'a str,
+    /// Each as `Name: value`.
+    pub fields: &'a [String],
 }
 
 pub struct Outcome {
@@ -55,18 +55,20 @@ pub struct Outcome {
 
 impl Load<'_> {
     /// Fails if any request does, or if the bodies are too short.
-    pub fn run(&self, lab: &TestLab, host: &str, seed: usize) -> Outcome {
-        let Self { server, path, objects, cores, .. } = self;
+    pub fn run(&self, stage: &Stage, host: &str, seed: usize) -> Outcome {
+        let Self { server, path, objects, fields } = self;
         // wrk builds its one request once, unless the script defines `request` from the start.
         let dynamic = if *objects > 1 { "function request() end" } else { "" };
-        std::fs::write(lab.folder().join("wrk.lua"), [SCRIPT, dynamic].concat()).unwrap();
-        let field = self.field.map(|field| format!("-H '{field}'")).unwrap_or_default();
-        let flags =
-            format!("-t1 -c{CONNECTIONS} -d{SECONDS} -s wrk.lua -H 'Host: lab.example' {field}");
-        let said = lab.shell(
-            host,
-            &format!("taskset -c {cores} wrk {flags} {server}{path} -- {objects} {seed}"),
+        let script = stage.file("wrk.lua");
+        std::fs::write(&script, [SCRIPT, dynamic].concat()).unwrap();
+        let mut args = vec!["-H".into(), format!("Host: {HOST}")];
+        args.extend(fields.iter().flat_map(|field| ["-H".into(), field.clone()]));
+        let line = format!(
+            "-t1 -c{CONNECTIONS} -d{SECONDS} -s {} http://{server}{path} -- {objects} {seed}",
+            script.display()
         );
+        args.extend(line.split(' ').map(String::from));
+        let said = stage.run(host, "wrk", &args);
         let figures = said
             .split("figures")
             .nth(1)
