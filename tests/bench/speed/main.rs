@@ -16,6 +16,7 @@ mod h2load;
 mod handoff;
 mod handshakes;
 mod idle;
+mod lists;
 mod meter;
 mod rows;
 mod scale;
@@ -30,10 +31,11 @@ mod workers;
 mod wrk;
 
 /// All but the main table.
-const PARTS: [(&str, fn()); 9] = [
+const PARTS: [(&str, fn()); 10] = [
     ("sets", sets::run),
     ("workers", workers::run),
     ("idle", idle::run),
+    ("lists", lists::run),
     ("cost", handoff::cost),
     ("delay", handoff::delay),
     ("rate", handoff::rate),
