@@ -4,6 +4,7 @@
 pub mod ailments;
 pub mod browser;
 pub mod http;
+pub mod http2;
 pub mod lab;
 pub mod mock;
 pub mod node;
