@@ -48,7 +48,8 @@ names! {
     Allow b"allow" "Allow" 22,
     Authorization b"authorization" "Authorization" 23,
     CacheControl b"cache-control" "Cache-Control" 24,
-    CacheStatus b"cache-status" "Cache-Status" 0,
+    // Scripts written against the first release look for it in lower case.
+    CacheStatus b"cache-status" "cache-status" 0,
     CdnCacheControl b"cdn-cache-control" "CDN-Cache-Control" 0,
     Connection b"connection" "Connection" 0,
     ContentEncoding b"content-encoding" "Content-Encoding" 26,
