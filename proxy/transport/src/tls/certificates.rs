@@ -20,12 +20,18 @@ use offramp_config::problem::warn_rarely;
 use offramp_config::{Compiled, Config, HostPattern, Site};
 
 const POLL: Duration = Duration::from_secs(1);
+/// With more sites than this, the files are looked at less often. Otherwise that would cost more than
+/// the requests do.
+const SITES_PER_POLL: usize = 500;
 /// How long one key encrypts tickets. It decrypts them for as long as `TICKET_KEYS` newer ones take.
 const TICKET_KEY_TURN: Duration = Duration::from_secs(3600);
 const TICKET_KEYS: usize = 12;
 
 /// When it was made, and 16 bytes of name before 32 of key.
 type TicketKey = (SystemTime, Zeroizing<[u8; 48]>);
+
+/// When a file was last written, and its length.
+type Stamp = Option<(Option<SystemTime>, u64)>;
 
 #[derive(Default)]
 pub struct Certificates {
@@ -237,38 +243,38 @@ impl Certificates {
 
     /// Takes up renewed files, and a new ticket key when it is due.
     pub async fn keep_current(self: Arc<Self>, config: Arc<ArcSwap<Compiled>>) {
-        let stamps = |config: &Config| -> Vec<_> {
-            let stamp = |file: &Path| {
-                fs::metadata(file).ok().map(|file| (file.modified().ok(), file.len()))
-            };
-            files(config)
-                .map(|(_, cert_file, key_file)| [stamp(cert_file), stamp(key_file)])
-                .collect()
-        };
         let mut loaded = stamps(&config.load());
         while config.load().tls.is_some() {
-            tokio::time::sleep(POLL).await;
+            tokio::time::sleep(POLL * loaded.len().div_ceil(SITES_PER_POLL).max(1) as u32).await;
             let (certificates, config) = (self.clone(), config.load_full());
-            let before = loaded.clone();
             let refresh = move || {
-                let now = stamps(&config);
-                if now == before && !is_due(&certificates.ticket_keys.lock()) {
-                    return None;
-                }
-                certificates
-                    .load(&config)
-                    .inspect_err(|problem| {
-                        warn_rarely(format!("keeping the old certificates: {problem}"))
-                    })
-                    .ok()?;
-                if now != before {
-                    info!("reloaded the certificates");
-                }
-                Some(now)
+                let found = stamps(&config);
+                if certificates.refresh(&config, found != loaded) { found } else { loaded }
             };
-            loaded = tokio::task::spawn_blocking(refresh).await.ok().flatten().unwrap_or(loaded);
+            loaded = tokio::task::spawn_blocking(refresh).await.unwrap_or_default();
         }
     }
+
+    /// Whether what the files hold is in use afterwards.
+    fn refresh(&self, config: &Config, has_changed: bool) -> bool {
+        if !has_changed && !is_due(&self.ticket_keys.lock()) {
+            return true;
+        }
+        if let Err(problem) = self.load(config) {
+            warn_rarely(format!("keeping the old certificates: {problem}"));
+            return false;
+        }
+        if has_changed {
+            info!("reloaded the certificates");
+        }
+        true
+    }
+}
+
+fn stamps(config: &Config) -> Vec<[Stamp; 2]> {
+    let stamp =
+        |file: &Path| fs::metadata(file).ok().map(|file| (file.modified().ok(), file.len()));
+    files(config).map(|(_, cert_file, key_file)| [cert_file, key_file].map(stamp)).collect()
 }
 
 fn is_due(keys: &VecDeque<TicketKey>) -> bool {
