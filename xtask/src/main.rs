@@ -1,6 +1,7 @@
 //! The one door for chores: `cargo xtask <task>`.
 
 mod ebpf;
+mod fuzz;
 mod npm;
 mod package;
 mod setup;
@@ -20,12 +21,12 @@ usage: cargo xtask <task>
   test [ARGS]            run every test that needs no outside data; ARGS go to the test harness
   test-data DIR          run the tests on the real logs in DIR
   conformance            run the npm package http-cache-tests against a node
-  fuzz [SECONDS]         fuzz the parsers
+  fuzz [SECONDS] [NAME]  fuzz the `parsers` and then HTTP/2's `frames`, or one of them
   bench                  compare with nginx, HAProxy, Varnish, Traffic Server and h2o
   bench all              the same, and then every other part
   bench WORD...          only some rows, servers or parts, such as `h2-1k offramp haproxy rounds=3`;
                          an unknown word lists them all
-  bench NAME [ARGS]      run another benchmark: restart, adaptive, loss or sim
+  bench NAME [ARGS]      run another benchmark: restart, adaptive, loss, sim or hpack
   lint                   formatters, linters and type checkers, for Rust and the console
   package                build the Debian package, in target/debian
   build-ebpf [--check]   rebuild the eBPF object; --check fails if the committed one is stale,
@@ -53,8 +54,13 @@ fn dispatch(args: &[&str]) -> Result<()> {
             run(privileged_tests("data").env("OFFRAMP_DATA", std::path::absolute(folder)?))
         }
         ["conformance"] => conformance(),
-        ["fuzz"] => fuzz("120"),
-        ["fuzz", seconds] => fuzz(seconds),
+        ["fuzz"] => fuzz::all("120"),
+        ["fuzz", seconds] => fuzz::all(seconds),
+        ["fuzz", seconds, name] => fuzz::one(seconds, name),
+        ["bench", "hpack"] => {
+            setup::for_build()?;
+            run(cargo("bench").args(["--package", "offramp-http", "--bench", "hpack"]))
+        }
         ["bench", name @ ("restart" | "adaptive" | "loss" | "sim"), rest @ ..] => bench(name, rest),
         ["bench", parts @ ..] => bench("speed", parts),
         ["lint"] => lint(),
@@ -83,7 +89,7 @@ fn demo(args: &[&str]) -> Result<()> {
 fn test(args: &[&str]) -> Result<()> {
     setup::for_tests()?;
     run(cargo("test")
-        .args(["--workspace", "--lib", "--bins", "--test", "proxy", "--"])
+        .args(["--workspace", "--lib", "--bins", "--test", "proxy", "--test", "http2", "--"])
         .args(args))?;
     for suite in ["packets", "lab"] {
         run(privileged_tests(suite).args(args))?;
@@ -97,23 +103,6 @@ fn conformance() -> Result<()> {
     run(cargo("test")
         .args(["--workspace", "--test", "conformance", "--", "--nocapture"])
         .env("HTTP_CACHE_TESTS", package))
-}
-
-/// No sanitizer, so stable Rust will do: the parsers have no `unsafe`.
-fn fuzz(seconds: &str) -> Result<()> {
-    let (target, tools) =
-        (shell::target_dir().join("fuzz"), shell::target_dir().join("cargo-fuzz"));
-    if !tools.join("bin/cargo-fuzz").is_file() {
-        run(cargo("install").args(["cargo-fuzz", "--root"]).arg(&tools))?;
-    }
-    let corpus = target.join("corpus");
-    std::fs::create_dir_all(&corpus)?;
-    let proxy = root().join("proxy");
-    run(Command::new(tools.join("bin/cargo-fuzz"))
-        .current_dir(&proxy)
-        .args(["run", "--dev", "--sanitizer", "none", "--target-dir"])
-        .args([target, "parsers".into(), corpus, proxy.join("fuzz/seeds")])
-        .args(["--", &format!("-max_total_time={seconds}"), "-max_len=2048"]))
 }
 
 /// Only the binary under test is a release build.
