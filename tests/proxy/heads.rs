@@ -60,10 +60,11 @@ fn url_reaches_the_origin_as_it_is_and_is_stored_by_its_own_bytes() {
     let more =
         "[access]\ndeny_paths = '/caf%E9/secret'\n[log]\naccess = 'access.log'\nformat = 'json'";
     let mut node = Node::with_config(&config(mirror(), more));
-    let every_byte =
-        Vec::from_iter(b"/".iter().copied().chain((b'!'..=u8::MAX).filter(|byte| *byte != 0x7f)));
+    let every_byte = Vec::from_iter(
+        b"/".iter().copied().chain((b'!'..=u8::MAX).filter(|byte| !b"#\x7f".contains(byte))),
+    );
     let targets =
-        [&every_byte[..], b"/caf\xe9", b"/caf\xe8", b"/caf%E9", "/café".as_bytes(), b"/a#b", b"/a"];
+        [&every_byte[..], b"/caf\xe9", b"/caf\xe8", b"/caf%E9", "/café".as_bytes(), b"/a"];
     for served in ["stored", "; hit"] {
         for target in targets {
             let line = [b"GET ", target].concat();
@@ -79,4 +80,15 @@ fn url_reaches_the_origin_as_it_is_and_is_stored_by_its_own_bytes() {
     assert!(ask(&node, b"GET /caf\xe9/secret", "").0.starts_with("HTTP/1.1 403"));
     let log = std::fs::read_to_string(node.file("access.log")).unwrap();
     assert_eq!(log.matches(r#""url":"/caf%E8""#).count(), 2);
+}
+
+#[test]
+fn url_with_a_fragment_passes_the_cache_by() {
+    let node = Node::with_config(&config(mirror(), "ignore_params = 'utm_*'"));
+    let (head, seen) = ask(&node, b"GET /a?utm_x=#&id=5", "");
+    assert!(head.contains("fwd=bypass") && seen.starts_with(b"GET /a?utm_x=#&id=5 "), "{head}");
+    let is_hit = || ask(&node, b"GET /a?id=5", "").0.contains("; hit");
+    assert_eq!([is_hit(), is_hit()], [false, true]);
+    ask(&node, b"POST /a?id=5#b", "");
+    assert!(!is_hit());
 }

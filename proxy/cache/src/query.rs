@@ -28,6 +28,7 @@ pub struct Key {
 
 impl Key {
     pub fn new(site: &CompiledSite, scheme: &str, authority: &str, target: &[u8]) -> Self {
+        let target = target.split(|&byte| byte == b'#').next().unwrap_or_default();
         // No target has a space, so a raw byte and its escape, which an origin may tell apart, stay apart.
         let target = &*Request::text_of(target, " ");
         let Some((path, query)) = (site.query != QueryString::Keep

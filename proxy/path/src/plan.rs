@@ -8,6 +8,7 @@ use offramp_cache::{Hit, Lookup, Miss, Query};
 use offramp_config::{Compiled, CompiledSite};
 use offramp_http::{CacheStatus, Fields, Name, Rejection, Request, fields, forwarded};
 use offramp_policy::{Decision, FetchReason, Policy, Source};
+use offramp_transport::task::boxed;
 use offramp_transport::{Body, Response, Socket};
 
 use crate::entry::is_steerable;
@@ -101,7 +102,7 @@ impl Exchange<'_> {
             Lookup::Miss(_) if self.connection.login.links().is_some() => {
                 Relay::of_client(query.site, query.request, Served::Fetch)
             }
-            Lookup::Miss(miss) => return Box::pin(self.decide(query, miss, mobility)).await,
+            Lookup::Miss(miss) => return boxed(|| self.decide(query, miss, mobility)).await,
         };
         work.into()
     }
@@ -140,7 +141,9 @@ impl Exchange<'_> {
             return Err(Relay::of_client(site, request, Served::Direct));
         }
         let is_read = matches!(request.method, Method::GET | Method::HEAD);
-        if !is_read || request.has_body() || request.upgrade.is_some() {
+        // Origins differ on whether a URL ends at a `#`, so no key would be right for all.
+        let has_fragment = request.target.contains(&b'#');
+        if !is_read || request.has_body() || request.upgrade.is_some() || has_fragment {
             return Err(Relay::of_client(site, request, Served::Fetch));
         }
         Ok(Query::new(request, site))

@@ -13,6 +13,7 @@ pub mod repair;
 mod response;
 mod socket;
 pub mod sys;
+pub mod task;
 pub mod tls;
 pub mod workers;
 

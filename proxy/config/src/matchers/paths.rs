@@ -57,15 +57,23 @@ pub fn first_match(patterns: &Globs, path: &[u8]) -> Option<usize> {
     }
     // Some origins end the path at a `#`, and others take that for a letter.
     let before_mark = path.iter().position(|&byte| byte == b'#').map(|mark| &path[..mark]);
-    let readings = [path].into_iter().chain(before_mark).flat_map(|path| {
-        let decoded: Vec<u8> = percent_decode(path).collect();
-        [resolve(&decoded, false), resolve(&decoded, true), decoded]
-    });
+    let readings =
+        [path].into_iter().chain(before_mark).chain(before_spaces(path)).flat_map(|path| {
+            let decoded: Vec<u8> = percent_decode(path).collect();
+            [resolve(&decoded, false), resolve(&decoded, true), decoded]
+        });
     readings.filter_map(|reading| patterns.first_match(&reading)).min()
+}
+
+/// To an origin that reads its request line as Latin-1, these two bytes are white space.
+fn before_spaces(path: &[u8]) -> Option<&[u8]> {
+    let len = path.iter().rposition(|byte| !matches!(byte, 0x85 | 0xa0))? + 1;
+    (len < path.len()).then(|| &path[..len])
 }
 
 fn has_one_reading(path: &[u8]) -> bool {
     path.starts_with(b"/")
+        && before_spaces(path).is_none()
         && !path
             .windows(2)
             .any(|pair| matches!(pair, b"//" | b"/." | [_, b'%' | b';' | b'\\' | b'#']))
@@ -114,6 +122,7 @@ mod tests {
         ];
         for patterns in [many.collect(), few].map(PathPatterns::from) {
             caught.iter().for_each(|path| assert!(patterns.matches(path), "{path}"));
+            assert!(patterns.matches_bytes(b"/x/y.php\x85\xa0"));
             ["/", "/administrator", "/x/admin/", "/x.php5", "/a/c"]
                 .iter()
                 .for_each(|path| assert!(!patterns.matches(path), "{path}"));
