@@ -11,7 +11,7 @@ use offramp_cluster::admin::{Answer, Call};
 use offramp_cluster::protocol::{Offer, ToTarget, VisitId};
 use offramp_cluster::{Caller, Handler};
 use offramp_config::{Config, Problem};
-use offramp_path::{Node, entry, target};
+use offramp_path::{AccessLog, Node, entry, target};
 use offramp_transport::datapath::{self, Datapath, Pins};
 use offramp_transport::listen::{self, Acceptor};
 use offramp_transport::workers::Workers;
@@ -61,9 +61,11 @@ pub fn run(config: Config) -> Result<(), Problem> {
             Workers::run(count, async |workers: Arc<Workers>| live(config, workers).await)
         })
         .map_err(|error| Problem::new(format!("could not start: {error}")))?
+        // The responses that were cut are logged as their workers stop.
+        .map(|log| log.flush())
 }
 
-async fn live(config: Config, workers: Arc<Workers>) -> Result<(), Problem> {
+async fn live(config: Config, workers: Arc<Workers>) -> Result<AccessLog, Problem> {
     let catch = |kind: SignalKind| {
         signal(kind).map_err(|error| Problem::new(format!("could not catch signals: {error}")))
     };
@@ -108,7 +110,7 @@ async fn live(config: Config, workers: Arc<Workers>) -> Result<(), Problem> {
     }
     node.datapath.iter().for_each(Datapath::unpin);
     info!("stopped, cutting {} connections", node.tasks.len());
-    Ok(())
+    Ok(node.access_log.clone())
 }
 
 /// The flows that would outlive this process.

@@ -1,7 +1,8 @@
 //! A node's HTTP/2 streams, with a real origin behind them. The protocol's rules are tested in `proxy/http`.
 
 use std::fs;
-use std::time::Duration;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
 use offramp_netns::content::Content;
@@ -200,4 +201,55 @@ fn stopping_node_finishes_its_streams() {
     assert!(
         fs::read_to_string(node.file("access.log")).unwrap().contains("HTTP/2.0\" 200 1000000 ")
     );
+}
+
+#[test]
+fn half_a_head_is_not_waited_for_as_long_as_a_request() {
+    let origin = telling_origin();
+    let (_node, mut client) = start(&origin, "[limits]\nhead_timeout = '1s'");
+    client.send(request(1, "GET /", &[], true)).outcome(1);
+    client.send(&request(3, "GET /", &[], true)[..12]).assert_closes();
+}
+
+#[test]
+fn cancelled_writes_count_against_the_limit_on_streams() {
+    let origin = telling_origin();
+    let (_node, mut client) = start(&origin, "");
+    let streams = || (1..256).step_by(2);
+    streams().for_each(|stream| _ = client.send(request(stream, "POST /stall", &[], true)));
+    wait_until("all are at the origin", || origin.requests().len() == 128);
+    streams().for_each(|stream| _ = client.send(frame(RST_STREAM, 0, stream, &CANCEL)));
+    assert_eq!(client.send(request(257, "POST /", &[], true)).outcome(257).reset, Some(7));
+    assert_eq!(client.send(request(259, "GET /", &[], true)).outcome(259).statuses, [200]);
+}
+
+#[test]
+fn idle_time_counts_from_the_last_response_and_the_farewell_from_the_stop() {
+    let origin = Mock::answering(|request| {
+        sleep(Duration::from_millis(request.path()[1..].parse().unwrap()));
+        response(200, "", "ok")
+    });
+    let (node, mut client) = start(&origin, "[limits]\nkeep_alive = '3s'");
+    let start = Instant::now();
+    client.send(request(1, "GET /9000", &[], true)).until(GOAWAY);
+    assert!(start.elapsed() >= Duration::from_secs(12));
+
+    let mut client = Http2::to(node.bound("tls.listen"));
+    sleep(Duration::from_millis(1200));
+    let start = Instant::now();
+    signal(node.child.id(), Signal::SIGTERM);
+    client.assert_closes();
+    assert!(start.elapsed() >= Duration::from_secs(1));
+}
+
+#[test]
+fn response_that_a_stop_cuts_is_logged() {
+    let origin = Mock::of_objects();
+    let (mut node, mut client) =
+        start(&origin, "[log]\naccess = 'access.log'\n[limits]\ndrain_timeout = '100ms'");
+    client.send(request(1, "GET /objects/1MB/a", &[], true));
+    client.wait_for(1, |stream| stream.body.len() == WINDOW);
+    signal(node.child.id(), Signal::SIGTERM);
+    wait_until("it has stopped", || node.child.try_wait().unwrap().is_some());
+    assert!(fs::read_to_string(node.file("access.log")).unwrap().contains("\" 200 65535 "));
 }

@@ -23,6 +23,7 @@ mod routing;
 pub mod target;
 mod work;
 
+pub use access_log::AccessLog;
 pub use node::Node;
 pub use plan::pinned;
 pub use routing::View;

@@ -184,9 +184,12 @@ impl Connection {
         self.streams.get(stream).is_some_and(|stream| stream.upload.is_some())
     }
 
-    /// Whether the client owes the rest of its preface, or of a field block.
-    pub fn awaits_head(&self) -> bool {
-        self.block.is_some() || matches!(self.phase, Phase::Preface | Phase::FirstSettings)
+    /// Whether the client owes the rest of its preface, or of a field block. `unhandled` is the part of
+    /// a frame that [`Self::handle`] has left.
+    pub fn awaits_head(&self, unhandled: &[u8]) -> bool {
+        matches!(unhandled, [_, _, _, frame::HEADERS, ..])
+            || self.block.is_some()
+            || matches!(self.phase, Phase::Preface | Phase::FirstSettings)
     }
 
     /// Whether only the close is left.

@@ -34,6 +34,7 @@ impl Connection {
     }
 
     /// Returns whether a body must follow. None does after an interim response, but another head.
+    /// A head that comes after the final one is dropped.
     pub fn send_head(
         &mut self,
         out: &mut Vec<u8>,
@@ -42,7 +43,7 @@ impl Connection {
         delimiter: Delimiter,
         signature: Option<Signature<'_>>,
     ) -> bool {
-        if self.sending(stream).is_none() {
+        if self.sending(stream).is_none_or(|stream| stream.is_answered) {
             return false;
         }
         let start = out.len();

@@ -15,9 +15,9 @@ fn server_speaks_first_with_its_settings() {
     let sent = peer.frames();
     assert_eq!(sent[..1], parse(&settings(&[(MAX_CONCURRENT, 128), (MAX_LIST_SIZE, 65_536)])));
     peer.accept(PREFACE);
-    assert!(peer.server.awaits_head());
+    assert!(peer.server.awaits_head(b""));
     peer.accept(&settings(&[]));
-    assert!(!peer.server.awaits_head());
+    assert!(!peer.server.awaits_head(b""));
     peer.expect(&[frame(SETTINGS, ACK, 0, &[])]);
 }
 
@@ -140,7 +140,7 @@ fn field_block_may_be_cut_anywhere() {
         let mut peer = Peer::open();
         assert_eq!(peer.accept(&frame(HEADERS, END_STREAM, 1, &whole[..at])), []);
         assert_eq!(peer.accept(&frame(CONTINUATION, 0, 1, &whole[at..])), []);
-        assert!(peer.server.awaits_head());
+        assert!(peer.server.awaits_head(b""));
         assert_eq!(peer.request(&frame(CONTINUATION, END_HEADERS, 1, &[])), expected);
         assert!(!peer.server.is_receiving(1));
     }

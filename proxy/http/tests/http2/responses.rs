@@ -135,3 +135,14 @@ fn smaller_table_is_confirmed_in_the_next_block() {
         }
     }
 }
+
+/// 8.1.
+#[test]
+fn no_head_follows_the_final_one() {
+    let mut peer = Peer::open();
+    peer.accept(&get(1));
+    peer.answer(1, 10);
+    peer.frames();
+    assert!(!peer.server.send_head(&mut peer.out, 1, &head(103, ""), Delimiter::NoBody, None));
+    assert!(peer.frames().is_empty());
+}

@@ -24,6 +24,7 @@ const MOMENT: Duration = Duration::from_millis(100);
 /// How many bytes of one worker may wait for the disk. Further lines are dropped, with a warning.
 const BACKLOG: usize = 16 << 20;
 
+#[derive(Clone)]
 pub struct AccessLog {
     shared: Arc<Shared>,
     writer: Thread,

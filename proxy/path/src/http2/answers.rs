@@ -7,8 +7,9 @@ use futures_util::future::{AbortHandle, Abortable, BoxFuture, abortable};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use http::Method;
-use offramp_http::http2::StreamId;
+use offramp_http::http2::{MAX_STREAMS, StreamId};
 use offramp_http::{Framing, Rejection, Request};
+use offramp_transport::task::boxed;
 use offramp_transport::{Interim, InterimQueue};
 use tokio::time::timeout;
 
@@ -32,10 +33,17 @@ pub struct Answers<'a> {
     waiting: FuturesUnordered<Abortable<BoxFuture<'a, Answer<'a>>>>,
     /// A write that the client gives up may still have changed something, so it is not among these.
     cancellable: Vec<(StreamId, AbortHandle)>,
+    /// How many writes wait.
+    writes: usize,
     pub interim: InterimQueue,
 }
 
 impl<'a> Answers<'a> {
+    /// Writes outlast their streams, so the limit on streams does not bound them.
+    pub fn has_room_for(&self, request: &Result<Request, Rejection>) -> bool {
+        self.writes < MAX_STREAMS || is_safe(request)
+    }
+
     /// Returns an answer that takes no waiting, as a hit's.
     pub fn start(
         &mut self,
@@ -45,9 +53,9 @@ impl<'a> Answers<'a> {
         request: Result<Request, Rejection>,
         upload: Option<Upload>,
     ) -> Option<Answer<'a>> {
-        let is_safe = request.as_ref().is_ok_and(|request| request.method.is_safe());
-        let mut answer =
-            answer(connection, stream, request, upload, self.interim.sender(stream)).boxed();
+        let is_safe = is_safe(&request);
+        let interim = self.interim.sender(stream);
+        let mut answer = boxed(|| answer(connection, stream, request, upload, interim));
         match answer.poll_unpin(cx) {
             Poll::Ready(answer) => return Some(answer),
             Poll::Pending => self.wait_for(stream, answer, is_safe),
@@ -70,6 +78,8 @@ impl<'a> Answers<'a> {
         self.waiting.push(answer);
         if is_safe {
             self.cancellable.push((stream, handle));
+        } else {
+            self.writes += 1;
         }
     }
 
@@ -91,8 +101,8 @@ impl<'a> Answers<'a> {
     /// `None` for one that has been cancelled.
     pub fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Answer<'a>>> {
         let answer = std::task::ready!(self.waiting.poll_next_unpin(cx)).and_then(Result::ok);
-        if let Some(answer) = &answer {
-            self.take_handle(answer.stream);
+        if answer.as_ref().is_some_and(|answer| self.take_handle(answer.stream).is_none()) {
+            self.writes -= 1;
         }
         Poll::Ready(answer)
     }
@@ -107,6 +117,10 @@ impl<'a> Answers<'a> {
             }
         }
     }
+}
+
+fn is_safe(request: &Result<Request, Rejection>) -> bool {
+    request.as_ref().is_ok_and(|request| request.method.is_safe())
 }
 
 async fn answer<'a>(
@@ -128,7 +142,7 @@ async fn answer<'a>(
             let body = upload.into_body(relay.request.framing.length());
             Box::pin(relay.upload(&exchange, body, is_held_back, interim)).await
         }
-        (work, _) => Box::pin(work.reply(&exchange, Some(interim))).await,
+        (work, _) => boxed(|| work.reply(&exchange, Some(interim))).await,
     };
     Answer { stream, exchange, reply }
 }

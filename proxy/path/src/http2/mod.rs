@@ -14,7 +14,7 @@ use std::task::{Context, Poll};
 use std::time::Instant;
 
 use bytes::Buf;
-use offramp_http::http2::{self, Event, StreamId};
+use offramp_http::http2::{self, ErrorCode, Event, StreamId};
 use offramp_http::{Delimiter, Rejection, Request};
 use offramp_transport::{Batch, Client, Ending};
 use tracing::debug;
@@ -117,13 +117,14 @@ impl<'a> Driver<'a> {
         client: &mut Client,
         stop: Pin<&mut impl Future<Output = ()>>,
     ) -> Poll<io::Result<Turn>> {
+        let now = Instant::now();
         if !self.is_stopping && stop.poll(cx).is_ready() {
             self.is_stopping = true;
+            self.timers.note_need(now);
             self.wire.machine.begin_closing(&mut self.wire.batch.frames);
         }
-        let now = Instant::now();
         loop {
-            self.poll_timers(cx, &client.socket)?;
+            self.poll_timers(cx, client)?;
             let mut is_busy = false;
             let is_flushed = client.socket.poll_flush(cx)?.is_ready();
             if is_flushed || client.socket.backlog() < MAX_BACKLOG {
@@ -137,7 +138,10 @@ impl<'a> Driver<'a> {
                 }
             }
             if !self.arrived.is_empty() {
-                self.timers.note_request(now);
+                self.timers.note_head();
+            }
+            if self.wire.machine.open_streams() > 0 {
+                self.timers.note_need(now);
             }
             self.poll_answers(cx);
             self.uploads.release(cx, &mut self.wire);
@@ -215,7 +219,9 @@ impl<'a> Driver<'a> {
             }
         };
         for (stream, request) in arrived.drain(..) {
-            if let Some(answer) =
+            if !answers.has_room_for(&request) {
+                wire.machine.reset(&mut wire.batch.frames, stream, ErrorCode::RefusedStream);
+            } else if let Some(answer) =
                 answers.start(cx, connection, stream, request, uploads.take(stream))
             {
                 responses.begin(wire, answer);

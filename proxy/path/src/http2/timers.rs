@@ -5,7 +5,7 @@ use std::pin::Pin;
 use std::task::Context;
 use std::time::{Duration, Instant};
 
-use offramp_transport::{Batch, PAUSES, Progress, REST_AFTER, Socket};
+use offramp_transport::{Batch, Client, PAUSES, Progress, REST_AFTER};
 use tokio::time::{Sleep, sleep};
 
 use super::Driver;
@@ -17,7 +17,7 @@ pub struct Timers {
     timer: Pin<Box<Sleep>>,
     /// When a byte last came or went.
     active_at: Instant,
-    /// When a stream was last open.
+    /// When a stream was last open, or the first GOAWAY went.
     needed_at: Instant,
     /// Since when the client has owed the rest of its preface, or of a head.
     head_since: Option<Instant>,
@@ -32,8 +32,11 @@ impl Timers {
         Self { timer, active_at: now, needed_at: now, head_since: Some(now), progress: None }
     }
 
-    pub fn note_request(&mut self, now: Instant) {
+    pub fn note_need(&mut self, now: Instant) {
         self.needed_at = now;
+    }
+
+    pub fn note_head(&mut self) {
         self.head_since = None;
     }
 }
@@ -48,17 +51,17 @@ impl Driver<'_> {
     }
 
     /// Fails if the client takes nothing.
-    pub(super) fn poll_timers(&mut self, cx: &mut Context<'_>, socket: &Socket) -> io::Result<()> {
+    pub(super) fn poll_timers(&mut self, cx: &mut Context<'_>, client: &Client) -> io::Result<()> {
         while self.timers.timer.as_mut().poll(cx).is_ready() {
             let now = Instant::now();
-            let due = self.check(socket, now)?;
+            let due = self.check(client, now)?;
             self.timers.timer.as_mut().reset(due.max(now + REST_AFTER).into());
         }
         Ok(())
     }
 
     /// Returns when to check again.
-    fn check(&mut self, socket: &Socket, now: Instant) -> io::Result<Instant> {
+    fn check(&mut self, Client { socket, unread }: &Client, now: Instant) -> io::Result<Instant> {
         let limits = self.connection.node.config.load().limits;
         let Self { wire, uploads, responses, timers, .. } = self;
         let has_backlog = socket.backlog() > 0;
@@ -70,7 +73,9 @@ impl Driver<'_> {
         } else {
             timers.progress = None;
         }
-        timers.head_since = wire.machine.awaits_head().then(|| timers.head_since.unwrap_or(now));
+        // With a backlog it may be the node that has stopped reading.
+        let owes_head = !has_backlog && wire.machine.awaits_head(unread);
+        timers.head_since = owes_head.then(|| timers.head_since.unwrap_or(now));
         if timers.head_since.is_some_and(|since| now - since >= limits.head_timeout) {
             return Err(ErrorKind::TimedOut.into());
         }
