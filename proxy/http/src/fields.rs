@@ -202,6 +202,27 @@ impl Fields {
         self.remove_any(Names::HOP_BY_HOP);
     }
 
+    /// Writes HTTP/1.1's lines for all but `left_out`. Those that stand together as they came are
+    /// copied at once.
+    pub(crate) fn write_lines(&self, out: &mut Vec<u8>, left_out: Names) {
+        let mut run = [0, 0];
+        let is_at = |at: u32, text: &[u8; 2]| self.bytes[at as usize..].starts_with(text);
+        for entry in self.index.iter().filter(|entry| !left_out.contains(entry.name)) {
+            let Entry { spelling: [start, colon], value: [value, end], .. } = *entry;
+            let is_line = value == colon + 2 && is_at(colon, b": ") && is_at(end, b"\r\n");
+            if !is_line || start != run[1] {
+                out.extend_from_slice(self.part(std::mem::replace(&mut run, [start; 2])));
+            }
+            if is_line {
+                run[1] = end + 2;
+            } else {
+                let parts = [self.part(entry.spelling), b": ", self.part(entry.value), b"\r\n"];
+                parts.into_iter().for_each(|part| out.extend_from_slice(part));
+            }
+        }
+        out.extend_from_slice(self.part(run));
+    }
+
     pub fn to_pairs(&self) -> Pairs {
         let copy = Bytes::copy_from_slice;
         self.iter().map(|field| (copy(field.spelling), copy(field.value))).collect()
@@ -304,6 +325,16 @@ mod tests {
         fields.remove_hop_by_hop();
         assert_eq!(fields, from_lines("X-Other: 2"));
         assert!(!fields.has(Name::Age));
+    }
+
+    #[test]
+    fn lines_are_written_alike_however_they_came() {
+        let head = b"GET / HTTP/1.1\r\nA: 1\r\nb: 2\r\nHost: a\r\nC: 3\r\nD:4\r\nE: 5 \r\nF: 6\nG:\r\nH:\t8\r\nI: 9\r\n\r\n";
+        let (mut fields, mut lines) = (crate::Request::parse(head, 99).unwrap().fields, Vec::new());
+        fields.append(Name::Age, b"10");
+        fields.write_lines(&mut lines, Names::of(&[Name::Host]));
+        let expected = "A: 1|b: 2|C: 3|D: 4|E: 5|F: 6|G: |H: 8|I: 9|Age: 10|".replace('|', "\r\n");
+        assert_eq!(String::from_utf8(lines).unwrap(), expected);
     }
 
     #[test]

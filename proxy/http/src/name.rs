@@ -36,6 +36,14 @@ macro_rules! names {
             }
         }
 
+        /// For each first letter, a bit for each length that a known name with it has.
+        const LENGTHS: [u32; 32] = {
+            let mut lengths = [0; 32];
+            $(lengths[$lower[0] as usize % 32] |= 1 << $lower.len();)*
+            lengths[b'x' as usize % 32] = u32::MAX;
+            lengths
+        };
+
         #[cfg(test)]
         pub(crate) const KNOWN: &[Name] = &[$(Name::$name,)*];
     };
@@ -114,9 +122,13 @@ fn is_claim(rest: &[u8]) -> bool {
 
 impl Name {
     /// In any letter case.
+    #[inline]
     pub fn of(name: &[u8]) -> Self {
-        let mut room = [0; 32];
-        let Some(lower) = room.get_mut(..name.len()) else { return Self::Other };
+        let lengths = name.first().map_or(0, |first| LENGTHS[usize::from(first % 32)]);
+        if name.len() >= 32 || (lengths >> name.len()) & 1 == 0 {
+            return Self::Other;
+        }
+        let lower = &mut [0; 32][..name.len()];
         for (slot, byte) in lower.iter_mut().zip(name) {
             *slot = byte.to_ascii_lowercase();
         }

@@ -3,7 +3,7 @@
 //! relay took twice nginx's CPU time.
 
 use std::future::poll_fn;
-use std::io::{self, Cursor, ErrorKind};
+use std::io::{self, ErrorKind};
 use std::pin::pin;
 use std::time::Duration;
 
@@ -13,6 +13,7 @@ use futures_util::future::{BoxFuture, Shared, poll_immediate};
 use http::StatusCode;
 use offramp_http::ResponseHead;
 use offramp_http::http1::{ReceivedHead, take_response};
+use offramp_transport::task::step_aside;
 use offramp_transport::{Body, Interim, Response, Switched};
 use tokio::io::AsyncWriteExt;
 use tokio::time::{sleep, timeout};
@@ -86,9 +87,11 @@ impl Link {
         keeper: Option<Keeper>,
     ) -> Result<Response, Failure> {
         let Outgoing { head, body, is_head, interim, patience } = request;
-        if self.send_head(head, patience).await.is_err() {
+        step_aside().await;
+        if self.send_head(&head, patience).await.is_err() {
             return Err(Failure::Unsent(body));
         }
+        drop(head);
         let upload =
             (body.length() != Some(0)).then(|| start_upload(self.wire.clone(), body, patience));
         let head = self.final_head(is_head, interim);
@@ -118,9 +121,8 @@ impl Link {
         Ok(Response::new(status, fields, download::body(self, framing, patience, release)))
     }
 
-    async fn send_head(&mut self, head: Vec<u8>, patience: Duration) -> io::Result<()> {
-        let mut head = Cursor::new(head);
-        let mut write = pin!(self.wire.write_all_buf(&mut head));
+    async fn send_head(&mut self, head: &[u8], patience: Duration) -> io::Result<()> {
+        let mut write = pin!(self.wire.write_all(head));
         // It hardly ever has to wait, and a timer is dear.
         match poll_immediate(&mut write).await {
             Some(written) => written,

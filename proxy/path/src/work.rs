@@ -1,12 +1,12 @@
 //! What a node does for a request whose connection it keeps.
 
+use offramp_transport::task::boxed;
 use offramp_transport::{Body, Interim};
 
 use crate::exchange::{Exchange, Reply};
 use crate::fetch::Fetch;
 use crate::relay::Relay;
 
-#[expect(clippy::large_enum_variant, reason = "a hit must not allocate for it")]
 pub enum Work {
     /// A hit, or a refusal.
     Send(Reply),
@@ -19,8 +19,8 @@ impl Work {
     pub async fn reply(self, exchange: &Exchange<'_>, interim: Option<Interim>) -> Reply {
         match self {
             Self::Send(reply) => reply,
-            Self::Fetch(fetch) => Box::pin(fetch.run(exchange, interim)).await,
-            Self::Relay(relay) => Box::pin(relay.run(exchange, Body::EMPTY, interim)).await,
+            Self::Fetch(fetch) => boxed(|| fetch.run(exchange, interim)).await,
+            Self::Relay(relay) => boxed(|| relay.run(exchange, Body::EMPTY, interim)).await,
         }
     }
 }

@@ -20,14 +20,18 @@ pub struct ReceivedHead {
 }
 
 /// Takes a head off the front of `buffer`, if all of it is there. `is_head` is about the request.
+#[inline]
 pub fn take_response(
     buffer: &mut BytesMut,
     is_head: bool,
 ) -> Result<Option<ReceivedHead>, &'static str> {
+    if buffer.is_empty() { Ok(None) } else { parse(buffer, is_head) }
+}
+
+/// Its frame has room for all fields, which no caller should pay for.
+#[inline(never)]
+fn parse(buffer: &mut BytesMut, is_head: bool) -> Result<Option<ReceivedHead>, &'static str> {
     const MALFORMED: &str = "its answer is not valid HTTP/1.1";
-    if buffer.is_empty() {
-        return Ok(None);
-    }
     let mut slots = [const { MaybeUninit::uninit() }; MAX_FIELDS];
     let mut parsed = httparse::Response::new(&mut []);
     let allowed = &buffer[..buffer.len().min(MAX_LEN)];

@@ -84,9 +84,7 @@ impl Onward<'_> {
             Lines::write(head, Field { name, spelling: fields.spelling(name), value })
         };
         replace(&mut head, Name::Host, host.as_bytes());
-        for field in fields.iter().filter(|field| !REWRITTEN.contains(field.name)) {
-            Lines::write(&mut head, field);
-        }
+        fields.write_lines(&mut head, REWRITTEN);
         forwarded::write_hop(&mut head, request, self.peer, self.node);
         // Strict servers refuse these methods without a length (RFC 9110, 8.6).
         let takes_content = matches!(request.method, Method::POST | Method::PUT | Method::PATCH);

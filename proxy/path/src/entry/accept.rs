@@ -23,13 +23,7 @@ pub async fn serve(node: Arc<Node>, listener: Acceptor, is_secure: bool) {
         let Some(connection) = connection_of(&node, &stream, from, is_secure) else { continue };
         let counted = node.metrics.connections.enter();
         if node.metrics.connections.get() <= node.config.load().limits.connections {
-            let run = async move {
-                let _counted = counted;
-                if let Ok(socket) = Socket::new(stream) {
-                    let _ = super::run(&connection, Client::new(socket)).await;
-                }
-            };
-            node.tasks.spawn_on(run, node.workers.next());
+            node.tasks.spawn_on(super::run(connection, stream, counted), node.workers.next());
         } else {
             warn_rarely("refusing clients: limits.connections is reached".into());
             // A handshake is more work than a full node should do, so TLS clients get just a close.

@@ -5,12 +5,14 @@ pub mod inheritance;
 mod offer;
 mod place;
 
+use std::net::TcpStream;
 use std::pin::pin;
 use std::time::Duration;
 
 use http::Method;
 use offramp_http::{Rejection, Request};
-use offramp_transport::{Client, Ending};
+use offramp_transport::task::boxed;
+use offramp_transport::{Client, Ending, Socket};
 use tokio::time::{sleep, timeout};
 use tracing::debug;
 
@@ -19,6 +21,7 @@ pub(crate) use place::is_steerable;
 
 use crate::exchange::{Connection, Exchange};
 use crate::http2::Opening;
+use crate::metrics::Counted;
 use crate::plan::Plan;
 use crate::work::Work;
 use crate::{http1, http2};
@@ -29,19 +32,31 @@ use place::Place;
 struct Ended;
 
 /// All that an idle connection holds is in this future, so each step that needs more has a box.
-async fn run(connection: &Connection, mut client: Client) -> Result<(), Ended> {
-    if connection.endpoints.is_secure && Box::pin(shake_hands(connection, &mut client)).await? {
-        return Box::pin(run_http2(connection, client)).await;
-    }
-    let node = &connection.node;
-    let mut timer = pin!(sleep(Duration::MAX));
-    let mut stop = pin!(node.stopping().cancelled());
-    loop {
-        let keep_alive = node.config.load().limits.keep_alive;
-        if !client.await_request(timer.as_mut(), keep_alive, stop.as_mut()).await {
-            return Ok(());
+#[expect(clippy::manual_async_fn, reason = "an `async fn` would hold its arguments twice")]
+fn run(
+    connection: Connection,
+    stream: TcpStream,
+    counted: Counted,
+) -> impl Future<Output = Result<(), Ended>> {
+    async move {
+        let _counted = &counted;
+        let mut client = Client::new(Socket::new(stream).map_err(|_| Ended)?);
+        if connection.endpoints.is_secure && Box::pin(shake_hands(&connection, &mut client)).await?
+        {
+            return Box::pin(run_http2(&connection, client)).await;
         }
-        client = Box::pin(answer_until_idle(connection, client)).await?;
+        let mut timer = pin!(sleep(Duration::MAX));
+        let mut stop = pin!(connection.node.stopping().cancelled());
+        loop {
+            let request = {
+                let keep_alive = connection.node.config.load().limits.keep_alive;
+                client.await_request(timer.as_mut(), keep_alive, stop.as_mut())
+            };
+            if !request.await {
+                return Ok(());
+            }
+            client = boxed(|| answer_until_idle(&connection, client)).await?;
+        }
     }
 }
 
@@ -122,4 +137,19 @@ async fn run_http2(connection: &Connection, mut client: Client) -> Result<(), En
     let ending = http2::serve(connection, &mut client, opening, first, stop).await;
     Box::pin(client.finish(ending, patience)).await;
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// tokio adds 112 bytes to a task, and rounds that up to 128. A socket's registration has 256.
+    #[test]
+    fn idle_connection_takes_less_than_a_kibibyte() {
+        fn size_of_future<F>(_: fn(Connection, TcpStream, Counted) -> F) -> usize {
+            size_of::<F>()
+        }
+        let size = size_of_future(run);
+        assert!((size + 112).next_multiple_of(128) + 256 < 1024, "{size}");
+    }
 }

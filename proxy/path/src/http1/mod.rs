@@ -6,6 +6,7 @@ mod tunnel;
 mod upload;
 
 use offramp_policy::FetchReason;
+use offramp_transport::task::{boxed, step_aside};
 use offramp_transport::{Client, Ending, Interim};
 
 use crate::exchange::{Exchange, Reply};
@@ -29,7 +30,7 @@ pub async fn respond(
         Work::Relay(relay) if relay.request.has_body() => {
             Box::pin(upload::relay(exchange, client, &relay)).await
         }
-        work => Box::pin(pass_on(exchange, client, work, is_last)).await,
+        work => boxed(|| pass_on(exchange, client, work, is_last)).await,
     }
 }
 
@@ -48,6 +49,7 @@ async fn pass_on(
     if reply.account.reason == Some(FetchReason::PoorExit) {
         return Box::pin(send_gauged(exchange, client, reply, is_last)).await;
     }
+    step_aside().await;
     send(exchange, &client.socket, reply, is_last).await
 }
 

@@ -8,6 +8,7 @@ mod visit;
 use std::net::IpAddr;
 
 use offramp_policy::{FetchReason, Miss, Neighbour, Rules};
+use offramp_transport::task::boxed;
 
 pub use gauge::Gauge;
 pub use supply::Supply;
@@ -50,11 +51,9 @@ impl<'a> View<'a> {
     /// Finds out who holds a copy, if the router asks that.
     pub async fn locate(mut self) -> Self {
         if self.rules.router.locates() && self.query.takes_copies() && !self.neighbours.is_empty() {
-            Box::pin(location::mark_holders(
-                &self.node.array,
-                &self.query.key,
-                &mut self.neighbours,
-            ))
+            boxed(|| {
+                location::mark_holders(&self.node.array, &self.query.key, &mut self.neighbours)
+            })
             .await;
         }
         self

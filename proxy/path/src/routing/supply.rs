@@ -4,7 +4,6 @@ use std::net::IpAddr;
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
-use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use http::StatusCode;
 use offramp_cache::Query;
@@ -13,6 +12,7 @@ use offramp_config::{CompiledSite, OriginUrl};
 use offramp_http::{Name, Request};
 use offramp_origin::Call;
 use offramp_policy::{Errand, FetchReason, Lesson, NodeId, Report, Source, Subject};
+use offramp_transport::task::boxed;
 use offramp_transport::{Endpoints, Interim, OriginError, Response};
 
 use super::{Trail, Visit};
@@ -133,7 +133,7 @@ impl Supply {
 
 impl offramp_cache::Source for Supply {
     fn ask<'a>(&'a self, request: &'a Request) -> BoxFuture<'a, Result<Response, OriginError>> {
-        let ask = async move {
+        let ask = || async move {
             for source in self.sources.into_iter().take_while(|source| *source != Source::Origin) {
                 match Box::pin(self.ask_peers(source, request)).await {
                     Ok(response) => return Ok(Response { is_from_peer: true, ..response }),
@@ -142,7 +142,7 @@ impl offramp_cache::Source for Supply {
             }
             self.ask_origin(request).await
         };
-        ask.boxed()
+        boxed(ask)
     }
 }
 
