@@ -45,7 +45,8 @@ fn run(
         {
             return Box::pin(run_http2(&connection, client)).await;
         }
-        let mut timer = pin!(sleep(Duration::MAX));
+        // With it inside, the task would pass 512 bytes, and the allocator would give it 768.
+        let mut timer = Box::pin(sleep(Duration::MAX));
         let mut stop = pin!(connection.node.stopping().cancelled());
         loop {
             let request = {
@@ -143,13 +144,14 @@ async fn run_http2(connection: &Connection, mut client: Client) -> Result<(), En
 mod tests {
     use super::*;
 
-    /// tokio adds 112 bytes to a task, and rounds that up to 128. A socket's registration has 256.
+    /// Beside the task stand its timer, and the 256 bytes of the socket's registration.
     #[test]
     fn idle_connection_takes_less_than_a_kibibyte() {
         fn size_of_future<F>(_: fn(Connection, TcpStream, Counted) -> F) -> usize {
             size_of::<F>()
         }
-        let size = size_of_future(run);
-        assert!((size + 112).next_multiple_of(128) + 256 < 1024, "{size}");
+        const ADDED_BY_TOKIO: usize = 120;
+        let task = size_of_future(run) + ADDED_BY_TOKIO;
+        assert!(task.next_power_of_two() + size_of::<tokio::time::Sleep>() + 256 < 1024, "{task}");
     }
 }
