@@ -29,7 +29,7 @@ pub fn one(seconds: &str, name: &str) -> Result<()> {
     let proxy = root().join("proxy");
     run(Command::new(tools.join("bin/cargo-fuzz"))
         .current_dir(&proxy)
-        .args(["run", "--dev", "--sanitizer", "none", "--target-dir"])
+        .args(["run", "--dev", "--sanitizer", "none", "--features", name, "--target-dir"])
         .args([target, name.into(), corpus, proxy.join("fuzz").join(seeds)])
         .args(["--", &format!("-max_total_time={seconds}"), "-max_len=2048"]))
 }
