@@ -9,7 +9,7 @@ use crate::routers::{self, Random, Route, Routing, nearest};
 use crate::{
     Costs, Decision, Delivery, Explanation, Facts, FetchReason, Lesson, Miss, Mode, NodeId,
     OVERLOADED, ObjectId, Prefix, Report, Router, Rules, Score, Source, Subject, Tables, Threshold,
-    Topic,
+    Topic, Waits,
 };
 
 /// A smaller hit takes less work to send than to hand off.
@@ -51,9 +51,15 @@ impl Policy {
         }
     }
 
+    /// It weighs bytes alone.
     pub fn decide(&mut self, rules: &Rules, miss: &Miss<'_>) -> Decision {
+        self.decide_with(rules, miss, Waits::NONE)
+    }
+
+    /// Under `auto`, the client's wait is part of what a handoff costs.
+    pub fn decide_with(&mut self, rules: &Rules, miss: &Miss<'_>, waits: Waits<'_>) -> Decision {
         let mut random = self.random.clone();
-        let (decision, record) = self.plan(rules, miss, &mut random);
+        let (decision, record) = self.plan(rules, miss, waits, &mut random);
         self.random = random;
         if miss.may_store && pinned(rules, miss.pinned).is_none() {
             self.misses.put(miss.subject.object, record);
@@ -81,7 +87,12 @@ impl Policy {
 
     /// What [`Self::decide`] would say now. It changes nothing.
     pub fn explain(&self, rules: &Rules, miss: &Miss<'_>) -> Explanation {
-        let (decision, _) = self.plan(rules, miss, &mut self.random.clone());
+        self.explain_with(rules, miss, Waits::NONE)
+    }
+
+    /// The same, for [`Self::decide_with`].
+    pub fn explain_with(&self, rules: &Rules, miss: &Miss<'_>, waits: Waits<'_>) -> Explanation {
+        let (decision, _) = self.plan(rules, miss, waits, &mut self.random.clone());
         let record = self.misses.next(miss.subject.object, miss.now);
         let size = miss.size.or(record.size);
         Explanation {
@@ -95,7 +106,13 @@ impl Policy {
         }
     }
 
-    fn plan(&self, rules: &Rules, miss: &Miss<'_>, random: &mut Random) -> (Decision, Record) {
+    fn plan(
+        &self,
+        rules: &Rules,
+        miss: &Miss<'_>,
+        waits: Waits<'_>,
+        random: &mut Random,
+    ) -> (Decision, Record) {
         let mut record = self.misses.next(miss.subject.object, miss.now);
         let may_store = miss.may_store && !record.unstorable;
         // There is no use in searching for what no cache can have.
@@ -116,12 +133,18 @@ impl Policy {
                 return Err(FetchReason::Threshold);
             }
             let target = route.target?;
+            let toll = target.node().map_or(0.0, |node| waits.toll(node));
             let least = match rules.threshold {
-                Threshold::Auto if is_counted => self.rent(miss, &route, target, &mut record)?,
-                _ => 0,
+                Threshold::Auto if is_counted => {
+                    let costs =
+                        Costs { control_bytes: self.costs.control_bytes + toll, ..self.costs };
+                    rent(&costs, miss, &route, target, &mut record)?
+                }
+                Threshold::Auto => toll as u64,
+                Threshold::Count(_) => 0,
             };
             // Only a size that the caller knows can spare the offer: the object may have changed.
-            if miss.size.is_some_and(|size| size < rules.min_size) {
+            if miss.size.is_some_and(|size| size < least.max(rules.min_size)) {
                 return Err(FetchReason::TooSmall);
             }
             Ok((target, least.max(rules.min_size)))
@@ -132,37 +155,6 @@ impl Policy {
             Decision { source, handoff: handoff.map(|(_, min_size)| min_size), store, fallback },
             record,
         )
-    }
-
-    /// Rent or buy: books one more handoff, if with it they still cost less than one fetch.
-    /// While the size is unknown, it returns the least for which that holds, and the target decides.
-    fn rent(
-        &self,
-        miss: &Miss<'_>,
-        route: &Route,
-        target: Source,
-        record: &mut Record,
-    ) -> Result<u64, FetchReason> {
-        let hops = |source: Source| {
-            source.node().and_then(|node| miss.neighbour(node)).map(|neighbour| neighbour.hops)
-        };
-        let handoff_hops = hops(target).unwrap_or(1).max(1);
-        let fetch_hops =
-            f64::from(hops(route.fetch).or(miss.origin_hops).unwrap_or(handoff_hops).max(1));
-        let unpriced = record.unpriced_hops.saturating_add(handoff_hops);
-        let Some(size) = miss.size.or(record.size) else {
-            record.unpriced_hops = unpriced;
-            return self
-                .costs
-                .break_even(record.spent, unpriced.into(), fetch_hops)
-                .ok_or(FetchReason::Threshold);
-        };
-        let spent = record.spent + f64::from(unpriced) * self.costs.handoff(size);
-        if spent >= fetch_hops * self.costs.fetch(size) {
-            return Err(FetchReason::Threshold);
-        }
-        (record.spent, record.unpriced_hops) = (spent, 0);
-        Ok(0)
     }
 
     /// Whether a hit of this size might be shed, so that it is worth finding the other holders.
@@ -292,6 +284,36 @@ impl Policy {
     pub fn learned_entries(&self) -> usize {
         self.router.entries()
     }
+}
+
+/// Rent or buy: books one more handoff, if with it they still cost less than one fetch.
+/// While the size is unknown, it returns the least for which that holds, and the target decides.
+fn rent(
+    costs: &Costs,
+    miss: &Miss<'_>,
+    route: &Route,
+    target: Source,
+    record: &mut Record,
+) -> Result<u64, FetchReason> {
+    let hops = |source: Source| {
+        source.node().and_then(|node| miss.neighbour(node)).map(|neighbour| neighbour.hops)
+    };
+    let handoff_hops = hops(target).unwrap_or(1).max(1);
+    let fetch_hops =
+        f64::from(hops(route.fetch).or(miss.origin_hops).unwrap_or(handoff_hops).max(1));
+    let unpriced = record.unpriced_hops.saturating_add(handoff_hops);
+    let Some(size) = miss.size.or(record.size) else {
+        record.unpriced_hops = unpriced;
+        return costs
+            .break_even(record.spent, unpriced.into(), fetch_hops)
+            .ok_or(FetchReason::Threshold);
+    };
+    let spent = record.spent + f64::from(unpriced) * costs.handoff(size);
+    if spent >= fetch_hops * costs.fetch(size) {
+        return Err(FetchReason::Threshold);
+    }
+    (record.spent, record.unpriced_hops) = (spent, 0);
+    Ok(0)
 }
 
 /// Why no request like this one is handed off, whatever its count.
