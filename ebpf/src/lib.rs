@@ -1,9 +1,11 @@
-//! The built XDP and TC programs, and the map types that they share with the proxy.
+//! The built programs, and the map types that they share with the proxy.
 //! The sources are in `programs/`; `cargo xtask build-ebpf` rebuilds the object.
 
 mod maps;
 
-pub use maps::{Counter, Endpoint, Flow, FlowKey, MAX_ALIASES, MAX_FLOWS, Thinning};
+pub use maps::{
+    Counter, Endpoint, Flow, FlowKey, MAX_ALIASES, MAX_FLOWS, Segment, SegmentKey, Thinning,
+};
 
 /// How many visits a target takes. Each may need a flow while its connection is given back,
 /// so that much of the map is kept for them.
@@ -18,6 +20,12 @@ pub static OBJECT: &[u8] = aya::include_bytes_aligned!("../offramp.bpf.o");
 pub const INGRESS: &str = "offramp_ingress";
 /// The TC egress program, for the public interface of entries and targets.
 pub const EGRESS: &str = "offramp_egress";
+/// The program for sockets, on the cgroup of entries and targets.
+pub const WINDOW: &str = "offramp_window";
+/// A socket's cookie, a `u64`, to the segments of its first window, a `u32`.
+pub const WINDOWS: &str = "WINDOWS";
+/// [`SegmentKey`] to [`Segment`], for the latest that were steered and had data.
+pub const RECENT: &str = "RECENT";
 /// [`FlowKey`] to [`Flow`].
 pub const FLOWS: &str = "FLOWS";
 /// An alias to the service address that it stands for, both as an [`Endpoint`].
@@ -33,6 +41,10 @@ mod pod {
     unsafe impl aya::Pod for super::FlowKey {}
     // SAFETY: as above.
     unsafe impl aya::Pod for super::Flow {}
+    // SAFETY: as above.
+    unsafe impl aya::Pod for super::SegmentKey {}
+    // SAFETY: as above.
+    unsafe impl aya::Pod for super::Segment {}
 
     const _: () = assert!(size_of::<super::FlowKey>() == 40 && size_of::<super::Flow>() == 60);
 }

@@ -101,6 +101,23 @@ impl Flow {
     }
 }
 
+/// The longest packet of which a copy is kept.
+pub const MAX_KEPT_LEN: usize = 1504;
+
+/// Names a segment that a client has sent.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SegmentKey {
+    pub flow: FlowKey,
+    /// In host byte order.
+    pub sequence: u32,
+}
+
+/// It starts with an IP packet, as that has arrived.
+#[repr(C)]
+#[derive(Clone, Copy, Debug)]
+pub struct Segment(pub [u8; MAX_KEPT_LEN]);
+
 /// The indices of the `COUNTERS` map.
 #[repr(u32)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

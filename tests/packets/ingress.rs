@@ -42,6 +42,25 @@ fn flow_is_rewritten_and_redirected() {
 }
 
 #[test]
+fn copy_is_kept_of_a_steered_segment_with_data_or_a_fin() {
+    for cast in casts() {
+        let (rig, plain) = steering(cast, cast.alias);
+        let packets = [
+            (Packet { seq: 1, ..plain.clone() }, false),
+            (Packet { seq: 2, payload: vec![7], ..plain.clone() }, true),
+            (Packet { seq: 3, payload: vec![7; 1400], extended: true, ..plain.clone() }, true),
+            (Packet { seq: 4, flags: "F.", ..plain.clone() }, true),
+        ];
+        for (packet, is_kept) in packets {
+            let frame = packet.tcp();
+            assert!(matches!(rig.ingress(&frame), Verdict::Redirect(_)));
+            let copy = rig.recent(cast, packet.seq);
+            assert_eq!(copy.map(|copy| copy.0.starts_with(&frame[14..])), is_kept.then_some(true));
+        }
+    }
+}
+
+#[test]
 fn vlan_tags_come_off_a_steered_frame_and_stay_on_any_other() {
     for (cast, tags) in casts()
         .into_iter()

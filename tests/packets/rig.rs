@@ -6,7 +6,9 @@ use std::process::Command;
 use aya::Ebpf;
 use aya::maps::HashMap;
 use aya::programs::{SchedClassifier, TestRun, TestRunOptions, Xdp};
-use offramp_ebpf::{ALIASES, EGRESS, Endpoint, FLOWS, Flow, FlowKey, INGRESS, OBJECT};
+use offramp_ebpf::{
+    ALIASES, EGRESS, Endpoint, FLOWS, Flow, FlowKey, INGRESS, OBJECT, RECENT, Segment, SegmentKey,
+};
 use offramp_netns::namespace::Namespace;
 
 use crate::packet::Cast;
@@ -67,6 +69,12 @@ impl Rig {
     pub fn flow(&self, cast: Cast) -> Option<Flow> {
         let flows = HashMap::try_from(self.ebpf.map(FLOWS).unwrap()).unwrap();
         flows.get(&FlowKey::new(cast.client, cast.service), 0).ok()
+    }
+
+    /// The copy of the client's segment at `sequence`, and whatever follows it.
+    pub fn recent(&self, cast: Cast, sequence: u32) -> Option<Segment> {
+        let recent = HashMap::try_from(self.ebpf.map(RECENT).unwrap()).unwrap();
+        recent.get(&SegmentKey { flow: FlowKey::new(cast.client, cast.service), sequence }, 0).ok()
     }
 
     pub fn set_alias(&mut self, cast: Cast) {

@@ -15,6 +15,7 @@ use crate::maps::{Counter, Endpoint, Flow, FlowKey};
 use crate::packet::{
     ACK, ETHERNET_LEN, ICMP, ICMPV6, IPV4_CHECKSUM, Ip, Packet, SYN, TCP, TCP_CHECKSUM, Tcp,
 };
+use crate::recent;
 use crate::state::{count, end_flow, flow};
 use crate::thinning::is_redundant;
 
@@ -59,6 +60,7 @@ fn claim_segment(ctx: &XdpContext, ip: &Ip, tcp: &Tcp) -> Option<&'static mut Fl
         return None;
     }
     flow.packets = flow.packets.wrapping_add(1);
+    recent::keep(ctx, &key, ip, tcp);
     let alias = &flow.alias;
     let change = Change::default().address(&ip.destination, &alias.address);
     adjust(ctx, ip.payload_offset + TCP_CHECKSUM, change.half(tcp.destination, alias.port))?;

@@ -14,6 +14,7 @@ pub const TCP: u8 = 6;
 pub const ICMPV6: u8 = 58;
 pub const IPV4_CHECKSUM: u32 = 10;
 pub const TCP_CHECKSUM: u32 = 16;
+pub const FIN: u8 = 0x01;
 pub const SYN: u8 = 0x02;
 pub const RST: u8 = 0x04;
 pub const ACK: u8 = 0x10;

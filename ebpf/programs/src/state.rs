@@ -2,9 +2,9 @@
 
 use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::{HashMap, PerCpuArray};
+use aya_ebpf::maps::{HashMap, LruHashMap, PerCpuArray};
 
-use crate::maps::{Counter, Endpoint, Flow, FlowKey, MAX_ALIASES, MAX_FLOWS};
+use crate::maps::{Counter, Endpoint, Flow, FlowKey, MAX_ALIASES, MAX_FLOWS, Segment, SegmentKey};
 
 #[map]
 static FLOWS: HashMap<FlowKey, Flow> = HashMap::with_max_entries(MAX_FLOWS, BPF_F_NO_PREALLOC);
@@ -12,6 +12,14 @@ static FLOWS: HashMap<FlowKey, Flow> = HashMap::with_max_entries(MAX_FLOWS, BPF_
 static ALIASES: HashMap<Endpoint, Endpoint> = HashMap::with_max_entries(MAX_ALIASES, 0);
 #[map]
 static COUNTERS: PerCpuArray<u64> = PerCpuArray::with_max_entries(Counter::ALL.len() as u32, 0);
+#[map]
+static RECENT: LruHashMap<SegmentKey, Segment> = LruHashMap::with_max_entries(4096, 0);
+/// A segment does not fit on the stack.
+#[map]
+static SPARE: PerCpuArray<Segment> = PerCpuArray::with_max_entries(1, 0);
+/// An entry lasts for one system call.
+#[map]
+static WINDOWS: HashMap<u64, u32> = HashMap::with_max_entries(1024, 0);
 
 #[inline(always)]
 pub fn flow(key: &FlowKey) -> Option<&'static mut Flow> {
@@ -38,4 +46,27 @@ pub fn count(counter: Counter) {
         // SAFETY: the slot belongs to this CPU.
         unsafe { *value += 1 };
     }
+}
+
+#[inline(always)]
+pub fn spare_segment() -> Option<&'static mut Segment> {
+    // SAFETY: the slot belongs to this CPU.
+    SPARE.get_ptr_mut(0).map(|segment| unsafe { &mut *segment })
+}
+
+#[inline(always)]
+pub fn keep_segment(key: &SegmentKey, segment: &Segment) {
+    // Without the copy, a segment that is lost is still sent again by the client.
+    let _ = RECENT.insert(key, segment, 0);
+}
+
+#[inline(always)]
+pub fn wanted_window(cookie: u64) -> Option<u32> {
+    // SAFETY: the value is copied at once, and is never changed after it is inserted.
+    unsafe { WINDOWS.get(cookie) }.copied()
+}
+
+#[inline(always)]
+pub fn forget_window(cookie: u64) {
+    let _ = WINDOWS.remove(cookie);
 }
