@@ -7,6 +7,7 @@ mod allowance;
 mod frame;
 mod head;
 pub mod hpack;
+mod packed;
 #[doc(hidden)]
 pub mod properties;
 mod receive;
@@ -20,6 +21,7 @@ use offramp_config::Limits;
 use serde::{Deserialize, Serialize};
 
 pub use frame::{ConnectionError, ErrorCode, MAX_PAYLOAD, StreamId};
+pub use packed::PackedRequest;
 
 use crate::{Rejection, Request};
 use allowance::Allowance;

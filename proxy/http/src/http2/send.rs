@@ -25,6 +25,25 @@ impl Connection {
         self.sending(stream).is_some()
     }
 
+    pub fn open(&self) -> impl Iterator<Item = StreamId> {
+        self.streams.iter().map(|stream| stream.id)
+    }
+
+    /// Whether the client has room for more of this response, the connection's window aside.
+    pub fn has_window(&self, stream: StreamId) -> bool {
+        self.sending(stream).is_some_and(|stream| stream.send_window > 0)
+    }
+
+    /// The streams whose responses have yet to end, and have no window.
+    pub fn blocked(&self) -> impl Iterator<Item = StreamId> {
+        self.open().filter(|stream| self.is_sending(*stream) && !self.has_window(*stream))
+    }
+
+    /// Whether the connection's window is used up.
+    pub fn is_choked(&self) -> bool {
+        self.send_window == 0
+    }
+
     fn end(&mut self, id: StreamId) {
         if let Some(stream) = self.streams.get_mut(id) {
             stream.is_sending = false;
@@ -43,6 +62,21 @@ impl Connection {
         delimiter: Delimiter,
         signature: Option<Signature<'_>>,
     ) -> bool {
+        let write = |out: &mut Vec<u8>| head.write_block(out, delimiter, signature);
+        let has_body = !matches!(delimiter, Delimiter::NoBody | Delimiter::Length(0));
+        self.send_block(out, stream, write, !head.status.is_informational(), has_body)
+    }
+
+    /// The same, for a head that `write` appends as [`ResponseHead::write_block`] has made it.
+    #[inline]
+    pub fn send_block(
+        &mut self,
+        out: &mut Vec<u8>,
+        stream: StreamId,
+        write: impl FnOnce(&mut Vec<u8>),
+        is_final: bool,
+        has_body: bool,
+    ) -> bool {
         if self.sending(stream).is_none_or(|stream| stream.is_answered) {
             return false;
         }
@@ -52,10 +86,9 @@ impl Connection {
             self.their_table = TheirTable::Zero;
             out.push(NO_TABLE);
         }
-        head.write_block(out, delimiter, signature);
+        write(out);
 
-        let is_final = !head.status.is_informational();
-        let is_last = is_final && matches!(delimiter, Delimiter::NoBody | Delimiter::Length(0));
+        let is_last = is_final && !has_body;
         let rest = out.split_off(out.len().min(start + HEADER_LEN + MAX_PAYLOAD));
         let flag = |flag: u8, is_set: bool| if is_set { flag } else { 0 };
         let flags = flag(frame::END_STREAM, is_last) | flag(frame::END_HEADERS, rest.is_empty());
@@ -154,6 +187,12 @@ impl Connection {
             self.allowance.expect_stray_bytes(upload.window);
         }
         self.streams.abandon(stream)
+    }
+
+    /// Draws an answer from the client.
+    pub fn ping(&mut self, out: &mut Vec<u8>) {
+        self.allowance.earn_frames(1);
+        frame::write(out, frame::PING, 0, 0, &[0; 8]);
     }
 
     /// Asks for no new streams, and still serves those that are on their way (RFC 9113, 6.8).

@@ -84,6 +84,10 @@ impl Streams {
         self.position(id).and_then(|position| self.open.get_mut(position))
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = &Stream> {
+        self.open.iter()
+    }
+
     pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Stream> {
         self.open.iter_mut()
     }

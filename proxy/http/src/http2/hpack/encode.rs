@@ -40,7 +40,8 @@ fn integer(out: &mut Vec<u8>, bits: u32, number: usize) {
 }
 
 impl ResponseHead {
-    pub(crate) fn write_block(
+    /// Its field block, which is right on any connection.
+    pub fn write_block(
         &self,
         out: &mut Vec<u8>,
         delimiter: Delimiter,
