@@ -28,6 +28,7 @@ export const SECTIONS = [
         choices: ["adaptive", "nearest", "carp", "soap", "adc", "q-learning"],
       },
       { key: "forwarding.min_size", label: "Smallest body to hand off" },
+      { key: "wait.per_mb", label: "Wait that a megabyte off the backbone is worth" },
       list("forwarding.on_net", "On-net prefixes"),
     ],
   },

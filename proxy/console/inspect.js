@@ -1,9 +1,13 @@
 // One node's decisions: the hottest objects, what its router knows, and where a URL would go.
 
 import { ask, message } from "./api.js";
-import { entered, find, html, onSubmit, show, table } from "./dom.js";
+import { bytes, entered, find, html, onSubmit, show, table } from "./dom.js";
 
 /** @typedef {Record<string, string | number | null>} Way */
+/**
+ * @typedef {{decision: string, why: string, holders: string[], router: string, threshold: string | number,
+ *   ways: Way[], target: string | null, wait_ms?: number | null, moves?: number, carried_bytes?: number}} Explanation
+ */
 
 const form = find("#explain", HTMLFormElement);
 let node = "";
@@ -26,18 +30,29 @@ function figures(ways, ifEmpty) {
   );
 }
 
+/**
+ * @param {Explanation} explanation
+ * @returns {string}
+ */
+function priceOfMoves({ target, wait_ms, moves, carried_bytes }) {
+  if (typeof wait_ms !== "number") return "";
+  const soFar = `${moves} moves so far, and ${bytes(carried_bytes ?? 0)} carried`;
+  return ` A handoff to ${target} adds ${wait_ms.toFixed(1)} ms of wait; ${soFar}.`;
+}
+
 onSubmit(form, async () => {
   const question = new URLSearchParams(
     ["url", "client"].filter((name) => entered(form, name)).map((name) => [name, entered(form, name)]),
   );
   try {
-    /** @type {{decision: string, why: string, holders: string[], router: string, threshold: string | number, ways: Way[]}} */
-    const { decision, why, holders, router, threshold, ways } = await ask(node, "GET", `explain?${question}`);
+    /** @type {Explanation} */
+    const answer = await ask(node, "GET", `explain?${question}`);
+    const { decision, why, holders, router, threshold, ways } = answer;
     const rules = `Router ${router}, threshold ${threshold}. Held by ${holders.join(", ") || "no peer"}.`;
     show(
       "explanation",
       html("p", {}, html("strong", {}, decision), `: ${why}`),
-      html("p", { class: "quiet" }, rules),
+      html("p", { class: "quiet" }, rules, priceOfMoves(answer)),
       figures(ways, ""),
     );
   } catch (error) {

@@ -95,6 +95,14 @@ function state(text) {
   return html("span", { class: text === "up" ? "good" : "bad" }, text);
 }
 
+/**
+ * @param {{moves?: number, carried_bytes?: number}} counts
+ * @returns {(string | number)[]}
+ */
+function moves(counts) {
+  return [counts.moves ?? "", counts.carried_bytes === undefined ? "" : bytes(counts.carried_bytes)];
+}
+
 /** @param {Report[]} reports */
 function showMap(reports) {
   const now = { time: performance.now() / 1000, handoffs: new Map() };
@@ -136,6 +144,7 @@ export async function refresh(chosen, reports) {
       body.role,
       `${body.load}%`,
       ...counts,
+      ...moves(body),
       bytes(body.saved_byte_hops),
       body.version,
     ];
@@ -151,6 +160,8 @@ export async function refresh(chosen, reports) {
     "Fetched",
     "Handed off",
     "Taken over",
+    "Moves",
+    "Carried",
     "Saved",
     "Version",
   ];
@@ -159,13 +170,13 @@ export async function refresh(chosen, reports) {
   const { peers = [], origins = [] } = reports.find(({ node }) => node === chosen)?.body ?? {};
   const peerRow = (/** @type {import("./api.js").Peer} */ peer) => {
     const trouble = peer.black_hole ? "its packets do not reach clients" : "up";
-    return [peer.name, state(peer.up ? trouble : "down"), peer.hops, `${peer.load}%`, peer.objects, peer.handoffs];
+    const roundTrip = typeof peer.rtt_ms === "number" ? `${peer.rtt_ms.toFixed(1)} ms` : "";
+    const figures = [peer.hops, roundTrip, `${peer.load}%`, peer.objects, peer.handoffs, ...moves(peer)];
+    return [peer.name, state(peer.up ? trouble : "down"), ...figures];
   };
-  const originRows = origins.map(({ url, up }) => [url, state(up ? "up" : "down"), "", "", "", ""]);
-  show(
-    "peers",
-    table(["Name", "State", "Hops", "Load", "Objects", "Handoffs to it"], [...peers.map(peerRow), ...originRows]),
-  );
+  const originRows = origins.map(({ url, up }) => [url, state(up ? "up" : "down"), ...Array(7).fill("")]);
+  const peerHeads = ["Name", "State", "Hops", "Round trip", "Load", "Objects", "Handoffs to it", "Moves", "Carried"];
+  show("peers", table(peerHeads, [...peers.map(peerRow), ...originRows]));
 
   /** @type {Map<string, number>} */
   const fetches = new Map();

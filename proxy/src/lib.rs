@@ -15,6 +15,6 @@ pub mod config {
     pub use offramp_config::{
         Access, Admin, Balance, Cache, Cluster, Config, Errors, Forwarding, HostPattern, Limits,
         Location, Log, LogFormat, Node, OriginUrl, PathPatterns, Peer, Protocol, QueryString, Role,
-        Secret, Site, Tls, XdpMode, glob,
+        Secret, Site, Tls, Wait, XdpMode, glob,
     };
 }

@@ -12,6 +12,7 @@ use offramp_cluster::protocol::{Offer, ToTarget, VisitId};
 use offramp_cluster::{Caller, Handler};
 use offramp_config::{Config, Problem};
 use offramp_path::{AccessLog, Node, entry, target};
+use offramp_transport::Endpoints;
 use offramp_transport::datapath::{self, Datapath, Pins};
 use offramp_transport::listen::{self, Acceptor};
 use offramp_transport::workers::Workers;
@@ -126,7 +127,10 @@ async fn drained(node: &Node, has_successor: bool) {
     if !has_successor {
         return node.tasks.wait().await;
     }
-    while node.metrics.connections.get() > pinned_flows(node) || node.metrics.guests.get() > 0 {
+    let metrics = &node.metrics;
+    while metrics.connections.get() > pinned_flows(node)
+        || metrics.guests.get() + metrics.dependents.get() > 0
+    {
         tokio::time::sleep(FAREWELL).await;
     }
 }
@@ -196,6 +200,16 @@ impl Handler for Dispatch {
         offer: Offer,
     ) {
         target::host(&self.0.node, caller, id, inbox, offer);
+    }
+
+    fn host_streams(
+        &self,
+        caller: Arc<Caller>,
+        id: VisitId,
+        inbox: UnboundedReceiver<ToTarget>,
+        endpoints: Endpoints,
+    ) {
+        target::host_streams(&self.0.node, caller, id, inbox, endpoints);
     }
 
     fn administer(&self, call: Call) -> BoxFuture<'static, Answer> {

@@ -164,39 +164,18 @@ fn tls_connection_moves_there_on_and_back() {
 }
 
 #[test]
-fn target_serves_the_later_streams_of_http2_under_the_same_lists() {
-    let lab = TestLab::up(&["access.deny_paths=*/secret"]);
-    let get = |paths: [&str; 2]| {
-        lab.shell(
-            "client",
-            &format!(
-                "{CURL} --http2 -o 0 https://lab.example{} -o 1 https://lab.example{}",
-                paths[0], paths[1]
-            ),
-        )
-    };
-    assert_eq!(
-        get(["/dynamic/1MB/a", "/dynamic/1KB/b"]),
-        "dc; fwd=uri-miss; detail=handoff 2 1\ndc; fwd=uri-miss 2 0\n"
-    );
-    lab.assert_saved("1", "/dynamic/1KB/b");
-    assert_eq!(
-        get(["/dynamic/1KB/c", "/dynamic/1MB/d"]),
-        "east; fwd=uri-miss; detail=peer 2 1\neast; fwd=uri-miss 2 0\n"
-    );
-    assert!(get(["/dynamic/1MB/e", "/dynamic/1KB/secret"]).ends_with("\ndc 2 0\n"));
-    lab.reload("dc", |config| config.replace("*/secret", "/other"));
-    assert!(get(["/dynamic/1MB/f", "/dynamic/1KB/secret"]).ends_with("\neast 2 0\n"));
-    assert_eq!(lab.log("origin-server").lines().count(), 6);
-    lab.reload("dc", |config| config.replace("/other", "*/secret"));
+fn h2load_gets_many_streams_by_handoff() {
+    let lab = TestLab::up(&[]);
     let shown =
         lab.shell("client", "h2load -n 400 -c 4 -m 20 https://203.0.113.10/dynamic/100KB/g");
     assert!(shown.contains("400 succeeded") && shown.contains("(40000000) data"), "{shown}");
+    // The first 80 come before it is known that the object cannot be stored.
+    assert!(lab.status("east")["requests"]["handoff"].as_u64().unwrap() >= 320);
     lab.assert_settles();
 }
 
 #[test]
-fn http2_client_that_waits_for_settings_is_served_at_the_entry() {
+fn http2_client_that_waits_for_settings_gets_them() {
     let lab = TestLab::up(&[]);
     let preface = "printf 'PRI * HTTP/2.0\\r\\n\\r\\nSM\\r\\n\\r\\n\\0\\0\\0\\4\\0\\0\\0\\0\\0'";
     for opening in ["true", preface] {
@@ -212,7 +191,7 @@ fn http2_client_that_waits_for_settings_is_served_at_the_entry() {
 }
 
 #[test]
-fn login_at_an_agent_stays_with_its_client_connection() {
+fn login_on_a_moved_connection_stays_with_its_client_connection() {
     let (lab, _origin) =
         TestLab::with_origin(&[], |listener| Mock::answering_on(listener, answer_by_login));
     let get = |flags: &str, path: &str| {
@@ -221,7 +200,7 @@ fn login_at_an_agent_stays_with_its_client_connection() {
     let (moving, inbox) = (get("-o body", "/public"), get("", "/inbox"));
     let login = get("-H 'Authorization: NTLM ann'", "/login");
     let shown = lab.shell("client", &format!("curl {moving} --next {login} --next {inbox}"));
-    assert_eq!(shown.matches("inbox of anndc; ").count(), 2, "{shown}");
+    assert_eq!(shown.matches("inbox of anneast; ").count(), 2, "{shown}");
     let shown = lab.shell("client", &format!("curl {moving} --next {inbox}"));
     assert!(shown.contains("who?dc; "), "{shown}");
     assert_eq!(lab.connect("east").get("/inbox").status(), 401);

@@ -28,6 +28,7 @@ pub struct Array {
     /// `None` without a `[cluster]`.
     pub(crate) credentials: Option<Arc<Credentials>>,
     pub(crate) purge_links: PurgeLinks,
+    pub(crate) starts_warm: bool,
     /// The policy's clock counts from this.
     pub started: Instant,
     pub draining: CancellationToken,
@@ -51,6 +52,7 @@ impl Array {
         summaries: Publisher,
         policy: Arc<Mutex<Policy>>,
         workers: Arc<Workers>,
+        starts_warm: bool,
     ) -> Result<Self, Problem> {
         let first = config.load_full();
         let credentials = first.cluster.as_ref().map(|cluster| Credentials::new(&cluster.secret));
@@ -65,6 +67,7 @@ impl Array {
             workers,
             credentials: credentials.map(Arc::new),
             purge_links: PurgeLinks::default(),
+            starts_warm,
             started: Instant::now(),
             draining: CancellationToken::new(),
             peers: Peers::default(),

@@ -14,10 +14,12 @@ use hyper::client::conn::http2::{self, SendRequest};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use parking_lot::Mutex;
+use tokio::sync::oneshot;
 
 use super::secure::Stream;
 use crate::carriage::{self, Carried};
 use crate::protocol::Ticket;
+use crate::protocol::streams::Pass;
 use offramp_transport::{Body, Response};
 
 /// What one slow client can make the entry buffer.
@@ -29,7 +31,7 @@ const MAX_HEAD: u32 = 1 << 20;
 
 /// The responses that wait for a connection to arrive, or to be claimed.
 pub struct Parking {
-    responses: Mutex<HashMap<Ticket, Response>>,
+    responses: Mutex<HashMap<Ticket, oneshot::Receiver<Response>>>,
     next: AtomicU64,
 }
 
@@ -37,6 +39,12 @@ pub struct Parking {
 pub struct Parked {
     parking: Arc<Parking>,
     pub ticket: Ticket,
+}
+
+/// A ticket whose response is yet to be parked. A claim of it waits for that.
+pub struct Reserved {
+    pub parked: Parked,
+    response: oneshot::Sender<Response>,
 }
 
 impl Parking {
@@ -49,19 +57,41 @@ impl Parking {
     }
 
     pub fn park(self: &Arc<Self>, response: Response) -> Parked {
-        let ticket = self.next.fetch_add(1, Ordering::Relaxed);
-        self.responses.lock().insert(ticket, response);
-        Parked { parking: self.clone(), ticket }
+        self.reserve().fill(response)
     }
 
-    fn take(&self, ticket: Ticket) -> Option<Response> {
+    pub fn reserve(self: &Arc<Self>) -> Reserved {
+        let ticket = self.next.fetch_add(1, Ordering::Relaxed);
+        let (response, receiver) = oneshot::channel();
+        self.responses.lock().insert(ticket, receiver);
+        Reserved { parked: Parked { parking: self.clone(), ticket }, response }
+    }
+
+    /// The first pass of a visit. No other visit reaches it by counting its moves.
+    pub fn first_pass(&self) -> Pass {
+        self.next.fetch_add(1, Ordering::Relaxed).rotate_left(32)
+    }
+
+    fn take(&self, ticket: Ticket) -> Option<oneshot::Receiver<Response>> {
         self.responses.lock().remove(&ticket)
+    }
+}
+
+impl Reserved {
+    pub fn fill(self, response: Response) -> Parked {
+        // It fails only if a claim has come and has been given up.
+        let _ = self.response.send(response);
+        self.parked
     }
 }
 
 impl Parked {
     pub fn take(self) -> Option<Response> {
-        self.parking.take(self.ticket)
+        self.parking.take(self.ticket)?.try_recv().ok()
+    }
+
+    pub fn is_claimed(&self) -> bool {
+        !self.parking.responses.lock().contains_key(&self.ticket)
     }
 }
 
@@ -73,20 +103,18 @@ impl Drop for Parked {
 
 pub(super) async fn serve(stream: Stream, parking: &Parking) -> io::Result<()> {
     let claim = |request: http::Request<Incoming>| {
-        let response = request
-            .uri()
-            .path()
-            .strip_prefix('/')
-            .and_then(|ticket| parking.take(ticket.parse().ok()?));
-        let response = response.and_then(|response| {
-            carriage::pack(response, request.headers().contains_key(carriage::SPELLING))
-        });
-        std::future::ready(Ok::<_, Infallible>(response.unwrap_or_else(|| {
-            // No parked response has this status, since it is for one hop only.
-            let mut missing = http::Response::new(Carried(Body::EMPTY));
-            *missing.status_mut() = StatusCode::PROXY_AUTHENTICATION_REQUIRED;
-            missing
-        })))
+        let ticket = request.uri().path().strip_prefix('/').and_then(|ticket| ticket.parse().ok());
+        let parked = ticket.and_then(|ticket| parking.take(ticket));
+        let with_spelling = request.headers().contains_key(carriage::SPELLING);
+        let packed = async move { carriage::pack(parked?.await.ok()?, with_spelling) };
+        async move {
+            Ok::<_, Infallible>(packed.await.unwrap_or_else(|| {
+                // No parked response has this status, since it is for one hop only.
+                let mut missing = http::Response::new(Carried(Body::EMPTY));
+                *missing.status_mut() = StatusCode::PROXY_AUTHENTICATION_REQUIRED;
+                missing
+            }))
+        }
     };
     hyper::server::conn::http2::Builder::new(TokioExecutor::new())
         .timer(TokioTimer::new())

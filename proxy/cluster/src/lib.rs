@@ -13,13 +13,14 @@ mod peer;
 mod peers;
 pub mod protocol;
 mod purges;
+mod round_trip;
 mod secure;
 mod session;
 mod summaries;
 mod wire;
 
 pub use array::Array;
-pub use bulk::{Parked, Parking};
+pub use bulk::{Parked, Parking, Reserved};
 pub use listener::{Caller, Handler, serve};
 pub use peer::Peer;
 pub use peers::Peers;

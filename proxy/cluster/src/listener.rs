@@ -25,6 +25,7 @@ use crate::admin;
 use crate::protocol::{Offer, ToEntry, ToTarget, VisitId};
 use futures_util::future::BoxFuture;
 use offramp_config::problem::warn_rarely;
+use offramp_transport::Endpoints;
 use offramp_transport::datapath::alias_addresses;
 use offramp_transport::listen::Acceptor;
 
@@ -41,6 +42,15 @@ pub trait Handler: Send + Sync {
         id: VisitId,
         inbox: mpsc::UnboundedReceiver<ToTarget>,
         offer: Offer,
+    );
+
+    /// The same, for an HTTP/2 connection's visit.
+    fn host_streams(
+        &self,
+        caller: Arc<Caller>,
+        id: VisitId,
+        inbox: mpsc::UnboundedReceiver<ToTarget>,
+        endpoints: Endpoints,
     );
 
     fn administer(&self, call: admin::Call) -> BoxFuture<'static, admin::Answer>;
@@ -70,6 +80,12 @@ impl Caller {
     pub fn report(&self, client: Prefix, delivery: Delivery) {
         self.reports.lock().deliveries.push((client, delivery));
         self.has_reports.notify_one();
+    }
+
+    fn open_visit(&self, id: VisitId) -> mpsc::UnboundedReceiver<ToTarget> {
+        let (sender, inbox) = mpsc::unbounded_channel();
+        self.visits.lock().insert(id, sender);
+        inbox
     }
 
     pub fn end_visit(&self, id: VisitId) {
@@ -119,7 +135,7 @@ async fn answer(
 
 async fn control(array: &Array, handler: &dyn Handler, stream: Stream) -> io::Result<Infallible> {
     let reached_at = stream.get_ref().local_addr()?.ip().to_canonical();
-    let hello = Hello::of(&array.config.load());
+    let hello = Hello::of(array);
     let (mut reader, mut writer, Hello { name, wants_summary, .. }) =
         timeout(HANDSHAKE_TIMEOUT, wire::open(stream, hello)).await??;
     info!("node {name:?} has linked to this one");
@@ -156,9 +172,10 @@ async fn read(
     loop {
         match timeout(HEARTBEAT * 6, reader.next()).await?? {
             Up::Visit(id, ToTarget::Offer(offer)) => {
-                let (sender, inbox) = mpsc::unbounded_channel();
-                caller.visits.lock().insert(id, sender);
-                handler.host(caller.clone(), id, inbox, offer);
+                handler.host(caller.clone(), id, caller.open_visit(id), offer);
+            }
+            Up::Visit(id, ToTarget::Open(endpoints)) => {
+                handler.host_streams(caller.clone(), id, caller.open_visit(id), endpoints);
             }
             Up::Visit(id, message) => {
                 if let Some(visit) = caller.visits.lock().get(&id) {

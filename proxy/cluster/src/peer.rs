@@ -33,6 +33,8 @@ const FIRST_RETRY: Duration = Duration::from_millis(50);
 const LAST_RETRY: Duration = Duration::from_secs(1);
 /// How often a link is pinged whatever else happens on it.
 pub(super) const HEARTBEAT: Duration = Duration::from_secs(5);
+/// The same while it is in use, so that its round trip is known.
+const GAUGING: Duration = Duration::from_secs(1);
 
 pub struct Peer {
     pub config: config::Peer,
@@ -44,6 +46,10 @@ pub struct Peer {
     /// For IPv4 clients, and for IPv6 ones.
     pub exits: [Mutex<ExitWatch>; 2],
     pub handoffs: AtomicU64,
+    /// How often a connection has gone to it, or has come back.
+    pub moves: AtomicU64,
+    /// The bodies of HTTP/2 streams that have crossed to it or from it, to reach their connection.
+    pub carried_bytes: AtomicU64,
     /// How many ICP queries in a row it has left unanswered.
     pub unanswered: AtomicU32,
     session: ArcSwapOption<Session>,
@@ -62,6 +68,8 @@ impl Peer {
             location_bytes: AtomicU64::new(0),
             unanswered: AtomicU32::new(0),
             handoffs: AtomicU64::new(0),
+            moves: AtomicU64::new(0),
+            carried_bytes: AtomicU64::new(0),
             exits: Default::default(),
             retired: CancellationToken::new(),
             config,
@@ -172,8 +180,8 @@ impl Peer {
         let dial = async {
             let control =
                 credentials.connect(self.connect(cluster).await?, Purpose::Control).await?;
-            let hello = Hello::of(&array.config.load());
-            let (reader, writer, Hello { name, is_border, .. }) =
+            let hello = Hello::of(array);
+            let (reader, writer, Hello { name, is_border, abilities, .. }) =
                 wire::open(control, hello).await?;
             if name != self.config.name {
                 return Err(io::Error::other(format!(
@@ -183,9 +191,16 @@ impl Peer {
             }
             let bulk = credentials.connect(self.connect(cluster).await?, Purpose::Bulk).await?;
             let bulk_guard = ShutdownOnDrop(SockRef::from(bulk.get_ref()).try_clone()?);
-            Ok::<_, SecureError>((reader, writer, Claims::open(bulk).await?, bulk_guard, is_border))
+            Ok::<_, SecureError>((
+                reader,
+                writer,
+                Claims::open(bulk).await?,
+                bulk_guard,
+                is_border,
+                abilities,
+            ))
         };
-        let (mut reader, mut writer, (claims, bulk), _bulk_guard, is_border) =
+        let (mut reader, mut writer, (claims, bulk), _bulk_guard, is_border, abilities) =
             timeout(DIAL_TIMEOUT, dial)
                 .await
                 .map_err(|_| io::Error::other("it does not answer"))??;
@@ -197,7 +212,8 @@ impl Peer {
                 drop(gossip.send(Up::Purges(news)))
             });
         let purges = timeout(HEARTBEAT * 6, purges).await.map_err(io::Error::from)??;
-        let session = Arc::new(Session::new(outbox, claims, is_border));
+        let session = Arc::new(Session::new(outbox, claims, is_border, abilities));
+        session.ping();
         self.session.store(Some(session.clone()));
         self.tried.cancel();
         info!("peer {} at {} is up", self.config.name, self.config.address);
@@ -252,7 +268,7 @@ impl Peer {
                 Down::Resync => *self.summary.write() = Summary::default(),
                 Down::Load(percent) => session.load.store(percent, Ordering::Relaxed),
                 Down::Purges(gossip) => purges.handle(array, gossip),
-                Down::Pong => {}
+                Down::Pong => session.pong(),
             }
             heard.store(true, Ordering::Relaxed);
         }
@@ -302,6 +318,7 @@ impl Peer {
     ) -> io::Result<Infallible> {
         let (name, tick) = (&self.config.name, cluster.suspect_after / 4);
         let (mut since_ping, mut unanswered_for) = (Duration::ZERO, None::<Duration>);
+        let mut visits_at_ping = 0;
         loop {
             sleep(tick).await;
             since_ping += tick;
@@ -321,7 +338,10 @@ impl Peer {
                     if session.set_responsive(true) {
                         info!("peer {name} answers again");
                     }
-                    if since_ping >= HEARTBEAT || (!was_heard && session.has_visits()) {
+                    let interval =
+                        if session.visits_so_far() > visits_at_ping { GAUGING } else { HEARTBEAT };
+                    if since_ping >= interval || (!was_heard && session.has_visits()) {
+                        visits_at_ping = session.visits_so_far();
                         session.ping();
                         (since_ping, unanswered_for) = (Duration::ZERO, Some(Duration::ZERO));
                     }

@@ -19,7 +19,7 @@ use tokio::net::TcpStream;
 use offramp_config::Secret;
 
 const MAGIC: [u8; 4] = *b"OFRP";
-/// The version of the peer protocol.
+/// Of the greeting. Nodes agree on the version of what follows inside TLS, where nobody can lower it.
 const VERSION: u8 = 1;
 /// Magic, version, purpose and a nonce. A proof of the secret follows it.
 const GREETING_LEN: usize = 22;

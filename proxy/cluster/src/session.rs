@@ -2,14 +2,15 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::atomic::{AtomicU8, AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use offramp_policy::Lesson;
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use super::bulk::Claims;
-use super::wire::Up;
+use super::round_trip::RoundTrip;
+use super::wire::{Abilities, Up};
 use crate::admin;
 use crate::census::Fate;
 use crate::protocol::{Ticket, ToEntry, ToTarget, VisitId};
@@ -23,6 +24,8 @@ pub struct Session {
     claims: Claims,
     responsive: watch::Sender<bool>,
     pub(super) is_border: bool,
+    abilities: Abilities,
+    round_trip: Mutex<RoundTrip>,
     /// In percent, as the peer last announced it.
     pub(super) load: AtomicU8,
     /// The bytes of the last handoff's messages, and of its request alone.
@@ -33,7 +36,12 @@ pub struct Session {
 }
 
 impl Session {
-    pub(super) fn new(outbox: mpsc::UnboundedSender<Up>, claims: Claims, is_border: bool) -> Self {
+    pub(super) fn new(
+        outbox: mpsc::UnboundedSender<Up>,
+        claims: Claims,
+        is_border: bool,
+        abilities: Abilities,
+    ) -> Self {
         Self {
             outbox,
             visits: Mutex::new(Some(HashMap::new())),
@@ -41,11 +49,35 @@ impl Session {
             claims,
             responsive: watch::Sender::new(true),
             is_border,
+            abilities,
+            round_trip: Mutex::default(),
             load: AtomicU8::new(0),
             last_costs: Mutex::default(),
             censuses: Mutex::default(),
             admin_calls: Mutex::default(),
         }
+    }
+
+    /// The version of the peer protocol that the peer speaks.
+    pub fn version(&self) -> u8 {
+        self.abilities.version
+    }
+
+    /// Whether an HTTP/2 connection can go to the peer with streams open.
+    pub fn takes_streams(&self) -> bool {
+        self.version() >= 2
+    }
+
+    pub fn starts_warm(&self) -> bool {
+        self.abilities.starts_warm
+    }
+
+    pub fn round_trip(&self) -> Duration {
+        self.round_trip.lock().get()
+    }
+
+    pub(super) fn visits_so_far(&self) -> u64 {
+        self.next_visit.load(Ordering::Relaxed)
     }
 
     /// Starts a visit. Its inbox closes if the link is lost.
@@ -121,7 +153,12 @@ impl Session {
     }
 
     pub(super) fn ping(&self) {
+        self.round_trip.lock().ping(Instant::now());
         let _ = self.outbox.send(Up::Ping);
+    }
+
+    pub(super) fn pong(&self) {
+        self.round_trip.lock().pong(Instant::now());
     }
 
     /// Returns whether that is a change.

@@ -13,12 +13,15 @@ use zeroize::Zeroizing;
 
 use super::purges::Gossip;
 use super::secure::Stream;
-use crate::admin;
 use crate::census::Fate;
 use crate::protocol::{ToEntry, ToTarget, VisitId};
-use offramp_config::{Config, Location, Role};
+use crate::{Array, admin};
+use offramp_config::{Location, Role};
 use offramp_transport::Endpoints;
+use offramp_transport::repair::or_default;
 
+/// Of the peer protocol.
+const VERSION: u8 = 2;
 /// Above a whole receive buffer of unread bytes, and a whole log of purges.
 const MAX_FRAME: usize = 64 << 20;
 /// The most that the kernel queues unsent, and so the most that an urgent frame waits behind.
@@ -30,16 +33,35 @@ pub struct Hello {
     pub name: String,
     pub is_border: bool,
     pub wants_summary: bool,
+    #[serde(deserialize_with = "or_default")]
+    pub abilities: Abilities,
+}
+
+/// The first release sends none of this, and does not read it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Abilities {
+    /// The latest of the peer protocol that it speaks. A link uses the lower of its two ends'.
+    pub version: u8,
+    /// It can give a restored socket a larger first window.
+    pub starts_warm: bool,
+}
+
+impl Default for Abilities {
+    fn default() -> Self {
+        Self { version: 1, starts_warm: false }
+    }
 }
 
 impl Hello {
-    pub fn of(config: &Config) -> Self {
+    pub fn of(array: &Array) -> Self {
+        let config = array.config.load();
         let wants_summary =
             config.cluster.as_ref().is_some_and(|cluster| cluster.location == Location::Summary);
         Self {
             name: config.node.name.clone(),
             is_border: config.node.role == Role::Border,
             wants_summary,
+            abilities: Abilities { version: VERSION, starts_warm: array.starts_warm },
         }
     }
 }

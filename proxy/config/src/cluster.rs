@@ -1,11 +1,11 @@
-//! `[cluster]`, `[[peer]]` and `[forwarding]`: the other nodes, and what goes to them.
+//! `[cluster]`, `[[peer]]`, `[forwarding]` and `[wait]`: the other nodes, and what goes to them.
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use offramp_policy::{Mode, Router, Rules, Tables, Threshold};
+use offramp_policy::{Mode, Router, Rules, Tables, Threshold, WaitPrice};
 use serde::Deserialize;
 
 use super::{Secret, values};
@@ -160,5 +160,25 @@ impl Forwarding {
     pub fn rules(&self) -> Rules {
         let Self { mode, threshold, max_handoffs, min_size, router, max_hops, tables, .. } = *self;
         Rules { mode, threshold, max_handoffs, min_size, router, max_hops, tables }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+#[non_exhaustive]
+pub struct Wait {
+    #[serde(deserialize_with = "values::duration")]
+    pub per_mb: Duration,
+}
+
+impl Default for Wait {
+    fn default() -> Self {
+        Self { per_mb: WaitPrice::default().0 }
+    }
+}
+
+impl Wait {
+    pub fn price(self) -> WaitPrice {
+        WaitPrice(self.per_mb)
     }
 }

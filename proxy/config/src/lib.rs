@@ -23,7 +23,7 @@ use offramp_policy::Mode;
 use serde::Deserialize;
 
 pub use access::Access;
-pub use cluster::{Cluster, Forwarding, Location, Peer, Protocol};
+pub use cluster::{Cluster, Forwarding, Location, Peer, Protocol, Wait};
 pub use compiled::{Compiled, CompiledSite};
 pub use hosts::HostPattern;
 pub use matchers::{PathPatterns, glob};
@@ -46,6 +46,8 @@ pub struct Config {
     pub sites: Vec<Arc<Site>>,
     #[serde(default)]
     pub forwarding: Forwarding,
+    #[serde(default)]
+    pub wait: Wait,
     #[serde(default)]
     pub cache: Cache,
     #[serde(default)]
@@ -253,6 +255,7 @@ impl Config {
             peers: Vec::new(),
             sites: vec![Arc::new(Site::of(origin))],
             forwarding: Forwarding { mode: Mode::Off, ..Forwarding::default() },
+            wait: Wait::default(),
             cache: Cache { disk: 0, ..Cache::default() },
             limits: Limits::default(),
             access: Access::default(),

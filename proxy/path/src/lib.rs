@@ -26,4 +26,4 @@ mod work;
 pub use access_log::AccessLog;
 pub use node::Node;
 pub use plan::pinned;
-pub use routing::View;
+pub use routing::{Reach, View};

@@ -58,6 +58,15 @@ pub struct Metrics {
     pub turned_away: Level,
     /// The visits whose target this is.
     pub guests: Level,
+    /// The connections at targets that would lose a response if this process ended. It is kept only
+    /// while that stops.
+    pub dependents: Level,
+    /// How often a connection has gone to a target, or has come back.
+    pub moves: AtomicU64,
+    /// The bodies of HTTP/2 streams that have crossed the backbone to reach their connection.
+    pub carried_bytes: AtomicU64,
+    /// The part of those that were hits here.
+    pub carried_hit_bytes: AtomicU64,
     peer_requests: AtomicU64,
     counts: PerWorker<Mutex<Counts>>,
 }

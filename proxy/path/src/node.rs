@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use offramp_cache::{Cache, Store};
-use offramp_cluster::{Array, Publisher};
+use offramp_cluster::{Array, Peer, Publisher};
 use offramp_config::{Compiled, Config, Problem};
 use offramp_origin::Origins;
 use offramp_policy::{Facts, NodeId, ObjectId, Policy, Subject};
-use offramp_transport::datapath::Datapath;
+use offramp_transport::datapath::{Datapath, Windows};
 use offramp_transport::tls::Certificates;
 use offramp_transport::workers::{PerWorker, Workers};
 use parking_lot::Mutex;
@@ -72,6 +72,7 @@ impl Node {
             summaries,
             policy.clone(),
             workers.clone(),
+            datapath.as_ref().is_some_and(|datapath| datapath.windows.is_some()),
         )?;
         let (hit_sender, hit_receiver) = mpsc::channel();
         Ok(Self {
@@ -116,6 +117,21 @@ impl Node {
     /// Whether it is stopping, or has been drained.
     pub fn is_leaving(&self) -> bool {
         self.is_stopping.load(Relaxed) || self.is_drained.load(Relaxed)
+    }
+
+    /// `None` if moved connections start cold here.
+    pub fn windows(&self) -> Option<&Windows> {
+        self.datapath.as_ref()?.windows.as_ref()
+    }
+
+    pub(crate) fn count_move(&self, peer: &Peer) {
+        self.metrics.moves.fetch_add(1, Relaxed);
+        peer.moves.fetch_add(1, Relaxed);
+    }
+
+    pub(crate) fn count_carried(&self, peer: &Peer, bytes: u64) {
+        self.metrics.carried_bytes.fetch_add(bytes, Relaxed);
+        peer.carried_bytes.fetch_add(bytes, Relaxed);
     }
 
     pub(crate) fn observe(&self, object: ObjectId, facts: Facts) {

@@ -7,7 +7,7 @@ use http::{Method, StatusCode};
 use offramp_cache::{Hit, Lookup, Miss, Query};
 use offramp_config::{Compiled, CompiledSite};
 use offramp_http::{CacheStatus, Fields, Name, Rejection, Request, fields, forwarded};
-use offramp_policy::{Decision, FetchReason, Policy, Source};
+use offramp_policy::{Decision, FetchReason, NodeId, Policy, Source, Threshold, Waits};
 use offramp_transport::task::boxed;
 use offramp_transport::{Body, Response, Socket};
 
@@ -17,7 +17,7 @@ use crate::fetch::Fetch;
 use crate::metrics::Served;
 use crate::node::Node;
 use crate::relay::Relay;
-use crate::routing::{Supply, View};
+use crate::routing::{Reach, Supply, View};
 use crate::work::Work;
 
 /// Tiers of proxies may share a name, but not this many.
@@ -43,16 +43,17 @@ pub struct Offering {
     /// The target sends a smaller response over the backbone.
     pub min_size: u64,
     pub validators: fields::Pairs,
+    /// The threshold is `auto`.
+    pub weighs_wait: bool,
 }
 
 /// Where a request's connection stands.
 #[derive(Clone, Copy)]
 pub enum Mobility<'a> {
+    /// It has yet to be found out whether it can move.
     Here(&'a Socket),
-    /// At a target, which waits for the decision.
-    Away,
-    /// It carries other requests too.
-    Multiplexed,
+    Movable(Reach),
+    Pinned(FetchReason),
 }
 
 /// Why no connection that brings this request can move, if none can.
@@ -187,7 +188,7 @@ impl Exchange<'_> {
         let (node, connection) = (self.node(), self.connection);
         let for_any = pinned(node, &self.config, &request.method, connection.peer());
         for_any.or_else(|| match (mobility, &node.datapath) {
-            (Mobility::Multiplexed, _) => Some(FetchReason::Multiplexed),
+            (Mobility::Pinned(reason), _) => Some(reason),
             (Mobility::Here(socket), Some(datapath)) => {
                 let find_out = || is_steerable(datapath, socket, connection.endpoints);
                 (!connection.is_steerable.get_or_init(find_out))
@@ -199,6 +200,7 @@ impl Exchange<'_> {
 
     async fn decide(&self, query: Query, miss: Miss, mobility: Mobility<'_>) -> Plan {
         let node = self.node();
+        let mut weighs_wait = false;
         let Decision { source, handoff, store, fallback } = if node.cache.is_arriving(&query, &miss)
         {
             let (source, handoff) = (Source::Origin, Err(FetchReason::Threshold));
@@ -206,11 +208,19 @@ impl Exchange<'_> {
         } else {
             let pinned = self.pinned(&query.request, mobility);
             let view = View::of(node, &self.config, &query, self.connection.peer()).locate().await;
-            node.consult(|policy| policy.decide(&view.rules, &view.miss(pinned)))
+            weighs_wait = view.rules.threshold == Threshold::Auto && pinned.is_none();
+            let reach = match mobility {
+                Mobility::Here(socket) if weighs_wait => Reach::of(socket),
+                Mobility::Movable(reach) => reach,
+                _ => Reach::default(),
+            };
+            let trips = |target: NodeId| reach.trips_to(node, target);
+            let waits = Waits { price: self.config.wait.price(), trips: &trips };
+            node.consult(|policy| policy.decide_with(&view.rules, &view.miss(pinned), waits))
         };
         let offer = handoff.ok().map(|min_size| {
             let validators = miss.validators().to_pairs();
-            Box::new(Offering { query: query.clone(), source, min_size, validators })
+            Box::new(Offering { query: query.clone(), source, min_size, validators, weighs_wait })
         });
         let sources = if offer.is_some() { [fallback, Source::Origin] } else { [source, fallback] };
         let mut supply = Supply::new(self.connection, &query, sources);
@@ -231,7 +241,13 @@ impl Exchange<'_> {
             return None;
         }
         let source = node.policy.lock().shed(&view.rules, &hit)?;
-        Some(Box::new(Offering { query, source, min_size: 0, validators: Vec::new() }))
+        Some(Box::new(Offering {
+            query,
+            source,
+            min_size: 0,
+            validators: Vec::new(),
+            weighs_wait: false,
+        }))
     }
 }
 

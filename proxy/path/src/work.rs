@@ -1,7 +1,8 @@
 //! What a node does for a request whose connection it keeps.
 
+use offramp_policy::FetchReason;
 use offramp_transport::task::boxed;
-use offramp_transport::{Body, Interim};
+use offramp_transport::{Body, Interim, Response};
 
 use crate::exchange::{Exchange, Reply};
 use crate::fetch::Fetch;
@@ -15,6 +16,14 @@ pub enum Work {
 }
 
 impl Work {
+    /// No target has taken the connection. One may have sent the response instead.
+    pub fn declined(&mut self, response: Option<Response>, reason: FetchReason) {
+        if let Self::Fetch(fetch) = self {
+            fetch.in_hand = response;
+            fetch.reason = Some(reason);
+        }
+    }
+
     /// For a request with no body.
     pub async fn reply(self, exchange: &Exchange<'_>, interim: Option<Interim>) -> Reply {
         match self {

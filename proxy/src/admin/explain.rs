@@ -1,17 +1,18 @@
 //! `GET /api/v1/explain`: what the next request for a URL would bring, and why. It changes nothing.
 
 use std::net::{IpAddr, Ipv4Addr};
+use std::sync::atomic::Ordering::Relaxed;
 
 use axum::Json;
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{self, State};
-use offramp_policy::{Explanation, FetchReason, NodeId, Router, Source, Threshold};
+use offramp_policy::{Explanation, FetchReason, NodeId, Router, Source, Threshold, Waits};
 use serde::{Deserialize, Serialize};
 
 use super::learned::{Way, name_of};
 use super::{Refusal, Shared, refuse, target};
 use offramp_cache::{Lookup, Query};
-use offramp_path::View;
+use offramp_path::{Reach, View};
 
 #[derive(Deserialize)]
 pub struct Question {
@@ -34,6 +35,12 @@ pub struct Outcome {
     size: Option<u64>,
     min_size: Option<u64>,
     spent_byte_hops: Option<u64>,
+    /// By how much a handoff to `target` would delay the client, and the bytes that `auto` counts that as.
+    wait_ms: Option<f64>,
+    wait_bytes: Option<u64>,
+    /// The connections that have moved between this node and `target`, and the bytes that were carried instead.
+    moves: Option<u64>,
+    carried_bytes: Option<u64>,
     holders: Vec<String>,
     ways: Vec<Way>,
 }
@@ -75,8 +82,12 @@ pub async fn explain(
     if let Some((decision, why)) = settled {
         return Ok(Json(Outcome { decision, why: why.into(), ..outcome }));
     }
+    let trips = |target: NodeId| Reach::default().trips_to(&node, target);
+    let waits = Waits { price: config.wait.price(), trips: &trips };
     let Explanation { decision, count, size, spent, scores, .. } =
-        node.consult(|policy| policy.explain(&view.rules, &miss));
+        node.consult(|policy| policy.explain_with(&view.rules, &miss, waits));
+    let peer = decision.source.node().and_then(|target| node.array.peers.get(target));
+    let peer = peer.as_deref();
     let source = match decision.source {
         Source::Origin => "the origin".into(),
         Source::Agent(id) => format!("{}, the origin's agent", name(id)),
@@ -99,6 +110,12 @@ pub async fn explain(
         size,
         min_size: decision.handoff.ok(),
         spent_byte_hops: Some(spent as u64),
+        wait_ms: peer.map(|peer| trips(peer.id).handoff_wait().as_secs_f64() * 1e3),
+        wait_bytes: peer
+            .filter(|_| view.rules.threshold == Threshold::Auto)
+            .map(|peer| waits.toll(peer.id) as u64),
+        moves: peer.map(|peer| peer.moves.load(Relaxed)),
+        carried_bytes: peer.map(|peer| peer.carried_bytes.load(Relaxed)),
         ways: scores.into_iter().map(|score| Way::of(&node, score)).collect(),
         ..outcome
     }))

@@ -26,7 +26,7 @@ pub fn render(node: &Node) -> String {
     let peers = |value: fn(&PeerStatus) -> f64| {
         status.peers.iter().map(|peer| (labelled("peer", &peer.name), value(peer))).collect()
     };
-    let metrics: [(&str, &str, Samples); 21] = [
+    let metrics: [(&str, &str, Samples); 23] = [
         ("requests_total", "Requests, by how they were answered.", by("answer", &status.requests)),
         (
             "fetches_total",
@@ -43,6 +43,12 @@ pub fn render(node: &Node) -> String {
             "backbone_saved_bytes",
             "Bytes x hops that handoffs have kept off the backbone, less their own.",
             one(status.saved_byte_hops as f64),
+        ),
+        ("moves_total", "Moves of connections to targets, and back.", one(status.moves as f64)),
+        (
+            "carried_bytes_total",
+            "Bodies that have crossed the backbone to reach their HTTP/2 connection.",
+            one(status.carried_bytes as f64),
         ),
         ("origin_requests_total", "Requests to origins.", one(status.origin_requests as f64)),
         ("peer_requests_total", "Offers and requests to peers.", one(status.peer_requests as f64)),

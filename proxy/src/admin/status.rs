@@ -20,6 +20,14 @@ pub struct Status {
     pub drained: bool,
     /// What handoffs have kept off the backbone, less what they have put on it.
     pub saved_byte_hops: i64,
+    /// How often a connection has gone to a target, or has come back.
+    pub moves: u64,
+    /// The bodies of HTTP/2 streams that have crossed the backbone to reach their connection.
+    pub carried_bytes: u64,
+    /// The part of those that were hits here.
+    pub carried_hit_bytes: u64,
+    /// A connection that comes here keeps most of its congestion window.
+    pub starts_warm: bool,
     pub xdp_mode: Option<XdpMode>,
     pub connections: usize,
     pub guests: usize,
@@ -55,6 +63,11 @@ pub struct PeerStatus {
     pub objects: usize,
     pub hops: u32,
     pub handoffs: u64,
+    pub moves: u64,
+    pub carried_bytes: u64,
+    /// Of the peer protocol. `None`, as the round trip is, without a link.
+    pub version: Option<u8>,
+    pub rtt_ms: Option<f64>,
     pub load: u8,
     pub location_bytes: u64,
     /// What it sends does not reach clients, so it gets only trials.
@@ -77,6 +90,10 @@ impl Status {
             objects: peer.objects(),
             hops: peer.config.hops,
             handoffs: peer.handoffs.load(Relaxed),
+            moves: peer.moves.load(Relaxed),
+            carried_bytes: peer.carried_bytes.load(Relaxed),
+            version: peer.session().map(|session| session.version()),
+            rtt_ms: peer.session().map(|session| session.round_trip().as_secs_f64() * 1e3),
             load: peer.load(),
             location_bytes: peer.location_bytes.load(Relaxed),
             black_hole: peer.exits.iter().any(|exit| exit.lock().is_black_hole()),
@@ -92,6 +109,10 @@ impl Status {
             uptime_seconds: node.uptime().as_secs(),
             drained: node.is_leaving(),
             saved_byte_hops: node.array.saved_byte_hops.load(Relaxed),
+            moves: node.metrics.moves.load(Relaxed),
+            carried_bytes: node.metrics.carried_bytes.load(Relaxed),
+            carried_hit_bytes: node.metrics.carried_hit_bytes.load(Relaxed),
+            starts_warm: node.windows().is_some(),
             xdp_mode: datapath.and_then(|datapath| datapath.xdp_mode),
             connections: node.metrics.connections.get(),
             guests: node.metrics.guests.get(),

@@ -99,10 +99,8 @@ impl Body {
         if let Self::Full(_) | Self::Download(_) = self {
             return self;
         }
-        let (len, mut reader) = (self.length(), Reader::new(self));
-        let pieces =
-            stream::poll_fn(move |cx| reader.poll_next(cx, usize::MAX).map_ok(Piece::Bytes));
-        Self::Stream { len, pieces: pieces.boxed() }
+        let len = self.length();
+        Reader::new(self).into_body(len)
     }
 
     /// For a body from the network, or one that is [`Self::in_memory`].

@@ -6,16 +6,17 @@
 //! SACK is only advice (RFC 2018, 8), so if that segment was lost too it is still sent again.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::os::fd::BorrowedFd;
 use std::pin::Pin;
 use std::task::Context;
 use std::time::Duration;
 
 use etherparse::{PacketBuilder, TcpOptionElement};
-use socket2::{Domain, Protocol, Socket, Type};
 use tokio::time::{Instant, Sleep, sleep_until};
 
+use crate::ramp::Ramp;
+use crate::raw;
 use crate::sys::tcp;
 use offramp_config::problem::warn_rarely;
 
@@ -45,13 +46,25 @@ pub struct FirstFlight {
     quiet_at: Instant,
     is_prompted: bool,
     timer: Option<Pin<Box<Sleep>>>,
+    /// What the last sender knew.
+    pub rtt: Duration,
+    /// Set if it has started warm.
+    pub ramp: Option<Ramp>,
 }
 
 impl FirstFlight {
-    /// `rtt` is what the last sender knew.
-    pub fn new(ends: Ends, rtt: Duration) -> Self {
+    pub fn new(ends: Ends, rtt: Duration, ramp: Option<Ramp>) -> Self {
         let (wait, now) = (LEAST_WAIT.max(3 * rtt), Instant::now());
-        Self { ends, wait, due: Some(now + wait), quiet_at: now, is_prompted: false, timer: None }
+        Self {
+            ends,
+            wait,
+            due: Some(now + wait),
+            quiet_at: now,
+            is_prompted: false,
+            timer: None,
+            rtt,
+            ramp,
+        }
     }
 
     /// Checks when that is due, and has the task woken for the next time.
@@ -71,6 +84,11 @@ impl FirstFlight {
 
     /// Returns when to call again, if at all. Fails for good once nothing gets through.
     pub fn check(&mut self, socket: BorrowedFd<'_>) -> io::Result<Option<Instant>> {
+        let of_ramp = self.ramp.as_mut().map(|ramp| ramp.check(socket)).transpose()?.flatten();
+        Ok(self.check_answer(socket)?.into_iter().chain(of_ramp).min())
+    }
+
+    fn check_answer(&mut self, socket: BorrowedFd<'_>) -> io::Result<Option<Instant>> {
         if self.due.is_none_or(|due| Instant::now() < due) {
             return Ok(self.due);
         }
@@ -104,21 +122,13 @@ impl FirstFlight {
     /// The packet is addressed to this host, and never leaves it.
     fn prompt(&self, under_way: u32, received: u32) -> io::Result<()> {
         let Ends { local, client, send_next, receive_next, window, mss } = self.ends;
-        let ip = match (client.ip(), local.ip()) {
-            (IpAddr::V4(from), IpAddr::V4(to)) => {
-                PacketBuilder::ipv4(from.octets(), to.octets(), 64)
-            }
-            (IpAddr::V6(from), IpAddr::V6(to)) => {
-                PacketBuilder::ipv6(from.octets(), to.octets(), 64)
-            }
-            _ => return Err(io::ErrorKind::InvalidInput.into()),
-        };
+        let ip = raw::ip_header(client.ip(), local.ip()).ok_or(io::ErrorKind::InvalidInput)?;
         // Two segments' worth holds one whole segment, however they were cut.
         let block = (
             send_next.wrapping_add(under_way.saturating_sub(2 * mss).max(1)),
             send_next.wrapping_add(under_way),
         );
-        let header = ip
+        let header = PacketBuilder::ip(ip)
             .tcp(client.port(), local.port(), receive_next.wrapping_add(received), window)
             .ack(send_next);
         let mut packet = Vec::new();
@@ -126,11 +136,6 @@ impl FirstFlight {
             .options(&[TcpOptionElement::SelectiveAcknowledgement(block, [None; 3])])
             .map_err(io::Error::other)?;
         header.write(&mut packet, &[]).map_err(io::Error::other)?;
-        let raw = Socket::new(
-            Domain::for_address(local),
-            Type::RAW.nonblocking(),
-            Some(Protocol::from(libc::IPPROTO_RAW)),
-        )?;
-        raw.send_to(&packet, &SocketAddr::new(local.ip(), 0).into()).map(drop)
+        raw::send_packet(&packet, local.ip())
     }
 }

@@ -8,6 +8,8 @@ mod file;
 mod first_flight;
 pub mod listen;
 mod pipe;
+mod ramp;
+mod raw;
 mod reader;
 pub mod repair;
 mod response;
@@ -15,6 +17,7 @@ mod socket;
 pub mod sys;
 pub mod task;
 pub mod tls;
+pub mod warmth;
 pub mod workers;
 
 pub use body::{Body, Download, Piece};

@@ -7,7 +7,7 @@ use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use futures_util::{FutureExt, StreamExt};
+use futures_util::{FutureExt, StreamExt, stream};
 
 use crate::{Body, BodyFile, Piece};
 
@@ -28,7 +28,21 @@ impl Reader {
         Self { in_hand: Bytes::new(), reading: None, file: None, rest: body }
     }
 
+    /// `bytes` were the last that it gave, and it gives them again.
+    pub fn put_back(&mut self, bytes: Bytes) {
+        if !bytes.is_empty() {
+            self.in_hand = [bytes, std::mem::take(&mut self.in_hand)].concat().into();
+        }
+    }
+
+    /// What is left, which has this length.
+    pub fn into_body(mut self, len: Option<u64>) -> Body {
+        let pieces = stream::poll_fn(move |cx| self.poll_next(cx, usize::MAX).map_ok(Piece::Bytes));
+        Body::Stream { len, pieces: pieces.boxed() }
+    }
+
     /// Up to `most` bytes. They are none only if that is 0, which tells whether the body has ended.
+    /// An end or a failure is given again at each call.
     pub fn poll_next(
         &mut self,
         cx: &mut Context<'_>,
@@ -38,7 +52,10 @@ impl Reader {
             if let Some(reading) = &mut self.reading {
                 let read = ready!(reading.poll_unpin(cx));
                 self.reading = None;
-                self.in_hand = read?;
+                match read {
+                    Ok(bytes) => self.in_hand = bytes,
+                    Err(error) => return self.fail(error),
+                }
             } else if let Some((file, range)) =
                 self.file.as_mut().filter(|(_, range)| !range.is_empty())
             {
@@ -55,13 +72,23 @@ impl Reader {
                     self.reading = Some(async move { file.read(part).await }.boxed());
                 }
             } else {
-                match ready!(self.rest.poll_next_unpin(cx)?) {
-                    Some(Piece::Bytes(bytes)) => self.in_hand = bytes,
-                    Some(Piece::File(file, range)) => self.file = Some((file, range)),
-                    None => return Poll::Ready(None),
+                match ready!(self.rest.poll_next_unpin(cx)) {
+                    Some(Ok(Piece::Bytes(bytes))) => self.in_hand = bytes,
+                    Some(Ok(Piece::File(file, range))) => self.file = Some((file, range)),
+                    Some(Err(error)) => return self.fail(error),
+                    None => {
+                        self.rest = Body::EMPTY;
+                        return Poll::Ready(None);
+                    }
                 }
             }
         }
         Poll::Ready(Some(Ok(self.in_hand.split_to(most.min(self.in_hand.len())))))
+    }
+
+    fn fail(&mut self, error: io::Error) -> Poll<Option<io::Result<Bytes>>> {
+        self.file = None;
+        self.rest = Body::failed(error.kind().into());
+        Poll::Ready(Some(Err(error)))
     }
 }

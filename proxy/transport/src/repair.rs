@@ -11,12 +11,15 @@ use std::time::Duration;
 use bytes::{Bytes, BytesMut};
 use libc::{SOL_TCP, c_int};
 use offramp_ebpf::Thinning;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 use socket2::{Domain, Type};
 
 use super::first_flight::{Ends, FirstFlight};
+use crate::datapath::Windows;
+use crate::ramp::Ramp;
 use crate::sys::tcp;
 use crate::tls::{self, Session};
+use crate::warmth::Warmth;
 use crate::{Client, Socket};
 
 const REPAIR_ON: u32 = 1;
@@ -48,9 +51,32 @@ pub struct Snapshot {
     unread: Bytes,
     rtt_micros: u32,
     tls: Option<tls::State>,
+    /// The first release sends none, and reads no further. So a snapshot must end its message.
+    #[serde(deserialize_with = "or_default")]
+    warmth: Option<Warmth>,
+}
+
+/// For a last field that an earlier release does not write.
+pub fn or_default<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(
+    deserializer: D,
+) -> Result<T, D::Error> {
+    Ok(T::deserialize(deserializer).unwrap_or_default())
 }
 
 impl Snapshot {
+    /// The sequence number of the client's next byte.
+    pub fn receive_next(&self) -> u32 {
+        self.receive_next
+    }
+
+    pub fn round_trip(&self) -> Duration {
+        Duration::from_micros(self.rtt_micros.into())
+    }
+
+    pub fn warmth(&self) -> Option<Warmth> {
+        self.warmth
+    }
+
     pub fn unread_len(&self) -> usize {
         self.unread.len() + self.tls.as_ref().map_or(0, |tls| tls.incoming.len())
     }
@@ -89,6 +115,8 @@ pub struct Frozen {
     socket: socket2::Socket,
     v6: bool,
     snapshot: Snapshot,
+    /// It has got the window that the snapshot has.
+    is_widened: bool,
 }
 
 impl Frozen {
@@ -103,13 +131,17 @@ impl Frozen {
             }
         };
         let Client { socket, unread } = client;
+        let warmth = socket.warmth();
+        let rtt_micros = socket.round_trip().as_micros().try_into().unwrap_or(u32::MAX);
         let socket =
             socket.into_std().map_err(|error| (None, RepairError::at("epoll_ctl")(error)))?;
-        let mut frozen = Self { socket: socket.into(), v6, snapshot: Snapshot::default() };
+        let mut frozen =
+            Self { socket: socket.into(), v6, snapshot: Snapshot::default(), is_widened: false };
         // What the kernel still holds follows what TLS has not decrypted yet.
         let mut last = tls.as_ref().map_or_else(|| unread.clone(), |tls| tls.incoming[..].into());
         let result = frozen.read_out(&mut last);
-        (frozen.snapshot.tls, frozen.snapshot.unread) = (tls, unread.freeze());
+        frozen.snapshot =
+            Snapshot { tls, unread: unread.freeze(), rtt_micros, warmth, ..frozen.snapshot };
         *frozen
             .snapshot
             .tls
@@ -153,8 +185,6 @@ impl Frozen {
                     timestamp: after.timestamps.then_some(clock.wrapping_add(2)),
                     window,
                     read_closed,
-                    rtt_micros: tcp::counters(self.socket.as_fd())
-                        .map_or(0, |counters| counters.rtt_micros),
                     ..Snapshot::default()
                 };
                 return Ok(());
@@ -191,11 +221,12 @@ impl Frozen {
         snapshot: Snapshot,
         local: SocketAddr,
         client: SocketAddr,
+        windows: Option<&Windows>,
     ) -> Result<Self, RepairError> {
         let socket =
             socket2::Socket::new(Domain::for_address(local), Type::STREAM.nonblocking(), None)
                 .map_err(RepairError::at("socket"))?;
-        let frozen = Self { socket, v6: local.is_ipv6(), snapshot };
+        let mut frozen = Self { socket, v6: local.is_ipv6(), snapshot, is_widened: false };
         let state = &frozen.snapshot;
         frozen.deafen(true)?;
         frozen.set(libc::TCP_REPAIR, &[REPAIR_ON], "TCP_REPAIR")?;
@@ -208,7 +239,13 @@ impl Frozen {
         frozen.socket.bind(&local.into()).map_err(RepairError::at("bind"))?;
         // The kernel derives the MSS at connect time, so this must come first.
         frozen.set(libc::TCP_MAXSEG, &[state.mss.clamp(88, MAX_MSS)], "TCP_MAXSEG")?;
-        frozen.socket.connect(&client.into()).map_err(RepairError::at("connect"))?;
+        let connect = || frozen.socket.connect(&client.into());
+        let is_widened =
+            match windows.zip(state.warmth.and_then(|warmth| warmth.segments(state.mss))) {
+                Some((windows, segments)) => windows.widen(&frozen.socket, segments, connect),
+                None => connect().map(|()| false),
+            };
+        frozen.is_widened = is_widened.map_err(RepairError::at("connect"))?;
 
         // Without scaling, 0/0 must be set too: connect has chosen a shift of its own.
         let (theirs, ours) = state.window_scale.unwrap_or_default();
@@ -234,6 +271,11 @@ impl Frozen {
 
     /// Makes this node the connection's sender. On failure nothing has been sent.
     pub fn thaw(self) -> Result<Client, RepairError> {
+        self.thaw_after(|| ())
+    }
+
+    /// `unmute` is called once the socket takes packets, and before it sends any.
+    pub fn thaw_after(self, unmute: impl FnOnce()) -> Result<Client, RepairError> {
         // The update that reopened a full window may have been lost in the move. A probe asks again.
         let [_, send_window, ..] = self.snapshot.window;
         let off =
@@ -246,10 +288,11 @@ impl Frozen {
             .map(Session::import)
             .transpose()
             .map_err(RepairError::at("s2n_connection_deserialize"))?;
-        let first_flight = self.first_flight().map_err(RepairError::at("getpeername"))?;
+        let first_flight = self.first_flight().map_err(RepairError::at("SO_MAX_PACING_RATE"))?;
         let socket = Socket::restored(handle.into(), tls, first_flight)
             .map_err(RepairError::at("epoll_ctl"))?;
         self.deafen(false)?;
+        unmute();
         self.set(libc::TCP_REPAIR, &[off], "TCP_REPAIR")?;
         // Leaving repair mode clears this, and the next listener could not bind beside a TIME_WAIT.
         let _ = self.socket.set_reuse_address(true);
@@ -263,7 +306,7 @@ impl Frozen {
             mss,
             window: [_, window, ..],
             window_scale,
-            rtt_micros,
+            warmth,
             ..
         } = self.snapshot;
         let (local, client) = self
@@ -274,10 +317,11 @@ impl Frozen {
             .ok_or(io::ErrorKind::InvalidInput)?;
         let window =
             u16::try_from(window >> window_scale.unwrap_or_default().0.min(14)).unwrap_or(u16::MAX);
-        Ok(FirstFlight::new(
-            Ends { local, client, send_next, receive_next, window, mss },
-            Duration::from_micros(rtt_micros.into()),
-        ))
+        let rtt = self.snapshot.round_trip();
+        let ramp =
+            warmth.map(|warmth| Ramp::start(self.socket.as_fd(), warmth, self.is_widened, rtt));
+        let ends = Ends { local, client, send_next, receive_next, window, mss };
+        Ok(FirstFlight::new(ends, rtt, ramp.transpose()?))
     }
 
     /// Repair mode does not stop a socket from taking packets. A minimum TTL of 255 does, for

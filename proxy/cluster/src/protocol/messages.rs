@@ -6,6 +6,7 @@ use bytes::Bytes;
 use offramp_policy::{Errand, Facts, FetchReason, NodeId, Report};
 use serde::{Deserialize, Serialize};
 
+use super::streams::{News, Order};
 use offramp_http::fields::Pairs;
 use offramp_transport::Endpoints;
 use offramp_transport::repair::Snapshot;
@@ -31,6 +32,9 @@ pub enum ToTarget {
     Release,
     /// Forget the visit. If the connection is there, reset it.
     Cancel,
+    /// Starts an HTTP/2 connection's visit.
+    Open(Endpoints),
+    Streams(Order),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -49,8 +53,8 @@ pub struct Terms {
     pub validators: Pairs,
     /// The client is a trusted proxy, so what it says of its own client stands.
     pub is_trusted: bool,
-    /// Set for an HTTP/2 connection, whose later requests the entry will not see: a digest of the
-    /// lists that the target must have too, or 0.
+    /// Set for an HTTP/2 connection that moves whole, as in version 1. The entry will not see its later
+    /// requests, so this is a digest of the lists that the target must have too, or 0.
     pub http2: Option<u64>,
 }
 
@@ -66,6 +70,7 @@ pub enum ToEntry {
     Closed,
     /// The target has given the connection up, and its reset may not have arrived.
     Aborted,
+    Streams(News),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -4,9 +4,12 @@
 //! return. Each end keeps a state machine for it, and acts only on the messages that the machine
 //! accepts. The machines exist to keep one rule: at most one node may send on a connection.
 
+mod custody;
 mod messages;
 mod states;
+pub mod streams;
 
+pub use custody::{EntryCustody, TargetCustody};
 pub use messages::{
     Answer, InlineResponse, Offer, Promise, Ready, Terms, Ticket, ToEntry, ToTarget, VisitId,
 };

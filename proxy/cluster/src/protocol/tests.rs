@@ -4,6 +4,7 @@ use offramp_policy::{Errand, Facts, FetchReason, NodeId, Report};
 use proptest::prelude::*;
 use proptest::test_runner::{RngSeed, TestRunner};
 
+use super::streams::{News, Order};
 use super::*;
 use offramp_transport::repair::Snapshot;
 
@@ -12,6 +13,15 @@ const PROMISE: Promise =
 
 fn answer(answer: Answer) -> ToEntry {
     ToEntry::Answer(answer, Report::default())
+}
+
+fn runner() -> TestRunner {
+    TestRunner::new(ProptestConfig {
+        cases: 3000,
+        rng_seed: RngSeed::Fixed(4),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })
 }
 
 struct World {
@@ -94,12 +104,6 @@ impl World {
 
 #[test]
 fn two_nodes_never_own_one_connection() {
-    let config = ProptestConfig {
-        cases: 3000,
-        rng_seed: RngSeed::Fixed(4),
-        failure_persistence: None,
-        ..ProptestConfig::default()
-    };
     let round_trips = std::cell::Cell::new(0);
     let steps = prop::collection::vec((0..4u8, 0..1usize << 16), 200);
     let run = |steps: Vec<(u8, usize)>| {
@@ -125,7 +129,7 @@ fn two_nodes_never_own_one_connection() {
         }
         Ok(())
     };
-    TestRunner::new(config).run(&steps, run).unwrap();
+    runner().run(&steps, run).unwrap();
     assert!(round_trips.get() > 100, "only {} connections went there and back", round_trips.get());
 }
 
@@ -137,4 +141,94 @@ fn connection_with_an_unknown_fate_is_never_resumed() {
     assert!(!entry.handle(&ToEntry::NotTaken));
     assert!(!entry.handle(&ToEntry::Returned(Snapshot::default())));
     assert!(!entry.owns_connection());
+}
+
+/// One visit of an HTTP/2 connection. Its entry has one with each of two targets.
+struct Lane {
+    entry: EntryCustody,
+    target: Option<TargetCustody>,
+    /// `None` stands for the opening.
+    up: Vec<Option<ToTarget>>,
+    down: Vec<ToEntry>,
+}
+
+impl Lane {
+    /// Passes are guessed from those near the right one.
+    fn step(&mut self, actor: u8, choice: usize, may_lend: bool, visits: &mut u64) {
+        let near = |pass: u64| pass.wrapping_add_signed([0, 0, 0, 1, -1][choice / 64 % 5]);
+        match (actor, &mut self.target) {
+            (0, _) => {
+                let message = match (choice % 64, self.entry) {
+                    (0, _) => ToTarget::Cancel,
+                    (1..16, _) => ToTarget::Streams(Order::Recall { within: Default::default() }),
+                    (_, EntryCustody::Kept(pass) | EntryCustody::Lent(pass)) if may_lend => {
+                        ToTarget::Streams(Order::Take {
+                            pass: near(pass),
+                            connection: Box::default(),
+                        })
+                    }
+                    _ => ToTarget::Release,
+                };
+                self.up.extend(self.entry.emit(&message).then_some(Some(message)));
+            }
+            (1, Some(target)) => {
+                let pass = target.pass();
+                let ready = Ready { ticket: 0, alias: ([10, 0, 0, 1], 1).into(), promise: PROMISE };
+                let news = |news| ToEntry::Streams(news);
+                let message = match choice % 64 {
+                    0 => ToEntry::Closed,
+                    1 => ToEntry::Aborted,
+                    2..8 => news(News::NotTaken(near(pass))),
+                    8..48 => news(News::Returned {
+                        pass: near(pass),
+                        progress: vec![],
+                        connection: Box::default(),
+                    }),
+                    _ => news(News::Ready {
+                        stream: 1,
+                        ready,
+                        report: Report::default(),
+                        len: None,
+                        has_begun: false,
+                        pass,
+                    }),
+                };
+                self.down.extend(target.emit(&message).then_some(message));
+            }
+            (2, _) => drop(pick(&mut self.down, choice).map(|message| self.entry.handle(&message))),
+            (_, target) => match (pick(&mut self.up, choice), target) {
+                (Some(None), target @ (None | Some(TargetCustody::Done))) => {
+                    *visits += 1;
+                    *target = Some(TargetCustody::Awaiting(*visits << 32));
+                }
+                (Some(Some(message)), Some(target)) => drop(target.handle(&message)),
+                _ => {}
+            },
+        }
+    }
+}
+
+#[test]
+fn http2_connection_has_one_sender_however_often_it_moves() {
+    let (returns, most_returns) = (std::cell::Cell::new(0), std::cell::Cell::new(0));
+    let steps = prop::collection::vec((0..2usize, 0..4u8, 0..1usize << 16), 400);
+    let run = |steps: Vec<(usize, u8, usize)>| {
+        let lane =
+            |_| Lane { entry: EntryCustody::Opened, target: None, up: vec![None], down: vec![] };
+        let (mut lanes, mut visits, before) = ([0, 1].map(lane), 0, returns.get());
+        let is_home = |lanes: &[Lane; 2]| lanes.iter().all(|lane| lane.entry.owns_connection());
+        for (lane, actor, choice) in steps {
+            let was_home = is_home(&lanes);
+            let may_lend = lanes[1 - lane].entry.owns_connection();
+            lanes[lane].step(actor, choice, may_lend, &mut visits);
+            let holders =
+                lanes.iter().filter(|lane| lane.target.is_some_and(TargetCustody::owns_connection));
+            prop_assert!(holders.count() + usize::from(is_home(&lanes)) <= 1);
+            returns.set(returns.get() + u32::from(is_home(&lanes) && !was_home));
+        }
+        most_returns.set(most_returns.get().max(returns.get() - before));
+        Ok(())
+    };
+    runner().run(&steps, run).unwrap();
+    assert!(returns.get() > 1000 && most_returns.get() > 4, "{returns:?}, {most_returns:?}");
 }

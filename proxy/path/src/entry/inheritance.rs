@@ -9,7 +9,7 @@ use futures_util::future::join_all;
 use offramp_cluster::census::Fate;
 use tracing::info;
 
-use super::place::reset;
+use super::steering::reset;
 use crate::node::Node;
 use offramp_transport::Endpoints;
 use offramp_transport::datapath::Flow;

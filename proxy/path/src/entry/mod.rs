@@ -4,6 +4,8 @@ mod accept;
 pub mod inheritance;
 mod offer;
 mod place;
+mod steering;
+mod streams;
 
 use std::net::TcpStream;
 use std::pin::pin;
@@ -11,6 +13,7 @@ use std::time::Duration;
 
 use http::Method;
 use offramp_http::{Rejection, Request};
+use offramp_policy::FetchReason;
 use offramp_transport::task::boxed;
 use offramp_transport::{Client, Ending, Socket};
 use tokio::time::{sleep, timeout};
@@ -20,11 +23,12 @@ pub use accept::serve;
 pub(crate) use place::is_steerable;
 
 use crate::exchange::{Connection, Exchange};
-use crate::http2::Opening;
+use crate::http1;
+use crate::http2::{HeadStart, Opening};
 use crate::metrics::Counted;
-use crate::plan::Plan;
+use crate::plan::{Mobility, Offering, Plan};
+use crate::routing::Reach;
 use crate::work::Work;
-use crate::{http1, http2};
 use offer::Offered;
 use place::Place;
 
@@ -103,41 +107,67 @@ async fn settle(
                 }
                 Offered::Declined(stayed, response, reason) => {
                     place = stayed;
-                    if let Work::Fetch(fetch) = &mut work {
-                        fetch.in_hand = response.map(|response| *response);
-                        fetch.reason = Some(reason);
-                    }
+                    work.declined(response.map(|response| *response), reason);
                 }
             }
         }
-        return Ok((exchange, place.home().await.ok_or(Ended)?, work));
+        return Ok((exchange, place.home(&connection.node).await.ok_or(Ended)?, work));
     }
 }
 
-/// It can move once, whole, on its first request and before we have sent a frame. Wherever it then
-/// is, that node serves all of its streams.
 async fn run_http2(connection: &Connection, mut client: Client) -> Result<(), Ended> {
-    let config = connection.node.config.load_full();
-    let patience = config.limits.stall_timeout;
-    let mut opening = Opening::new(&config.limits);
-    // A target could not tell which of a trusted proxy's later claims to believe.
-    let may_move = config.steers()
-        && config.forwarding.move_http2
-        && !config.trusted_proxies.contains(connection.peer());
-    drop(config);
-    if may_move {
-        Box::pin(opening.await_first(&mut client)).await;
-    }
+    let node = &connection.node;
+    let mut opening = Opening::new(&node.config.load().limits);
+    let moves = {
+        let config = node.config.load();
+        config.steers() && config.forwarding.move_http2
+    };
+    let mobility = match node.datapath.as_ref().filter(|_| moves) {
+        None => Mobility::Pinned(FetchReason::Off),
+        Some(datapath) if is_steerable(datapath, &client.socket, connection.endpoints) => {
+            Mobility::Movable(Reach::of(&client.socket))
+        }
+        Some(_) => Mobility::Pinned(FetchReason::NotSteerable),
+    };
     let mut first = None;
-    if let Some(request) = opening.first().filter(|request| request.method == Method::GET) {
-        let settled = Box::pin(settle(connection, Place::Here(client), Ok(request.clone())));
-        let (exchange, stayed, work) = settled.await?;
-        (client, first) = (stayed, Some(Box::new((exchange, work))));
+    if let Mobility::Movable(_) = mobility {
+        Box::pin(opening.await_first(&mut client)).await;
+        if let Some(request) = opening.first().filter(|request| request.method == Method::GET) {
+            let (stayed, begun) =
+                Box::pin(plan_first(connection, client, request.clone(), mobility)).await?;
+            (client, first) = (stayed, Some(begun));
+        }
     }
-    let stop = connection.node.stopping().cancelled();
-    let ending = http2::serve(connection, &mut client, opening, first, stop).await;
-    Box::pin(client.finish(ending, patience)).await;
+    streams::serve(connection, client, opening, first, mobility).await;
     Ok(())
+}
+
+/// A target of the first release takes an HTTP/2 connection only whole, on its first request. It then
+/// serves all of its streams, and could not tell which of a trusted proxy's claims to believe.
+async fn plan_first<'a>(
+    connection: &'a Connection,
+    client: Client,
+    request: Request,
+    mobility: Mobility<'_>,
+) -> Result<(Client, HeadStart<'a>), Ended> {
+    let node = &connection.node;
+    let mut exchange = Exchange::new(connection);
+    let mut plan = exchange.plan(Ok(request), mobility).await;
+    let takes_only_whole = |offer: &mut Box<Offering>| {
+        let session =
+            offer.source.node().and_then(|target| node.array.peers.get(target)?.session());
+        session.is_some_and(|session| !session.takes_streams()) && !exchange.is_from_trusted_proxy()
+    };
+    let mut place = Place::Here(client);
+    if let Some(offer) = plan.offer.take_if(takes_only_whole) {
+        let Some(Offered::Declined(stayed, response, reason)) = offer.make(&exchange, place).await
+        else {
+            return Err(Ended);
+        };
+        plan.work.declined(response.map(|response| *response), reason);
+        place = stayed;
+    }
+    Ok((place.home(node).await.ok_or(Ended)?, Box::new((exchange, plan))))
 }
 
 #[cfg(test)]

@@ -13,10 +13,9 @@ use offramp_transport::task::boxed;
 use offramp_transport::{Interim, InterimQueue};
 use tokio::time::timeout;
 
-use super::HeadStart;
 use super::uploads::Upload;
 use crate::exchange::{Connection, Exchange, Reply};
-use crate::plan::{Mobility, Plan};
+use crate::plan::{Mobility, Offering, Plan};
 use crate::work::Work;
 
 /// How long a request that may have content is held back, to see whether it has.
@@ -28,9 +27,23 @@ pub struct Answer<'a> {
     pub reply: Reply,
 }
 
+/// A stream that is to be offered to a target. `work` is done unless one sends its response.
+pub struct Undecided<'a> {
+    pub stream: StreamId,
+    pub exchange: Exchange<'a>,
+    pub offering: Box<Offering>,
+    pub work: Work,
+}
+
+#[expect(clippy::large_enum_variant, reason = "a hit must not allocate")]
+pub enum Outcome<'a> {
+    Answer(Answer<'a>),
+    Undecided(Box<Undecided<'a>>),
+}
+
 #[derive(Default)]
 pub struct Answers<'a> {
-    waiting: FuturesUnordered<Abortable<BoxFuture<'a, Answer<'a>>>>,
+    waiting: FuturesUnordered<Abortable<BoxFuture<'a, Outcome<'a>>>>,
     /// A write that the client gives up may still have changed something, so it is not among these.
     cancellable: Vec<(StreamId, AbortHandle)>,
     /// How many writes wait.
@@ -52,10 +65,11 @@ impl<'a> Answers<'a> {
         stream: StreamId,
         request: Result<Request, Rejection>,
         upload: Option<Upload>,
-    ) -> Option<Answer<'a>> {
+        mobility: Mobility<'static>,
+    ) -> Option<Outcome<'a>> {
         let is_safe = is_safe(&request);
         let interim = self.interim.sender(stream);
-        let mut answer = boxed(|| answer(connection, stream, request, upload, interim));
+        let mut answer = boxed(|| answer(connection, stream, request, upload, mobility, interim));
         match answer.poll_unpin(cx) {
             Poll::Ready(answer) => return Some(answer),
             Poll::Pending => self.wait_for(stream, answer, is_safe),
@@ -63,17 +77,22 @@ impl<'a> Answers<'a> {
         None
     }
 
-    pub fn resume(&mut self, stream: StreamId, begun: HeadStart<'a>) {
-        let (exchange, work) = *begun;
+    /// For a stream that has been decided.
+    pub fn resume(
+        &mut self,
+        stream: StreamId,
+        exchange: Exchange<'a>,
+        work: impl Future<Output = Work> + Send + 'a,
+    ) {
         let interim = self.interim.sender(stream);
         let answer = async move {
-            let reply = work.reply(&exchange, Some(interim)).await;
-            Answer { stream, exchange, reply }
+            let reply = work.await.reply(&exchange, Some(interim)).await;
+            Outcome::Answer(Answer { stream, exchange, reply })
         };
         self.wait_for(stream, answer.boxed(), true);
     }
 
-    fn wait_for(&mut self, stream: StreamId, answer: BoxFuture<'a, Answer<'a>>, is_safe: bool) {
+    fn wait_for(&mut self, stream: StreamId, answer: BoxFuture<'a, Outcome<'a>>, is_safe: bool) {
         let (answer, handle) = abortable(answer);
         self.waiting.push(answer);
         if is_safe {
@@ -99,9 +118,13 @@ impl<'a> Answers<'a> {
     }
 
     /// `None` for one that has been cancelled.
-    pub fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Answer<'a>>> {
+    pub fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Outcome<'a>>> {
         let answer = std::task::ready!(self.waiting.poll_next_unpin(cx)).and_then(Result::ok);
-        if answer.as_ref().is_some_and(|answer| self.take_handle(answer.stream).is_none()) {
+        let stream = answer.as_ref().map(|outcome| match outcome {
+            Outcome::Answer(answer) => answer.stream,
+            Outcome::Undecided(undecided) => undecided.stream,
+        });
+        if stream.is_some_and(|stream| self.take_handle(stream).is_none()) {
             self.writes -= 1;
         }
         Poll::Ready(answer)
@@ -111,7 +134,7 @@ impl<'a> Answers<'a> {
     pub async fn finish(mut self) {
         self.cancellable.iter().for_each(|(_, handle)| handle.abort());
         while let Some(answer) = self.waiting.next().await {
-            if let Ok(Answer { exchange, reply, .. }) = answer {
+            if let Ok(Outcome::Answer(Answer { exchange, reply, .. })) = answer {
                 exchange.begin_reply(&reply.account);
                 exchange.log(&reply.account, reply.response.status(), 0);
             }
@@ -128,13 +151,17 @@ async fn answer<'a>(
     stream: StreamId,
     mut request: Result<Request, Rejection>,
     upload: Option<Upload>,
+    mobility: Mobility<'static>,
     interim: Interim,
-) -> Answer<'a> {
+) -> Outcome<'a> {
     let mut exchange = Exchange::new(connection);
     if let (Ok(request), Some(upload)) = (&mut request, &upload) {
         Box::pin(settle_framing(request, upload, exchange.config.limits.head_timeout)).await;
     }
-    let Plan { work, .. } = exchange.plan(request, Mobility::Multiplexed).await;
+    let Plan { offer, work } = exchange.plan(request, mobility).await;
+    if let Some(offering) = offer {
+        return Outcome::Undecided(Box::new(Undecided { stream, exchange, offering, work }));
+    }
     let reply = match (work, upload) {
         (Work::Send(reply), _) => reply,
         (Work::Relay(relay), Some(upload)) if relay.request.has_body() => {
@@ -144,7 +171,7 @@ async fn answer<'a>(
         }
         (work, _) => boxed(|| work.reply(&exchange, Some(interim))).await,
     };
-    Answer { stream, exchange, reply }
+    Outcome::Answer(Answer { stream, exchange, reply })
 }
 
 /// A stream with no length may be ended by an empty frame. Strict origins refuse that in chunks.

@@ -1,5 +1,6 @@
 //! The start of an HTTP/2 connection, up to its first request. Meanwhile no byte is sent, and none is
-//! used up, so that the connection can still move as a whole.
+//! used up. So a first move need not wait for an acknowledgement, and the connection can still go whole
+//! to a node of the first release.
 
 use std::os::fd::AsFd;
 use std::time::Duration;

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use offramp_transport::{Batch, Client, PAUSES, Progress, REST_AFTER};
 use tokio::time::{Sleep, sleep};
 
-use super::Driver;
+use super::{Held, Streams};
 
 /// How long a client has to take note of a GOAWAY.
 const FAREWELL: Duration = Duration::from_secs(1);
@@ -39,32 +39,36 @@ impl Timers {
     pub fn note_head(&mut self) {
         self.head_since = None;
     }
-}
 
-impl Driver<'_> {
-    pub(super) fn note_activity(&mut self, now: Instant) {
-        self.timers.active_at = now;
+    pub fn note_activity(&mut self, now: Instant) {
+        self.active_at = now;
         let due = (now + REST_AFTER).into();
-        if self.timers.timer.deadline() > due {
-            self.timers.timer.as_mut().reset(due);
+        if self.timer.deadline() > due {
+            self.timer.as_mut().reset(due);
         }
     }
+}
 
+impl Held {
     /// Fails if the client takes nothing.
-    pub(super) fn poll_timers(&mut self, cx: &mut Context<'_>, client: &Client) -> io::Result<()> {
+    pub(super) fn poll_timers<'a>(
+        &mut self,
+        cx: &mut Context<'_>,
+        streams: &mut impl Streams<'a>,
+    ) -> io::Result<()> {
         while self.timers.timer.as_mut().poll(cx).is_ready() {
             let now = Instant::now();
-            let due = self.check(client, now)?;
+            let due = self.check(streams, now)?;
             self.timers.timer.as_mut().reset(due.max(now + REST_AFTER).into());
         }
         Ok(())
     }
 
     /// Returns when to check again.
-    fn check(&mut self, Client { socket, unread }: &Client, now: Instant) -> io::Result<Instant> {
-        let limits = self.connection.node.config.load().limits;
-        let Self { wire, uploads, responses, timers, .. } = self;
-        let has_backlog = socket.backlog() > 0;
+    fn check<'a>(&mut self, streams: &mut impl Streams<'a>, now: Instant) -> io::Result<Instant> {
+        let limits = streams.connection().node.config.load().limits;
+        let has_backlog = self.is_draining() || self.client.socket.backlog() > 0;
+        let Self { client: Client { socket, unread }, wire, timers, .. } = self;
         if has_backlog {
             timers
                 .progress
@@ -79,23 +83,21 @@ impl Driver<'_> {
         if timers.head_since.is_some_and(|since| now - since >= limits.head_timeout) {
             return Err(ErrorKind::TimedOut.into());
         }
-        uploads.check(wire, limits.stall_timeout);
-        responses.check(wire, PAUSES * limits.stall_timeout);
-
         let quiet_for = now - timers.active_at;
+        streams.check(wire, &limits, quiet_for >= REST_AFTER);
+        streams.responses().check(wire, PAUSES * limits.stall_timeout);
         if quiet_for >= REST_AFTER && wire.batch.is_empty() {
             socket.rest();
             wire.machine.rest();
             wire.batch = Batch::default();
-            responses.rest();
-            self.arrived = Vec::new();
+            streams.responses().rest();
         }
         let is_needed = has_backlog || wire.machine.open_streams() > 0;
         if is_needed {
             timers.needed_at = now;
         }
         let closes_at =
-            timers.needed_at + if self.is_stopping { FAREWELL } else { limits.keep_alive };
+            timers.needed_at + if self.is_closing { FAREWELL } else { limits.keep_alive };
         if now >= closes_at {
             wire.machine.go_away(&mut wire.batch.frames);
         }

@@ -131,6 +131,16 @@ impl Uploads {
         self.0.drain(..).for_each(|(_, buffer)| buffer.lock().cut());
     }
 
+    /// Whether the client has more to send of any.
+    pub fn is_under_way(&self) -> bool {
+        self.0.iter().any(|(_, buffer)| buffer.lock().end.is_none())
+    }
+
+    /// For a connection that is elsewhere. Those that are whole need no window.
+    pub fn forget_ended(&mut self) {
+        self.0.retain(|(_, buffer)| buffer.lock().end != Some(End::Whole));
+    }
+
     /// Reopens the windows for what has been read, and lets go of the bodies that have ended.
     pub fn release(&mut self, cx: &mut Context<'_>, Wire { machine, batch }: &mut Wire) {
         self.0.retain(|(stream, buffer)| {

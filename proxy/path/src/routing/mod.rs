@@ -1,6 +1,7 @@
 //! Joins the policy to the running node: what it is told of a request, and how its word is carried out.
 
 mod gauge;
+mod reach;
 mod supply;
 mod trail;
 mod visit;
@@ -11,9 +12,10 @@ use offramp_policy::{FetchReason, Miss, Neighbour, Rules};
 use offramp_transport::task::boxed;
 
 pub use gauge::Gauge;
+pub use reach::Reach;
 pub use supply::Supply;
 pub use trail::Trail;
-pub use visit::Visit;
+pub use visit::{Visit, collect};
 
 use crate::node::Node;
 use offramp_cache::Query;

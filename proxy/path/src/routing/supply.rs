@@ -50,6 +50,11 @@ impl Supply {
         }
     }
 
+    /// Puts `source` before the first of those that it has.
+    pub fn ask_first(&mut self, source: Source) {
+        self.sources = [source, self.sources[0]];
+    }
+
     /// Why the first source gave no response, if it did not.
     pub fn setback(&self) -> Option<FetchReason> {
         self.setback.get().copied()
@@ -100,8 +105,8 @@ impl Supply {
             )
             .await;
             if !trail.goes_on(&answer, visit.report) {
-                let (response, reason) =
-                    visit.collect(answer, self.node.config.load().limits.stall_timeout).await;
+                let patience = self.node.config.load().limits.stall_timeout;
+                let (response, reason) = visit.collect(answer, patience).await;
                 return response.ok_or(reason);
             }
         }

@@ -52,24 +52,13 @@ impl Visit {
         (visit, answer)
     }
 
-    /// The response that `answer` brings or promises in place of a handoff, and the reason.
+    /// As [`collect`]. The visit keeps the response parked meanwhile.
     pub async fn collect(
         &self,
         answer: Answer,
         patience: Duration,
     ) -> (Option<Response>, FetchReason) {
-        let (response, reason) = match answer {
-            Answer::Refused(reason) => return (None, reason),
-            Answer::Referred(_) => return (None, FetchReason::NoTarget),
-            Answer::Inline(inline, reason) => (response(inline), reason),
-            Answer::Parked(ticket, reason) => (self.session.claim(ticket, patience).await, reason),
-            Answer::Ready(Ready { ticket, .. }) => {
-                (self.session.claim(ticket, patience).await, FetchReason::MoveFailed)
-            }
-            Answer::Serving(_) => (None, FetchReason::TargetFailed),
-        };
-        let reason = if response.is_some() { reason } else { FetchReason::TargetFailed };
-        (response, reason)
+        collect(&self.session, answer, patience).await
     }
 
     pub fn is_on(&self, session: &Arc<Session>) -> bool {
@@ -126,6 +115,26 @@ impl Drop for Visit {
         self.settle_costs();
         self.session.end_visit(self.id);
     }
+}
+
+/// The response that `answer` brings or promises in place of a handoff, and the reason.
+pub async fn collect(
+    session: &Session,
+    answer: Answer,
+    patience: Duration,
+) -> (Option<Response>, FetchReason) {
+    let (response, reason) = match answer {
+        Answer::Refused(reason) => return (None, reason),
+        Answer::Referred(_) => return (None, FetchReason::NoTarget),
+        Answer::Inline(inline, reason) => (response(inline), reason),
+        Answer::Parked(ticket, reason) => (session.claim(ticket, patience).await, reason),
+        Answer::Ready(Ready { ticket, .. }) => {
+            (session.claim(ticket, patience).await, FetchReason::MoveFailed)
+        }
+        Answer::Serving(_) => (None, FetchReason::TargetFailed),
+    };
+    let reason = if response.is_some() { reason } else { FetchReason::TargetFailed };
+    (response, reason)
 }
 
 fn response(inline: InlineResponse) -> Option<Response> {

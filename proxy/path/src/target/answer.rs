@@ -8,6 +8,7 @@ use offramp_cache::{Query, is_current_at_client};
 use offramp_cluster::protocol::{Answer, InlineResponse, Promise, Terms};
 use offramp_cluster::{Caller, Parked};
 use offramp_config::problem::warn_rarely;
+use offramp_ebpf::MAX_GUESTS;
 use offramp_http::{CacheStatus, Request};
 use offramp_policy::{FetchReason, Report};
 use offramp_transport::{Body, Endpoints, OriginError, Response};
@@ -32,6 +33,12 @@ pub enum Verdict {
     },
     /// A parked response waits for as long as the second field lives.
     Decline(Answer, Option<Parked>),
+}
+
+/// Whether it refuses all offers.
+pub fn is_busy(node: &Node) -> bool {
+    node.is_leaving()
+        || node.metrics.guests.get() > MAX_GUESTS.min(node.config.load().limits.connections)
 }
 
 pub async fn prepare(

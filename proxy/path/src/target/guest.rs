@@ -1,26 +1,26 @@
 //! The target's end of one visit, from the offer to the close or the return.
 
+use std::future::poll_fn;
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use offramp_cluster::Caller;
 use offramp_cluster::protocol::{Answer, Offer, Ready, TargetState, ToEntry, ToTarget, VisitId};
-use offramp_config::problem::warn_rarely;
-use offramp_ebpf::MAX_GUESTS;
 use offramp_http::Request;
 use offramp_policy::{FetchReason, Report};
-use offramp_transport::repair::{self, Frozen};
 use offramp_transport::{Client, Ending};
 use tokio::sync::mpsc;
 use tokio::time::sleep;
-use tracing::debug;
 
-use super::answer::{Verdict, prepare};
+use super::answer::{Verdict, is_busy, prepare};
 use super::line::Line;
+use super::socket;
 use crate::exchange::{Connection, Exchange, Reply};
-use crate::http2::Opening;
+use crate::http2::{Opening, Own};
 use crate::node::Node;
+use crate::plan::Mobility;
 use crate::routing::Gauge;
 use crate::work::Work;
 use crate::{http1, http2};
@@ -67,12 +67,10 @@ struct Guest<'a> {
 impl<'a> Guest<'a> {
     /// Answers the offer, and restores the connection if it comes.
     async fn arrive(&mut self, offer: Offer) -> Option<(Client, SocketAddr, Turn<'a>)> {
-        let Connection { node, endpoints, .. } = self.connection;
+        let node = &self.connection.node;
         let limits = node.config.load().limits;
-        let is_busy =
-            node.is_leaving() || node.metrics.guests.get() > MAX_GUESTS.min(limits.connections);
         let request = match Request::parse(&offer.head, limits.header_count) {
-            Ok(request) if !is_busy => request,
+            Ok(request) if !is_busy(node) => request,
             _ => {
                 self.line.send(ToEntry::Answer(
                     Answer::Refused(FetchReason::TargetBusy),
@@ -104,20 +102,13 @@ impl<'a> Guest<'a> {
         };
 
         let ToTarget::Move { snapshot, .. } = self.line.receive().await? else { return None };
-        match Frozen::restore(snapshot, alias, endpoints.client).and_then(Frozen::thaw) {
-            Ok(client) => {
-                // However the visit ends from here, the socket must not outlive it.
-                client.socket.reset_on_drop();
-                let reply = Reply { response: parked.take()?, account };
-                Some((client, alias, (exchange, Work::Send(reply))))
-            }
-            Err(error) => {
-                warn_rarely(format!("could not take a connection over: {error}"));
-                self.line.send(ToEntry::NotTaken);
-                self.line.until_claimed().await;
-                None
-            }
-        }
+        let Some(client) = socket::take_over(self.connection, snapshot, alias) else {
+            self.line.send(ToEntry::NotTaken);
+            self.line.until_claimed().await;
+            return None;
+        };
+        let reply = Reply { response: parked.take()?, account };
+        Some((client, alias, (exchange, Work::Send(reply))))
     }
 
     /// Returns whether the connection has been closed in order.
@@ -130,7 +121,9 @@ impl<'a> Guest<'a> {
     ) -> bool {
         let patience = self.connection.node.config.load().limits.stall_timeout;
         let departure = if is_http2 {
-            Box::pin(self.serve_streams(&mut client, turn)).await
+            let departure;
+            (client, departure) = Box::pin(self.serve_whole(client, turn)).await;
+            departure
         } else {
             self.serve(&mut client, turn).await
         };
@@ -138,29 +131,17 @@ impl<'a> Guest<'a> {
             Some(Departure::Recall) => {
                 if let Some(Ok(())) =
                     self.line.unless_cancelled(client.socket.acknowledged(patience)).await
+                    && let Some(snapshot) = socket::give_back(self.connection, client, alias)
                 {
-                    self.give_back(client, alias);
+                    self.line.send(ToEntry::Returned(snapshot));
                 }
                 false
             }
-            // The entry must go on steering until the client has acknowledged our FIN.
             Some(Departure::Close(ending)) => {
-                let close = async {
-                    if !client.finish(ending, patience).await
-                        || client.socket.acknowledged(patience).await.is_err()
-                    {
-                        return false;
-                    }
-                    // A client that was slow to get the last bytes has had no time to close yet.
-                    client.discard_input().await;
-                    true
-                };
+                let close = socket::close(&mut client, ending, patience);
                 let is_closed = self.line.unless_cancelled(close).await == Some(true);
                 self.report_delivery(&client);
-                if is_closed {
-                    repair::discard(client);
-                    self.line.send(ToEntry::Closed);
-                } else if client.socket.was_reset() {
+                if socket::let_go(client, is_closed) {
                     self.line.send(ToEntry::Closed);
                 }
                 is_closed
@@ -169,8 +150,8 @@ impl<'a> Guest<'a> {
         }
     }
 
-    /// The entry decides nothing more for an HTTP/2 connection.
-    async fn serve_streams(&mut self, client: &mut Client, turn: Turn<'a>) -> Option<Departure> {
+    /// An entry of the first release sends an HTTP/2 connection whole, and decides nothing more for it.
+    async fn serve_whole(&mut self, client: Client, turn: Turn<'a>) -> (Client, Option<Departure>) {
         let node = &self.connection.node;
         let mut opening = Opening::new(&turn.0.config.limits);
         opening.advance(&client.unread);
@@ -180,13 +161,29 @@ impl<'a> Guest<'a> {
                 && first.authority == offered.authority
                 && first.target == offered.target
         });
-        let first = is_offered.then(|| Box::new(turn));
+        let first = is_offered.then(|| Box::new((turn.0, turn.1.into())));
+        let pinned = Mobility::Pinned(FetchReason::Multiplexed);
+        let (mut own, mut held) = Own::open(self.connection, client, opening, first, pinned);
         let released = self.line.released.clone();
-        let stop = async {
-            node.stopping().run_until_cancelled(released.cancelled()).await;
+        let mut stop = pin!(node.stopping().run_until_cancelled(released.cancelled()).fuse());
+        let serving = async {
+            loop {
+                let turn = poll_fn(|cx| {
+                    if stop.as_mut().poll(cx).is_ready() {
+                        held.begin_closing();
+                    }
+                    held.poll(cx, &mut own)
+                });
+                match turn.await {
+                    Ok(http2::Turn::Done) => return Ending::Close,
+                    Ok(_) => tokio::task::yield_now().await,
+                    Err(_) => return Ending::Reset,
+                }
+            }
         };
-        let serving = http2::serve(self.connection, client, opening, first, stop);
-        self.line.unless_cancelled(serving).await.map(Departure::Close)
+        let ending = self.line.unless_cancelled(serving).await;
+        own.finish().await;
+        (held.client, ending.map(Departure::Close))
     }
 
     /// Sends responses for as long as the entry picks this node. `None` if it cancels.
@@ -260,27 +257,6 @@ impl<'a> Guest<'a> {
         let address = self.connection.peer();
         if let Some(delivery) = self.gauge.read(&client.socket, address) {
             self.caller.report(address.into(), delivery);
-        }
-    }
-
-    fn give_back(&mut self, client: Client, alias: SocketAddr) {
-        let address = self.connection.endpoints.client;
-        let Some(Ok(_muted)) = self
-            .connection
-            .node
-            .datapath
-            .as_ref()
-            .map(|datapath| datapath.flows.mute(address, alias))
-        else {
-            return;
-        };
-        match Frozen::freeze(client, address.is_ipv6()) {
-            Ok(frozen) => self.line.send(ToEntry::Returned(frozen.into_snapshot())),
-            Err((client, error)) => {
-                debug!("could not give the connection of {address} back: {error}");
-                // Its reset must not be muted.
-                drop((_muted, client));
-            }
         }
     }
 }

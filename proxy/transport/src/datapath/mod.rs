@@ -5,7 +5,9 @@ mod attach;
 mod flows;
 mod pins;
 mod preflight;
+mod recent;
 mod routes;
+mod windows;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -16,13 +18,16 @@ use aya::programs::links::FdLink;
 use aya::programs::{Program, SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader};
 use offramp_ebpf::Counter;
+use tracing::warn;
 
 pub use aliases::{Aliases, alias_addresses};
 use attach::Hook;
 pub use flows::{Flow, Flows};
 pub use pins::Pins;
 pub use preflight::{Host, inspect};
+pub use recent::Recent;
 use routes::Routes;
+pub use windows::Windows;
 
 use crate::sys;
 use offramp_config::Problem;
@@ -34,6 +39,9 @@ const PLAIN_CACHE: &str = "set forwarding.mode = \"off\" to run as a plain cache
 pub struct Datapath {
     pub flows: Arc<Flows>,
     pub aliases: Aliases,
+    pub recent: Recent,
+    /// `None` if moved connections start cold here.
+    pub windows: Option<Windows>,
     /// The mode that XDP got. An agent steers nothing, so it has none.
     pub xdp_mode: Option<XdpMode>,
     pub public_index: u32,
@@ -76,8 +84,15 @@ impl Datapath {
         };
         let (xdp, tc_link) = attach().inspect_err(|_| drop(pins.as_ref().map(Pins::remove)))?;
         let (xdp_mode, xdp_link) = xdp.unzip();
+        let wanted_windows = map(&mut ebpf, offramp_ebpf::WINDOWS)?;
+        let windows = Windows::attach(program(&mut ebpf, offramp_ebpf::WINDOW)?, wanted_windows);
+        let windows = windows.inspect_err(|error| {
+            warn!("moved connections start cold here, for want of a program on this process's cgroup (version 2): {}", chain(&**error))
+        });
         Ok(Self {
             xdp_mode,
+            windows: windows.ok(),
+            recent: Recent(map(&mut ebpf, offramp_ebpf::RECENT)?),
             flows: Arc::new(Flows::new(map(&mut ebpf, offramp_ebpf::FLOWS)?)),
             aliases: Aliases::new(map(&mut ebpf, offramp_ebpf::ALIASES)?),
             counters: map(&mut ebpf, offramp_ebpf::COUNTERS)?,

@@ -24,6 +24,7 @@ pub use progress::{PAUSES, Progress};
 use crate::first_flight::FirstFlight;
 use crate::sys::tcp;
 use crate::tls::{self, Session};
+use crate::warmth::Warmth;
 
 /// The most that the kernel queues beyond what the client has room for. Without a limit, a thousand
 /// stalled clients take all of `tcp_mem`, and the others stall too.
@@ -90,6 +91,22 @@ impl Socket {
 
     pub(crate) fn into_std(self) -> io::Result<std::net::TcpStream> {
         self.stream.into_std()
+    }
+
+    /// The least round trip that this socket has seen, or else the last sender's.
+    pub fn round_trip(&self) -> Duration {
+        match tcp::counters(self.as_fd()).map_or(0, |counters| counters.min_rtt_micros) {
+            0 => self.first_flight.as_ref().map_or(Duration::ZERO, |flight| flight.lock().rtt),
+            micros => Duration::from_micros(micros.into()),
+        }
+    }
+
+    /// What the next sender may start from.
+    pub fn warmth(&self) -> Option<Warmth> {
+        let counters = tcp::counters(self.as_fd()).ok()?;
+        let flight = self.first_flight.as_ref().map(|flight| flight.lock());
+        let inherited = flight.and_then(|flight| Some(flight.ramp.as_ref()?.inherited()));
+        Warmth::after(&counters, tcp::delivery_rate(self.as_fd(), &counters), inherited)
     }
 
     pub fn is_plain(&self) -> bool {

@@ -93,6 +93,13 @@ pub struct Counters {
     pub min_rtt_micros: u32,
     /// The time with bytes under way, less that spent waiting for the peer's window.
     pub busy_micros: u64,
+    /// The congestion window, in bytes.
+    pub window: u32,
+    pub has_left_slow_start: bool,
+    /// The last sample, in bytes a second.
+    pub delivery_rate: u64,
+    /// Since data was last sent.
+    pub idle_millis: u32,
 }
 
 pub fn counters(socket: BorrowedFd<'_>) -> io::Result<Counters> {
@@ -111,7 +118,30 @@ pub fn counters(socket: BorrowedFd<'_>) -> io::Result<Counters> {
         retransmitted: words[25],
         min_rtt_micros: if words[37] == u32::MAX { 0 } else { words[37] },
         busy_micros: wide(42).saturating_sub(wide(44)),
+        window: words[20].saturating_mul(words[4]),
+        has_left_slow_start: words[19] < i32::MAX as u32,
+        delivery_rate: wide(40),
+        idle_millis: words[11],
     })
+}
+
+/// In bytes a second. BBR's own estimate is the best of ten round trips, and so steadier than a sample.
+pub fn delivery_rate(socket: BorrowedFd<'_>, counters: &Counters) -> u64 {
+    // Of the structs that this option gives, only `tcp_bbr_info` has a fifth word.
+    match get(socket, libc::SOL_TCP, libc::TCP_CC_INFO) {
+        Ok([low, high, _, _, window_gain]) if window_gain > 0 => {
+            u64::from(high) << 32 | u64::from(low)
+        }
+        _ => counters.delivery_rate,
+    }
+}
+
+/// The most that the socket sends, in bytes a second. `None` leaves that to congestion control.
+pub fn set_pace(socket: BorrowedFd<'_>, pace: Option<u64>) -> io::Result<()> {
+    /// A lower one would stall a response.
+    const LEAST: u64 = 16 << 10;
+    let pace = pace.and_then(|pace| pace.max(LEAST).try_into().ok()).unwrap_or(u32::MAX);
+    set(socket, libc::SOL_SOCKET, libc::SO_MAX_PACING_RATE, &[pace])
 }
 
 /// The index of the interface by which an accepted connection's handshake arrived.

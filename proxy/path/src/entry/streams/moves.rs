@@ -1,0 +1,381 @@
+//! Brings a connection and its responses together, as the policy says: it moves, or they are carried.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use offramp_cluster::protocol::streams::{Moving, Order};
+use offramp_cluster::protocol::{EntryCustody, ToTarget};
+use offramp_http::Delimiter;
+use offramp_http::http2::{ErrorCode, StreamId};
+use offramp_policy::{Elsewhere, FetchReason, Holder, MoveRules, Remedy, Trips, Waiting};
+use offramp_transport::PAUSES;
+
+use super::roaming::{Away, Key, Roaming};
+use crate::entry::Ended;
+use crate::entry::steering::Steering;
+use crate::http2::{Held, Own};
+use crate::plan::Mobility;
+use crate::routing::Reach;
+
+/// How long a new connection's SETTINGS wait for the answers to its first offers.
+const SILENCE: Duration = Duration::from_millis(250);
+/// How long a visit that has nothing left is kept for the next offer.
+const LINGER: Duration = Duration::from_secs(1);
+/// How often a target is looked at that a stream waits for, in case it no longer answers.
+const WATCH: Duration = Duration::from_millis(250);
+/// A short upload ends within this, and so does not bring the connection home.
+const UPLOAD_GRACE: Duration = Duration::from_millis(10);
+
+/// What one look at the connection has come to.
+struct Round {
+    now: Instant,
+    rules: MoveRules,
+    /// When to look again.
+    due: Option<Instant>,
+    /// By when the holder is to give the connection up, and for which visit. `None` is home.
+    departure: Option<(Instant, Option<Key>)>,
+    /// The streams or the socket have something new to do.
+    has_changed: bool,
+}
+
+impl Round {
+    /// Returns whether `due` has come. If not, there will be another look then.
+    fn has_come(&mut self, due: Instant) -> bool {
+        if due > self.now {
+            self.due = Some(self.due.map_or(due, |earlier| earlier.min(due)));
+        }
+        due <= self.now
+    }
+
+    fn depart_by(&mut self, deadline: Instant, destination: Option<Key>) {
+        if self.departure.is_none_or(|(earlier, _)| deadline < earlier) {
+            self.departure = Some((deadline, destination));
+        }
+    }
+
+    /// Returns those of `streams` that are to be carried.
+    fn remedy(
+        &mut self,
+        holder: Holder,
+        place: Option<Key>,
+        streams: Vec<StreamId>,
+        elsewhere: Elsewhere<'_>,
+    ) -> Vec<StreamId> {
+        let remedies = self.rules.remedies(holder, elsewhere);
+        let mut carried = Vec::new();
+        for (stream, waiting) in streams.into_iter().zip(elsewhere.waiting) {
+            match remedies.of(waiting.has_begun) {
+                Some(Remedy::Carry) => carried.push(stream),
+                Some(Remedy::Move { within }) => self.depart_by(self.now + within, place),
+                Some(Remedy::Wait(time)) => drop(self.has_come(self.now + time)),
+                None => {}
+            }
+        }
+        carried
+    }
+}
+
+impl<'a> Roaming<'a> {
+    /// Returns whether the streams or the socket have something new to do.
+    pub(super) fn arrange(
+        &mut self,
+        cx: &mut Context<'_>,
+        own: &mut Own<'a>,
+        held: &mut Option<Held>,
+        is_drained: bool,
+        is_stopping: bool,
+    ) -> Result<bool, Ended> {
+        for stream in own.cancelled.as_mut().map(std::mem::take).unwrap_or_default() {
+            self.forget(stream);
+        }
+        let has_changed = self.make_offers(own);
+        let config = self.connection.node.config.load();
+        let rules = MoveRules {
+            min_size: config.forwarding.min_size,
+            price: config.wait.price(),
+            weighs_wait: self.weighs_wait,
+        };
+        let mut round =
+            Round { now: Instant::now(), rules, due: None, departure: None, has_changed };
+        self.watch_targets(own, held.as_ref(), &mut round);
+        match held {
+            Some(here) => {
+                self.arrange_at_home(own, here, &mut round);
+                if is_drained && here.is_draining() {
+                    *held = self.depart(own, held.take().ok_or(Ended)?)?;
+                    round.has_changed = true;
+                }
+            }
+            None => self.arrange_away(cx, own, &mut round, is_stopping)?,
+        }
+        self.end_idle_visits(&mut round);
+        if let Some(due) = round.due {
+            self.timer.as_mut().reset(due.into());
+            round.has_changed |= self.timer.as_mut().poll(cx).is_ready();
+        }
+        Ok(round.has_changed)
+    }
+
+    /// Notes which responses could be sent, and gives up on those that never will be.
+    fn watch_targets(&mut self, own: &mut Own<'a>, held: Option<&Held>, round: &mut Round) {
+        let stall_timeout = self.connection.node.config.load().limits.stall_timeout;
+        let (holder, now) = (self.holder(), round.now);
+        // Else a client that withholds the connection's window would have it passed to and fro.
+        let is_choked =
+            held.is_some_and(|held| held.wire.machine.is_choked() && held.quiet_for().is_none());
+        let mut hopeless = Vec::new();
+        for (stream, remote) in
+            self.remote.iter_mut().filter(|(_, remote)| Some(remote.visit) != holder)
+        {
+            let is_responsive =
+                self.visits.get(&remote.visit).is_some_and(|visit| visit.session().is_responsive());
+            let is_blocked = remote.has_begun()
+                && match (held, &self.away) {
+                    (Some(held), _) => is_choked || !held.wire.machine.has_window(*stream),
+                    (None, away) => away.as_ref().is_some_and(|away| away.blocked.contains(stream)),
+                };
+            let is_waiting =
+                remote.ready.is_some() && is_responsive && !is_blocked && !remote.is_starved;
+            remote.waiting_since = is_waiting.then(|| remote.waiting_since.unwrap_or(now));
+            remote.blocked_since = is_blocked.then(|| remote.blocked_since.unwrap_or(now));
+            let has_stalled = remote
+                .blocked_since
+                .is_some_and(|since| round.has_come(since + PAUSES * stall_timeout));
+            if has_stalled || (!is_responsive && !remote.has_begun()) {
+                hopeless.push(*stream);
+            } else if !is_responsive || !remote.has_begun() {
+                round.has_come(now + WATCH);
+            }
+        }
+        for stream in hopeless {
+            self.abandon(own, stream, ErrorCode::Cancel);
+            round.has_changed = true;
+        }
+    }
+
+    fn trips(&self, key: Key) -> Trips {
+        let reach = Reach { holder: None, ..self.reach };
+        self.visits
+            .get(&key)
+            .map(|visit| reach.trips(&self.connection.node, &visit.peer))
+            .unwrap_or_default()
+    }
+
+    /// Finds remedies for the responses at targets, but for those at `settled`.
+    fn remedy_targets(
+        &mut self,
+        own: &mut Own<'a>,
+        holder: Holder,
+        settled: Option<Key>,
+        round: &mut Round,
+    ) {
+        let reason = if holder.is_pinned { FetchReason::Request } else { FetchReason::TooSmall };
+        for key in Vec::from_iter(self.visits.keys().copied().filter(|key| Some(*key) != settled)) {
+            let waiting = self.at(key).filter_map(|(stream, remote)| {
+                let waited = round.now - remote.waiting_since?;
+                Some((
+                    stream,
+                    Waiting { bytes: remote.left(), waited, has_begun: remote.has_begun() },
+                ))
+            });
+            let (streams, waiting): (Vec<_>, Vec<_>) = waiting.unzip();
+            let expects_more = self.at(key).any(|(_, remote)| remote.ready.is_none());
+            let elsewhere = Elsewhere {
+                waiting: &waiting,
+                trips: self.trips(key),
+                is_home: false,
+                expects_more,
+            };
+            for stream in round.remedy(holder, Some(key), streams, elsewhere) {
+                self.claim(own, stream, reason);
+                round.has_changed = true;
+            }
+        }
+    }
+
+    fn arrange_at_home(&mut self, own: &mut Own<'a>, held: &mut Held, round: &mut Round) {
+        if self.remote.is_empty() || round.has_come(self.started + SILENCE) {
+            round.has_changed |= held.speak();
+        }
+        let holder = Holder {
+            left: own.responses.left(&held.wire),
+            quiet_for: held.quiet_for().unwrap_or(Duration::MAX),
+            is_pinned: own.uploads.is_under_way(),
+        };
+        // A drain is not given up for what has come to lie here since it began.
+        let is_wanted = |key: &Key| self.at(*key).any(|(_, remote)| remote.waiting_since.is_some());
+        let settled = self
+            .destination
+            .filter(|key| held.is_draining() && !holder.is_pinned && is_wanted(key));
+        self.remedy_targets(own, holder, settled, round);
+        if settled.is_some() {
+            return;
+        }
+        self.destination = round.departure.and_then(|(_, destination)| destination);
+        round.has_changed |= match round.departure {
+            Some((deadline, _)) => held.leave_by(deadline),
+            None => held.stay(),
+        };
+    }
+
+    fn arrange_away(
+        &mut self,
+        cx: &mut Context<'_>,
+        own: &mut Own<'a>,
+        round: &mut Round,
+        is_stopping: bool,
+    ) -> Result<(), Ended> {
+        let (node, now) = (&self.connection.node, round.now);
+        let key = self.holder().ok_or(Ended)?;
+        let trips = self.trips(key);
+        let ready = self.at(key).filter(|(_, remote)| remote.ready.is_some());
+        let left = ready.map(|(_, remote)| remote.left()).fold(0, u64::saturating_add);
+        let own_streams = self.at(key).count();
+        let has_others = self.remote.len() > own_streams
+            || !own.responses.is_empty()
+            || own.answers.has_waiting();
+        let (Some(away), Some(visit)) = (&mut self.away, self.visits.get_mut(&key)) else {
+            return Err(Ended);
+        };
+        if is_stopping {
+            if !std::mem::replace(&mut away.is_released, true) {
+                visit.send(ToTarget::Release);
+            }
+            away.dependent = has_others.then(|| node.metrics.dependents.enter());
+        }
+        if round.has_come(away.flow_checked_at + node.config.load().forwarding.flow_idle) {
+            away.steering.has_been_used().then_some(()).ok_or(Ended)?;
+            away.flow_checked_at = now;
+            round.has_changed = true;
+        }
+        away.upload_since = own.uploads.is_under_way().then(|| away.upload_since.unwrap_or(now));
+        if away.upload_since.is_some_and(|since| round.has_come(since + UPLOAD_GRACE)) {
+            round.depart_by(now, None);
+        }
+        let is_idle = own_streams == 0 && !own.responses.is_carrying();
+        if is_idle && round.has_come(away.active_at + round.rules.idle_stay(trips)) {
+            round.depart_by(now, None);
+        }
+
+        let holder = Holder { left, quiet_for: now - away.active_at, is_pinned: false };
+        let (streams, waiting) = own.responses.waiting(cx, &away.blocked, now);
+        // What is carried now would come too late.
+        let is_returning = away.recalled_by.is_some_and(|deadline| left == 0 || deadline <= now);
+        if !is_returning {
+            let home = Elsewhere { waiting: &waiting, trips, is_home: true, expects_more: false };
+            // A 100 must not be lost, so it waits for the return that its upload brings about.
+            while away.upload_since.is_none()
+                && let Poll::Ready((stream, head)) = own.answers.interim.poll_next(cx)
+            {
+                let mut block = Vec::new();
+                head.write_block(&mut block, Delimiter::NoBody, None);
+                visit.order(Order::Interim(stream, block.into()));
+            }
+            for stream in round.remedy(holder, None, streams, home) {
+                own.responses.carry(stream).into_iter().for_each(|order| visit.order(order));
+            }
+            own.responses.pump(cx, |order, is_hit| {
+                if let Order::Piece(_, piece) = &order {
+                    node.count_carried(&visit.peer, piece.len() as u64);
+                    if is_hit {
+                        node.metrics.carried_hit_bytes.fetch_add(piece.len() as u64, Relaxed);
+                    }
+                    // The target will report them among what it has kept off the backbone.
+                    let wasted = 2 * piece.len() as i64 * i64::from(visit.peer.config.hops);
+                    node.array.saved_byte_hops.fetch_sub(wasted, Relaxed);
+                }
+                visit.order(order);
+            });
+            self.remedy_targets(own, holder, Some(key), round);
+        }
+        if let (Some((deadline, _)), Some(away)) = (round.departure, &mut self.away)
+            && away.recalled_by.is_none_or(|earlier| deadline + Duration::from_millis(1) < earlier)
+        {
+            away.recalled_by = Some(deadline);
+            self.order(key, Order::Recall { within: deadline - now });
+        }
+        Ok(())
+    }
+
+    fn end_idle_visits(&mut self, round: &mut Round) {
+        let holder = self.holder();
+        self.visits.retain(|key, visit| {
+            if holder == Some(*key) || self.remote.values().any(|remote| remote.visit == *key) {
+                visit.idle_since = None;
+                return true;
+            }
+            !round.has_come(*visit.idle_since.get_or_insert(round.now) + LINGER)
+        });
+    }
+
+    /// Sends a drained connection to its destination. It is given back if it cannot move.
+    fn depart(&mut self, own: &mut Own<'a>, mut held: Held) -> Result<Option<Held>, Ended> {
+        let key = self.destination.take().ok_or(Ended)?;
+        let alias = self.at(key).find_map(|(_, remote)| Some(remote.ready?.alias)).ok_or(Ended)?;
+        let len = self
+            .at(key)
+            .filter_map(|(_, remote)| remote.len.map(|_| remote.left()))
+            .fold(0, u64::saturating_add);
+        let node = &self.connection.node;
+        let visit = self.visits.get_mut(&key).ok_or(Ended)?;
+        let EntryCustody::Kept(pass) = visit.custody else { return Err(Ended) };
+        let (machine, frames) = held.export();
+        let Held { client, wire, .. } = held;
+        let (snapshot, mut steering) =
+            match Steering::begin(node, client, self.connection.endpoints, alias) {
+                Ok(frozen) => frozen,
+                Err(client) => {
+                    self.give_up_moving(own, key);
+                    return Ok(Some(Held::new(client.ok_or(Ended)?, wire, false)));
+                }
+            };
+        steering.thin_more(None, len);
+        node.count_move(&visit.peer);
+        self.reach = Reach { holder: Some(visit.peer.id), ..Reach::of_moved(&snapshot) };
+        own.mobility = Mobility::Movable(self.reach);
+        let connection = Box::new(Moving { machine, frames, snapshot });
+        visit.order(Order::Take { pass, connection: connection.clone() });
+        let now = Instant::now();
+        self.away = Some(Away {
+            visit: key,
+            steering,
+            sent: Some(connection),
+            blocked: wire.machine.blocked().collect(),
+            active_at: now,
+            recalled_by: None,
+            upload_since: None,
+            flow_checked_at: now,
+            is_released: false,
+            dependent: None,
+        });
+        self.restart_waits();
+        Ok(None)
+    }
+
+    pub(super) fn come_home(&mut self, own: &mut Own<'a>, moving: Moving) -> Result<Held, Ended> {
+        let Moving { machine, frames, snapshot } = moving;
+        let away = self.away.take().ok_or(Ended)?;
+        let wire = Held::import(&machine, &frames).map_err(|_| Ended)?;
+        self.reach = Reach::of_moved(&snapshot);
+        own.mobility = Mobility::Movable(self.reach);
+        let client = away.steering.resume(&self.connection.node, snapshot).ok_or(Ended)?;
+        own.responses.rewind();
+        self.restart_waits();
+        Ok(Held::new(client, wire, false))
+    }
+
+    /// So that each holder gets its turn.
+    fn restart_waits(&mut self) {
+        self.remote.values_mut().for_each(|remote| remote.waiting_since = None);
+    }
+
+    /// The connection could not go there, so what is ready there comes here.
+    pub(super) fn give_up_moving(&mut self, own: &mut Own<'a>, key: Key) {
+        let ready =
+            self.at(key).filter(|(_, remote)| remote.ready.is_some()).map(|(stream, _)| stream);
+        for stream in Vec::from_iter(ready) {
+            self.claim(own, stream, FetchReason::MoveFailed);
+        }
+    }
+}

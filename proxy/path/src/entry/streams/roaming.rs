@@ -1,0 +1,129 @@
+//! What an entry knows of the other nodes' part in one HTTP/2 connection.
+
+use std::collections::BTreeMap;
+use std::pin::Pin;
+use std::time::{Duration, Instant};
+
+use offramp_cluster::protocol::Ready;
+use offramp_cluster::protocol::streams::Moving;
+use offramp_http::http2::StreamId;
+use tokio::time::{Sleep, sleep};
+
+use super::visit::Visit;
+use crate::entry::steering::Steering;
+use crate::exchange::Connection;
+use crate::http2::{Held, Own, Streams, Undecided};
+use crate::metrics::Counted;
+use crate::routing::{Reach, Trail};
+
+/// What a body of unknown length is taken for, once it has been long enough for a handoff.
+const UNKNOWN_LEN: u64 = 1 << 20;
+
+/// Names a visit among one connection's.
+pub type Key = u32;
+
+pub struct Roaming<'a> {
+    pub connection: &'a Connection,
+    pub visits: BTreeMap<Key, Visit>,
+    pub next_key: Key,
+    /// The streams that targets have been offered, and have not finished.
+    pub remote: BTreeMap<StreamId, Remote<'a>>,
+    pub away: Option<Away>,
+    /// Where the connection is about to go from here.
+    pub destination: Option<Key>,
+    pub reach: Reach,
+    /// The last offer was made under `auto`.
+    pub weighs_wait: bool,
+    pub started: Instant,
+    pub timer: Pin<Box<Sleep>>,
+}
+
+pub struct Remote<'a> {
+    pub visit: Key,
+    /// `None` once the target has begun the response.
+    pub pending: Option<Box<Pending<'a>>>,
+    /// `None` until the target has it ready.
+    pub ready: Option<Ready>,
+    pub len: Option<u64>,
+    pub sent: u64,
+    pub is_starved: bool,
+    /// Since when it could have been sent, were the connection there.
+    pub waiting_since: Option<Instant>,
+    /// Since when the client has had no room for it.
+    pub blocked_since: Option<Instant>,
+}
+
+/// What is needed in case the target does not send the response after all.
+pub struct Pending<'a> {
+    pub undecided: Undecided<'a>,
+    pub trail: Trail<'a>,
+    pub is_black_hole: bool,
+    /// What the client had acknowledged when the offer went to the holder.
+    pub acknowledged: Option<u32>,
+}
+
+pub struct Away {
+    pub visit: Key,
+    pub steering: Steering,
+    /// Kept until the target has taken it.
+    pub sent: Option<Box<Moving>>,
+    /// The streams that had no window when it left, and have got none since.
+    pub blocked: Vec<StreamId>,
+    /// When the target last had something to send.
+    pub active_at: Instant,
+    /// The deadline that the target has been given.
+    pub recalled_by: Option<Instant>,
+    pub upload_since: Option<Instant>,
+    pub flow_checked_at: Instant,
+    pub is_released: bool,
+    /// Set while this process stops, and a response needs it.
+    pub dependent: Option<Counted>,
+}
+
+impl Remote<'_> {
+    pub fn has_begun(&self) -> bool {
+        self.pending.is_none()
+    }
+
+    pub fn left(&self) -> u64 {
+        self.len.map_or(UNKNOWN_LEN, |len| len.saturating_sub(self.sent))
+    }
+}
+
+impl<'a> Roaming<'a> {
+    pub fn new(own: &mut Own<'a>, held: &Held) -> Box<Self> {
+        own.cancelled = Some(Vec::new());
+        Box::new(Self {
+            connection: own.connection(),
+            visits: BTreeMap::new(),
+            next_key: 0,
+            remote: BTreeMap::new(),
+            away: None,
+            destination: None,
+            reach: Reach::of(&held.client.socket),
+            weighs_wait: true,
+            started: Instant::now(),
+            timer: Box::pin(sleep(Duration::ZERO)),
+        })
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.visits.is_empty()
+    }
+
+    /// The visit that has the connection.
+    pub fn holder(&self) -> Option<Key> {
+        self.away.as_ref().map(|away| away.visit)
+    }
+
+    pub fn at(&self, key: Key) -> impl Iterator<Item = (StreamId, &Remote<'a>)> {
+        self.remote
+            .iter()
+            .filter(move |(_, remote)| remote.visit == key)
+            .map(|(stream, remote)| (*stream, remote))
+    }
+
+    pub fn streams_at(&self, key: Key) -> Vec<StreamId> {
+        self.at(key).map(|(stream, _)| stream).collect()
+    }
+}

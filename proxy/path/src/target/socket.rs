@@ -1,0 +1,59 @@
+//! A guest's socket: it is restored, and then given back or closed.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use offramp_config::problem::warn_rarely;
+use offramp_transport::repair::{self, Frozen, Snapshot};
+use offramp_transport::{Client, Ending};
+use tracing::debug;
+
+use crate::exchange::Connection;
+
+/// On failure nothing has been sent.
+pub fn take_over(connection: &Connection, snapshot: Snapshot, alias: SocketAddr) -> Option<Client> {
+    let frozen =
+        Frozen::restore(snapshot, alias, connection.endpoints.client, connection.node.windows());
+    let client = frozen.and_then(Frozen::thaw);
+    let client = client
+        .inspect_err(|error| warn_rarely(format!("could not take a connection over: {error}")))
+        .ok()?;
+    // However the visit ends from here, the socket must not outlive it.
+    client.socket.reset_on_drop();
+    Some(client)
+}
+
+/// All that it has sent must be acknowledged. On failure the client is reset.
+pub fn give_back(connection: &Connection, client: Client, alias: SocketAddr) -> Option<Snapshot> {
+    let address = connection.endpoints.client;
+    let muted = connection.node.datapath.as_ref()?.flows.mute(address, alias).ok()?;
+    match Frozen::freeze(client, address.is_ipv6()) {
+        Ok(frozen) => Some(frozen.into_snapshot()),
+        Err((client, error)) => {
+            debug!("could not give the connection of {address} back: {error}");
+            // Its reset must not be muted.
+            drop((muted, client));
+            None
+        }
+    }
+}
+
+/// Returns whether the client has acknowledged the close. Until then the entry must go on steering.
+pub async fn close(client: &mut Client, ending: Ending, patience: Duration) -> bool {
+    if !client.finish(ending, patience).await || client.socket.acknowledged(patience).await.is_err()
+    {
+        return false;
+    }
+    // A client that was slow to get the last bytes has had no time to close yet.
+    client.discard_input().await;
+    true
+}
+
+/// Returns whether the client knows that the connection is over, so that it needs no reset.
+pub fn let_go(client: Client, is_closed: bool) -> bool {
+    let is_over = is_closed || client.socket.was_reset();
+    if is_closed {
+        repair::discard(client);
+    }
+    is_over
+}
