@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 use bytesize::ByteSize;
 use clap::Args;
-use offramp_policy::{Costs, Mode, Router, Rules, Threshold};
+use offramp_policy::{Costs, Mode, Router, Rules, Threshold, WaitPrice};
 use offramp_sim::engine::Settings;
 use offramp_sim::progress::Progress;
 use offramp_sim::study::Study;
@@ -118,6 +118,12 @@ struct Model {
     /// The count past which `auto` fetches
     #[arg(long, value_name = "N", default_value_t = Rules::default().max_handoffs)]
     max_handoffs: u32,
+    /// The wait that `auto` accepts for each megabyte off the backbone [default: 1s]
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    wait_per_mb: Option<Duration>,
+    /// One way, for each link whose length is unknown [default: 1ms, which `auto` does not weigh]
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    link_delay: Option<Duration>,
     /// What each request takes at each node
     #[arg(long, value_name = "TIME", default_value = "100us", value_parser = time)]
     service_time: Duration,
@@ -179,8 +185,12 @@ impl Inputs {
         routers: &[Router],
         is_sweep: bool,
     ) -> Result<()> {
-        let (topology, options, outputs) =
+        let (mut topology, options, outputs) =
             (self.backbone.load(self.origin.clone())?, self.reading.options(), &self.outputs);
+        if let Some(delay) = self.model.link_delay {
+            topology.set_link_delay(delay);
+        }
+        let price = self.model.wait_per_mb.map(WaitPrice).unwrap_or_default();
         for file in outputs.report.iter().chain(&outputs.objects) {
             self.ensure_writable(file)?;
         }
@@ -205,14 +215,18 @@ impl Inputs {
             }));
         }
         let mut progress = Progress::new("simulating");
-        let study = Study::run(&mut *feed, &topology, common, &settings, |requests, share| {
-            progress.show(requests, share)
-        })?;
+        let study =
+            Study::run_at(price, &mut *feed, &topology, common, &settings, |requests, share| {
+                progress.show(requests, share)
+            })?;
         drop(progress);
         tell_of(&*feed);
 
-        let best = study.best(|_| true).context("there is nothing to simulate")?;
-        let section = report::section(best, self.model.min_size.map(|size| size.as_u64()));
+        let best = study.best_at(price, &topology).context("there is nothing to simulate")?;
+        let mut section = report::section(best, self.model.min_size.map(|size| size.as_u64()));
+        if let Some(wait) = self.model.wait_per_mb {
+            section += &format!("\n[wait]\nper_mb = \"{}\"\n", humantime::format_duration(wait));
+        }
         if let Some(file) = &outputs.report {
             write(file, |output| {
                 Ok(output.write_all(

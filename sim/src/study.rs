@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 use std::sync::mpsc::sync_channel;
+use std::time::Duration;
 
-use offramp_policy::{Mode, Router, Threshold};
+use offramp_policy::{Mode, Router, Threshold, WaitPrice, Waits};
 use serde::Serialize;
 
 use crate::engine::{Engine, Outcome, Settings};
@@ -58,6 +59,16 @@ pub fn simulate(
     feed: &mut dyn Feed,
     topology: &Topology,
     settings: &[Settings],
+    watch: impl FnMut(&[Request], Option<f64>),
+) -> Result<Vec<Outcome>, TraceError> {
+    simulate_at(Waits::NONE.price, feed, topology, settings, watch)
+}
+
+fn simulate_at(
+    price: WaitPrice,
+    feed: &mut dyn Feed,
+    topology: &Topology,
+    settings: &[Settings],
     mut watch: impl FnMut(&[Request], Option<f64>),
 ) -> Result<Vec<Outcome>, TraceError> {
     let threads = std::thread::available_parallelism().map_or(1, usize::from).min(settings.len());
@@ -71,6 +82,7 @@ pub fn simulate(
                     .step_by(threads)
                     .map(|settings| Engine::new(topology, *settings))
                     .collect();
+                engines.iter_mut().for_each(|engine| engine.set_wait_price(price));
                 for batch in batches {
                     engines.iter_mut().for_each(|engine| {
                         batch.iter().for_each(|request| engine.request(request))
@@ -112,6 +124,18 @@ impl Study {
         topology: &Topology,
         common: Settings,
         settings: &[Settings],
+        progress: impl FnMut(u64, Option<f64>),
+    ) -> Result<Self, TraceError> {
+        Self::run_at(Waits::NONE.price, feed, topology, common, settings, progress)
+    }
+
+    /// The same, with `auto` weighing the client's wait at this price.
+    pub fn run_at(
+        price: WaitPrice,
+        feed: &mut dyn Feed,
+        topology: &Topology,
+        common: Settings,
+        settings: &[Settings],
         mut progress: impl FnMut(u64, Option<f64>),
     ) -> Result<Self, TraceError> {
         // The requests and bytes of each object at each border.
@@ -130,7 +154,7 @@ impl Study {
             progress(seen, share);
         };
         let mut outcomes =
-            simulate(feed, topology, &[settings, &[common.baseline()]].concat(), watch)?;
+            simulate_at(price, feed, topology, &[settings, &[common.baseline()]].concat(), watch)?;
         let baseline = outcomes.pop().unwrap_or_default();
         let run = |(outcome, Settings { rules, .. }): (Outcome, &Settings)| Run {
             mode: rules.mode,
@@ -173,12 +197,43 @@ impl Study {
 
     /// Of the runs that are as good as the best, the one nearest to the defaults, which need no tuning.
     pub fn best(&self, is_allowed: impl Fn(&Run) -> bool) -> Option<&Run> {
+        self.best_by(is_allowed, |run| run.saving)
+    }
+
+    /// The mean time that a run adds to each request, beside the baseline.
+    pub fn added_wait_ms(&self, run: &Run) -> f64 {
+        run.outcome.latency_ms - self.baseline.latency_ms
+    }
+
+    /// The best run, once the wait that each adds is taken off its saving as `auto` would price it.
+    pub fn best_at(&self, price: WaitPrice, topology: &Topology) -> Option<&Run> {
+        let origin = topology.origin();
+        if topology.borders().all(|border| topology.known_round_trip(border, origin).is_zero()) {
+            return self.best(|_| true);
+        }
+        let hops =
+            topology.borders().map(|border| f64::from(topology.hops(border, origin))).sum::<f64>()
+                / topology.borders().len() as f64;
+        let net_saving = |run: &Run| {
+            let seconds = self.added_wait_ms(run) / 1e3 * run.outcome.requests as f64;
+            let wait = Duration::try_from_secs_f64(seconds).unwrap_or_default();
+            run.saving
+                - hops * price.bytes_for(wait) / self.baseline.backbone_byte_hops.max(1) as f64
+        };
+        self.best_by(|_| true, net_saving)
+    }
+
+    fn best_by(
+        &self,
+        is_allowed: impl Fn(&Run) -> bool,
+        worth: impl Fn(&Run) -> f64,
+    ) -> Option<&Run> {
         let allowed = || self.runs.iter().filter(|run| is_allowed(run));
-        let most = allowed().map(|run| run.saving).fold(f64::MIN, f64::max);
+        let most = allowed().map(&worth).fold(f64::MIN, f64::max);
         let order = |run: &&Run| {
             (run.router as u8, run.threshold != Threshold::Auto, run.outcome.backbone_byte_hops)
         };
-        allowed().filter(|run| run.saving >= most - AS_GOOD).min_by_key(order)
+        allowed().filter(|run| worth(run) >= most - AS_GOOD).min_by_key(order)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use offramp_policy::Trips;
 use serde::Serialize;
 
 use crate::topology::Topology;
@@ -191,7 +192,7 @@ impl<'a> Ledger<'a> {
         self.end(entry, is_copy, request);
     }
 
-    /// After the offer and its answer, the connection's state goes to the target.
+    /// After the offer and its answer, the client waits for as long as the policy reckons.
     pub fn handoff(
         &mut self,
         entry: usize,
@@ -202,7 +203,9 @@ impl<'a> Ledger<'a> {
     ) {
         self.counts.handoffs += 1;
         self.carry(entry, target, bytes, request);
-        self.elapsed += self.paths[entry][target].seconds;
+        let round_trip = self.paths[entry][target].seconds + self.paths[target][entry].seconds;
+        let backbone = Duration::try_from_secs_f64(round_trip).unwrap_or_default();
+        self.elapsed += Trips { backbone, ..Trips::default() }.handoff_wait().as_secs_f64();
         self.end(target, is_copy, request);
     }
 

@@ -4,11 +4,12 @@
 mod cache;
 mod ledger;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use offramp_policy::{
     Costs, Errand, FetchReason, Lesson, Miss, Neighbour, NodeId, Policy, Prefix, Report, Router,
-    Rules, Search, Source, Step, Subject, Threshold,
+    Rules, Search, Source, Step, Subject, Threshold, Trips, WaitPrice, Waits,
 };
 
 pub use ledger::{LinkLoad, NodeLoad, Outcome};
@@ -91,6 +92,9 @@ pub struct Engine<'a> {
     next_summary: Duration,
     in_view: Vec<Neighbour>,
     routed_by: fn(Subject) -> Subject,
+    price: WaitPrice,
+    /// From each border to each node.
+    round_trips: Arc<[Vec<(NodeId, Duration)>]>,
 }
 
 /// The first multiple of `period` after `now`.
@@ -130,10 +134,22 @@ impl<'a> Engine<'a> {
             next_summary: Duration::ZERO,
             in_view: Vec::new(),
             routed_by: std::convert::identity,
+            price: Waits::NONE.price,
+            round_trips: topology
+                .borders()
+                .map(|from| {
+                    (0..=origin).map(|to| (ids[to], topology.known_round_trip(from, to))).collect()
+                })
+                .collect(),
             settings,
             topology,
             ids,
         }
+    }
+
+    /// Has `auto` weigh the client's wait. Until then it weighs bytes alone.
+    pub fn set_wait_price(&mut self, price: WaitPrice) {
+        self.price = price;
     }
 
     /// Makes a hierarchy: `border` knows only these nodes, as its parents.
@@ -184,9 +200,15 @@ impl<'a> Engine<'a> {
         let is_on_net =
             ((request.client >> 32) as f64) < self.settings.on_net_share * 2.0_f64.powi(32);
         let rules = self.settings.rules;
+        let round_trips = self.round_trips.clone();
+        let trips = |target: NodeId| {
+            let known = round_trips[entry].iter().find(|(node, _)| *node == target);
+            Trips { backbone: known.map_or(Duration::ZERO, |(_, time)| *time), ..Trips::default() }
+        };
+        let waits = Waits { price: self.price, trips: &trips };
         let decision = self.consult(entry, request, |policy, miss| {
-            policy
-                .decide(&rules, &Miss { pinned: is_on_net.then_some(FetchReason::OnNet), ..*miss })
+            let miss = Miss { pinned: is_on_net.then_some(FetchReason::OnNet), ..*miss };
+            policy.decide_with(&rules, &miss, waits)
         });
         let offered = self.ask(entry, request, decision.source, &[]);
         match (offered, decision.handoff) {

@@ -45,7 +45,7 @@ pub fn table<const N: usize>(rows: &[[String; N]], text_columns: usize) -> Strin
 }
 
 /// A header, the baseline, and each of `runs`.
-fn rows<'a>(study: &Study, runs: impl IntoIterator<Item = &'a Run>) -> Vec<[String; 10]> {
+fn rows<'a>(study: &Study, runs: impl IntoIterator<Item = &'a Run>) -> Vec<[String; 11]> {
     let row = |[mode, threshold, router, saving]: [String; 4], outcome: &Outcome| {
         [
             mode,
@@ -58,6 +58,7 @@ fn rows<'a>(study: &Study, runs: impl IntoIterator<Item = &'a Run>) -> Vec<[Stri
             outcome.handoffs.to_string(),
             format!("{:.2}", outcome.hops),
             format!("{:.2}", outcome.latency_ms),
+            format!("{:+.2}", outcome.latency_ms - study.baseline.latency_ms),
         ]
     };
     let header = [
@@ -71,6 +72,7 @@ fn rows<'a>(study: &Study, runs: impl IntoIterator<Item = &'a Run>) -> Vec<[Stri
         "handoffs",
         "hops",
         "latency ms",
+        "added wait ms",
     ];
     let runs = runs.into_iter().map(|run| {
         row(
@@ -171,6 +173,7 @@ pub fn json(study: &Study, run: &Run, feed: &dyn Feed) -> Value {
     let mut report = json!(run);
     report["skipped"] = study.skipped_lines().into();
     report["skipped_by_reason"] = json!(study.skipped);
+    report["added_wait_ms"] = study.added_wait_ms(run).into();
     report["notices"] = json!(study.notices);
     report["objects"] = study.objects.len().into();
     report["baseline_byte_hops"] = study.baseline.backbone_byte_hops.into();

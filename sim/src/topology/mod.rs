@@ -6,6 +6,7 @@ mod graphml;
 
 use std::collections::{BTreeSet, HashMap};
 use std::path::Path;
+use std::time::Duration;
 
 use petgraph::algo::dijkstra;
 use petgraph::graph::{NodeIndex, UnGraph};
@@ -37,6 +38,8 @@ pub struct Topology {
     borders: usize,
     links: Vec<(usize, usize)>,
     lines: Vec<Line>,
+    /// The links between nodes with no place have been given a delay.
+    has_all_delays: bool,
     /// `hops[a][b]`, by the shortest path.
     hops: Vec<Vec<u32>>,
 }
@@ -120,6 +123,7 @@ impl Topology {
             borders: borders.len(),
             links,
             lines,
+            has_all_delays: false,
             hops: order.iter().map(|&from| row(distances(from))).collect(),
         })
     }
@@ -157,6 +161,29 @@ impl Topology {
 
     pub fn line(&self, link: usize) -> Line {
         self.lines[link]
+    }
+
+    fn has_length(&self, link: usize) -> bool {
+        let (a, b) = self.links[link];
+        self.places[a].is_some() && self.places[b].is_some()
+    }
+
+    /// Gives this delay, one way, to every link whose length is unknown.
+    pub fn set_link_delay(&mut self, delay: Duration) {
+        self.has_all_delays = true;
+        for link in 0..self.links.len() {
+            if !self.has_length(link) {
+                self.lines[link].seconds = delay.as_secs_f64();
+            }
+        }
+    }
+
+    /// What a node would measure. A link whose delay is only assumed adds nothing.
+    pub fn known_round_trip(&self, from: usize, to: usize) -> Duration {
+        let links = self.path(from, to).chain(self.path(to, from));
+        let known = links.filter(|link| self.has_all_delays || self.has_length(*link));
+        Duration::try_from_secs_f64(known.map(|link| self.lines[link].seconds).sum())
+            .unwrap_or_default()
     }
 
     pub fn hops(&self, from: usize, to: usize) -> u32 {
