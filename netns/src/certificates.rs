@@ -4,6 +4,7 @@ use std::fs;
 
 use anyhow::Result;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use s2n_tls_tokio::TlsConnector;
 
 use crate::client::HOST;
 use crate::{Dual, Lab};
@@ -13,6 +14,17 @@ pub const CHAIN: &str = "site.pem";
 pub const KEY: &str = "site.key";
 
 impl Lab {
+    /// It trusts the lab's authority, and asks for `protocol` by ALPN.
+    pub(crate) fn tls_client(&self, protocol: &str) -> Result<TlsConnector> {
+        let mut tls = s2n_tls::config::Config::builder();
+        tls.with_system_certs(false)?
+            .set_security_policy(&s2n_tls::security::DEFAULT_TLS13)?
+            .set_application_protocol_preference([protocol])?
+            .set_max_blinding_delay(0)?
+            .trust_pem(&fs::read(self.folder().join(AUTHORITY))?)?;
+        Ok(TlsConnector::new(tls.build()?))
+    }
+
     /// For the lab's host name, and every address that a border serves.
     pub(crate) fn write_certificates(&self) -> Result<()> {
         let mut authority = CertificateParams::default();

@@ -19,7 +19,7 @@ use crate::namespace::{Namespace, on_new_thread};
 
 /// The one name by which all borders are asked, so that they share their objects.
 pub const HOST: &str = "lab.example";
-const PATIENCE: Duration = Duration::from_secs(30);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
 
 /// A request from a border's clients to that border.
 #[derive(Clone, Debug)]
@@ -120,9 +120,18 @@ async fn get(
 
 async fn check(from: &Namespace, to: SocketAddr, path: &str) -> Result<Delivery> {
     let started = Instant::now();
+    receive(timeout(PATIENCE, get(from, to, Request::get(path))).await??, path, started).await
+}
+
+/// Checks the response to a request for `path`.
+pub(crate) async fn receive(
+    response: Response<Incoming>,
+    path: &str,
+    started: Instant,
+) -> Result<Delivery> {
+    ensure!(response.status() == 200, "the status was {}", response.status());
     let mut checker = Content::at(path).context("not one of the lab's paths")?.checker();
-    let (head, mut body) =
-        timeout(PATIENCE, get(from, to, Request::get(path))).await??.into_parts();
+    let (head, mut body) = response.into_parts();
     let status = head
         .headers
         .get_all("cache-status")

@@ -1,11 +1,13 @@
-//! A short tour: one object's life at a border, then the saving on a workload.
+//! A short tour: one object's life at a border, a page over HTTP/2, and then the saving on a workload.
+
+use std::collections::BTreeSet;
 
 use anyhow::{Context, Result};
 use offramp_policy::{Mode, Threshold};
 use offramp_sim::report::{bytes, table};
 use offramp_sim::workload::Workload;
 
-use crate::client::{Download, How};
+use crate::client::{Delivery, Download, How};
 use crate::origin::Origin;
 use crate::replay::Replay;
 
@@ -15,7 +17,12 @@ const PATH: &str = "/objects/20MB/demo";
 const WORKLOAD: Workload = Workload { seed: 1, requests: 5000, objects: 1000, ..Workload::WEB };
 
 pub fn run(options: &Options) -> Result<()> {
-    one_object(options)?;
+    let mut counted = options.clone();
+    counted.settings.insert(0, "forwarding.threshold=2".into());
+    let lab = Lab::up(&counted)?;
+    one_object(&lab, options)?;
+    one_page(&lab, options)?;
+    drop(lab);
     println!(
         "\nNow {} requests for {} objects with Zipf popularity, through all borders:\n",
         WORKLOAD.requests, WORKLOAD.objects
@@ -36,10 +43,15 @@ pub fn run(options: &Options) -> Result<()> {
     report::ensure_intact(&runs)
 }
 
-fn one_object(options: &Options) -> Result<()> {
-    let mut options = options.clone();
-    options.settings.insert(0, "forwarding.threshold=2".into());
-    let lab = Lab::up(&options)?;
+fn decision(delivery: &Delivery) -> &'static str {
+    match delivery.how {
+        How::Handoff => "handoff",
+        How::Fetch => "fetch",
+        How::Hit => "hit",
+    }
+}
+
+fn one_object(lab: &Lab, options: &Options) -> Result<()> {
     if options.origin != Origin::BuiltIn {
         content::write_file(&lab.default_root(), PATH)?;
     }
@@ -63,20 +75,62 @@ fn one_object(options: &Options) -> Result<()> {
         })?;
         let delivery = outcome.context("the request was not made")??;
         lab.settle()?;
-        let how = match delivery.how {
-            How::Handoff => "handoff",
-            How::Fetch => "fetch",
-            How::Hit => "hit",
-        };
         let body = format!("{} intact", bytes(delivery.bytes));
         rows.push([
             number.to_string(),
-            how.into(),
+            decision(&delivery).into(),
             delivery.served_by,
             body,
             bytes(lab.backbone_bytes()? - before),
         ]);
     }
+    println!("{}", table(&rows, 4));
+    Ok(())
+}
+
+fn one_page(lab: &Lab, options: &Options) -> Result<()> {
+    let parts = [("page", "50KB", 1), ("cold photos", "2MB", 10), ("hot photos", "2MB", 10)];
+    let paths = parts.map(|(name, size, count)| {
+        let name = name.replace(' ', "-");
+        Vec::from_iter((0..count).map(|number| format!("/objects/{size}/{name}-{number}")))
+    });
+    if options.origin != Origin::BuiltIn {
+        paths
+            .iter()
+            .flatten()
+            .try_for_each(|path| content::write_file(&lab.default_root(), path))?;
+    }
+    let hot = [&paths[0][..], &paths[2]].concat();
+    for _ in 0..3 {
+        lab.multiplex(0, async |connection| connection.get_all(&hot).await)?;
+    }
+    lab.settle()?;
+    println!(
+        "\nNow a page and its photos, on one HTTP/2 connection. The border has stored what is hot.\n"
+    );
+
+    let entry = &lab.plan().borders[0].name;
+    let count = |key: &str| lab.node_status(entry)?[key].as_u64().context("no count in the status");
+    let header = ["requests", "decision", "served by", "bodies", "moves", "backbone bytes x hops"];
+    let mut rows = vec![header.map(String::from)];
+    lab.multiplex(0, async |connection| {
+        for ((name, ..), paths) in parts.iter().zip(&paths) {
+            let (moves, before) = (count("moves")?, lab.backbone_bytes()?);
+            let deliveries = connection.get_all(paths).await?;
+            let each = |describe: fn(&Delivery) -> &str| {
+                Vec::from_iter(BTreeSet::from_iter(deliveries.iter().map(describe))).join(", ")
+            };
+            rows.push([
+                format!("{} {name}", paths.len()),
+                each(|delivery| decision(delivery)),
+                each(|delivery| &delivery.served_by),
+                format!("{} intact", bytes(deliveries.iter().map(|delivery| delivery.bytes).sum())),
+                (count("moves")? - moves).to_string(),
+                bytes(lab.backbone_bytes()? - before),
+            ]);
+        }
+        Ok(())
+    })?;
     println!("{}", table(&rows, 4));
     Ok(())
 }

@@ -12,6 +12,7 @@ pub mod faults;
 pub mod keeper;
 mod lab;
 mod links;
+pub mod multiplex;
 pub mod namespace;
 mod nodes;
 pub mod origin;

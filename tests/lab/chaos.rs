@@ -15,6 +15,8 @@ use crate::support::lab::TestLab;
 use crate::support::{BINARY, OnDrop, wait_until};
 
 const AT_ONCE: usize = 16;
+/// On each border's one connection.
+const STREAMS: usize = 6;
 /// How long after a fault is undone its victims may still be finding out.
 const AFTERMATH: Duration = Duration::from_secs(4);
 
@@ -78,6 +80,15 @@ fn was_using(topology: &Topology, entry: usize, head: Option<&Delivery>, broken:
 
 #[test]
 fn no_wrong_byte_no_hang_and_no_leaked_flow() {
+    run(false);
+}
+
+#[test]
+fn nor_with_several_streams_open_on_each_connection() {
+    run(true);
+}
+
+fn run(is_http2: bool) {
     let requests =
         std::env::var("OFFRAMP_CHAOS").map_or(12_000, |requests| requests.parse().unwrap());
     let mut lab = TestLab::up(&[
@@ -109,7 +120,11 @@ fn no_wrong_byte_no_hang_and_no_leaked_flow() {
             Ok(delivery) => handoffs += usize::from(delivery.how == How::Handoff),
             Err(error) => failures.push((download.border, Instant::now(), error)),
         };
-        view.download_all(&downloads, AT_ONCE, note).unwrap();
+        if is_http2 {
+            view.download_multiplexed(&downloads, STREAMS, 60, note).unwrap();
+        } else {
+            view.download_all(&downloads, AT_ONCE, note).unwrap();
+        }
         drop(stop);
         breaker.join().unwrap()
     });
@@ -123,7 +138,9 @@ fn no_wrong_byte_no_hang_and_no_leaked_flow() {
                 && if said.contains("refused") {
                     *broken == Broken::Node(*entry)
                 } else {
-                    was_using(&topology, *entry, error.downcast_ref(), *broken)
+                    // A stream may be lost with its connection, at whichever node that is.
+                    let head = error.downcast_ref().filter(|_| !is_http2);
+                    was_using(&topology, *entry, head, *broken)
                 }
         };
         assert!(faults.iter().any(is_cause), "no fault explains, at border {entry}: {said}");

@@ -20,4 +20,6 @@ mod pages;
 mod restarts;
 mod routing;
 mod secure;
+mod streams;
+mod waits;
 mod wire;

@@ -6,11 +6,12 @@ use std::process::{Command, Output, Stdio};
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use offramp_netns::origin::{self, Origin};
-use offramp_netns::{Lab, Options};
+use offramp_netns::{Lab, LinkBytes, Options};
 use offramp_sim::topology::Topology;
 use serde_json::Value;
 
 use super::http::Connection;
+use super::http2::Http2;
 use super::mock::Mock;
 use super::{BINARY, succeeded, wait_until};
 
@@ -71,6 +72,12 @@ impl TestLab {
         self.connect_from(&format!("client-{border}"), self.service(border, false))
     }
 
+    /// From `east`'s clients.
+    pub fn http2(&self) -> Http2 {
+        let to = SocketAddr::new(self.service("east", false), 443);
+        self.namespace("client").unwrap().run(|| Http2::to(to)).unwrap()
+    }
+
     /// Gets an object on a new connection, checks it, and returns who served it and how.
     pub fn get(&self, border: &str, path: &str) -> String {
         self.connect(border).get(path).intact(path)
@@ -119,10 +126,33 @@ impl TestLab {
         ))
     }
 
+    /// Each way, for `east`'s clients and between `east` and every other node.
+    pub fn delay(&self, client: &str, backbone: &str) {
+        self.fault(&format!("link client internet --delay {client}"));
+        self.delay_backbone(backbone);
+    }
+
+    pub fn delay_backbone(&self, each_way: &str) {
+        for router in ["core1", "core4"] {
+            self.fault(&format!("link east {router} --delay {each_way}"));
+        }
+    }
+
+    /// One of a host's kernel counters, as `nstat` names them.
+    pub fn counter(&self, host: &str, name: &str) -> u64 {
+        let shown: Value =
+            serde_json::from_str(&self.shell(host, &format!("nstat -asjz {name}"))).unwrap();
+        shown["kernel"][name].as_u64().unwrap()
+    }
+
     /// The bytes that `work` puts on the busiest backbone link.
     pub fn busiest_link(&self, work: impl FnOnce()) -> u64 {
         let before = self.link_bytes().unwrap();
         work();
+        self.busiest_link_since(&before)
+    }
+
+    pub fn busiest_link_since(&self, before: &[LinkBytes]) -> u64 {
         self.assert_settles();
         let links = before
             .iter()

@@ -8,6 +8,7 @@ pub mod http2;
 pub mod lab;
 pub mod mock;
 pub mod node;
+pub mod video;
 
 use std::process::{Command, Output};
 use std::time::{Duration, Instant};

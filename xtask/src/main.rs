@@ -4,6 +4,7 @@ mod ebpf;
 mod fuzz;
 mod npm;
 mod package;
+mod released;
 mod setup;
 mod shell;
 
@@ -20,13 +21,14 @@ usage: cargo xtask <task>
   demo [ARGS]            build Offramp and run `offramp lab demo`
   test [ARGS]            run every test that needs no outside data; ARGS go to the test harness
   test-data DIR          run the tests on the real logs in DIR
+  test-upgrade           build the first release, and test this build in one array with it
   conformance            run the npm package http-cache-tests against a node
   fuzz [SECONDS] [NAME]  fuzz the `parsers` and then HTTP/2's `frames`, or one of them
   bench                  compare with nginx, HAProxy, Varnish, Traffic Server and h2o
   bench all              the same, and then every other part
   bench WORD...          only some rows, servers or parts, such as `h2-1k offramp haproxy rounds=3`;
                          an unknown word lists them all
-  bench NAME [ARGS]      run another benchmark: restart, adaptive, loss, sim or hpack
+  bench NAME [ARGS]      run another benchmark: restart, adaptive, loss, moves, sim or hpack
   lint                   formatters, linters and type checkers, for Rust and the console
   package                build the Debian package, in target/debian
   build-ebpf [--check]   rebuild the eBPF object; --check fails if the committed one is stale,
@@ -53,6 +55,10 @@ fn dispatch(args: &[&str]) -> Result<()> {
             setup::for_tests()?;
             run(privileged_tests("data").env("OFFRAMP_DATA", std::path::absolute(folder)?))
         }
+        ["test-upgrade"] => {
+            setup::for_tests()?;
+            run(privileged_tests("upgrade").env("OFFRAMP_RELEASED", released::build()?))
+        }
         ["conformance"] => conformance(),
         ["fuzz"] => fuzz::all("120"),
         ["fuzz", seconds] => fuzz::all(seconds),
@@ -61,7 +67,9 @@ fn dispatch(args: &[&str]) -> Result<()> {
             setup::for_build()?;
             run(cargo("bench").args(["--package", "offramp-http", "--bench", "hpack"]))
         }
-        ["bench", name @ ("restart" | "adaptive" | "loss" | "sim"), rest @ ..] => bench(name, rest),
+        ["bench", name @ ("restart" | "adaptive" | "loss" | "moves" | "sim"), rest @ ..] => {
+            bench(name, rest)
+        }
         ["bench", parts @ ..] => bench("speed", parts),
         ["lint"] => lint(),
         ["package"] => package::build(),
@@ -125,7 +133,7 @@ fn privileged(mut cargo: Command, name: &str) -> Command {
     cargo.arg("--workspace");
     if !is_root() {
         eprintln!("`{name}` runs through sudo: it needs namespaces or eBPF.");
-        let sudo = "['sudo', '--preserve-env=OFFRAMP_DATA,OFFRAMP_EBPF_OBJECT,OFFRAMP_CHAOS,OFFRAMP_ROUNDS,OFFRAMP_ALL_READ']";
+        let sudo = "['sudo', '--preserve-env=OFFRAMP_DATA,OFFRAMP_RELEASED,OFFRAMP_EBPF_OBJECT,OFFRAMP_CHAOS,OFFRAMP_ROUNDS,OFFRAMP_ALL_READ']";
         cargo.args(["--config", &format!("target.'cfg(unix)'.runner = {sudo}")]);
     }
     cargo
@@ -144,6 +152,8 @@ fn lint() -> Result<()> {
         "data",
         "--test",
         "conformance",
+        "--test",
+        "upgrade",
         "--",
         "-D",
         "warnings",

@@ -11,9 +11,11 @@ type Tool = (&'static str, &'static str);
 
 const BUILD: &[Tool] = &[("cc", "build-essential")];
 const TESTS: &[Tool] = &[
+    ("certutil", "libnss3-tools"),
     ("chromedriver", "chromium-driver"),
     ("chromium", "chromium"),
     ("curl", "curl"),
+    ("firefox-esr", "firefox-esr"),
     ("h2load", "nghttp2-client"),
     ("ip", "iproute2"),
     ("nghttp", "nghttp2-client"),

@@ -16,6 +16,15 @@ pub struct Reading {
     links: Vec<LinkBytes>,
     cpu: Vec<(String, Duration)>,
     origin_requests: u64,
+    moves: Moves,
+}
+
+/// As the entry counts them.
+#[derive(Clone, Copy, Default)]
+pub struct Moves {
+    pub count: u64,
+    pub carried_bytes: u64,
+    pub carried_hit_bytes: u64,
 }
 
 /// What has been used between two readings.
@@ -26,13 +35,22 @@ pub struct Usage {
     /// Each node's, with its name.
     pub cpu: Vec<(String, Duration)>,
     pub origin_requests: u64,
+    pub moves: Moves,
 }
 
 impl Reading {
-    pub fn take(lab: &Lab, origin: &Origin) -> Result<Self> {
+    pub fn take(lab: &Lab, entry: &str, origin: &Origin) -> Result<Self> {
+        let status = lab.node_status(entry)?;
+        let count =
+            |key: &str| status[key].as_u64().with_context(|| format!("no {key} in the status"));
         let cpu = lab.plan().nodes().map(|node| Ok((node.to_owned(), cpu_time(lab, node)?)));
         Ok(Self {
             origin_requests: origin_requests(lab, origin)?,
+            moves: Moves {
+                count: count("moves")?,
+                carried_bytes: count("carried_bytes")?,
+                carried_hit_bytes: count("carried_hit_bytes")?,
+            },
             cpu: cpu.collect::<Result<_>>()?,
             links: lab.link_bytes()?,
             at: Instant::now(),
@@ -52,6 +70,11 @@ impl Reading {
             links: self.links,
             cpu: self.cpu,
             origin_requests: self.origin_requests - earlier.origin_requests,
+            moves: Moves {
+                count: self.moves.count - earlier.moves.count,
+                carried_bytes: self.moves.carried_bytes - earlier.moves.carried_bytes,
+                carried_hit_bytes: self.moves.carried_hit_bytes - earlier.moves.carried_hit_bytes,
+            },
         }
     }
 }

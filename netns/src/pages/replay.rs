@@ -63,10 +63,10 @@ impl Replay {
         lab.settle()?;
 
         let browser = Browser::open(&mut lab, chromium, &entry, page)?;
-        let before = Reading::take(&lab, &options.origin)?;
+        let before = Reading::take(&lab, &entry.name, &options.origin)?;
         let outcomes = browser.load(&mut lab, page, label)?;
         lab.settle()?;
-        let usage = Reading::take(&lab, &options.origin)?.since(&before);
+        let usage = Reading::take(&lab, &entry.name, &options.origin)?.since(&before);
         Run::new(variant, page, &entry.name, &outcomes, &usage)
     }
 

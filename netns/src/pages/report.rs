@@ -48,6 +48,8 @@ fn costs(runs: &[Run]) -> String {
         "busiest link",
         "of cold bytes",
         "hot bytes from entry",
+        "moves",
+        "carried",
         "origin requests",
     ];
     let share = |share: Option<f64>| share.map_or("-".into(), percent);
@@ -60,6 +62,8 @@ fn costs(runs: &[Run]) -> String {
             bytes(run.busiest_link_bytes),
             share(run.busiest_link_share_of_cold),
             share(run.entry_share_of_hot),
+            run.moves.to_string(),
+            bytes(run.carried_bytes),
             run.origin_requests.to_string(),
         ]
     }));

@@ -55,7 +55,10 @@ pub struct Run {
     /// In both directions together.
     pub busiest_link_bytes: u64,
     pub busiest_link_share_of_cold: Option<f64>,
+    /// Those that have left by its own exit, and were not carried to a target.
     pub entry_share_of_hot: Option<f64>,
+    pub moves: u64,
+    pub carried_bytes: u64,
     pub origin_requests: u64,
     pub mean_wait_ms: f64,
     pub p95_wait_ms: f64,
@@ -111,14 +114,13 @@ impl Run {
         let responses = all_intact(page, outcomes)?;
         check_connections(variant, page, &responses)?;
         let mut nodes = idle_nodes(usage);
-        let mut hot_from_entry = 0;
+        let mut hot_from_entry = 0_u64;
         for ((_, object), response) in page.requests().zip(&responses) {
             let status = CacheStatus::parse(&response.cache_status);
             let node =
                 nodes.iter_mut().find(|node| node.name == status.node).with_context(|| {
                     format!("{}: no node is named in {:?}", object.path, response.cache_status)
                 })?;
-            // Only the first stream of a moved HTTP/2 connection says `detail=handoff`.
             let sent = match (status.node == entry, status.is_hit) {
                 (true, true) => &mut node.hit,
                 (true, false) => &mut node.fetch,
@@ -143,7 +145,12 @@ impl Run {
             saving: None,
             busiest_link_bytes,
             busiest_link_share_of_cold: share(busiest_link_bytes, page.cold_bytes()),
-            entry_share_of_hot: share(hot_from_entry, page.hot_bytes()),
+            entry_share_of_hot: share(
+                hot_from_entry.saturating_sub(usage.moves.carried_hit_bytes),
+                page.hot_bytes(),
+            ),
+            moves: usage.moves.count,
+            carried_bytes: usage.moves.carried_bytes,
             origin_requests: usage.origin_requests,
             mean_wait_ms: waits.iter().sum::<f64>() / waits.len().max(1) as f64,
             p95_wait_ms: waits.get(waits.len() * 95 / 100).copied().unwrap_or_default(),

@@ -1,6 +1,5 @@
 //! Stores a page's hot objects at the entry.
 
-use std::fs;
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -20,7 +19,7 @@ use super::run::CacheStatus;
 use crate::client::{HOST, block_on};
 use crate::content::Content;
 use crate::plan::CUSTOMER;
-use crate::{Border, Lab, certificates};
+use crate::{Border, Lab};
 
 const CONNECTIONS: usize = 8;
 const ATTEMPTS: usize = 5;
@@ -30,11 +29,7 @@ const PATIENCE: Duration = Duration::from_secs(30);
 /// and over TLS, since the scheme is part of a cache key.
 pub fn store(lab: &Lab, entry: &Border, objects: &[&Object]) -> Result<()> {
     let customer = lab.namespace(CUSTOMER)?;
-    let mut tls = s2n_tls::config::Config::builder();
-    tls.with_system_certs(false)?
-        .set_security_policy(&s2n_tls::security::DEFAULT)?
-        .trust_pem(&fs::read(lab.folder().join(certificates::AUTHORITY))?)?;
-    let connector = TlsConnector::new(tls.build()?);
+    let connector = lab.tls_client("http/1.1")?;
     let address = SocketAddr::from((entry.service.v4, 443));
     block_on(async || {
         customer.enter()?;
