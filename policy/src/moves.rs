@@ -7,6 +7,8 @@ use crate::{Trips, WaitPrice};
 
 /// A holder with no more than this left is about to finish.
 const LITTLE: u64 = 256 << 10;
+/// One with no more than this is given longer to finish, which spares the way back.
+const SHORT: u64 = 1 << 20;
 /// What scheduling may take on a busy host, however short the path.
 const JITTER: Duration = Duration::from_millis(5);
 const LEAST_PATIENCE: Duration = Duration::from_millis(25);
@@ -76,6 +78,13 @@ impl Remedies {
     }
 }
 
+impl Trips {
+    /// How long a new response waits for another's sake.
+    pub fn patience(self) -> Duration {
+        (2 * self.client).clamp(LEAST_PATIENCE, LONGEST_WAIT)
+    }
+}
+
 impl MoveRules {
     pub fn remedies(&self, holder: Holder, elsewhere: Elsewhere<'_>) -> Remedies {
         let remedy = |is_among: fn(&Waiting) -> bool| {
@@ -99,7 +108,7 @@ impl MoveRules {
     fn remedy(&self, holder: Holder, elsewhere: &Elsewhere<'_>, group: Waiting) -> Remedy {
         let Trips { client, backbone, .. } = elsewhere.trips;
         let is_busy = holder.left > LITTLE;
-        let patience = (2 * client).clamp(LEAST_PATIENCE, LONGEST_WAIT);
+        let patience = elsewhere.trips.patience();
         let wait_until = |due: Duration| {
             due.checked_sub(group.waited).filter(|left| !left.is_zero()).map(Remedy::Wait)
         };
@@ -116,10 +125,11 @@ impl MoveRules {
         if let Some(wait) = wait_until(patience).filter(|_| group.has_begun && holder.left > 0) {
             return wait;
         }
-        let due = match (is_busy, group.has_begun) {
-            (false, _) => backbone / 2 + JITTER,
-            (true, false) => patience,
-            (true, true) => (10 * client).clamp(LEAST_TURN, LONGEST_WAIT),
+        let due = match group.has_begun {
+            _ if holder.left == 0 => backbone / 2 + JITTER,
+            _ if holder.left <= SHORT => (2 * patience).min(LONGEST_WAIT),
+            false => patience,
+            true => (10 * client).clamp(LEAST_TURN, LONGEST_WAIT),
         };
         Remedy::Move { within: due.saturating_sub(group.waited) }
     }
@@ -211,6 +221,8 @@ mod tests {
         );
         let remedy = RULES.remedies(BUSY, at(&[new(1 << 30)])).new;
         assert_eq!(remedy, Some(Remedy::Move { within: ms(80) }));
+        let remedy = RULES.remedies(Holder { left: 500_000, ..BUSY }, at(&[new(1 << 30)])).new;
+        assert_eq!(remedy, Some(Remedy::Move { within: ms(160) }));
     }
 
     #[test]

@@ -157,13 +157,18 @@ fn topology_file_and_other_origins() {
 }
 
 #[test]
-fn demo_shows_the_four_steps_and_a_saving() {
+fn demo_shows_the_four_steps_a_page_and_a_saving() {
     let shown = succeeded(offramp(&["lab", "demo"]));
     let rows: Vec<Vec<&str>> =
         shown.lines().map(|line| line.split_whitespace().collect()).collect();
-    let steps: Vec<String> =
-        rows.iter().filter(|row| row.contains(&"intact")).map(|row| row[1..3].join(" ")).collect();
-    assert_eq!(steps, ["handoff dc", "handoff dc", "fetch east", "hit east"]);
+    let step =
+        |row: &Vec<&str>| Some(row[..row.iter().position(|word| *word == "intact")? - 2].join(" "));
+    let steps = Vec::from_iter(rows.iter().filter_map(step));
+    assert_eq!(steps[..4], ["1 handoff dc", "2 handoff dc", "3 fetch east", "4 hit east"]);
+    assert_eq!(
+        steps[4..],
+        ["1 page hit east", "10 cold photos handoff dc", "10 hot photos hit east"]
+    );
     let saving: f64 = rows.last().unwrap().last().unwrap().trim_end_matches('%').parse().unwrap();
     assert!(saving > 70.0, "{shown}");
 }

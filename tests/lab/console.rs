@@ -47,6 +47,8 @@ fn threshold_changes_on_all_nodes_and_a_second_editor_is_told_who_has_the_lease(
         }
     };
     assert_cold("before", true);
+    first.wait_for("#nodes", "Carried");
+    first.wait_for("#peers", " ms");
 
     open_settings(&mut first);
     first.press(THRESHOLD, &[SELECT_ALL, "0"]);

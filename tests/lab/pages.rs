@@ -63,12 +63,12 @@ fn sent(responses: u64) -> Value {
 
 #[test]
 fn hot_objects_hit_and_cold_ones_are_handed_off() {
-    let page = report(&table(), &[]);
+    let page = report(&table(), &["--threshold", "2"]);
     let half = OBJECTS / 2;
     assert_eq!(page["skipped"], 1);
     assert_eq!(page["cold_bytes"], half * SIZE);
     let [baseline, http2, http1] = [0, 1, 2].map(|index| &page["runs"][index]);
-    for run in [baseline, http1] {
+    for run in [baseline, http2, http1] {
         assert_eq!(node(run, "east")["hit"], sent(half), "{run}");
         assert_eq!(run["entry_share_of_hot"], 1.0, "{run}");
         assert_eq!(run["origin_requests"], half, "{run}");
@@ -79,11 +79,14 @@ fn hot_objects_hit_and_cold_ones_are_handed_off() {
     assert!((1.0..1.3).contains(&figure(&baseline["busiest_link_share_of_cold"])), "{baseline}");
 
     assert_eq!(http2["connections"], HOSTS, "{http2}");
+    assert!(figure(&http2["moves"]) >= HOSTS as f64, "{http2}");
 
-    assert_eq!(node(http1, "dc")["handoff"], sent(half), "{http1}");
-    assert!(figure(&node(http1, "dc")["exit_bytes"]) > figure(&page["cold_bytes"]), "{http1}");
-    assert!(figure(&http1["busiest_link_share_of_cold"]) < 0.15, "{http1}");
-    assert!(figure(&http1["saving"]) > 0.85, "{http1}");
+    for run in [http2, http1] {
+        assert_eq!(node(run, "dc")["handoff"], sent(half), "{run}");
+        assert!(figure(&node(run, "dc")["exit_bytes"]) > figure(&page["cold_bytes"]), "{run}");
+        assert!(figure(&run["busiest_link_share_of_cold"]) < 0.15, "{run}");
+        assert!(figure(&run["saving"]) > 0.85, "{run}");
+    }
 }
 
 #[test]

@@ -10,7 +10,9 @@ use offramp_netns::content::Content;
 use offramp_netns::faults::NodeFault;
 use serde_json::Value;
 
-use crate::support::http2::{GOAWAY, Http2, PING, RST_STREAM, WINDOW_UPDATE, frame, request};
+use crate::support::http2::{
+    GOAWAY, Http2, PING, RST_STREAM, SETTINGS, WINDOW_UPDATE, frame, request,
+};
 use crate::support::lab::TestLab;
 use crate::support::mock::{Gate, Mock, response, send_object};
 use crate::support::video::{Cinema, Player, segments};
@@ -111,6 +113,49 @@ fn connection_goes_to_a_peer_on_to_the_agent_and_home_with_streams_open() {
     );
     assert!(on_backbone < 2_500_000, "{on_backbone}");
     assert!(count(&lab, "moves") >= 3 && count(&lab, "carried_bytes") == 0);
+}
+
+#[test]
+fn endless_download_at_one_target_does_not_keep_the_connection_from_another() {
+    let lab = TestLab::up(&["north:forwarding.threshold=0"]);
+    lab.multiplex(2, async |north| north.get("/objects/5MB/held").await).unwrap();
+    wait_until("the summary arrives", || lab.known_objects("north") == 1);
+    lab.multiplex(0, async |east| {
+        let mut endless = east.send("GET", "/dynamic/1TB/a", Bytes::new()).await?.into_body();
+        tokio::spawn(async move { while let Some(Ok(_)) = endless.frame().await {} });
+        assert_eq!(sender(&east.get("/objects/5MB/held").await?), ("north", How::Handoff));
+        Ok(())
+    })
+    .unwrap();
+}
+
+#[test]
+fn small_hits_do_not_keep_the_connection_at_a_target() {
+    let lab = TestLab::up(&[]);
+    store(&lab, "a.example", "/objects/1KB/hot");
+    let mut client = away_with(&lab, "/dynamic/100KB/a");
+    assert_finishes(&mut client, 1, "/dynamic/100KB/a");
+    let mut streams = (3..).step_by(2);
+    wait_until("the connection is home", || {
+        let stream = streams.next().unwrap();
+        client.send(request(stream, "GET /objects/1KB/hot", &[], true));
+        assert_eq!(client.outcome(stream).body.len(), 1000);
+        !is_away(&lab)
+    });
+}
+
+#[test]
+fn client_with_no_room_cannot_pile_carried_responses_up_at_the_holder() {
+    let lab = TestLab::up(&["forwarding.min_size=200KB"]);
+    store(&lab, "a.example", "/objects/100KB/hot");
+    let mut client = away_with(&lab, LONG);
+    client.send(frame(SETTINGS, 0, 0, &[0, 4, 0, 0, 0, 0]));
+    for stream in (3..).step_by(2).take(50) {
+        client.send(request(stream, "GET /objects/100KB/hot", &[], true));
+        client.wait_for(stream, |stream| !stream.statuses.is_empty());
+    }
+    assert!(!is_away(&lab) && count(&lab, "carried_bytes") <= 1 << 20, "{}", lab.status("east"));
+    assert_finishes(&mut client, 3, "/objects/100KB/hot");
 }
 
 #[test]
@@ -327,7 +372,7 @@ fn idle_and_resumed_connections_move_like_any_other() {
     let s_client = "openssl s_client -alpn h2 -ign_eof -nocommands -connect 203.0.113.10:443";
     let preface = [
         &b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"[..],
-        &frame(4, 0, 0, &[0, 4, 1, 0, 0, 0]),
+        &frame(SETTINGS, 0, 0, &[0, 4, 1, 0, 0, 0]),
         &frame(WINDOW_UPDATE, 0, 0, &[1, 0, 0, 0]),
     ]
     .concat();

@@ -32,6 +32,30 @@ fn costs_and_flags_of_the_contract_work_on_standard_input() {
 }
 
 #[test]
+fn auto_trades_bytes_for_the_wait_at_the_given_price() {
+    let folder = tempfile::tempdir().unwrap();
+    let figures = |flags: &str| {
+        let line = format!("sim --workload web --requests 5000 --json --link-delay 2ms {flags}");
+        let shown: Value = serde_json::from_str(&succeeded(run(&folder, &line))).unwrap();
+        ["saving", "added_wait_ms"].map(|key| shown[key].as_f64().unwrap())
+    };
+    let [none, some, any] =
+        ["0s", "1s", "1h"].map(|wait| figures(&format!("--wait-per-mb {wait}")));
+    assert!(
+        none[0].abs() < 0.05 && none[0] < some[0] && some[0] < any[0],
+        "{none:?} {some:?} {any:?}"
+    );
+    assert!(none[1] < some[1] && some[1] < any[1] / 2.0, "{none:?} {some:?} {any:?}");
+
+    let shown = succeeded(run(
+        &folder,
+        "tune --workload web --requests 5000 --link-delay 2ms --wait-per-mb 500ms",
+    ));
+    assert!(shown.contains("added wait ms") && shown.contains("threshold = \"auto\""), "{shown}");
+    assert!(shown.ends_with("[wait]\nper_mb = \"500ms\"\n"), "{shown}");
+}
+
+#[test]
 fn tune_ends_with_a_section_that_a_node_takes() {
     let folder = tempfile::tempdir().unwrap();
     let shown = succeeded(run(&folder, "tune --workload web --requests 5000 --min-size 4KiB"));

@@ -1,5 +1,5 @@
 use super::*;
-use crate::Neighbour;
+use crate::{Neighbour, Trips, WaitPrice};
 
 const ME: NodeId = NodeId(0);
 const AGENT: Neighbour = Neighbour::agent(NodeId(9), 3);
@@ -315,4 +315,19 @@ fn foregone_fetch_is_what_a_decision_gives() {
             }
         }
     }
+}
+
+#[test]
+fn auto_counts_the_wait_and_a_count_does_not() {
+    let trips = |_| Trips { backbone: Duration::from_millis(10), ..Trips::default() };
+    let waits = Waits { price: WaitPrice(Duration::from_secs(1)), trips: &trips };
+    let handoffs = |threshold: &str, size: u64, may_store: bool| {
+        let rules = rules(Router::Nearest, threshold);
+        let mut policy = policy(&rules);
+        let miss = Miss { size: Some(size), may_store, ..miss(&[AGENT]) };
+        (0..10).filter(|_| policy.decide_with(&rules, &miss, waits).handoff.is_ok()).count()
+    };
+    assert_eq!([20_000, 100_000, 1_000_000].map(|size| handoffs("auto", size, true)), [0, 3, 10]);
+    assert_eq!([20_000, 30_000].map(|size| handoffs("auto", size, false)), [0, 10]);
+    assert_eq!(handoffs("5", 20_000, true), 5);
 }

@@ -58,8 +58,7 @@ pub struct Metrics {
     pub turned_away: Level,
     /// The visits whose target this is.
     pub guests: Level,
-    /// The connections at targets that would lose a response if this process ended. It is kept only
-    /// while that stops.
+    /// The connections at targets that would lose a response if this process ended.
     pub dependents: Level,
     /// How often a connection has gone to a target, or has come back.
     pub moves: AtomicU64,

@@ -43,7 +43,7 @@ impl Warmth {
         let has_queued = counters.rtt_micros > counters.min_rtt_micros / 8 * 9;
         let is_full = counters.has_left_slow_start || has_lost;
         let flight = |pace: u64| (pace as f64 * rtt.as_secs_f64()) as u64;
-        let share = u64::from(counters.window) * 3 / 4;
+        let share = u64::from(counters.window) * 7 / 8;
         let start = |pace: u64, window: u64, is_full: bool| Self {
             window: window.min(MAX_WINDOW) as u32,
             pace,
@@ -109,7 +109,7 @@ mod tests {
     #[test]
     fn next_sender_gets_no_more_than_the_last_would_have_sent() {
         let open = Warmth::after(&path(), 10 * MEGABYTE, None).unwrap();
-        assert_eq!(open, Warmth { window: 600_000, pace: 30 * MEGABYTE, is_full: false });
+        assert_eq!(open, Warmth { window: 700_000, pace: 30 * MEGABYTE, is_full: false });
         let narrow = Counters { has_left_slow_start: true, ..path() };
         let full = Warmth::after(&narrow, 1_600_000, None).unwrap();
         assert_eq!(full, Warmth { window: 128_000, pace: 1_500_000, is_full: true });
@@ -138,7 +138,7 @@ mod tests {
         let after = |seconds: u32| {
             Warmth::after(&Counters { idle_millis: seconds * 1000, ..path() }, 10 * MEGABYTE, None)
         };
-        assert_eq!(after(10).unwrap().window, 300_000);
+        assert_eq!(after(10).unwrap().window, 350_000);
         assert_eq!(after(60).unwrap().segments(1448), None);
     }
 

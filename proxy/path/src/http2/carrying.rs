@@ -15,6 +15,8 @@ use super::sending::Sending;
 
 /// How much of one response may wait at the target, or on the way there.
 const WINDOW: u64 = 128 << 10;
+/// The same for all of a connection's.
+const CONNECTION_WINDOW: u64 = 1 << 20;
 
 #[derive(Default)]
 pub struct Carriage {
@@ -29,7 +31,7 @@ pub struct Carriage {
 }
 
 impl Sending<'_> {
-    fn pump(&mut self, cx: &mut Context<'_>, send: &mut impl FnMut(Order, bool)) {
+    fn pump(&mut self, cx: &mut Context<'_>, room: &mut u64, send: &mut impl FnMut(Order, bool)) {
         let is_hit = self.is_hit();
         let left = self.left();
         let Some(carriage) = self.carriage.as_mut().filter(|carriage| carriage.is_carried) else {
@@ -40,12 +42,13 @@ impl Sending<'_> {
             if left.is_some_and(|left| left <= under_way) {
                 return;
             }
-            let most = (WINDOW - under_way).min(MAX_PAYLOAD as u64);
+            let most = (WINDOW - under_way).min(MAX_PAYLOAD as u64).min(*room);
             let Poll::Ready(next) = self.body.poll_next(cx, most as usize) else { return };
             carriage.has_ended = !matches!(next, Some(Ok(_)));
             let order = match next {
                 Some(Ok(bytes)) if bytes.is_empty() => return,
                 Some(Ok(bytes)) => {
+                    *room -= bytes.len() as u64;
                     carriage.passed += bytes.len() as u64;
                     carriage.unconfirmed.push_back(bytes.clone());
                     Order::Piece(self.stream, bytes)
@@ -97,7 +100,18 @@ impl Responses<'_> {
 
     /// Passes on as much of the carried bodies as the target has room for. `send` is told which are hits.
     pub fn pump(&mut self, cx: &mut Context<'_>, mut send: impl FnMut(Order, bool)) {
-        self.all.iter_mut().for_each(|sending| sending.pump(cx, &mut send));
+        let mut room = CONNECTION_WINDOW.saturating_sub(self.under_way());
+        self.all.iter_mut().for_each(|sending| sending.pump(cx, &mut room, &mut send));
+    }
+
+    fn under_way(&self) -> u64 {
+        let carriages = self.all.iter().filter_map(|sending| sending.carriage.as_ref());
+        carriages.map(|carriage| carriage.passed - carriage.confirmed).sum()
+    }
+
+    /// Whether so much is under way that nothing more is carried.
+    pub fn is_carriage_full(&self) -> bool {
+        self.under_way() >= CONNECTION_WINDOW
     }
 
     pub fn is_carrying(&self) -> bool {
@@ -116,6 +130,9 @@ impl Responses<'_> {
         carriage.confirmed += news;
         sending.sent += news;
         sending.head = None;
+        if news > 0 {
+            sending.blocked_at = None;
+        }
         while let Some(piece) = carriage.unconfirmed.front_mut().filter(|_| news > 0) {
             let len = piece.len().min(news as usize);
             piece.advance(len);

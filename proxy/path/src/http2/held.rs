@@ -161,7 +161,8 @@ impl Held {
             let mut is_busy = false;
             let Client { socket, unread } = &mut self.client;
             let is_flushed = self.is_silent || socket.poll_flush(cx)?.is_ready();
-            if is_flushed || socket.backlog() < MAX_BACKLOG {
+            let untaken = self.wire.batch.len() + if is_flushed { 0 } else { socket.backlog() };
+            if untaken < MAX_BACKLOG {
                 match socket.poll_read(cx, unread, READ_SIZE)? {
                     Poll::Ready(0) => return Poll::Ready(Ok(Turn::Done)),
                     Poll::Ready(_) => {

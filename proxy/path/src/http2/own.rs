@@ -27,7 +27,7 @@ pub struct Own<'a> {
     pub uploads: Uploads,
     pub responses: Responses<'a>,
     /// The streams that are to be offered to other nodes.
-    pub undecided: Vec<Box<Undecided<'a>>>,
+    pub undecided: Vec<Undecided<'a>>,
     /// The streams that the client has cancelled, since whoever offers them has last looked.
     pub cancelled: Option<Vec<StreamId>>,
 }
@@ -54,7 +54,7 @@ impl<'a> Own<'a> {
         };
         match (opening.first, first.map(|begun| *begun)) {
             (Some((stream, _)), Some((exchange, Plan { offer: Some(offering), work }))) => {
-                own.undecided.push(Box::new(Undecided { stream, exchange, offering, work }));
+                own.undecided.push(Undecided { stream, exchange, offering, work });
             }
             (Some((stream, _)), Some((exchange, Plan { work, .. }))) => {
                 own.answers.resume(stream, exchange, async { work });
@@ -99,7 +99,7 @@ impl<'a> Own<'a> {
                         wire: Option<&mut Wire>| match (outcome, wire) {
             (Outcome::Answer(answer), Some(wire)) => responses.begin(wire, answer),
             (Outcome::Answer(answer), None) => responses.hold(answer),
-            (Outcome::Undecided(stream), _) => undecided.push(stream),
+            (Outcome::Undecided(stream), _) => undecided.push(*stream),
         };
         for (stream, request) in arrived.drain(..) {
             if !answers.has_room_for(&request) {

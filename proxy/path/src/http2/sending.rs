@@ -33,7 +33,7 @@ pub(super) struct Sending<'a> {
     /// What the stream is reset with if the body fails.
     pub code: ErrorCode,
     /// Since when the client has had no room for it.
-    blocked_at: Option<Instant>,
+    pub blocked_at: Option<Instant>,
     /// Only while the connection is elsewhere.
     pub carriage: Option<Box<Carriage>>,
 }
@@ -185,7 +185,6 @@ impl<'a> Sending<'a> {
 #[derive(Default)]
 pub struct Responses<'a> {
     pub(super) all: VecDeque<Sending<'a>>,
-    /// Some may have heads that wait.
     has_heads: bool,
     /// Kept only at a target, for its entry.
     ended: Option<Vec<Progress>>,
@@ -203,6 +202,11 @@ impl<'a> Responses<'a> {
 
     pub fn is_empty(&self) -> bool {
         self.all.is_empty()
+    }
+
+    /// Whether any may have yet to begin.
+    pub fn has_heads(&self) -> bool {
+        self.has_heads
     }
 
     /// Counts the request, and sends the head.

@@ -10,6 +10,7 @@ use offramp_http::Delimiter;
 use offramp_http::http2::{ErrorCode, StreamId};
 use offramp_policy::{Elsewhere, FetchReason, Holder, MoveRules, Remedy, Trips, Waiting};
 use offramp_transport::PAUSES;
+use tracing::debug;
 
 use super::roaming::{Away, Key, Roaming};
 use crate::entry::Ended;
@@ -20,7 +21,7 @@ use crate::routing::Reach;
 
 /// How long a new connection's SETTINGS wait for the answers to its first offers.
 const SILENCE: Duration = Duration::from_millis(250);
-/// How long a visit that has nothing left is kept for the next offer.
+/// How long a visit that has nothing left is kept for the next offer. It has the connection no longer.
 const LINGER: Duration = Duration::from_secs(1);
 /// How often a target is looked at that a stream waits for, in case it no longer answers.
 const WATCH: Duration = Duration::from_millis(250);
@@ -33,8 +34,10 @@ struct Round {
     rules: MoveRules,
     /// When to look again.
     due: Option<Instant>,
-    /// By when the holder is to give the connection up, and for which visit. `None` is home.
-    departure: Option<(Instant, Option<Key>)>,
+    /// By when the holder is to give the connection up.
+    departure: Option<Instant>,
+    /// The visits that it is to give it up for.
+    destinations: Vec<Key>,
     /// The streams or the socket have something new to do.
     has_changed: bool,
 }
@@ -48,10 +51,10 @@ impl Round {
         due <= self.now
     }
 
+    /// With no destination, it is for home.
     fn depart_by(&mut self, deadline: Instant, destination: Option<Key>) {
-        if self.departure.is_none_or(|(earlier, _)| deadline < earlier) {
-            self.departure = Some((deadline, destination));
-        }
+        self.departure = Some(self.departure.map_or(deadline, |earlier| earlier.min(deadline)));
+        self.destinations.extend(destination);
     }
 
     /// Returns those of `streams` that are to be carried.
@@ -96,8 +99,14 @@ impl<'a> Roaming<'a> {
             price: config.wait.price(),
             weighs_wait: self.weighs_wait,
         };
-        let mut round =
-            Round { now: Instant::now(), rules, due: None, departure: None, has_changed };
+        let mut round = Round {
+            now: Instant::now(),
+            rules,
+            due: None,
+            departure: None,
+            destinations: Vec::new(),
+            has_changed,
+        };
         self.watch_targets(own, held.as_ref(), &mut round);
         match held {
             Some(here) => {
@@ -203,18 +212,26 @@ impl<'a> Roaming<'a> {
             quiet_for: held.quiet_for().unwrap_or(Duration::MAX),
             is_pinned: own.uploads.is_under_way(),
         };
-        // A drain is not given up for what has come to lie here since it began.
-        let is_wanted = |key: &Key| self.at(*key).any(|(_, remote)| remote.waiting_since.is_some());
-        let settled = self
-            .destination
-            .filter(|key| held.is_draining() && !holder.is_pinned && is_wanted(key));
+        let mut settled = self.destination.filter(|_| held.is_draining() && !holder.is_pinned);
+        if let Some(key) = settled {
+            let since = self.at(key).filter_map(|(_, remote)| remote.waiting_since).min();
+            // A response that has just come to lie here would wait for the way there and back. So it
+            // goes first, for as long as the others have patience.
+            let is_patient = |since: Instant| round.now - since < self.trips(key).patience();
+            if since.is_none_or(|since| is_patient(since) && own.responses.has_heads()) {
+                round.has_changed |= held.stay();
+                settled = None;
+            }
+        }
         self.remedy_targets(own, holder, settled, round);
         if settled.is_some() {
             return;
         }
-        self.destination = round.departure.and_then(|(_, destination)| destination);
+        // The targets take turns.
+        let lent_at = |key: &Key| self.visits.get(key).and_then(|visit| visit.lent_at);
+        self.destination = round.destinations.iter().copied().min_by_key(lent_at);
         round.has_changed |= match round.departure {
-            Some((deadline, _)) => held.leave_by(deadline),
+            Some(deadline) => held.leave_by(deadline),
             None => held.stay(),
         };
     }
@@ -238,10 +255,10 @@ impl<'a> Roaming<'a> {
         let (Some(away), Some(visit)) = (&mut self.away, self.visits.get_mut(&key)) else {
             return Err(Ended);
         };
-        if is_stopping {
-            if !std::mem::replace(&mut away.is_released, true) {
-                visit.send(ToTarget::Release);
-            }
+        if is_stopping && !std::mem::replace(&mut away.is_released, true) {
+            visit.send(ToTarget::Release);
+        }
+        if has_others != away.dependent.is_some() {
             away.dependent = has_others.then(|| node.metrics.dependents.enter());
         }
         if round.has_come(away.flow_checked_at + node.config.load().forwarding.flow_idle) {
@@ -253,8 +270,13 @@ impl<'a> Roaming<'a> {
         if away.upload_since.is_some_and(|since| round.has_come(since + UPLOAD_GRACE)) {
             round.depart_by(now, None);
         }
-        let is_idle = own_streams == 0 && !own.responses.is_carrying();
-        if is_idle && round.has_come(away.active_at + round.rules.idle_stay(trips)) {
+        away.idle_since = (own_streams == 0).then(|| away.idle_since.unwrap_or(now));
+        // What is carried may put the return off, but not for long.
+        let idle_until = |since: Instant| match own.responses.is_carrying() {
+            true => since + LINGER,
+            false => (since + LINGER).min(away.active_at + round.rules.idle_stay(trips)),
+        };
+        if away.idle_since.map(idle_until).is_some_and(|due| round.has_come(due)) {
             round.depart_by(now, None);
         }
 
@@ -287,9 +309,12 @@ impl<'a> Roaming<'a> {
                 }
                 visit.order(order);
             });
+            if own.responses.is_carriage_full() {
+                round.depart_by(now, None);
+            }
             self.remedy_targets(own, holder, Some(key), round);
         }
-        if let (Some((deadline, _)), Some(away)) = (round.departure, &mut self.away)
+        if let (Some(deadline), Some(away)) = (round.departure, &mut self.away)
             && away.recalled_by.is_none_or(|earlier| deadline + Duration::from_millis(1) < earlier)
         {
             away.recalled_by = Some(deadline);
@@ -330,6 +355,12 @@ impl<'a> Roaming<'a> {
                     return Ok(Some(Held::new(client.ok_or(Ended)?, wire, false)));
                 }
             };
+        let client = self.connection.endpoints.client;
+        debug!(
+            "{client} goes to {} for {len} bytes, with {:?}",
+            visit.peer.config.name,
+            snapshot.warmth()
+        );
         steering.thin_more(None, len);
         node.count_move(&visit.peer);
         self.reach = Reach { holder: Some(visit.peer.id), ..Reach::of_moved(&snapshot) };
@@ -337,12 +368,14 @@ impl<'a> Roaming<'a> {
         let connection = Box::new(Moving { machine, frames, snapshot });
         visit.order(Order::Take { pass, connection: connection.clone() });
         let now = Instant::now();
+        visit.lent_at = Some(now);
         self.away = Some(Away {
             visit: key,
             steering,
             sent: Some(connection),
             blocked: wire.machine.blocked().collect(),
             active_at: now,
+            idle_since: None,
             recalled_by: None,
             upload_since: None,
             flow_checked_at: now,
@@ -356,6 +389,7 @@ impl<'a> Roaming<'a> {
     pub(super) fn come_home(&mut self, own: &mut Own<'a>, moving: Moving) -> Result<Held, Ended> {
         let Moving { machine, frames, snapshot } = moving;
         let away = self.away.take().ok_or(Ended)?;
+        debug!("{} comes home, with {:?}", self.connection.endpoints.client, snapshot.warmth());
         let wire = Held::import(&machine, &frames).map_err(|_| Ended)?;
         self.reach = Reach::of_moved(&snapshot);
         own.mobility = Mobility::Movable(self.reach);

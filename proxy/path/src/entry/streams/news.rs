@@ -124,7 +124,9 @@ impl<'a> Roaming<'a> {
         match self.remote.get_mut(&progress.stream) {
             Some(_) if progress.stage == Stage::Ended => drop(self.remote.remove(&progress.stream)),
             Some(remote) => {
-                remote.sent = progress.sent;
+                if std::mem::replace(&mut remote.sent, progress.sent) < progress.sent {
+                    remote.blocked_since = None;
+                }
                 remote.is_starved = progress.stage == Stage::Starved;
             }
             None => own.responses.confirm(progress),

@@ -24,7 +24,7 @@ impl<'a> Roaming<'a> {
         let count = undecided.len();
         let has_company = count + self.remote.len() > 1;
         for mut undecided in undecided {
-            let Undecided { exchange, offering, .. } = &mut *undecided;
+            let Undecided { exchange, offering, .. } = &mut undecided;
             self.weighs_wait = offering.weighs_wait;
             // Several responses may pay for a move together.
             if has_company {
@@ -32,8 +32,7 @@ impl<'a> Roaming<'a> {
             }
             let trail =
                 Trail::begin(exchange.node(), offering.query.subject(), offering.source, &[]);
-            let pending =
-                Pending { undecided: *undecided, trail, is_black_hole: false, acknowledged: None };
+            let pending = Pending { undecided, trail, is_black_hole: false, acknowledged: None };
             self.ask(own, Box::new(pending));
         }
         count > 0

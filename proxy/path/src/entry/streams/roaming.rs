@@ -71,12 +71,14 @@ pub struct Away {
     pub blocked: Vec<StreamId>,
     /// When the target last had something to send.
     pub active_at: Instant,
+    /// Since when it has had no response of its own.
+    pub idle_since: Option<Instant>,
     /// The deadline that the target has been given.
     pub recalled_by: Option<Instant>,
     pub upload_since: Option<Instant>,
     pub flow_checked_at: Instant,
     pub is_released: bool,
-    /// Set while this process stops, and a response needs it.
+    /// Set while a response needs this process.
     pub dependent: Option<Counted>,
 }
 

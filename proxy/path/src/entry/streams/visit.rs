@@ -20,6 +20,8 @@ pub struct Visit {
     pub custody: EntryCustody,
     /// Since when it has had neither the connection nor a response for it.
     pub idle_since: Option<Instant>,
+    /// When the connection last went there.
+    pub lent_at: Option<Instant>,
 }
 
 /// The visit is cancelled when this goes, which may be after a last claim.
@@ -41,7 +43,14 @@ impl Visit {
         let (id, inbox) = session.open_visit();
         session.send(id, ToTarget::Open(endpoints));
         let channel = Arc::new(Channel { session, id, is_over: AtomicBool::new(false) });
-        Self { peer, channel, inbox, custody: EntryCustody::Opened, idle_since: None }
+        Self {
+            peer,
+            channel,
+            inbox,
+            custody: EntryCustody::Opened,
+            idle_since: None,
+            lent_at: None,
+        }
     }
 
     pub fn session(&self) -> &Arc<Session> {
