@@ -61,8 +61,8 @@ fn threshold_changes_on_all_nodes_and_a_second_editor_is_told_who_has_the_lease(
     second.screenshot("console-lease");
     second.click("#forwarding [type=reset]");
 
-    // By keyboard: past four more fields and "Apply here", to "Apply to all".
-    first.press(THRESHOLD, &[&TAB.repeat(6), ENTER]);
+    // By keyboard: past five more fields and "Apply here", to "Apply to all".
+    first.press(THRESHOLD, &[&TAB.repeat(7), ENTER]);
     BORDERS.iter().for_each(|border| {
         first.wait_for("#forwarding .results", &format!("{border}: saved as revision 2"))
     });

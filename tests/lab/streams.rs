@@ -176,7 +176,7 @@ fn entry_decides_counts_and_logs_every_stream_under_its_own_lists() {
         assert_eq!(client.outcome(stream).statuses, [status], "{path}");
     }
     assert_eq!(count(&lab, "moves"), 1, "small responses must be carried");
-    assert_eq!(count(&lab, "carried_hit_bytes"), 1000);
+    assert_eq!(count(&lab, "carried_of_hits"), 1000);
     assert_finishes(&mut client, 1, LONG);
     assert!(!lab.log("origin-server").contains("secret"));
     let logged = || {

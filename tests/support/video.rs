@@ -171,23 +171,37 @@ impl Cinema {
         }
     }
 
-    /// It writes the bodies into one file, frame by frame, so the frames that it lists tell them apart.
+    /// It writes all bodies between the entries of its log, which name the stream after each frame's data.
     fn nghttp(&self, paths: &[String]) {
         let urls: String = paths.iter().map(|path| format!(" {SERVICE}{path}")).collect();
         self.lab.shell("client", &format!("nghttp -yv --no-dep {SERVICE}/player{urls} > frames"));
         let shown = std::fs::read(self.lab.folder().join("frames")).unwrap();
         let mut bodies = vec![Vec::<u8>::new(); paths.len() + 1];
-        const MARK: &[u8] = b"] recv DATA frame <length=";
-        for at in memchr::memmem::find_iter(&shown, MARK) {
-            let line = shown[at + MARK.len()..].split(|byte| *byte == b'>').next().unwrap();
-            let words = Vec::from_iter(str::from_utf8(line).unwrap().split([',', '=']));
-            let (len, stream): (usize, usize) =
-                (words[0].parse().unwrap(), words[4].parse().unwrap());
-            let end = memchr::memrchr(b'[', &shown[..at]).unwrap();
-            bodies[stream / 2].extend(&shown[end - len..end]);
+        let mut data = Vec::new();
+        let mut rest = &shown[..];
+        while let Some((before, entry, after)) = next_entry(rest) {
+            // What precedes the first entry is about TLS.
+            if rest.len() < shown.len() {
+                data.extend(before);
+            }
+            if let Some((_, frame)) = entry.split_once("recv DATA frame") {
+                let stream = frame.split(['=', '>']).nth(3).unwrap();
+                bodies[stream.parse::<usize>().unwrap() / 2].append(&mut data);
+            }
+            rest = after;
         }
         for (body, path) in bodies[1..].iter().zip(paths) {
             assert!(*body == Content::at(path).unwrap().bytes(0, usize::MAX), "{path}");
         }
     }
+}
+
+/// Splits nghttp's output at the next entry of its log: `[  0.012] recv ...`, and indented lines.
+fn next_entry(output: &[u8]) -> Option<(&[u8], &str, &[u8])> {
+    let is_mark =
+        |at: &usize| output[*at..].starts_with(b"] recv ") || output[*at..].starts_with(b"] send ");
+    let start = memchr::memrchr(b'[', &output[..memchr::memchr_iter(b']', output).find(is_mark)?])?;
+    let is_last = |at: &usize| !output[start + at..].starts_with(b"\n          ");
+    let end = start + memchr::memchr_iter(b'\n', &output[start..]).find(is_last)? + 1;
+    Some((&output[..start], str::from_utf8(&output[start..end]).unwrap(), &output[end..]))
 }

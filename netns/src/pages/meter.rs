@@ -24,7 +24,7 @@ pub struct Reading {
 pub struct Moves {
     pub count: u64,
     pub carried_bytes: u64,
-    pub carried_hit_bytes: u64,
+    pub carried_of_hits: u64,
 }
 
 /// What has been used between two readings.
@@ -49,7 +49,7 @@ impl Reading {
             moves: Moves {
                 count: count("moves")?,
                 carried_bytes: count("carried_bytes")?,
-                carried_hit_bytes: count("carried_hit_bytes")?,
+                carried_of_hits: count("carried_of_hits")?,
             },
             cpu: cpu.collect::<Result<_>>()?,
             links: lab.link_bytes()?,
@@ -73,7 +73,7 @@ impl Reading {
             moves: Moves {
                 count: self.moves.count - earlier.moves.count,
                 carried_bytes: self.moves.carried_bytes - earlier.moves.carried_bytes,
-                carried_hit_bytes: self.moves.carried_hit_bytes - earlier.moves.carried_hit_bytes,
+                carried_of_hits: self.moves.carried_of_hits - earlier.moves.carried_of_hits,
             },
         }
     }

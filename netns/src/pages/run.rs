@@ -146,7 +146,7 @@ impl Run {
             busiest_link_bytes,
             busiest_link_share_of_cold: share(busiest_link_bytes, page.cold_bytes()),
             entry_share_of_hot: share(
-                hot_from_entry.saturating_sub(usage.moves.carried_hit_bytes),
+                hot_from_entry.saturating_sub(usage.moves.carried_of_hits),
                 page.hot_bytes(),
             ),
             moves: usage.moves.count,

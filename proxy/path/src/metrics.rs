@@ -65,7 +65,7 @@ pub struct Metrics {
     /// The bodies of HTTP/2 streams that have crossed the backbone to reach their connection.
     pub carried_bytes: AtomicU64,
     /// The part of those that were hits here.
-    pub carried_hit_bytes: AtomicU64,
+    pub carried_of_hits: AtomicU64,
     peer_requests: AtomicU64,
     counts: PerWorker<Mutex<Counts>>,
 }

@@ -25,7 +25,7 @@ pub struct Status {
     /// The bodies of HTTP/2 streams that have crossed the backbone to reach their connection.
     pub carried_bytes: u64,
     /// The part of those that were hits here.
-    pub carried_hit_bytes: u64,
+    pub carried_of_hits: u64,
     /// A connection that comes here keeps most of its congestion window.
     pub starts_warm: bool,
     pub xdp_mode: Option<XdpMode>,
@@ -111,7 +111,7 @@ impl Status {
             saved_byte_hops: node.array.saved_byte_hops.load(Relaxed),
             moves: node.metrics.moves.load(Relaxed),
             carried_bytes: node.metrics.carried_bytes.load(Relaxed),
-            carried_hit_bytes: node.metrics.carried_hit_bytes.load(Relaxed),
+            carried_of_hits: node.metrics.carried_of_hits.load(Relaxed),
             starts_warm: node.windows().is_some(),
             xdp_mode: datapath.and_then(|datapath| datapath.xdp_mode),
             connections: node.metrics.connections.get(),

@@ -301,7 +301,7 @@ impl<'a> Roaming<'a> {
                 if let Order::Piece(_, piece) = &order {
                     node.count_carried(&visit.peer, piece.len() as u64);
                     if is_hit {
-                        node.metrics.carried_hit_bytes.fetch_add(piece.len() as u64, Relaxed);
+                        node.metrics.carried_of_hits.fetch_add(piece.len() as u64, Relaxed);
                     }
                     // The target will report them among what it has kept off the backbone.
                     let wasted = 2 * piece.len() as i64 * i64::from(visit.peer.config.hops);
