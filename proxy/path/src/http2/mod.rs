@@ -6,6 +6,7 @@ mod carrying;
 mod held;
 mod opening;
 mod own;
+mod responses;
 mod sending;
 mod timers;
 mod uploads;
@@ -17,7 +18,7 @@ pub use answers::{Answer, Undecided};
 pub use held::{Held, Streams, Turn};
 pub use opening::Opening;
 pub use own::{HeadStart, Own};
-pub use sending::Responses;
+pub use responses::Responses;
 
 const READ_SIZE: usize = 16 << 10;
 /// How much goes into one write. Then the worker's other connections have their turn.

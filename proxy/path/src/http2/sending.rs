@@ -1,17 +1,14 @@
-//! The responses that one node has for a connection. They take turns, and one that has no window or
-//! no bytes holds up no other. They wait here while the connection is elsewhere.
+//! One response on its way out on a stream.
 
-use std::collections::VecDeque;
-use std::io::ErrorKind;
 use std::task::{Context, Poll};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bytes::Bytes;
 use http::StatusCode;
 use offramp_cluster::protocol::streams::{Progress, Stage};
 use offramp_http::http2::{ErrorCode, MAX_PAYLOAD, StreamId};
-use offramp_http::{Delimiter, Fields, ResponseHead, Signature};
-use offramp_transport::{Body, Reader, Response};
+use offramp_http::{Delimiter, ResponseHead, Signature};
+use offramp_transport::{Body, Reader};
 
 use super::carrying::Carriage;
 use super::{Answer, BATCH, Wire};
@@ -39,7 +36,7 @@ pub(super) struct Sending<'a> {
 }
 
 /// What a response is counted and logged by.
-struct Bill<'a> {
+pub(super) struct Bill<'a> {
     exchange: Exchange<'a>,
     account: Account,
     status: StatusCode,
@@ -53,7 +50,7 @@ pub(super) enum Head {
 }
 
 #[derive(PartialEq, Eq)]
-enum Step {
+pub(super) enum Step {
     Sent,
     Waiting,
     Ended,
@@ -82,7 +79,7 @@ impl Drop for Sending<'_> {
 
 impl<'a> Sending<'a> {
     #[inline]
-    fn new(stream: StreamId, bill: Option<Bill<'a>>, len: Option<u64>, body: Body) -> Self {
+    pub fn new(stream: StreamId, bill: Option<Bill<'a>>, len: Option<u64>, body: Body) -> Self {
         Self {
             stream,
             bill,
@@ -98,12 +95,18 @@ impl<'a> Sending<'a> {
 
     /// With its head beside it.
     #[inline]
-    fn of(Answer { stream, exchange, reply }: Answer<'a>) -> (Self, ResponseHead, Delimiter) {
+    pub fn of(Answer { stream, exchange, reply }: Answer<'a>) -> (Self, ResponseHead, Delimiter) {
         let Reply { response, account } = reply;
         let delimiter = response.delimiter(exchange.request());
         let bill = Bill { exchange, account, status: response.status(), is_counted: false };
         let len = if delimiter == Delimiter::NoBody { Some(0) } else { response.body.length() };
         (Self::new(stream, Some(bill), len, response.body), response.head, delimiter)
+    }
+
+    /// Counts the request, unless that has been done.
+    #[inline]
+    pub fn signature(&mut self) -> Option<Signature<'_>> {
+        self.bill.as_mut().map(Bill::count)
     }
 
     pub fn is_hit(&self) -> bool {
@@ -131,7 +134,7 @@ impl<'a> Sending<'a> {
         self.body.poll_next(cx, 0).is_pending()
     }
 
-    fn step(
+    pub fn step(
         &mut self,
         cx: &mut Context<'_>,
         Wire { machine, batch }: &mut Wire,
@@ -177,181 +180,7 @@ impl<'a> Sending<'a> {
         if self.len == Some(self.sent) { Step::Ended } else { Step::Sent }
     }
 
-    fn progress(&self, stage: Stage) -> Progress {
+    pub fn progress(&self, stage: Stage) -> Progress {
         Progress { stream: self.stream, sent: self.sent, stage }
-    }
-}
-
-#[derive(Default)]
-pub struct Responses<'a> {
-    pub(super) all: VecDeque<Sending<'a>>,
-    has_heads: bool,
-    /// Kept only at a target, for its entry.
-    ended: Option<Vec<Progress>>,
-}
-
-impl<'a> Responses<'a> {
-    /// They keep a list of those that have ended, for [`Self::take_ended`].
-    pub fn reporting() -> Self {
-        Self { ended: Some(Vec::new()), ..Self::default() }
-    }
-
-    pub fn take_ended(&mut self) -> Vec<Progress> {
-        self.ended.as_mut().map(std::mem::take).unwrap_or_default()
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.all.is_empty()
-    }
-
-    /// Whether any may have yet to begin.
-    pub fn has_heads(&self) -> bool {
-        self.has_heads
-    }
-
-    /// Counts the request, and sends the head.
-    pub fn begin(&mut self, Wire { machine, batch }: &mut Wire, answer: Answer<'a>) {
-        let (mut sending, head, delimiter) = Sending::of(answer);
-        let signature = sending.bill.as_mut().map(Bill::count);
-        if machine.send_head(&mut batch.frames, sending.stream, &head, delimiter, signature) {
-            self.all.push_back(sending);
-        } else {
-            self.note_end(&sending);
-        }
-    }
-
-    /// Keeps a response until its head can be sent.
-    pub fn hold(&mut self, answer: Answer<'a>) {
-        let (mut sending, head, delimiter) = Sending::of(answer);
-        sending.head = Some(Box::new(Head::Own(head, delimiter)));
-        self.has_heads = true;
-        self.all.push_back(sending);
-    }
-
-    /// Takes on a response that another node answers for. `block` is its head, unless that has been sent.
-    pub fn adopt(&mut self, stream: StreamId, block: Option<Bytes>, body: Body) {
-        let mut sending = Sending::new(stream, None, body.length(), body);
-        self.has_heads |= block.is_some();
-        sending.head = block.map(|block| Box::new(Head::Block(block)));
-        self.all.push_back(sending);
-    }
-
-    /// Has a stream reset, wherever the connection is.
-    pub fn abort(&mut self, stream: StreamId, code: ErrorCode) {
-        let mut sending = Sending::new(stream, None, None, Body::failed(ErrorKind::Other.into()));
-        sending.code = code;
-        self.all.push_back(sending);
-    }
-
-    #[inline]
-    pub fn send_heads(&mut self, Wire { machine, batch }: &mut Wire) {
-        if !std::mem::take(&mut self.has_heads) {
-            return;
-        }
-        self.end_unless(|sending| {
-            let Some(block) = sending.block() else { return true };
-            sending.head = None;
-            let write = |out: &mut Vec<u8>| out.extend_from_slice(&block);
-            machine.send_block(
-                &mut batch.frames,
-                sending.stream,
-                write,
-                true,
-                sending.len != Some(0),
-            )
-        });
-    }
-
-    /// Adds bodies to the batch until it is full, or each response waits. No head may be waiting.
-    pub fn fill(&mut self, cx: &mut Context<'_>, wire: &mut Wire, now: Instant) {
-        let mut waiting = 0;
-        while waiting < self.all.len() && wire.batch.len() < BATCH {
-            match self.all[0].step(cx, wire, now) {
-                Step::Ended => {
-                    if let Some(ended) = &mut self.ended {
-                        ended.push(self.all[0].progress(Stage::Ended));
-                    }
-                    self.all.pop_front();
-                    continue;
-                }
-                Step::Sent => waiting = 0,
-                Step::Waiting => waiting += 1,
-            }
-            self.all.rotate_left(1);
-        }
-    }
-
-    fn note_end(&mut self, sending: &Sending<'_>) {
-        if let Some(ended) = &mut self.ended {
-            ended.push(sending.progress(Stage::Ended));
-        }
-    }
-
-    fn end_unless(&mut self, mut goes_on: impl FnMut(&mut Sending<'a>) -> bool) {
-        self.all.retain_mut(|sending| {
-            let goes_on = goes_on(sending);
-            if let Some(ended) = self.ended.as_mut().filter(|_| !goes_on) {
-                ended.push(sending.progress(Stage::Ended));
-            }
-            goes_on
-        });
-    }
-
-    /// It is not listed as ended.
-    pub fn cut(&mut self, stream: StreamId) {
-        self.all.retain(|sending| sending.stream != stream);
-    }
-
-    /// Gives up what has not been sent of a response. One that has begun has no fields.
-    pub fn surrender(&mut self, stream: StreamId) -> Option<Response> {
-        let position = self.all.iter().position(|sending| sending.stream == stream)?;
-        let mut sending = self.all.remove(position)?;
-        let body = std::mem::replace(&mut sending.body, Reader::new(Body::EMPTY));
-        let body = body.into_body(sending.left());
-        Some(match sending.head.take().map(|head| *head) {
-            Some(Head::Own(head, _)) => Response::of(head, body),
-            _ => Response::new(StatusCode::OK, Fields::default(), body),
-        })
-    }
-
-    /// How far each has come that has begun.
-    pub fn progress(&mut self, cx: &mut Context<'_>) -> Vec<Progress> {
-        let begun = self.all.iter_mut().filter(|sending| sending.head.is_none());
-        begun
-            .map(|sending| {
-                let stage = if sending.is_starved(cx) { Stage::Starved } else { Stage::Sending };
-                sending.progress(stage)
-            })
-            .collect()
-    }
-
-    /// How much has been sent of one.
-    pub fn sent(&self, stream: StreamId) -> Option<u64> {
-        self.all.iter().find(|sending| sending.stream == stream).map(|sending| sending.sent)
-    }
-
-    pub fn is_starved(&mut self, cx: &mut Context<'_>, stream: StreamId) -> bool {
-        self.all.iter_mut().any(|sending| sending.stream == stream && sending.is_starved(cx))
-    }
-
-    /// The bytes that are known to be left, of those that the client has room for.
-    pub fn left(&self, wire: &Wire) -> u64 {
-        let open = self.all.iter().filter(|sending| wire.machine.has_window(sending.stream));
-        open.filter_map(Sending::left).fold(0, u64::saturating_add)
-    }
-
-    /// Resets the streams for which the client has had no room for `patience`.
-    pub fn check(&mut self, Wire { machine, batch }: &mut Wire, patience: Duration) {
-        self.end_unless(|sending| {
-            let has_stalled = sending.blocked_at.is_some_and(|since| since.elapsed() >= patience);
-            if has_stalled {
-                machine.reset(&mut batch.frames, sending.stream, ErrorCode::Cancel);
-            }
-            !has_stalled
-        });
-    }
-
-    pub fn rest(&mut self) {
-        self.all.shrink_to_fit();
     }
 }

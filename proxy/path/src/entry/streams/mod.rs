@@ -1,11 +1,14 @@
 //! An HTTP/2 connection at its entry, which decides, counts and logs every stream wherever the socket
 //! is. `roaming` is what the entry knows of other nodes' part in it. `offers` puts streams to them, `news`
-//! takes in what they say, and `moves` brings connection and responses together.
+//! takes in what they say, `moves` brings connection and responses together, and `passage` is the
+//! socket's way there and back.
 
 mod moves;
 mod news;
 mod offers;
+mod passage;
 mod roaming;
+mod round;
 mod visit;
 
 use std::future::poll_fn;

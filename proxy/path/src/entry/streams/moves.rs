@@ -4,80 +4,29 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use offramp_cluster::protocol::streams::{Moving, Order};
-use offramp_cluster::protocol::{EntryCustody, ToTarget};
+use offramp_cluster::protocol::ToTarget;
+use offramp_cluster::protocol::streams::Order;
 use offramp_http::Delimiter;
 use offramp_http::http2::{ErrorCode, StreamId};
-use offramp_policy::{Elsewhere, FetchReason, Holder, MoveRules, Remedy, Trips, Waiting};
+use offramp_policy::{Elsewhere, FetchReason, Holder, MoveRules, Trips, Waiting};
 use offramp_transport::PAUSES;
-use tracing::debug;
 
-use super::roaming::{Away, Key, Roaming};
+use super::roaming::{Key, Roaming};
+use super::round::Round;
+use super::visit::Visit;
 use crate::entry::Ended;
-use crate::entry::steering::Steering;
 use crate::http2::{Held, Own};
-use crate::plan::Mobility;
+use crate::node::Node;
 use crate::routing::Reach;
 
 /// How long a new connection's SETTINGS wait for the answers to its first offers.
 const SILENCE: Duration = Duration::from_millis(250);
-/// How long a visit that has nothing left is kept for the next offer. It has the connection no longer.
+/// The longest that a target with no response left keeps the connection, and then its visit.
 const LINGER: Duration = Duration::from_secs(1);
 /// How often a target is looked at that a stream waits for, in case it no longer answers.
 const WATCH: Duration = Duration::from_millis(250);
 /// A short upload ends within this, and so does not bring the connection home.
 const UPLOAD_GRACE: Duration = Duration::from_millis(10);
-
-/// What one look at the connection has come to.
-struct Round {
-    now: Instant,
-    rules: MoveRules,
-    /// When to look again.
-    due: Option<Instant>,
-    /// By when the holder is to give the connection up.
-    departure: Option<Instant>,
-    /// The visits that it is to give it up for.
-    destinations: Vec<Key>,
-    /// The streams or the socket have something new to do.
-    has_changed: bool,
-}
-
-impl Round {
-    /// Returns whether `due` has come. If not, there will be another look then.
-    fn has_come(&mut self, due: Instant) -> bool {
-        if due > self.now {
-            self.due = Some(self.due.map_or(due, |earlier| earlier.min(due)));
-        }
-        due <= self.now
-    }
-
-    /// With no destination, it is for home.
-    fn depart_by(&mut self, deadline: Instant, destination: Option<Key>) {
-        self.departure = Some(self.departure.map_or(deadline, |earlier| earlier.min(deadline)));
-        self.destinations.extend(destination);
-    }
-
-    /// Returns those of `streams` that are to be carried.
-    fn remedy(
-        &mut self,
-        holder: Holder,
-        place: Option<Key>,
-        streams: Vec<StreamId>,
-        elsewhere: Elsewhere<'_>,
-    ) -> Vec<StreamId> {
-        let remedies = self.rules.remedies(holder, elsewhere);
-        let mut carried = Vec::new();
-        for (stream, waiting) in streams.into_iter().zip(elsewhere.waiting) {
-            match remedies.of(waiting.has_begun) {
-                Some(Remedy::Carry) => carried.push(stream),
-                Some(Remedy::Move { within }) => self.depart_by(self.now + within, place),
-                Some(Remedy::Wait(time)) => drop(self.has_come(self.now + time)),
-                None => {}
-            }
-        }
-        carried
-    }
-}
 
 impl<'a> Roaming<'a> {
     /// Returns whether the streams or the socket have something new to do.
@@ -99,14 +48,7 @@ impl<'a> Roaming<'a> {
             price: config.wait.price(),
             weighs_wait: self.weighs_wait,
         };
-        let mut round = Round {
-            now: Instant::now(),
-            rules,
-            due: None,
-            departure: None,
-            destinations: Vec::new(),
-            has_changed,
-        };
+        let mut round = Round { has_changed, ..Round::new(rules) };
         self.watch_targets(own, held.as_ref(), &mut round);
         match held {
             Some(here) => {
@@ -262,7 +204,9 @@ impl<'a> Roaming<'a> {
             away.dependent = has_others.then(|| node.metrics.dependents.enter());
         }
         if round.has_come(away.flow_checked_at + node.config.load().forwarding.flow_idle) {
-            away.steering.has_been_used().then_some(()).ok_or(Ended)?;
+            if !away.steering.has_been_used() {
+                return Err(Ended);
+            }
             away.flow_checked_at = now;
             round.has_changed = true;
         }
@@ -294,21 +238,7 @@ impl<'a> Roaming<'a> {
                 head.write_block(&mut block, Delimiter::NoBody, None);
                 visit.order(Order::Interim(stream, block.into()));
             }
-            for stream in round.remedy(holder, None, streams, home) {
-                own.responses.carry(stream).into_iter().for_each(|order| visit.order(order));
-            }
-            own.responses.pump(cx, |order, is_hit| {
-                if let Order::Piece(_, piece) = &order {
-                    node.count_carried(&visit.peer, piece.len() as u64);
-                    if is_hit {
-                        node.metrics.carried_of_hits.fetch_add(piece.len() as u64, Relaxed);
-                    }
-                    // The target will report them among what it has kept off the backbone.
-                    let wasted = 2 * piece.len() as i64 * i64::from(visit.peer.config.hops);
-                    node.array.saved_byte_hops.fetch_sub(wasted, Relaxed);
-                }
-                visit.order(order);
-            });
+            carry(cx, node, own, visit, round.remedy(holder, None, streams, home));
             if own.responses.is_carriage_full() {
                 round.depart_by(now, None);
             }
@@ -333,83 +263,29 @@ impl<'a> Roaming<'a> {
             !round.has_come(*visit.idle_since.get_or_insert(round.now) + LINGER)
         });
     }
+}
 
-    /// Sends a drained connection to its destination. It is given back if it cannot move.
-    fn depart(&mut self, own: &mut Own<'a>, mut held: Held) -> Result<Option<Held>, Ended> {
-        let key = self.destination.take().ok_or(Ended)?;
-        let alias = self.at(key).find_map(|(_, remote)| Some(remote.ready?.alias)).ok_or(Ended)?;
-        let len = self
-            .at(key)
-            .filter_map(|(_, remote)| remote.len.map(|_| remote.left()))
-            .fold(0, u64::saturating_add);
-        let node = &self.connection.node;
-        let visit = self.visits.get_mut(&key).ok_or(Ended)?;
-        let EntryCustody::Kept(pass) = visit.custody else { return Err(Ended) };
-        let (machine, frames) = held.export();
-        let Held { client, wire, .. } = held;
-        let (snapshot, mut steering) =
-            match Steering::begin(node, client, self.connection.endpoints, alias) {
-                Ok(frozen) => frozen,
-                Err(client) => {
-                    self.give_up_moving(own, key);
-                    return Ok(Some(Held::new(client.ok_or(Ended)?, wire, false)));
-                }
-            };
-        let client = self.connection.endpoints.client;
-        debug!(
-            "{client} goes to {} for {len} bytes, with {:?}",
-            visit.peer.config.name,
-            snapshot.warmth()
-        );
-        steering.thin_more(None, len);
-        node.count_move(&visit.peer);
-        self.reach = Reach { holder: Some(visit.peer.id), ..Reach::of_moved(&snapshot) };
-        own.mobility = Mobility::Movable(self.reach);
-        let connection = Box::new(Moving { machine, frames, snapshot });
-        visit.order(Order::Take { pass, connection: connection.clone() });
-        let now = Instant::now();
-        visit.lent_at = Some(now);
-        self.away = Some(Away {
-            visit: key,
-            steering,
-            sent: Some(connection),
-            blocked: wire.machine.blocked().collect(),
-            active_at: now,
-            idle_since: None,
-            recalled_by: None,
-            upload_since: None,
-            flow_checked_at: now,
-            is_released: false,
-            dependent: None,
-        });
-        self.restart_waits();
-        Ok(None)
+/// Starts to carry `streams` to the holder, and passes on what that has room for of all that are carried.
+fn carry(
+    cx: &mut Context<'_>,
+    node: &Node,
+    own: &mut Own<'_>,
+    holder: &mut Visit,
+    streams: Vec<StreamId>,
+) {
+    for order in streams.into_iter().filter_map(|stream| own.responses.carry(stream)) {
+        holder.order(order);
     }
-
-    pub(super) fn come_home(&mut self, own: &mut Own<'a>, moving: Moving) -> Result<Held, Ended> {
-        let Moving { machine, frames, snapshot } = moving;
-        let away = self.away.take().ok_or(Ended)?;
-        debug!("{} comes home, with {:?}", self.connection.endpoints.client, snapshot.warmth());
-        let wire = Held::import(&machine, &frames).map_err(|_| Ended)?;
-        self.reach = Reach::of_moved(&snapshot);
-        own.mobility = Mobility::Movable(self.reach);
-        let client = away.steering.resume(&self.connection.node, snapshot).ok_or(Ended)?;
-        own.responses.rewind();
-        self.restart_waits();
-        Ok(Held::new(client, wire, false))
-    }
-
-    /// So that each holder gets its turn.
-    fn restart_waits(&mut self) {
-        self.remote.values_mut().for_each(|remote| remote.waiting_since = None);
-    }
-
-    /// The connection could not go there, so what is ready there comes here.
-    pub(super) fn give_up_moving(&mut self, own: &mut Own<'a>, key: Key) {
-        let ready =
-            self.at(key).filter(|(_, remote)| remote.ready.is_some()).map(|(stream, _)| stream);
-        for stream in Vec::from_iter(ready) {
-            self.claim(own, stream, FetchReason::MoveFailed);
+    own.responses.pump(cx, |order, is_hit| {
+        if let Order::Piece(_, piece) = &order {
+            node.count_carried(&holder.peer, piece.len() as u64);
+            if is_hit {
+                node.metrics.carried_of_hits.fetch_add(piece.len() as u64, Relaxed);
+            }
+            // The target will report them among what it has kept off the backbone.
+            let wasted = 2 * piece.len() as i64 * i64::from(holder.peer.config.hops);
+            node.array.saved_byte_hops.fetch_sub(wasted, Relaxed);
         }
-    }
+        holder.order(order);
+    });
 }
