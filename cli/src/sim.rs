@@ -215,10 +215,14 @@ impl Inputs {
             }));
         }
         let mut progress = Progress::new("simulating");
-        let study =
-            Study::run_at(price, &mut *feed, &topology, common, &settings, |requests, share| {
-                progress.show(requests, share)
-            })?;
+        let study = Study::run_at(
+            Some(price),
+            &mut *feed,
+            &topology,
+            common,
+            &settings,
+            |requests, share| progress.show(requests, share),
+        )?;
         drop(progress);
         tell_of(&*feed);
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::mpsc::sync_channel;
 use std::time::Duration;
 
-use offramp_policy::{Mode, Router, Threshold, WaitPrice, Waits};
+use offramp_policy::{Mode, Router, Threshold, WaitPrice};
 use serde::Serialize;
 
 use crate::engine::{Engine, Outcome, Settings};
@@ -61,11 +61,11 @@ pub fn simulate(
     settings: &[Settings],
     watch: impl FnMut(&[Request], Option<f64>),
 ) -> Result<Vec<Outcome>, TraceError> {
-    simulate_at(Waits::NONE.price, feed, topology, settings, watch)
+    simulate_at(None, feed, topology, settings, watch)
 }
 
 fn simulate_at(
-    price: WaitPrice,
+    price: Option<WaitPrice>,
     feed: &mut dyn Feed,
     topology: &Topology,
     settings: &[Settings],
@@ -82,7 +82,9 @@ fn simulate_at(
                     .step_by(threads)
                     .map(|settings| Engine::new(topology, *settings))
                     .collect();
-                engines.iter_mut().for_each(|engine| engine.set_wait_price(price));
+                if let Some(price) = price {
+                    engines.iter_mut().for_each(|engine| engine.set_wait_price(price));
+                }
                 for batch in batches {
                     engines.iter_mut().for_each(|engine| {
                         batch.iter().for_each(|request| engine.request(request))
@@ -126,12 +128,12 @@ impl Study {
         settings: &[Settings],
         progress: impl FnMut(u64, Option<f64>),
     ) -> Result<Self, TraceError> {
-        Self::run_at(Waits::NONE.price, feed, topology, common, settings, progress)
+        Self::run_at(None, feed, topology, common, settings, progress)
     }
 
-    /// The same, with `auto` weighing the client's wait at this price.
+    /// With a price, `auto` weighs the client's wait.
     pub fn run_at(
-        price: WaitPrice,
+        price: Option<WaitPrice>,
         feed: &mut dyn Feed,
         topology: &Topology,
         common: Settings,

@@ -192,7 +192,7 @@ impl<'a> Ledger<'a> {
         self.end(entry, is_copy, request);
     }
 
-    /// After the offer and its answer, the client waits for as long as the policy reckons.
+    /// After the offer and its answer, the connection's state goes to the target.
     pub fn handoff(
         &mut self,
         entry: usize,
@@ -203,10 +203,16 @@ impl<'a> Ledger<'a> {
     ) {
         self.counts.handoffs += 1;
         self.carry(entry, target, bytes, request);
-        let round_trip = self.paths[entry][target].seconds + self.paths[target][entry].seconds;
-        let backbone = Duration::try_from_secs_f64(round_trip).unwrap_or_default();
-        self.elapsed += Trips { backbone, ..Trips::default() }.handoff_wait().as_secs_f64();
+        self.elapsed += self.paths[entry][target].seconds;
         self.end(target, is_copy, request);
+    }
+
+    /// Counts what a handoff makes the client wait for beyond its state's way, as the policy reckons it.
+    pub fn wait_for_return(&mut self, entry: usize, target: usize) {
+        let one_way = self.paths[entry][target].seconds;
+        let backbone = Duration::try_from_secs_f64(2.0 * one_way).unwrap_or_default();
+        self.elapsed +=
+            Trips { backbone, ..Trips::default() }.handoff_wait().as_secs_f64() - one_way;
     }
 
     fn end(&mut self, sender: usize, is_copy: bool, request: &Request) {

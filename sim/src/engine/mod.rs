@@ -92,7 +92,7 @@ pub struct Engine<'a> {
     next_summary: Duration,
     in_view: Vec<Neighbour>,
     routed_by: fn(Subject) -> Subject,
-    price: WaitPrice,
+    price: Option<WaitPrice>,
     /// From each border to each node.
     round_trips: Arc<[Vec<(NodeId, Duration)>]>,
 }
@@ -134,7 +134,7 @@ impl<'a> Engine<'a> {
             next_summary: Duration::ZERO,
             in_view: Vec::new(),
             routed_by: std::convert::identity,
-            price: Waits::NONE.price,
+            price: None,
             round_trips: topology
                 .borders()
                 .map(|from| {
@@ -147,9 +147,9 @@ impl<'a> Engine<'a> {
         }
     }
 
-    /// Has `auto` weigh the client's wait. Until then it weighs bytes alone.
+    /// Has `auto` weigh the client's wait, and the latency include all of it. The paper's model does neither.
     pub fn set_wait_price(&mut self, price: WaitPrice) {
-        self.price = price;
+        self.price = Some(price);
     }
 
     /// Makes a hierarchy: `border` knows only these nodes, as its parents.
@@ -205,7 +205,7 @@ impl<'a> Engine<'a> {
             let known = round_trips[entry].iter().find(|(node, _)| *node == target);
             Trips { backbone: known.map_or(Duration::ZERO, |(_, time)| *time), ..Trips::default() }
         };
-        let waits = Waits { price: self.price, trips: &trips };
+        let waits = Waits { price: self.price.unwrap_or(Waits::NONE.price), trips: &trips };
         let decision = self.consult(entry, request, |policy, miss| {
             let miss = Miss { pinned: is_on_net.then_some(FetchReason::OnNet), ..*miss };
             policy.decide_with(&rules, &miss, waits)
@@ -213,6 +213,9 @@ impl<'a> Engine<'a> {
         let offered = self.ask(entry, request, decision.source, &[]);
         match (offered, decision.handoff) {
             (Some(found), Ok(min_size)) if request.bytes >= min_size => {
+                if self.price.is_some() {
+                    self.ledger.wait_for_return(entry, found.node);
+                }
                 self.ledger.handoff(
                     entry,
                     found.node,

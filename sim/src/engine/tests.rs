@@ -91,8 +91,8 @@ fn stale_summary_costs_an_offer_and_latency_adds_up() {
     };
     let outcome = run(stale, &[(NORTH, 1), (NORTH, 1), (NORTH, 1), (EAST, 1)]);
     assert_eq!((outcome.false_hits, outcome.backbone_byte_hops), (1, 2 * 3 * FETCH + 2 * 300));
-    // Three links of 1 ms: the offer's round trip, two and a half more, and two services of 0.1 ms.
-    assert!((run(settings(Mode::Origin, "2"), &[(EAST, 1)]).latency_ms - 21.2).abs() < 1e-9);
+    // Three links of 1 ms, there, back and there again, and two services of 0.1 ms.
+    assert!((run(settings(Mode::Origin, "2"), &[(EAST, 1)]).latency_ms - 9.2).abs() < 1e-9);
 }
 
 #[test]
