@@ -20,8 +20,9 @@ pub fn widen(ctx: &SockOpsContext) -> Option<()> {
     let cookie = unsafe { bpf_get_socket_cookie(ctx.ops.cast()) };
     let mut segments = wanted_window(cookie)?;
     // SAFETY: the pointer and the length describe `segments`.
-    let status =
-        unsafe { bpf_setsockopt(ctx.ops.cast(), SOL_TCP, TCP_BPF_IW, (&raw mut segments).cast(), 4) };
+    let status = unsafe {
+        bpf_setsockopt(ctx.ops.cast(), SOL_TCP, TCP_BPF_IW, (&raw mut segments).cast(), 4)
+    };
     if status == 0 {
         forget_window(cookie);
     }
