@@ -66,7 +66,10 @@ fn protocol(is_http2: bool) -> &'static str {
 
 fn turns() {
     let labs = [0, 2].map(lab);
-    labs.iter().for_each(|lab| lab.delay("20ms", "5ms"));
+    for lab in &labs {
+        lab.delay("20ms", "5ms");
+        lab.await_round_trip(10.0);
+    }
     for is_http2 in [false, true] {
         let [unmoved, moved] = labs.each_ref().map(|lab| in_turn(lab, is_http2));
         let ratio = (moved[0] + moved[1]) / (unmoved[0] + unmoved[1]);
@@ -84,6 +87,7 @@ fn narrow() {
             let lab = lab(threshold);
             lab.fault("link client internet --delay 40ms --one-way");
             lab.delay_backbone("5ms");
+            lab.await_round_trip(10.0);
             lab.shell(
                 "internet",
                 "tc qdisc add dev clients0 root tbf rate 10mbit burst 3100 limit 15140",

@@ -5,7 +5,6 @@ use std::time::Duration;
 use offramp_netns::client::How;
 
 use crate::support::lab::TestLab;
-use crate::support::wait_until;
 
 fn with_delays(settings: &[&str]) -> TestLab {
     let lab = TestLab::up(settings);
@@ -39,10 +38,7 @@ fn window_goes_with_the_connection_there_and_home() {
 #[test]
 fn auto_hands_off_only_what_is_worth_the_wait() {
     let lab = with_delays(&["forwarding.threshold=auto", "wait.per_mb=100ms"]);
-    wait_until("the round trip is known", || {
-        lab.get("east", "/dynamic/1KB/a");
-        lab.peer_status("east", "dc")["rtt_ms"].as_f64().unwrap() >= 10.0
-    });
+    lab.await_round_trip(10.0);
     let explained = lab.explain("/dynamic/100KB/a");
     assert!(explained["wait_ms"].as_f64().unwrap() >= 25.0, "{explained}");
     assert!(explained["min_size"].as_u64().unwrap() >= 250_000, "{explained}");

@@ -138,6 +138,14 @@ impl TestLab {
         }
     }
 
+    /// Waits until `east` has measured that much to the agent. It pings more often while it makes offers.
+    pub fn await_round_trip(&self, millis: f64) {
+        wait_until("the round trip is known", || {
+            self.get("east", "/dynamic/1KB/a");
+            self.peer_status("east", "dc")["rtt_ms"].as_f64().unwrap() >= millis
+        });
+    }
+
     /// One of a host's kernel counters, as `nstat` names them.
     pub fn counter(&self, host: &str, name: &str) -> u64 {
         let shown: Value =

@@ -57,8 +57,9 @@ impl Replay {
             }
         }
         lab.start_origin(options)?;
-        lab.start_nodes(&self.configure(options, variant, &lab))?;
+        // A node would take up to ten seconds to notice a delay that came after its start.
         self.delay_links(&mut lab, &entry, &options.binary)?;
+        lab.start_nodes(&self.configure(options, variant, &lab))?;
         warm::store(&lab, &entry, &page.hot_objects())?;
         lab.settle()?;
 
