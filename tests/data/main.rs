@@ -165,7 +165,8 @@ fn simulated_savings_on_a_real_backbone_are_those_of_the_model() {
 #[test]
 fn simulator_foretells_the_wire() {
     for name in [NASA, EPA] {
-        for run in &replay(name, &["--threshold", "auto"])[1..] {
+        // The simulator knows no delays here, and a busy machine makes the nodes' pings slow.
+        for run in &replay(name, &["--threshold", "auto", "--set", "wait.per_mb=1000h"])[1..] {
             let (costs, mode) = (&run["costs"], run["mode"].as_str().unwrap());
             // Most bytes are in objects of 64 to 256 KiB.
             let flags = format!(

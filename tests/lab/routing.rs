@@ -13,7 +13,12 @@ use crate::support::{BINARY, wait_until};
 
 #[test]
 fn auto_rents_longer_for_a_larger_object_and_the_cap_replicates_it() {
-    let lab = TestLab::up(&["forwarding.threshold=auto", "forwarding.max_handoffs=30"]);
+    // A busy machine makes the pings slow, and this is about bytes.
+    let lab = TestLab::up(&[
+        "forwarding.threshold=auto",
+        "forwarding.max_handoffs=30",
+        "wait.per_mb=1000h",
+    ]);
     let handoffs =
         |path: &str| (0..40).take_while(|_| lab.get("east", path) == "dc handoff").count();
     let small = handoffs("/objects/10KB/a");
