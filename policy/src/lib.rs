@@ -2,7 +2,8 @@
 //! the proxy and the simulator run the same code. docs/routing.md states each rule.
 //!
 //! A caller describes a [`Miss`], and a [`Policy`] answers with a [`Decision`]. A [`Search`] takes
-//! the offer from node to node, and ends in a [`Lesson`] for each.
+//! the offer from node to node, and ends in a [`Lesson`] for each. A response with a large object is
+//! decided in [`Leg`]s.
 
 mod costs;
 mod decision;
@@ -11,9 +12,11 @@ mod misses;
 mod moves;
 mod object;
 mod policy;
+mod references;
 mod routers;
 mod rules;
 mod search;
+mod slices;
 mod summary;
 mod wait;
 
@@ -22,8 +25,9 @@ pub use decision::{Decision, Explanation, FetchReason, Score, Source, Topic};
 pub use miss::{Miss, Neighbour, NodeId, OVERLOADED, Prefix, Subject};
 pub use moves::{Elsewhere, Holder, MoveRules, Remedies, Remedy, Waiting};
 pub use object::{Facts, ObjectId};
-pub use policy::{Policy, Step};
+pub use policy::{Leg, Policy, Step};
 pub use rules::{Mode, Router, Rules, Tables, Threshold};
 pub use search::{Errand, Lesson, Report, Search};
+pub use slices::Extent;
 pub use summary::{Delta, Holdings, Summary};
 pub use wait::{Trips, WaitPrice, Waits};

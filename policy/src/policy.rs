@@ -1,11 +1,16 @@
 //! One node's decisions: the router says where, and the threshold whether the connection moves.
 
+mod legs;
+
 use std::time::Duration;
 
 use rand::SeedableRng;
 
+pub use legs::Leg;
+
 use crate::misses::{Misses, Record};
 use crate::routers::{self, Random, Route, Routing, nearest};
+use crate::slices::Slices;
 use crate::{
     Costs, Decision, Delivery, Explanation, Facts, FetchReason, Lesson, Miss, Mode, NodeId,
     OVERLOADED, ObjectId, Prefix, Report, Router, Rules, Score, Source, Subject, Tables, Threshold,
@@ -14,6 +19,9 @@ use crate::{
 
 /// A smaller hit takes less work to send than to hand off.
 const MIN_SHED_SIZE: u64 = 256 << 10;
+
+/// The counts of one sliced object take about as much room as those of this many others.
+const SLICED_SHARE: usize = 16;
 
 /// What a node does with another's request that it cannot answer from its cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,6 +34,7 @@ pub struct Policy {
     pub costs: Costs,
     node: NodeId,
     misses: Misses,
+    slices: Slices,
     router: Box<dyn Routing>,
     built_for: (Router, Tables),
     random: Random,
@@ -38,6 +47,7 @@ impl Policy {
             costs: Costs::default(),
             node,
             misses: Misses::new(objects),
+            slices: Slices::new(objects.div_ceil(SLICED_SHARE).max(SLICED_SHARE)),
             router: routers::build(node, rules),
             built_for: (rules.router, rules.tables),
             random: Random::seed_from_u64(seed ^ node.0),
@@ -71,6 +81,25 @@ impl Policy {
             self.router.chose(miss, decision.handoff.ok().and(decision.source.node()));
         }
         decision
+    }
+
+    /// The same decision for an agent that stores: what may be stored is asked of it, and not of the origin.
+    /// Threshold 0 makes no use of an agent.
+    pub fn shield(&self, rules: &Rules, miss: &Miss<'_>, decision: Decision) -> Decision {
+        let agent = miss.neighbours.iter().find(|agent| agent.is_agent);
+        let Some(agent) = agent.map(|agent| Source::Agent(agent.node)) else { return decision };
+        if rules.mode != Mode::Origin
+            || rules.threshold == Threshold::NEVER
+            || !miss.may_store
+            || self.misses.next(miss.subject.object, miss.now).unstorable
+        {
+            return decision;
+        }
+        match (decision.source, decision.fallback) {
+            (Source::Origin, _) => Decision { source: agent, ..decision },
+            (source, Source::Origin) if source != agent => Decision { fallback: agent, ..decision },
+            _ => decision,
+        }
     }
 
     /// Why a miss goes straight to the origin whatever has been counted or learned, if it does.
@@ -257,17 +286,19 @@ impl Policy {
 
     /// The object is in this node's cache now.
     pub fn stored(&mut self, subject: Subject) {
-        self.misses.forget(subject.object);
+        self.forget(subject.object);
         self.router.stored(subject);
     }
 
     /// Drops the count of an object that has been invalidated.
     pub fn forget(&mut self, object: ObjectId) {
         self.misses.forget(object);
+        self.slices.forget(object);
     }
 
     pub fn forget_all(&mut self) {
         self.misses.clear();
+        self.slices.clear();
     }
 
     /// How many objects have a count.
@@ -286,6 +317,17 @@ impl Policy {
     }
 }
 
+/// Those of a handoff, and of a fetch.
+fn hops(miss: &Miss<'_>, route: &Route, target: Source) -> (u32, f64) {
+    let hops = |source: Source| {
+        source.node().and_then(|node| miss.neighbour(node)).map(|neighbour| neighbour.hops)
+    };
+    let handoff_hops = hops(target).unwrap_or(1).max(1);
+    let fetch_hops =
+        f64::from(hops(route.fetch).or(miss.origin_hops).unwrap_or(handoff_hops).max(1));
+    (handoff_hops, fetch_hops)
+}
+
 /// Rent or buy: books one more handoff, if with it they still cost less than one fetch.
 /// While the size is unknown, it returns the least for which that holds, and the target decides.
 fn rent(
@@ -295,12 +337,7 @@ fn rent(
     target: Source,
     record: &mut Record,
 ) -> Result<u64, FetchReason> {
-    let hops = |source: Source| {
-        source.node().and_then(|node| miss.neighbour(node)).map(|neighbour| neighbour.hops)
-    };
-    let handoff_hops = hops(target).unwrap_or(1).max(1);
-    let fetch_hops =
-        f64::from(hops(route.fetch).or(miss.origin_hops).unwrap_or(handoff_hops).max(1));
+    let (handoff_hops, fetch_hops) = hops(miss, route, target);
     let unpriced = record.unpriced_hops.saturating_add(handoff_hops);
     let Some(size) = miss.size.or(record.size) else {
         record.unpriced_hops = unpriced;

@@ -163,6 +163,17 @@ fn adaptive_leaves_a_slow_exit_for_one_prefix_and_comes_back() {
 }
 
 #[test]
+fn try_that_is_only_a_little_better_restores_no_exit() {
+    let policy = &mut policy(&Rules::default());
+    deliver(policy, &[NEAR, FAR], 1, 900, 50);
+    for millis in [890, 880, 870] {
+        let exits = deliver(policy, &[NEAR, FAR], 1, millis, 50);
+        let tries = exits.into_iter().filter(|exit| *exit == Some(NEAR.node)).count();
+        assert_eq!(tries, 1, "{millis}");
+    }
+}
+
+#[test]
 fn adaptive_avoids_load_and_failures_and_sheds_large_hits() {
     let rules = Rules::default();
     assert_eq!(
