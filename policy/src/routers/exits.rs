@@ -20,10 +20,11 @@ const TICK: f64 = 0.004;
 pub struct Recent([Option<f32>; 3]);
 
 impl Recent {
-    /// After a pause, one good value outweighs the bad ones from before it.
+    /// After a pause, one better value takes the place of those from before it. It is settled at once:
+    /// a figure that is unknown counts as good, and this one may be only a little better.
     pub fn push(&mut self, value: f64, follows_pause: bool) {
         if follows_pause && self.settled().is_some_and(|settled| value < settled) {
-            *self = Self::default();
+            self.0 = [Some(value as f32), None, None];
         }
         self.0 = [Some(value as f32), self.0[0], self.0[1]];
     }
