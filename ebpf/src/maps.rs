@@ -7,6 +7,9 @@ pub const MAX_FLOWS: u32 = 262_144;
 /// How many (alias address, service address) pairs one target can answer for.
 pub const MAX_ALIASES: u32 = 4096;
 
+/// How many of a host's interfaces the programs can be told of.
+pub const MAX_INTERFACES: u32 = 4096;
+
 /// An address and a port in network byte order. IPv4 is held as `::ffff:a.b.c.d`.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -101,6 +104,22 @@ impl Flow {
     }
 }
 
+/// What the programs need to know of an interface. Each flag is 0 or 1.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Interface {
+    /// What arrives here is routed as if it had come by that one. Only public ones are sure to forward.
+    pub routes_as: u32,
+    /// Nothing that is addressed to an alias may leave by it.
+    pub is_public: u8,
+    /// It would drop what XDP redirects to it, in silence.
+    pub drops_redirects: u8,
+    /// TC steers what XDP passes here.
+    pub has_tc: u8,
+    /// XDP runs after GRO here, which leaves only part of a checksum in a segment with data.
+    pub is_after_gro: u8,
+}
+
 /// The longest packet of which a copy is kept.
 pub const MAX_KEPT_LEN: usize = 1504;
 
@@ -118,13 +137,16 @@ pub struct SegmentKey {
 #[derive(Clone, Copy, Debug)]
 pub struct Segment(pub [u8; MAX_KEPT_LEN]);
 
-/// The indices of the `COUNTERS` map.
+/// The last index of the `COUNTERS` map: packets that were sent on to a border that is leaving.
+pub const DETOURED: u32 = Counter::ALL.len() as u32;
+
+/// The other indices of the `COUNTERS` map.
 #[repr(u32)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Counter {
-    /// Rewritten and redirected by XDP.
+    /// Rewritten and redirected.
     Steered,
-    /// Rewritten by XDP and forwarded by the kernel, which can resolve a neighbour.
+    /// Rewritten, and left for the kernel to forward.
     Forwarded,
     /// Dropped, because no backbone route leads to the alias.
     Unroutable,

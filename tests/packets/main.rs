@@ -6,3 +6,4 @@ mod egress;
 mod ingress;
 mod packet;
 mod rig;
+mod steer;

@@ -7,7 +7,8 @@ use aya::Ebpf;
 use aya::maps::HashMap;
 use aya::programs::{SchedClassifier, TestRun, TestRunOptions, Xdp};
 use offramp_ebpf::{
-    ALIASES, EGRESS, Endpoint, FLOWS, Flow, FlowKey, INGRESS, OBJECT, RECENT, Segment, SegmentKey,
+    ALIASES, EGRESS, Endpoint, FLOWS, Flow, FlowKey, INGRESS, INTERFACES, Interface, OBJECT,
+    RECENT, STEER, Segment, SegmentKey,
 };
 use offramp_netns::namespace::Namespace;
 
@@ -54,10 +55,12 @@ impl Rig {
             None => Ebpf::load(OBJECT).unwrap(),
         };
         <&mut Xdp>::try_from(ebpf.program_mut(INGRESS).unwrap()).unwrap().load().unwrap();
-        <&mut SchedClassifier>::try_from(ebpf.program_mut(EGRESS).unwrap())
-            .unwrap()
-            .load()
-            .unwrap();
+        for name in [EGRESS, STEER] {
+            <&mut SchedClassifier>::try_from(ebpf.program_mut(name).unwrap())
+                .unwrap()
+                .load()
+                .unwrap();
+        }
         Self { ebpf, namespace }
     }
 
@@ -91,11 +94,29 @@ impl Rig {
         }
     }
 
+    pub fn describe(&mut self, name: &str, interface: Interface) {
+        let index = self.namespace.run(|| nix::net::if_::if_nametoindex(name)).unwrap().unwrap();
+        HashMap::try_from(self.ebpf.map_mut(INTERFACES).unwrap())
+            .unwrap()
+            .insert(index, interface, 0)
+            .unwrap();
+    }
+
     pub fn egress(&self, frame: &[u8]) -> Verdict {
+        self.tc(EGRESS, frame)
+    }
+
+    /// The kernel gives a redirected frame its addresses later.
+    pub fn steer(&self, frame: &[u8]) -> Verdict {
+        self.tc(STEER, frame)
+    }
+
+    fn tc(&self, name: &str, frame: &[u8]) -> Verdict {
         match self
-            .run(<&SchedClassifier>::try_from(self.ebpf.program(EGRESS).unwrap()).unwrap(), frame)
+            .run(<&SchedClassifier>::try_from(self.ebpf.program(name).unwrap()).unwrap(), frame)
         {
             (2, _) => Verdict::Drop,
+            (7, frame) => Verdict::Redirect(frame),
             (u32::MAX, frame) => Verdict::Pass(frame),
             (other, _) => panic!("TC returned {other}"),
         }

@@ -7,11 +7,10 @@ use aya_ebpf::programs::TcContext;
 use crate::checksum::Change;
 use crate::maps::{Counter, Endpoint, FlowKey};
 use crate::packet::{ACK, IPV4_CHECKSUM, Ip, Packet, RST, SYN, TCP, TCP_CHECKSUM, Tcp};
-use crate::state::{count, flow, service};
+use crate::state::{count, flow, forget_alias, returned_to, service};
 
 #[inline(always)]
-pub fn rewrite(ctx: &TcContext) -> Option<i32> {
-    let ip = Ip::of_frame(ctx)?;
+pub fn rewrite(ctx: &TcContext, ip: &Ip) -> Option<i32> {
     if ip.protocol != TCP {
         return None;
     }
@@ -30,13 +29,20 @@ pub fn rewrite(ctx: &TcContext) -> Option<i32> {
         return None;
     }
 
+    // No handshake starts at an alias. The process that had this port is gone, and another has it now.
+    if tcp.flags & SYN != 0 {
+        if service(&key.local).or_else(|| returned_to(&key.local)).is_some() {
+            forget_alias(&key.local);
+        }
+        return None;
+    }
     let service = service(&key.local)?;
     // A segment that finds no socket draws a RST without ACK (RFC 9293, 3.10.7.1).
     // A socket that aborts sets ACK, and that one must reach the client.
     if tcp.flags & (RST | ACK) == RST {
         return drop_as(Counter::StrayReset);
     }
-    if set_source(ctx, &ip, &key.local, &service).is_none() {
+    if set_source(ctx, ip, &key.local, &service).is_none() {
         return Some(TC_ACT_SHOT);
     }
     count(Counter::Rewritten);

@@ -4,32 +4,50 @@
 #![no_main]
 
 mod checksum;
+mod detour;
 mod egress;
+mod hook;
 mod ingress;
 #[path = "../../src/maps.rs"]
 #[allow(dead_code, reason = "part of it serves only the proxy")]
 mod maps;
 mod packet;
 mod recent;
+mod route;
 mod state;
 mod thinning;
 mod window;
 
-use aya_ebpf::bindings::xdp_action::XDP_PASS;
 use aya_ebpf::macros::{classifier, sock_ops, xdp};
 use aya_ebpf::programs::{SockOpsContext, TcContext, XdpContext};
 
-/// `TC_ACT_UNSPEC`, which is also `TCX_NEXT`: other filters on the interface still run.
-const TC_CONTINUE: i32 = -1;
+use hook::Hook;
+use packet::Ip;
 
 #[xdp(frags)]
 pub fn offramp_ingress(ctx: XdpContext) -> u32 {
-    ingress::steer(&ctx).unwrap_or(XDP_PASS)
+    ingress::steer(&ctx).unwrap_or(XdpContext::PASS) as u32
+}
+
+#[classifier]
+pub fn offramp_steer(ctx: TcContext) -> i32 {
+    detour::take_back(&ctx);
+    ingress::steer(&ctx).unwrap_or(TcContext::PASS)
+}
+
+#[classifier]
+pub fn offramp_detour(ctx: TcContext) -> i32 {
+    detour::send_on(&ctx).unwrap_or(TcContext::PASS)
 }
 
 #[classifier]
 pub fn offramp_egress(ctx: TcContext) -> i32 {
-    egress::rewrite(&ctx).unwrap_or(TC_CONTINUE)
+    Ip::of_frame(&ctx).and_then(|ip| egress::rewrite(&ctx, &ip)).unwrap_or(TcContext::PASS)
+}
+
+#[classifier]
+pub fn offramp_bare_egress(ctx: TcContext) -> i32 {
+    Ip::bare(&ctx).and_then(|ip| egress::rewrite(&ctx, &ip)).unwrap_or(TcContext::PASS)
 }
 
 #[sock_ops]

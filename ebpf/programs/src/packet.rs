@@ -100,6 +100,7 @@ struct Ipv6Header {
 
 /// The start of a TCP header, in network byte order.
 #[repr(C)]
+#[derive(Default)]
 pub struct Tcp {
     pub source: u16,
     pub destination: u16,
@@ -136,6 +137,23 @@ impl Ip {
             }
         }
         None
+    }
+
+    /// The same for a packet with no link header.
+    #[inline(always)]
+    pub fn bare(packet: &impl Packet) -> Option<Self> {
+        match packet.load::<u8>(0)? >> 4 {
+            4 => Self::at(packet, 0, false),
+            6 => Self::at(packet, 0, true),
+            _ => None,
+        }
+    }
+
+    /// Whether the TCP segment that it heads has data.
+    #[inline(always)]
+    pub fn has_data(&self, tcp: &Tcp) -> bool {
+        u32::from(self.len)
+            > self.payload_offset - self.offset + u32::from(tcp.data_offset >> 4) * 4
     }
 
     #[inline(always)]

@@ -1,18 +1,15 @@
 //! Keeps a copy of what clients have lately sent on steered flows. While a connection moves, no
 //! socket takes its packets, and the client would wait 200 ms or more to send one again.
 
-use aya_ebpf::helpers::generated::bpf_xdp_load_bytes;
-use aya_ebpf::programs::XdpContext;
-
+use crate::hook::Hook;
 use crate::maps::{FlowKey, MAX_KEPT_LEN, SegmentKey};
 use crate::packet::{FIN, Ip, Tcp};
 use crate::state::{keep_segment, spare_segment};
 
 /// It must come before the packet is rewritten.
 #[inline(always)]
-pub fn keep(ctx: &XdpContext, flow: &FlowKey, ip: &Ip, tcp: &Tcp) -> Option<()> {
-    let headers_len = ip.payload_offset - ip.offset + u32::from(tcp.data_offset >> 4) * 4;
-    if u32::from(ip.len) <= headers_len && tcp.flags & FIN == 0 {
+pub fn keep(ctx: &impl Hook, flow: &FlowKey, ip: &Ip, tcp: &Tcp) -> Option<()> {
+    if !ip.has_data(tcp) && tcp.flags & FIN == 0 {
         return None;
     }
     let copy = spare_segment()?;
@@ -25,10 +22,7 @@ pub fn keep(ctx: &XdpContext, flow: &FlowKey, ip: &Ip, tcp: &Tcp) -> Option<()> 
         return None;
     }
     // SAFETY: `copy` has room for that many bytes.
-    let status = unsafe {
-        bpf_xdp_load_bytes(ctx.ctx, ip.offset, copy.0.as_mut_ptr().cast(), last as u32 + 1)
-    };
-    if status == 0 {
+    if unsafe { ctx.copy_out(ip.offset, copy.0.as_mut_ptr(), last as u32 + 1) } {
         keep_segment(&SegmentKey { flow: *flow, sequence: u32::from_be(tcp.seq) }, copy);
     }
     Some(())

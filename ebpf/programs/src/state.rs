@@ -4,14 +4,26 @@ use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{HashMap, LruHashMap, PerCpuArray};
 
-use crate::maps::{Counter, Endpoint, Flow, FlowKey, MAX_ALIASES, MAX_FLOWS, Segment, SegmentKey};
+use crate::maps::{
+    Counter, DETOURED, Endpoint, Flow, FlowKey, Interface, MAX_ALIASES, MAX_FLOWS, MAX_INTERFACES,
+    Segment, SegmentKey,
+};
 
 #[map]
 static FLOWS: HashMap<FlowKey, Flow> = HashMap::with_max_entries(MAX_FLOWS, BPF_F_NO_PREALLOC);
 #[map]
 static ALIASES: HashMap<Endpoint, Endpoint> = HashMap::with_max_entries(MAX_ALIASES, 0);
 #[map]
-static COUNTERS: PerCpuArray<u64> = PerCpuArray::with_max_entries(Counter::ALL.len() as u32, 0);
+static DETOURS: HashMap<Endpoint, Endpoint> =
+    HashMap::with_max_entries(MAX_ALIASES, BPF_F_NO_PREALLOC);
+#[map]
+static RETURNS: HashMap<Endpoint, Endpoint> =
+    HashMap::with_max_entries(MAX_ALIASES, BPF_F_NO_PREALLOC);
+#[map]
+static INTERFACES: HashMap<u32, Interface> =
+    HashMap::with_max_entries(MAX_INTERFACES, BPF_F_NO_PREALLOC);
+#[map]
+static COUNTERS: PerCpuArray<u64> = PerCpuArray::with_max_entries(DETOURED + 1, 0);
 #[map]
 static RECENT: LruHashMap<SegmentKey, Segment> = LruHashMap::with_max_entries(4096, 0);
 /// A segment does not fit on the stack.
@@ -41,8 +53,39 @@ pub fn service(alias: &Endpoint) -> Option<Endpoint> {
 }
 
 #[inline(always)]
+pub fn forget_alias(alias: &Endpoint) {
+    // It is in only one of them.
+    let _ = (ALIASES.remove(alias), RETURNS.remove(alias));
+}
+
+/// Where the packets go that are for `service`, and for no connection of this node's.
+#[inline(always)]
+pub fn detour(service: &Endpoint) -> Option<Endpoint> {
+    // SAFETY: the value is copied at once, and is replaced but never changed.
+    unsafe { DETOURS.get(service) }.copied()
+}
+
+/// The service address of this node's own that `alias` stands for.
+#[inline(always)]
+pub fn returned_to(alias: &Endpoint) -> Option<Endpoint> {
+    // SAFETY: as above.
+    unsafe { RETURNS.get(alias) }.copied()
+}
+
+#[inline(always)]
+pub fn interface(index: u32) -> Option<Interface> {
+    // SAFETY: as above.
+    unsafe { INTERFACES.get(index) }.copied()
+}
+
+#[inline(always)]
 pub fn count(counter: Counter) {
-    if let Some(value) = COUNTERS.get_ptr_mut(counter as u32) {
+    count_at(counter as u32);
+}
+
+#[inline(always)]
+pub fn count_at(index: u32) {
+    if let Some(value) = COUNTERS.get_ptr_mut(index) {
         // SAFETY: the slot belongs to this CPU.
         unsafe { *value += 1 };
     }
