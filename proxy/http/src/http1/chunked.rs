@@ -2,7 +2,8 @@
 
 use bytes::{Buf, Bytes, BytesMut};
 
-use crate::{Framing, fields};
+use super::mend;
+use crate::{Fields, Framing, Names, fields};
 
 /// The most bytes in a chunk's size line, and in all trailer fields together.
 const MAX_OVERHEAD: usize = 8192;
@@ -19,83 +20,139 @@ pub enum Decoded {
 pub struct Malformed;
 
 #[derive(Clone, Copy)]
-pub enum Decoder {
+enum Part {
     Length { left: u64 },
     ChunkSize,
     ChunkData { left: u64 },
     Trailers { allowed: usize },
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Rigour {
+    Strict,
+    Lenient,
+    /// It has had to be lenient.
+    Mended,
+}
+
+pub struct Decoder {
+    part: Part,
+    rigour: Rigour,
+    trailers: Option<Box<Fields>>,
+}
+
+/// What ends a body in chunks.
+pub fn last_chunk(trailers: Option<&Fields>) -> Vec<u8> {
+    let mut wire = b"0\r\n".to_vec();
+    if let Some(trailers) = trailers {
+        trailers.write_lines(&mut wire, Names::default());
+    }
+    wire.extend_from_slice(b"\r\n");
+    wire
+}
+
 impl Decoder {
+    /// For a request. Parsers that disagree on a slip can be made to disagree on where a body ends.
     pub fn new(framing: Framing) -> Self {
-        match framing {
-            Framing::Length(left) => Self::Length { left },
-            Framing::Chunked => Self::ChunkSize,
+        let part = framing.length().map_or(Part::ChunkSize, |left| Part::Length { left });
+        Self { part, rigour: Rigour::Strict, trailers: None }
+    }
+
+    /// For a response. It takes an LF alone, padded sizes, empty lines between chunks, and stray lines among the trailers.
+    pub fn lenient(framing: Framing) -> Self {
+        Self { rigour: Rigour::Lenient, ..Self::new(framing) }
+    }
+
+    pub fn has_mended(&self) -> bool {
+        self.rigour == Rigour::Mended
+    }
+
+    /// What is left of a body that is not in chunks. A caller that takes some elsewhere must count it off.
+    pub fn left(&mut self) -> Option<&mut u64> {
+        if let Part::Length { left } = &mut self.part { Some(left) } else { None }
+    }
+
+    /// For a body that has ended.
+    pub fn take_trailers(&mut self) -> Option<Box<Fields>> {
+        self.trailers.take()?.into_trailers()
+    }
+
+    fn forgive(&mut self) -> Result<(), Malformed> {
+        if self.rigour == Rigour::Strict {
+            return Err(Malformed);
         }
+        self.rigour = Rigour::Mended;
+        Ok(())
     }
 
     /// Takes the next piece off `buffer`, and never a byte past the body's end.
     pub fn take(&mut self, buffer: &mut BytesMut) -> Result<Decoded, Malformed> {
-        self.decode(buffer, false)
-    }
-
-    /// The same, for a response: some servers put spaces after a chunk's size.
-    pub fn take_padded(&mut self, buffer: &mut BytesMut) -> Result<Decoded, Malformed> {
-        self.decode(buffer, true)
-    }
-
-    fn decode(&mut self, buffer: &mut BytesMut, may_pad: bool) -> Result<Decoded, Malformed> {
         loop {
-            match self {
-                Self::Length { left: 0 } => return Ok(Decoded::End),
-                Self::ChunkData { left: 0 } => match buffer.get(..2) {
+            match &mut self.part {
+                Part::Length { left: 0 } => return Ok(Decoded::End),
+                _ if buffer.is_empty() => return Ok(Decoded::Pending),
+                Part::ChunkData { left: 0 } => match self.take_line(buffer, 2)? {
                     None => return Ok(Decoded::Pending),
-                    Some(b"\r\n") => {
-                        buffer.advance(2);
-                        *self = Self::ChunkSize;
-                    }
+                    Some(line) if line.is_empty() => self.part = Part::ChunkSize,
                     Some(_) => return Err(Malformed),
                 },
-                _ if buffer.is_empty() => return Ok(Decoded::Pending),
-                Self::Length { left } | Self::ChunkData { left } => {
+                Part::Length { left } | Part::ChunkData { left } => {
                     let len = (*left).min(buffer.len() as u64);
                     *left -= len;
                     return Ok(Decoded::Data(buffer.split_to(len as usize).freeze()));
                 }
-                Self::ChunkSize => {
-                    let Some(line) = take_line(buffer, MAX_OVERHEAD)? else {
+                Part::ChunkSize => {
+                    let Some(line) = self.take_line(buffer, MAX_OVERHEAD)? else {
                         return Ok(Decoded::Pending);
                     };
-                    *self = match chunk_size(if may_pad { line.trim_ascii_end() } else { &line })? {
-                        0 => Self::Trailers { allowed: MAX_OVERHEAD },
-                        left => Self::ChunkData { left },
+                    if line.is_empty() {
+                        self.forgive()?;
+                        continue;
+                    }
+                    let size = chunk_size(&line)
+                        .or_else(|_| self.forgive().and_then(|()| chunk_size(line.trim_ascii())));
+                    self.part = match size? {
+                        0 => Part::Trailers { allowed: MAX_OVERHEAD },
+                        left => Part::ChunkData { left },
                     };
                 }
-                // Trailers are dropped, as RFC 9112, 7.1.2 allows.
-                Self::Trailers { allowed } => match take_line(buffer, *allowed)? {
-                    None => return Ok(Decoded::Pending),
-                    Some(line) if line.is_empty() => *self = Self::Length { left: 0 },
-                    Some(line) if is_field(&line) => *allowed -= line.len() + 2,
-                    Some(_) => return Err(Malformed),
-                },
+                &mut Part::Trailers { allowed } => {
+                    let Some(line) = self.take_line(buffer, allowed)? else {
+                        return Ok(Decoded::Pending);
+                    };
+                    if line.is_empty() {
+                        self.part = Part::Length { left: 0 };
+                        continue;
+                    }
+                    if !is_field(&line) {
+                        self.forgive()?;
+                    }
+                    // Here no line bears on the length.
+                    let _ = mend::add(self.trailers.get_or_insert_default(), &line);
+                    self.part = Part::Trailers { allowed: allowed.saturating_sub(line.len() + 2) };
+                }
             }
         }
     }
-}
 
-/// A line of at most `max` bytes with its CRLF. A bare CR or LF is malformed: parsers that
-/// disagree on those can be made to disagree on where the body ends.
-fn take_line(buffer: &mut BytesMut, max: usize) -> Result<Option<BytesMut>, Malformed> {
-    let Some(end) = buffer.iter().take(max).position(|&byte| byte == b'\n') else {
-        return if buffer.len() < max { Ok(None) } else { Err(Malformed) };
-    };
-    let mut line = buffer.split_to(end + 1);
-    let content = line.strip_suffix(b"\r\n").ok_or(Malformed)?;
-    if content.iter().any(|&byte| byte.is_ascii_control() && byte != b'\t') {
-        return Err(Malformed);
+    /// A line of at most `max` bytes with its end.
+    fn take_line(
+        &mut self,
+        buffer: &mut BytesMut,
+        max: usize,
+    ) -> Result<Option<BytesMut>, Malformed> {
+        let Some(end) = buffer.iter().take(max).position(|&byte| byte == b'\n') else {
+            return if buffer.len() < max { Ok(None) } else { Err(Malformed) };
+        };
+        let mut line = buffer.split_to(end);
+        buffer.advance(1);
+        if line.ends_with(b"\r") {
+            line.truncate(end - 1)
+        } else {
+            self.forgive()?
+        }
+        if fields::is_value(&line) { Ok(Some(line)) } else { Err(Malformed) }
     }
-    line.truncate(end - 1);
-    Ok(Some(line))
 }
 
 fn is_field(line: &[u8]) -> bool {
@@ -119,7 +176,11 @@ mod tests {
 
     /// The content and the bytes left over, when `wire` arrives one byte at a time.
     fn decode(wire: &str) -> Result<(Vec<u8>, usize), Malformed> {
-        let (mut decoder, mut buffer, mut content) = (Decoder::ChunkSize, BytesMut::new(), vec![]);
+        decode_with(&mut Decoder::new(Framing::Chunked), wire)
+    }
+
+    fn decode_with(decoder: &mut Decoder, wire: &str) -> Result<(Vec<u8>, usize), Malformed> {
+        let (mut buffer, mut content) = (BytesMut::new(), vec![]);
         let mut wire = wire.bytes();
         loop {
             match decoder.take(&mut buffer)? {
@@ -131,9 +192,27 @@ mod tests {
     }
 
     #[test]
-    fn extensions_and_trailers_are_skipped() {
-        let wire = "3;a=b\r\nabc\r\n0A\r\n0123456789\r\n0\r\nSum: 1\r\n\r\nGET";
-        assert_eq!(decode(wire), Ok((b"abc0123456789".to_vec(), 3)));
+    fn extensions_are_skipped_and_harmless_trailers_kept() {
+        let wire =
+            "3;a=b\r\nabc\r\n0A\r\n0123456789\r\n0\r\nSum: 1\r\nHost: b\r\nX-Real-IP: 1\r\n\r\nGET";
+        let mut decoder = Decoder::new(Framing::Chunked);
+        assert_eq!(decode_with(&mut decoder, wire), Ok((b"abc0123456789".to_vec(), 3)));
+        assert_eq!(last_chunk(decoder.take_trailers().as_deref()), b"0\r\nSum: 1\r\n\r\n");
+    }
+
+    #[test]
+    fn slips_of_a_response_are_mended() {
+        for wire in [
+            "1\nx\n0\n\n",
+            " 1 \r\nx\r\n0\r\n\r\n",
+            "1\r\nx\r\n0\r\nstray\r\n\r\n",
+            "1\r\nx\r\n\r\n0\r\n\r\n",
+        ] {
+            let mut decoder = Decoder::lenient(Framing::Chunked);
+            assert_eq!(decode_with(&mut decoder, wire), Ok((b"x".to_vec(), 0)));
+            assert!(decoder.has_mended() && decode(wire).is_err());
+        }
+        assert_eq!(decode_with(&mut Decoder::lenient(Framing::Chunked), "1\nxy\n"), Err(Malformed));
     }
 
     #[test]

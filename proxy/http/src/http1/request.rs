@@ -90,7 +90,11 @@ fn parse(head: &[u8], room: usize) -> Result<Request, Rejection> {
             && !fields.has_token(Name::Upgrade, "h2c")
     };
     let upgrade = fields.get(Name::Upgrade).filter(|_| may_switch()).map(Box::from);
+    let takes_trailers = version == Version::HTTP_11 && fields.has_token(Name::Te, "trailers");
     fields.remove_hop_by_hop();
+    if takes_trailers {
+        fields.append(Name::Te, b"trailers");
+    }
     // CGI programs take it for `HTTP_PROXY`.
     fields.remove(Name::Proxy);
     Ok(Request {

@@ -1,22 +1,27 @@
 //! Parses a response's head, and finds how its body ends (RFC 9112, 6.3).
 
 use std::mem::MaybeUninit;
+use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
 use http::StatusCode;
 
+use super::mend::{self, AMBIGUOUS, MALFORMED, Parsed};
 use crate::{Fields, Framing, Name, fields};
 
 const MAX_LEN: usize = 128 << 10;
 const MAX_FIELDS: usize = 500;
+const TOO_MUCH: &str = "its answer has too much in its header";
 
 pub struct ReceivedHead {
     pub status: StatusCode,
-    /// Without the hop-by-hop fields, but for the `Upgrade` of a 101.
+    /// Without the hop-by-hop fields, but for the `Upgrade` of a 101 or a 426.
     pub fields: Fields,
     /// `None` if the body ends when the connection does.
     pub framing: Option<Framing>,
     pub keeps_alive: bool,
+    /// After this the server closes an idle connection, if it says so.
+    pub idle_timeout: Option<Duration>,
 }
 
 /// Takes a head off the front of `buffer`, if all of it is there. `is_head` is about the request.
@@ -31,44 +36,71 @@ pub fn take_response(
 /// Its frame has room for all fields, which no caller should pay for.
 #[inline(never)]
 fn parse(buffer: &mut BytesMut, is_head: bool) -> Result<Option<ReceivedHead>, &'static str> {
-    const MALFORMED: &str = "its answer is not valid HTTP/1.1";
     let mut slots = [const { MaybeUninit::uninit() }; MAX_FIELDS];
-    let mut parsed = httparse::Response::new(&mut []);
+    let mut strict = httparse::Response::new(&mut []);
     let allowed = &buffer[..buffer.len().min(MAX_LEN)];
     let parser = httparse::ParserConfig::default();
-    let len = match parser.parse_response_with_uninit_headers(&mut parsed, allowed, &mut slots) {
-        Ok(httparse::Status::Complete(len)) => len,
-        Ok(httparse::Status::Partial) if allowed.len() < MAX_LEN => return Ok(None),
-        Ok(_) | Err(httparse::Error::TooManyHeaders) => {
-            return Err("its answer has too much in its header");
-        }
-        Err(_) => return Err(MALFORMED),
+    let (parsed, mut is_mended) =
+        match parser.parse_response_with_uninit_headers(&mut strict, allowed, &mut slots) {
+            Ok(httparse::Status::Complete(len)) => {
+                let head = &allowed[..len];
+                let status = strict.code.and_then(|code| StatusCode::from_u16(code).ok());
+                let parsed = Parsed {
+                    len,
+                    status: status.ok_or(MALFORMED)?,
+                    is_current: strict.version == Some(1),
+                    fields: Fields::of_parsed(head, strict.headers),
+                };
+                (Some(parsed), !head.starts_with(b"H") || !head.ends_with(b"\r\n\r\n"))
+            }
+            Ok(httparse::Status::Partial) => (None, false),
+            Err(httparse::Error::TooManyHeaders) => return Err(TOO_MUCH),
+            Err(_) => (mend::parse(allowed)?, true),
+        };
+    let Parsed { len, status, is_current, mut fields } = match parsed {
+        Some(parsed) if parsed.fields.len() <= MAX_FIELDS => parsed,
+        None if allowed.len() < MAX_LEN => return Ok(None),
+        _ => return Err(TOO_MUCH),
     };
-    let status = parsed.code.and_then(|code| StatusCode::from_u16(code).ok()).ok_or(MALFORMED)?;
-    let mut fields = Fields::of_parsed(&allowed[..len], parsed.headers);
-    let is_current = parsed.version == Some(1);
     buffer.advance(len);
 
     let has_body = !is_head && !matches!(status.as_u16(), ..200 | 204 | 304);
-    let is_doubtful = fields.has(Name::TransferEncoding) && fields.has(Name::ContentLength);
-    if is_doubtful {
+    if fields.has(Name::TransferEncoding) && fields.has(Name::ContentLength) {
         fields.remove(Name::ContentLength);
+        is_mended = true;
     }
     let framing = if has_body { framing(&fields, is_current)? } else { Some(Framing::Length(0)) };
+    if has_body
+        && let Some(Framing::Length(len)) = framing
+        && fields.list(Name::ContentLength).nth(1).is_some()
+    {
+        fields.set_number(Name::ContentLength, len);
+        is_mended = true;
+    }
     let has = |token: &str| fields.has_token(Name::Connection, token);
     let keeps_alive =
-        framing.is_some() && !is_doubtful && !has("close") && (is_current || has("keep-alive"));
-    let is_switch = status == StatusCode::SWITCHING_PROTOCOLS;
-    let protocol = fields.get(Name::Upgrade).filter(|_| is_switch).map(<[u8]>::to_vec);
-    fields.remove_hop_by_hop();
-    if let Some(protocol) = protocol {
-        fields.append(Name::Upgrade, &protocol);
+        framing.is_some() && !is_mended && !has("close") && (is_current || has("keep-alive"));
+    let idle_timeout = fields.list(Name::KeepAlive).find_map(stated_timeout);
+    let mut protocols = Vec::new();
+    if matches!(status, StatusCode::SWITCHING_PROTOCOLS | StatusCode::UPGRADE_REQUIRED) {
+        protocols = Vec::from_iter(fields.all(Name::Upgrade)).join(&b", "[..]);
     }
-    Ok(Some(ReceivedHead { status, fields, framing, keeps_alive }))
+    fields.remove_hop_by_hop();
+    if !protocols.is_empty() {
+        fields.append(Name::Upgrade, &protocols);
+    }
+    Ok(Some(ReceivedHead { status, fields, framing, keeps_alive, idle_timeout }))
+}
+
+/// `member` is one of `Keep-Alive`.
+fn stated_timeout(member: &[u8]) -> Option<Duration> {
+    let (name, value) = str::from_utf8(member).ok()?.split_once('=')?;
+    let seconds = value.trim_start_matches([' ', '"']).split(['"', ';', ' ', '.']).next()?;
+    let seconds = fields::decimal(seconds.as_bytes())?;
+    name.trim().eq_ignore_ascii_case("timeout").then_some(Duration::from_secs(seconds))
 }
 
 fn framing(fields: &Fields, is_current: bool) -> Result<Option<Framing>, &'static str> {
-    const AMBIGUOUS: &str = "the length of its answer is ambiguous";
     if fields.has(Name::TransferEncoding) {
         let last = fields.list(Name::TransferEncoding).last();
         let is_chunked = last.is_some_and(|last| last.eq_ignore_ascii_case(b"chunked"));
@@ -93,13 +125,25 @@ mod tests {
     use super::*;
 
     #[test]
+    fn sloppy_head_is_mended_however_it_is_split() {
+        let wire = "\r\nhttp/1.1\t200\nA : 1\r\nnosniff\r\nB: 2\r\n\t3\r\nC[0]: 4\r\nD: 5\x006\r\n\
+                    Größe: 7\r\nSet Cookie: a\r\r\n\r\n";
+        for len in 0..wire.len() {
+            assert!(take_response(&mut wire.as_bytes()[..len].into(), false).unwrap().is_none());
+        }
+        let head = take_response(&mut wire.into(), false).unwrap().unwrap();
+        assert_eq!(head.fields, fields::from_lines("A: 1\nB: 2 3\nD: 5 6\nCache-Control: private"));
+    }
+
+    #[test]
     fn end_of_the_body_is_found_or_the_answer_refused() {
         let (sized, chunked) = (|len| Some(Framing::Length(len)), Some(Framing::Chunked));
         let cases = [
             ("1.1 200 OK\nContent-Length: 5", Some((sized(5), true))),
-            ("1.1 200\nContent-Length: 5, 5\nContent-Length: 5", Some((sized(5), true))),
+            ("1.1 200\nContent-Length: 5, 5\nContent-Length: 5", Some((sized(5), false))),
             ("1.1 200 OK\nContent-Length: 5\nConnection: x, Close", Some((sized(5), false))),
             ("1.0 200 OK\nContent-Length: 5", Some((sized(5), false))),
+            ("2.0 200 OK\nContent-Length: 5", Some((sized(5), false))),
             ("1.0 200 OK\nContent-Length: 5\nConnection: keep-alive", Some((sized(5), true))),
             ("1.1 200 OK\nTransfer-Encoding: Chunked", Some((chunked, true))),
             ("1.1 200 OK\nTransfer-Encoding: chunked\nContent-Length: 5", Some((chunked, false))),
@@ -111,7 +155,14 @@ mod tests {
             ("1.1 200 OK\nContent-Length: 5\nContent-Length: 6", None),
             ("1.1 200 OK\nContent-Length: +5", None),
             ("1.1 200 OK\nContent-Length:", None),
-            ("1.1 200 OK\nContent-Length : 5", None),
+            ("1.1 200 OK\nContent-Length : 5", Some((sized(5), false))),
+            ("1.1  200  OK\nstray\nContent-Length:\n 5", Some((sized(5), false))),
+            ("1.1 403.1 No\nTransfer-Encoding\t: chunked", Some((chunked, false))),
+            ("1.1 200 OK\nContent-Length : 5\nContent-Length: 6", None),
+            ("1.1 200 OK\nContent-Length 5", None),
+            ("1.1 200 OK\nTransfer-Encoding\x01: chunked\nContent-Length: 5", None),
+            ("1.1 200 OK\nA: b\n Content-Length: 5", None),
+            ("1.1 2000 OK", None),
             ("1.1 099 Early", None),
             (&format!("1.1 200 OK{}", "\nA: b".repeat(MAX_FIELDS + 1)), None),
             (&format!("1.1 200 OK\nA: {}", "b".repeat(MAX_LEN)), None),

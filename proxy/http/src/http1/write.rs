@@ -43,7 +43,10 @@ impl ResponseHead {
         if delimiter == Delimiter::Chunked {
             Lines::add(out, Name::TransferEncoding, b"chunked");
         }
-        if let Some(connection) = connection {
+        if self.status == StatusCode::UPGRADE_REQUIRED && self.fields().has(Name::Upgrade) {
+            let options = Vec::from_iter(connection.into_iter().chain(["upgrade"]));
+            Lines::add(out, Name::Connection, options.join(", ").as_bytes());
+        } else if let Some(connection) = connection {
             Lines::add(out, Name::Connection, connection.as_bytes());
         }
         out.extend_from_slice(b"\r\n");
@@ -61,6 +64,8 @@ pub struct Onward<'a> {
     pub is_for_proxy: bool,
     /// With `None`, the body goes in chunks.
     pub body_len: Option<u64>,
+    /// The fields that a route has set or removed, to which this hop adds nothing.
+    pub settled: Names,
 }
 
 impl Onward<'_> {
@@ -84,8 +89,8 @@ impl Onward<'_> {
             Lines::write(head, Field { name, spelling: fields.spelling(name), value })
         };
         replace(&mut head, Name::Host, host.as_bytes());
-        fields.write_lines(&mut head, REWRITTEN);
-        forwarded::write_hop(&mut head, request, self.peer, self.node);
+        fields.write_lines(&mut head, REWRITTEN.without(self.settled));
+        forwarded::write_hop(&mut head, request, self.peer, self.node, self.settled);
         // Strict servers refuse these methods without a length (RFC 9110, 8.6).
         let takes_content = matches!(request.method, Method::POST | Method::PUT | Method::PATCH);
         match self.body_len {
@@ -98,6 +103,9 @@ impl Onward<'_> {
         if let Some(protocols) = &request.upgrade {
             Lines::add(&mut head, Name::Upgrade, protocols);
             Lines::add(&mut head, Name::Connection, b"upgrade");
+        } else if fields.has(Name::Te) {
+            Lines::add(&mut head, Name::Te, b"trailers");
+            Lines::add(&mut head, Name::Connection, b"TE");
         }
         head.extend_from_slice(b"\r\n");
         head
