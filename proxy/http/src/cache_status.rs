@@ -1,7 +1,10 @@
 //! What a node says of its own part in a response: `Cache-Status` (RFC 9211) and `Via`.
 
 use http::StatusCode;
+use offramp_config::route::FieldRules;
 use smallvec::SmallVec;
+
+use crate::Fields;
 
 /// Room on the stack for one field's value.
 pub(crate) type Value = SmallVec<[u8; 128]>;
@@ -36,11 +39,20 @@ impl CacheStatus {
 pub struct Signature<'a> {
     pub node: &'a str,
     pub status: &'a CacheStatus,
+    pub edits: Option<Edits<'a>>,
+}
+
+/// What a route does to a response's fields, as they are written.
+#[derive(Clone, Copy)]
+pub struct Edits<'a> {
+    pub rules: &'a FieldRules,
+    /// The lines that are made for this one request.
+    pub made: Option<&'a Fields>,
 }
 
 impl Signature<'_> {
     pub(crate) fn write_cache_status(self, member: &mut Value) {
-        let Self { node, status } = self;
+        let Self { node, status, .. } = self;
         let mut add = |parts: &[&str]| {
             parts.iter().for_each(|part| member.extend_from_slice(part.as_bytes()))
         };

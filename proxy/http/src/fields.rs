@@ -4,6 +4,7 @@ use std::fmt;
 use std::time::SystemTime;
 
 use bytes::Bytes;
+use offramp_config::route::{Text, Variables};
 
 use crate::{Name, Names};
 
@@ -30,11 +31,18 @@ pub struct Field<'a> {
     pub value: &'a [u8],
 }
 
+impl<'a> Field<'a> {
+    /// Both must be fit for a head.
+    pub fn new(name: &'a str, value: &'a [u8]) -> Self {
+        Self { name: Name::of(name.as_bytes()), spelling: name.as_bytes(), value }
+    }
+}
+
 /// Fields as they are stored, and sent between nodes.
 pub type Pairs = Vec<(Bytes, Bytes)>;
 
 impl Fields {
-    pub(crate) fn with_capacity(bytes: usize, fields: usize) -> Self {
+    pub fn with_capacity(bytes: usize, fields: usize) -> Self {
         Self {
             bytes: Vec::with_capacity(bytes),
             index: Vec::with_capacity(fields),
@@ -142,7 +150,8 @@ impl Fields {
 
     /// A date, in seconds since 1970.
     pub fn date(&self, name: Name) -> Option<i64> {
-        let date = httpdate::parse_http_date(str::from_utf8(self.get(name)?).ok()?).ok()?;
+        let text = str::from_utf8(self.get(name)?).ok()?;
+        let date = httpdate::parse_http_date(text).ok().or_else(|| sloppy_date(text))?;
         Some(date.duration_since(SystemTime::UNIX_EPOCH).ok()?.as_secs() as i64)
     }
 
@@ -153,10 +162,21 @@ impl Fields {
 
     #[inline]
     pub fn push(&mut self, Field { name, spelling, value }: Field<'_>) {
+        self.push_with(name, spelling, |bytes| bytes.extend_from_slice(value));
+    }
+
+    /// A line whose value `text` gives.
+    pub fn push_text(&mut self, name: &str, text: &Text, variables: &Variables<'_>) {
+        let spelling = name.as_bytes();
+        self.push_with(Name::of(spelling), spelling, |bytes| text.write_field(variables, bytes));
+    }
+
+    #[inline]
+    fn push_with(&mut self, name: Name, spelling: &[u8], add_value: impl FnOnce(&mut Vec<u8>)) {
         let start = self.bytes.len() as u32;
         self.bytes.extend_from_slice(spelling);
         let middle = self.bytes.len() as u32;
-        self.bytes.extend_from_slice(value);
+        add_value(&mut self.bytes);
         let value = [middle, self.bytes.len() as u32];
         self.index.push(Entry { name, spelling: [start, middle], value });
         self.present = self.present.with(name);
@@ -185,6 +205,37 @@ impl Fields {
         }
     }
 
+    pub fn remove_spelled(&mut self, is_doomed: impl Fn(&[u8]) -> bool) {
+        let mut index = std::mem::take(&mut self.index);
+        index.retain(|entry| !is_doomed(self.part(entry.spelling)));
+        self.present = index.iter().fold(Names::default(), |all, entry| all.with(entry.name));
+        self.index = index;
+    }
+
+    /// The values of the cookies with this name.
+    pub fn cookies<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a [u8]> {
+        let pairs = self.all(Name::Cookie).flat_map(|line| line.split(|&byte| byte == b';'));
+        pairs.filter_map(|pair| {
+            pair.trim_ascii().strip_prefix(name.as_bytes())?.trim_ascii_start().strip_prefix(b"=")
+        })
+    }
+
+    pub fn remove_cookie(&mut self, name: &str) {
+        if self.cookies(name).next().is_none() {
+            return;
+        }
+        let is_other = |pair: &&[u8]| {
+            pair.split(|&byte| byte == b'=').next().map(<[u8]>::trim_ascii) != Some(name.as_bytes())
+        };
+        let pairs = self.all(Name::Cookie).flat_map(|line| line.split(|&byte| byte == b';'));
+        let others =
+            Vec::from_iter(pairs.map(<[u8]>::trim_ascii).filter(is_other)).join(&b"; "[..]);
+        self.remove(Name::Cookie);
+        if !others.is_empty() {
+            self.append(Name::Cookie, &others);
+        }
+    }
+
     /// Also those that `Connection` names.
     pub fn remove_hop_by_hop(&mut self) {
         let is_option = |name: &&[u8]| !name.eq_ignore_ascii_case(b"keep-alive");
@@ -192,14 +243,15 @@ impl Fields {
             self.list(Name::Connection).filter(is_option).map(<[u8]>::to_ascii_lowercase).collect();
         if !named.is_empty() {
             named.sort_unstable();
-            let mut index = std::mem::take(&mut self.index);
-            index.retain(|entry| {
-                named.binary_search(&self.part(entry.spelling).to_ascii_lowercase()).is_err()
-            });
-            self.present = index.iter().fold(Names::default(), |all, entry| all.with(entry.name));
-            self.index = index;
+            self.remove_spelled(|name| named.binary_search(&name.to_ascii_lowercase()).is_ok());
         }
         self.remove_any(Names::HOP_BY_HOP);
+    }
+
+    /// Those that may follow a body, if there are any. No field that a node acts on may (RFC 9110, 6.5.1).
+    pub fn into_trailers(self) -> Option<Box<Self>> {
+        let kept = self.iter().filter(|field| matches!(field.name, Name::Other | Name::Etag));
+        Some(Box::new(Self::from_iter(kept))).filter(|kept| !kept.is_empty())
     }
 
     /// Writes HTTP/1.1's lines for all but `left_out`. Those that stand together as they came are
@@ -268,6 +320,20 @@ impl fmt::Debug for Fields {
     }
 }
 
+/// A date in one of the three forms, but in any letter case and with any weekday (RFC 9110, 5.6.7).
+fn sloppy_date(text: &str) -> Option<SystemTime> {
+    const DAYS: [&str; 7] =
+        ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"];
+    let mut rest = String::new();
+    for letter in text.trim_start_matches(|letter: char| letter.is_ascii_alphabetic()).chars() {
+        let is_inner = rest.ends_with(|last: char| last.is_ascii_alphabetic());
+        rest.push(if is_inner { letter.to_ascii_lowercase() } else { letter.to_ascii_uppercase() });
+    }
+    let rest = rest.replace("Gmt", "GMT");
+    let mut days = DAYS.into_iter().flat_map(|day| [&day[..3], day]);
+    days.find_map(|day| httpdate::parse_http_date(&format!("{day}{rest}")).ok())
+}
+
 /// The members of one line of a list. A comma in a quoted string does not split.
 #[inline]
 pub fn members(line: &[u8]) -> impl Iterator<Item = &[u8]> {
@@ -316,6 +382,19 @@ mod tests {
         let fields = from_lines("via: one, , x=\"1,\\\",2\"\nVIA: two");
         let members: Vec<&[u8]> = fields.list(Name::Via).collect();
         assert_eq!(members, [&b"one"[..], b"x=\"1,\\\",2\"", b"two"]);
+    }
+
+    #[test]
+    fn dates_may_have_any_form_case_and_weekday() {
+        let date = |text: &str| from_lines(&format!("date: {text}")).date(Name::Date);
+        let sloppy = [
+            "MON, 09 SEP 2001 01:46:40 gmt",
+            "friday, 09-sep-01 01:46:40 GMT",
+            "Sun, 09-Sep-01 01:46:40 GMT",
+            "tue sep  9 01:46:40 2001",
+        ];
+        assert_eq!(sloppy.map(date), [Some(1_000_000_000); 4]);
+        assert_eq!(["0", "", "Sun, 09 Sep 2001 01:46:40 AEST"].map(date), [None; 3]);
     }
 
     #[test]

@@ -1,7 +1,8 @@
 //! Who the client is, and what the origin is told of that (RFC 7239; RFC 9110, 7.6.3).
 
-use std::io::Write;
 use std::net::{IpAddr, SocketAddr};
+
+pub use offramp_config::route::write_address;
 
 use crate::{Fields, Name, Names, Request};
 
@@ -40,30 +41,20 @@ pub fn client(fields: &Fields, peer: IpAddr, is_trusted: impl Fn(IpAddr) -> bool
     client
 }
 
-/// As `Display` does, which for IPv4 takes ten times as long.
-pub fn write_address(out: &mut Vec<u8>, address: IpAddr) {
-    let IpAddr::V4(address) = address else {
-        // Writing to a vector cannot fail.
-        let _ = write!(out, "{address}");
-        return;
-    };
-    for octet in address.octets() {
-        if octet >= 100 {
-            out.push(b'0' + octet / 100);
-        }
-        if octet >= 10 {
-            out.push(b'0' + octet / 10 % 10);
-        }
-        out.extend_from_slice(&[b'0' + octet % 10, b'.']);
-    }
-    out.pop();
-}
-
 /// Writes what earlier hops have said, and then this one, as HTTP/1.1. Each list gets one line,
-/// since many origins read only the first.
-pub(crate) fn write_hop(head: &mut Vec<u8>, request: &Request, peer: IpAddr, node: &str) {
+/// since many origins read only the first. It leaves out those that are `settled`.
+pub(crate) fn write_hop(
+    head: &mut Vec<u8>,
+    request: &Request,
+    peer: IpAddr,
+    node: &str,
+    settled: Names,
+) {
     let (fields, scheme) = (&request.fields, request.scheme().as_bytes());
-    let begin = |head: &mut Vec<u8>, name: Name| {
+    let mut line = |name: Name, own: &dyn Fn(&mut Vec<u8>)| {
+        if settled.contains(name) {
+            return;
+        }
         let usual = name.spelling().as_bytes();
         head.extend_from_slice(if fields.has(name) { fields.spelling(name) } else { usual });
         head.extend_from_slice(b": ");
@@ -71,30 +62,23 @@ pub(crate) fn write_hop(head: &mut Vec<u8>, request: &Request, peer: IpAddr, nod
             head.extend_from_slice(earlier);
             head.extend_from_slice(b", ");
         }
-    };
-    begin(head, Name::Forwarded);
-    head.extend_from_slice(if peer.is_ipv6() { b"for=\"[" } else { b"for=" });
-    let start = head.len();
-    write_address(head, peer);
-    let address = start..head.len();
-    head.extend_from_slice(if peer.is_ipv6() { b"]\";proto=" } else { b";proto=" });
-    head.extend_from_slice(scheme);
-    head.extend_from_slice(b"\r\n");
-
-    begin(head, Name::XForwardedFor);
-    head.extend_from_within(address);
-    head.extend_from_slice(b"\r\n");
-
-    begin(head, Name::Via);
-    head.extend_from_slice(&request.protocol().as_bytes()["HTTP/".len()..]);
-    head.push(b' ');
-    head.extend_from_slice(node.as_bytes());
-    head.extend_from_slice(b"\r\n");
-
-    if !fields.has(Name::XForwardedProto) {
-        begin(head, Name::XForwardedProto);
-        head.extend_from_slice(scheme);
+        own(head);
         head.extend_from_slice(b"\r\n");
+    };
+    line(Name::Forwarded, &|head| {
+        head.extend_from_slice(if peer.is_ipv6() { b"for=\"[" } else { b"for=" });
+        write_address(head, peer);
+        head.extend_from_slice(if peer.is_ipv6() { b"]\";proto=" } else { b";proto=" });
+        head.extend_from_slice(scheme);
+    });
+    line(Name::XForwardedFor, &|head| write_address(head, peer));
+    line(Name::Via, &|head| {
+        head.extend_from_slice(&request.protocol().as_bytes()["HTTP/".len()..]);
+        head.push(b' ');
+        head.extend_from_slice(node.as_bytes());
+    });
+    if !fields.has(Name::XForwardedProto) {
+        line(Name::XForwardedProto, &|head| head.extend_from_slice(scheme));
     }
 }
 

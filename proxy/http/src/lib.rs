@@ -9,9 +9,11 @@ pub mod http2;
 mod name;
 mod request;
 mod response;
+mod template;
 
-pub use cache_status::{CacheStatus, Signature};
+pub use cache_status::{CacheStatus, Edits, Signature};
 pub use fields::Fields;
 pub use name::{Name, Names};
 pub use request::{Framing, Rejection, Request};
-pub use response::{Delimiter, ResponseHead, Template, View};
+pub use response::{Delimiter, ResponseHead, View};
+pub use template::Template;

@@ -152,7 +152,6 @@ impl Names {
         Name::ProxyAuthorization,
         Name::ProxyConnection,
         Name::Te,
-        Name::Trailer,
         Name::TransferEncoding,
         Name::Upgrade,
     ]);

@@ -2,9 +2,11 @@
 
 use std::borrow::Cow;
 use std::fmt::Write;
+use std::net::IpAddr;
 
 use bytes::Bytes;
 use http::{Method, StatusCode, Version};
+use offramp_config::route::Variables;
 
 use crate::{Fields, Name, fields};
 
@@ -95,12 +97,28 @@ impl Request {
         }
     }
 
-    /// A copy of a request that has no body, with a change.
+    /// A copy with a change. If it has a body, it must not be sent to a peer.
     #[must_use]
     pub fn changed(&self, change: impl FnOnce(&mut Self)) -> Self {
-        let mut request = Self { wire_len: 0, ..self.clone() };
-        change(&mut request);
+        let mut request = self.clone();
+        request.change(change);
         request
+    }
+
+    /// The same, in place.
+    pub fn change<T>(&mut self, change: impl FnOnce(&mut Self) -> T) -> T {
+        self.wire_len = 0;
+        change(self)
+    }
+
+    pub fn variables(&self, client: IpAddr) -> Variables<'_> {
+        Variables {
+            client,
+            scheme: self.scheme(),
+            host: self.host(),
+            method: self.method.as_str(),
+            target: &self.target,
+        }
     }
 
     /// The head as nodes send it to each other. Unless it came so, it must have no body.
@@ -112,9 +130,18 @@ impl Request {
         // connection's first request, byte for byte.
         let as_sent = self.fields.get(Name::Host).filter(|_| self.version == Version::HTTP_2);
         let mut head = [self.method.as_str().as_bytes(), b" ", &self.target].concat();
-        match as_sent.unwrap_or(self.authority.as_bytes()) {
-            b"" => head.extend(b" HTTP/1.0\r\n"),
-            host => head.extend([b" HTTP/1.1\r\nhost:", host, b"\r\n"].concat()),
+        let host = as_sent.unwrap_or(self.authority.as_bytes());
+        let is_old = host.is_empty() || self.version == Version::HTTP_10;
+        head.extend(if is_old { b" HTTP/1.0\r\n" } else { b" HTTP/1.1\r\n" });
+        if !host.is_empty() {
+            head.extend([b"host:", host, b"\r\n"].concat());
+        }
+        if self.keeps_alive == is_old {
+            head.extend(if is_old {
+                &b"connection:keep-alive\r\n"[..]
+            } else {
+                b"connection:close\r\n"
+            });
         }
         for field in self.fields.iter().filter(|field| field.name != Name::Host) {
             head.extend([field.spelling, b":", field.value, b"\r\n"].concat());

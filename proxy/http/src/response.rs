@@ -2,27 +2,17 @@
 
 use std::borrow::Cow;
 use std::ops::Range;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use http::{StatusCode, Version};
 
 use crate::cache_status::Value;
 use crate::fields::Field;
-use crate::{Fields, Name, Names, Request, Signature};
+use crate::template::{OF_CONTENT, Template};
+use crate::{Edits, Fields, Name, Request, Signature};
 
-/// These describe a body, so a 304 goes without them.
-const OF_CONTENT: Names = Names::of(&[
-    Name::ContentEncoding,
-    Name::ContentLanguage,
-    Name::ContentLength,
-    Name::ContentRange,
-    Name::ContentType,
-]);
-/// A [`View`] supplies these.
-const PER_USE: Names = Names::of(&[Name::Age, Name::ContentLength]);
-
-/// It never holds hop-by-hop fields, but for the `Upgrade` of a 101.
+/// It never holds hop-by-hop fields, but for the `Upgrade` of a 101 or a 426.
 #[derive(Debug)]
 pub struct ResponseHead {
     pub status: StatusCode,
@@ -33,20 +23,6 @@ pub struct ResponseHead {
 enum Form {
     Own(Fields),
     Stored(Arc<Template>, View),
-}
-
-/// A stored response's fields. Each protocol's form of them is made once, at its first use.
-#[derive(Debug)]
-pub struct Template {
-    fields: Fields,
-    encoded: [OnceLock<Encoded>; 2],
-}
-
-#[derive(Debug)]
-struct Encoded {
-    /// Those [`OF_CONTENT`] come last.
-    bytes: Box<[u8]>,
-    content_at: usize,
 }
 
 /// What differs from one use of a [`Template`] to the next.
@@ -98,41 +74,6 @@ pub(crate) trait Syntax {
     }
 }
 
-impl Template {
-    pub fn new(fields: &Fields) -> Arc<Self> {
-        Arc::new(Self { fields: fields.iter().collect(), encoded: Default::default() })
-    }
-
-    #[inline]
-    pub fn fields(&self) -> &Fields {
-        &self.fields
-    }
-
-    /// The memory that it holds once both protocols have used it.
-    pub fn footprint(&self) -> usize {
-        size_of::<Self>() + 3 * self.fields.footprint()
-    }
-
-    fn encoded<S: Syntax>(&self) -> &Encoded {
-        self.encoded[S::FORM].get_or_init(|| {
-            let lasting = self.fields.iter().filter(|field| !PER_USE.contains(field.name));
-            let (of_content, others): (Vec<_>, Vec<_>) =
-                lasting.partition(|field| OF_CONTENT.contains(field.name));
-            let mut bytes = Vec::new();
-            others.into_iter().for_each(|field| S::write(&mut bytes, field));
-            let content_at = bytes.len();
-            of_content.into_iter().for_each(|field| S::write(&mut bytes, field));
-            Encoded { bytes: bytes.into(), content_at }
-        })
-    }
-}
-
-impl PartialEq for Template {
-    fn eq(&self, other: &Self) -> bool {
-        self.fields == other.fields
-    }
-}
-
 impl View {
     /// The value of `Content-Range`.
     fn range(&self) -> Option<Value> {
@@ -156,7 +97,7 @@ impl ResponseHead {
     }
 
     pub fn of_stored(status: StatusCode, template: Arc<Template>, view: View) -> Self {
-        let has_two_ranges = view.part.is_some() && template.fields.has(Name::ContentRange);
+        let has_two_ranges = view.part.is_some() && template.fields().has(Name::ContentRange);
         let mut head = Self { status, form: Form::Stored(template, view) };
         if has_two_ranges {
             head.change_fields(|_| ());
@@ -170,7 +111,7 @@ impl ResponseHead {
             Form::Own(fields) => return Cow::Borrowed(fields),
             Form::Stored(template, view) => (template, view),
         };
-        let mut fields = template.fields.clone();
+        let mut fields = template.fields().clone();
         for (name, number) in [(Name::Age, view.age), (Name::ContentLength, view.body_len())] {
             match number {
                 Some(number) => fields.set_number(name, number),
@@ -184,6 +125,12 @@ impl ResponseHead {
             fields.remove_any(OF_CONTENT);
         }
         Cow::Owned(fields)
+    }
+
+    /// The bytes of a 206 that is made from a stored response, and the length of the whole.
+    pub fn stored_part(&self) -> Option<(Range<u64>, u64)> {
+        let Form::Stored(_, view) = &self.form else { return None };
+        view.part.clone().zip(view.len)
     }
 
     pub fn change_fields(&mut self, change: impl FnOnce(&mut Fields)) {
@@ -214,30 +161,29 @@ impl ResponseHead {
         let keeps_length =
             delimiter == Delimiter::NoBody && !matches!(self.status.as_u16(), ..200 | 204);
         let mut len = if let Delimiter::Length(len) = delimiter { Some(len) } else { None };
+        let edits = signature.and_then(|signature| signature.edits);
+        let stays = |name: &[u8]| edits.is_none_or(|edits| !edits.rules.drops(name));
         let fields = match &self.form {
             Form::Own(fields) => {
                 for field in fields.iter() {
-                    if field.name != Name::ContentLength || keeps_length {
+                    if (field.name != Name::ContentLength || keeps_length) && stays(field.spelling)
+                    {
                         S::write(out, field);
                     }
                 }
                 fields
             }
             Form::Stored(template, view) => {
-                let Encoded { bytes, content_at } = template.encoded::<S>();
-                if self.status == StatusCode::NOT_MODIFIED {
-                    out.extend_from_slice(&bytes[..*content_at]);
-                } else {
-                    out.extend_from_slice(bytes);
-                    len = len.or(view.body_len().filter(|_| keeps_length));
-                }
-                if let Some(age) = view.age {
+                let has_content = self.status != StatusCode::NOT_MODIFIED;
+                template.write::<S>(out, has_content, edits.map(|edits| edits.rules));
+                len = len.or(view.body_len().filter(|_| keeps_length && has_content));
+                if let Some(age) = view.age.filter(|_| stays(b"age")) {
                     S::add(out, Name::Age, itoa::Buffer::new().format(age).as_bytes());
                 }
                 if let Some(range) = view.range() {
                     S::add(out, Name::ContentRange, &range);
                 }
-                &template.fields
+                template.fields()
             }
         };
         if let Some(len) = len {
@@ -245,16 +191,30 @@ impl ResponseHead {
             let value = digits.format(len).as_bytes();
             S::write(out, Field { name, spelling: fields.spelling(name), value });
         }
-        if !fields.has(Name::Date) && !self.status.is_informational() {
+        if !fields.has(Name::Date) && !self.status.is_informational() && stays(b"date") {
             S::add(out, Name::Date, httpdate::fmt_http_date(SystemTime::now()).as_bytes());
         }
         if let Some(signature) = signature {
             let mut member = Value::new();
-            signature.write_cache_status(&mut member);
-            S::add(out, Name::CacheStatus, &member);
-            member.clear();
-            signature.write_via(&mut member);
-            S::add(out, Name::Via, &member);
+            if stays(b"cache-status") {
+                signature.write_cache_status(&mut member);
+                S::add(out, Name::CacheStatus, &member);
+            }
+            if stays(b"via") {
+                member.clear();
+                signature.write_via(&mut member);
+                S::add(out, Name::Via, &member);
+            }
+        }
+        if let Some(Edits { rules, made }) = edits {
+            out.extend_from_slice(rules.encoded[S::FORM].get_or_init(|| {
+                let mut lines = Vec::new();
+                rules.fixed.iter().for_each(|(name, value)| {
+                    S::write(&mut lines, Field::new(name, value.as_bytes()))
+                });
+                lines.into()
+            }));
+            made.into_iter().flat_map(Fields::iter).for_each(|field| S::write(out, field));
         }
     }
 }

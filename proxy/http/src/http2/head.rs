@@ -15,7 +15,7 @@ const OF_CONNECTION: Names = Names::of(&[
     Name::TransferEncoding,
     Name::Upgrade,
 ]);
-/// `TE` stays for [`Request::for_peer`]. No origin gets it.
+/// `TE` can only say that the client takes trailers, which holds for every hop.
 const DROPPED: Names = Names::HOP_BY_HOP.without(Names::of(&[Name::Te])).with(Name::Proxy);
 
 pub enum Unfit {
@@ -172,9 +172,30 @@ fn is_forbidden(field: Field<'_>) -> bool {
         || (field.name == Name::Te && !field.value.eq_ignore_ascii_case(b"trailers"))
 }
 
-pub fn is_fit_for_trailers(
-    Decoded { name: spelling, value, kind, has_fit_value }: Decoded<'_>,
-) -> bool {
-    has_fit_value
-        && matches!(kind, Kind::Regular(name) if !is_forbidden(Field { name, spelling, value }))
+/// Gathers a request's trailers.
+pub struct Trailers {
+    fields: Fields,
+    /// `None` once they are malformed, or too long.
+    bytes_left: Option<usize>,
+}
+
+impl Trailers {
+    pub fn new(max_size: usize) -> Self {
+        Self { fields: Fields::default(), bytes_left: Some(max_size) }
+    }
+
+    pub fn take(&mut self, Decoded { name: spelling, value, kind, has_fit_value }: Decoded<'_>) {
+        let left = self.bytes_left.take();
+        let left = left.and_then(|left| left.checked_sub(spelling.len() + value.len() + OVERHEAD));
+        let (Kind::Regular(name), Some(_), true) = (kind, left, has_fit_value) else { return };
+        let field = Field { name, spelling, value };
+        if !is_forbidden(field) {
+            self.fields.push(field);
+            self.bytes_left = left;
+        }
+    }
+
+    pub fn finish(self) -> Option<Fields> {
+        self.bytes_left.map(|_| self.fields)
+    }
 }

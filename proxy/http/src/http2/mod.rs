@@ -23,7 +23,7 @@ use serde::{Deserialize, Serialize};
 pub use frame::{ConnectionError, ErrorCode, MAX_PAYLOAD, StreamId};
 pub use packed::PackedRequest;
 
-use crate::{Rejection, Request};
+use crate::{Fields, Rejection, Request};
 use allowance::Allowance;
 use streams::Streams;
 
@@ -49,6 +49,8 @@ pub enum Event<'a> {
     Request { stream: StreamId, request: Result<Request, Rejection> },
     /// Part of a request's body. Its bytes must be [released](Connection::release) once passed on.
     Data { stream: StreamId, data: &'a [u8], is_last: bool },
+    /// They end a request's body.
+    Trailers { stream: StreamId, fields: Box<Fields> },
     /// An open stream has been cancelled, or has broken a rule. Nothing more is sent on it.
     Reset { stream: StreamId },
 }

@@ -3,7 +3,7 @@
 
 use super::allowance::Waste;
 use super::frame::{self, Frame, MAX_31_BITS, MAX_PAYLOAD};
-use super::head::{Builder, Unfit, is_fit_for_trailers};
+use super::head::{Builder, Trailers, Unfit};
 use super::hpack::Decoded;
 use super::receive::{Handled, violation};
 use super::streams::{Absent, Stream, Upload};
@@ -106,14 +106,21 @@ impl Connection {
         if id > self.streams.last {
             return self.on_request(start, block, out);
         }
-        let mut is_fit = start.ends_stream && !start.depends_on_itself;
-        self.decode(block, |field| is_fit &= is_fit_for_trailers(field))?;
-        match self.streams.get(id) {
-            Some(Stream { upload: None, .. }) => self.refuse(id, ErrorCode::StreamClosed, out),
-            // Trailers are dropped.
-            Some(_) if is_fit => self.on_content(id, &[], true, out),
-            Some(_) => self.refuse(id, ErrorCode::Protocol, out),
-            None => match self.streams.absent(id) {
+        let mut trailers = Trailers::new(self.max_head_size);
+        self.decode(block, |field| trailers.take(field))?;
+        let trailers = trailers.finish().filter(|_| start.ends_stream && !start.depends_on_itself);
+        match (self.streams.get(id), trailers) {
+            (Some(Stream { upload: None, .. }), _) => self.refuse(id, ErrorCode::StreamClosed, out),
+            (Some(_), Some(trailers)) => {
+                match (self.on_content(id, &[], true, out)?, trailers.into_trailers()) {
+                    (Some(Event::Data { stream, .. }), Some(fields)) => {
+                        Ok(Some(Event::Trailers { stream, fields }))
+                    }
+                    (event, _) => Ok(event),
+                }
+            }
+            (Some(_), None) => self.refuse(id, ErrorCode::Protocol, out),
+            (None, _) => match self.streams.absent(id) {
                 Absent::Abandoned => self.ignore(id),
                 Absent::Closed => {
                     Err(ConnectionError(ErrorCode::StreamClosed, "a stream is used again"))

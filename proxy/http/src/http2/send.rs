@@ -7,7 +7,7 @@ use super::{
     Connection, ConnectionError, ErrorCode, FIRST_WINDOW, Phase, StreamId, TINY_WINDOW, TheirTable,
     WIDE_UPLOADS, WIDE_WINDOW,
 };
-use crate::{Delimiter, ResponseHead, Signature};
+use crate::{Delimiter, Fields, ResponseHead, Signature};
 
 /// The payload of the PING that follows a first GOAWAY.
 pub(super) const LAST_CALL: [u8; 8] = *b"lastcall";
@@ -80,6 +80,29 @@ impl Connection {
         if self.sending(stream).is_none_or(|stream| stream.is_answered) {
             return false;
         }
+        let is_last = is_final && !has_body;
+        self.frame_block(out, stream, write, is_last);
+        if let Some(stream) = self.streams.get_mut(stream) {
+            stream.is_answered = is_final;
+        }
+        is_final && !is_last
+    }
+
+    /// Ends a response whose body has been sent.
+    pub fn send_trailers(&mut self, out: &mut Vec<u8>, stream: StreamId, trailers: &Fields) {
+        if self.sending(stream).is_some_and(|stream| stream.is_answered) {
+            self.frame_block(out, stream, |out| trailers.write_block(out), true);
+        }
+    }
+
+    #[inline]
+    fn frame_block(
+        &mut self,
+        out: &mut Vec<u8>,
+        stream: StreamId,
+        write: impl FnOnce(&mut Vec<u8>),
+        is_last: bool,
+    ) {
         let start = out.len();
         out.extend_from_slice(&[0; HEADER_LEN]);
         if self.their_table == TheirTable::Shrinking {
@@ -88,7 +111,6 @@ impl Connection {
         }
         write(out);
 
-        let is_last = is_final && !has_body;
         let rest = out.split_off(out.len().min(start + HEADER_LEN + MAX_PAYLOAD));
         let flag = |flag: u8, is_set: bool| if is_set { flag } else { 0 };
         let flags = flag(frame::END_STREAM, is_last) | flag(frame::END_HEADERS, rest.is_empty());
@@ -102,10 +124,6 @@ impl Connection {
         if is_last {
             self.end(stream);
         }
-        if let Some(stream) = self.streams.get_mut(stream) {
-            stream.is_answered = is_final;
-        }
-        is_final && !is_last
     }
 
     /// How many bytes of its body the client has room for.

@@ -36,7 +36,7 @@ fn streams_after_goaway_are_dropped_but_still_change_the_table() {
     assert_eq!(peer.accept(&[head, upload(3, 60_000), window(3, 9), cancel(3)].concat()), []);
     peer.expect(&[]);
     let seen = peer.accept(&frame(HEADERS, END_BOTH, 1, &[0xbe]));
-    assert_eq!(seen, [Seen::Data(1, vec![], true)]);
+    assert_eq!(seen, [Seen::Trailers(1, offramp_http::fields::from_lines("a: b"))]);
 }
 
 /// 6.8.

@@ -153,12 +153,16 @@ fn cookies_are_joined_and_other_fields_keep_their_order() {
 /// 8.1.
 #[test]
 fn body_ends_with_data_or_with_trailers() {
-    for end in [data(1, END_STREAM, 0), fragments(1, END_STREAM, &block(&[("sum", "1")]), 3)] {
+    let trailers = fragments(1, END_STREAM, &block(&[("sum", "1"), ("cookie", "a=1")]), 3);
+    for (end, last) in [
+        (data(1, END_STREAM, 0), Seen::Data(1, vec![], true)),
+        (trailers, Seen::Trailers(1, from_lines("sum: 1"))),
+    ] {
         let mut peer = Peer::open();
         assert_eq!(peer.request(&post(1)).framing, Framing::Chunked);
         let seen = peer.accept(&[data(1, 0, 1), data(1, 0, 0), data(1, 0, 2), end].concat());
         let part = |bytes: &[u8], is_last| Seen::Data(1, bytes.into(), is_last);
-        assert_eq!(seen, [part(b"x", false), part(b"xx", false), part(b"", true)]);
+        assert_eq!(seen, [part(b"x", false), part(b"xx", false), last]);
         assert!(!peer.server.is_receiving(1));
     }
 }

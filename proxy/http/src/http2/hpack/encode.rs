@@ -2,7 +2,7 @@
 
 use crate::fields::Field;
 use crate::response::Syntax;
-use crate::{Delimiter, ResponseHead, Signature};
+use crate::{Delimiter, Fields, Name, ResponseHead, Signature};
 
 /// Where `:status: 200` is in the static table. The other statuses that it has follow.
 const STATUS: usize = 8;
@@ -15,6 +15,10 @@ impl Syntax for Literals {
 
     #[inline]
     fn write(out: &mut Vec<u8>, field: Field<'_>) {
+        // It would make a 426 malformed (RFC 9113, 8.2.2).
+        if field.name == Name::Upgrade {
+            return;
+        }
         let index = field.name.static_index();
         integer(out, 4, index);
         if index == 0 {
@@ -37,6 +41,13 @@ fn integer(out: &mut Vec<u8>, bits: u32, number: usize) {
         rest >>= 7;
     }
     out.push(rest as u8);
+}
+
+impl Fields {
+    /// Their field block, as trailers.
+    pub(crate) fn write_block(&self, out: &mut Vec<u8>) {
+        self.iter().for_each(|field| Literals::write(out, field));
+    }
 }
 
 impl ResponseHead {

@@ -20,6 +20,7 @@ use site::Site;
 pub enum Seen {
     Request(StreamId, Result<Request, Rejection>),
     Data(StreamId, Vec<u8>, bool),
+    Trailers(StreamId, crate::Fields),
     Reset(StreamId),
     Failure(ConnectionError),
 }
@@ -29,6 +30,7 @@ impl Seen {
         Some(match handled.transpose()? {
             Ok(Event::Request { stream, request }) => Self::Request(stream, request),
             Ok(Event::Data { stream, data, is_last }) => Self::Data(stream, data.to_vec(), is_last),
+            Ok(Event::Trailers { stream, fields }) => Self::Trailers(stream, *fields),
             Ok(Event::Reset { stream }) => Self::Reset(stream),
             Err(error) => Self::Failure(error),
         })
@@ -156,7 +158,7 @@ impl Twins {
                 Seen::Request(..) => self.requests += 1,
                 Seen::Reset(_) => self.resets += 1,
                 Seen::Failure(error) => self.failure = Some(error),
-                Seen::Data(..) => {}
+                Seen::Data(..) | Seen::Trailers(..) => {}
             }
         }
         self.moving.seen.clear();

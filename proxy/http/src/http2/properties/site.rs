@@ -54,6 +54,7 @@ impl Site {
                     self.answer(id, connection, out);
                 }
             }
+            Seen::Trailers(id, _) => self.answer(id, connection, out),
             Seen::Reset(id) => {
                 self.uploads.remove(&id);
                 self.downloads.remove(&id);
