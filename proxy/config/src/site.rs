@@ -4,12 +4,14 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use offramp_policy::Threshold;
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
 
-use super::{HostPattern, OriginUrl, PathPatterns, values};
+use super::route::{Codings, FieldEdits, Rate, Route};
+use super::signed::Signed;
+use super::{Acme, HostPattern, OriginUrl, PathPatterns, acme, values};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields, default)]
+#[serde(deny_unknown_fields, default, remote = "Self")]
 #[non_exhaustive]
 pub struct Site {
     #[serde(deserialize_with = "values::list")]
@@ -17,10 +19,20 @@ pub struct Site {
     #[serde(rename = "origin", deserialize_with = "values::list")]
     pub origins: Vec<OriginUrl>,
     pub agent: Option<String>,
+    /// The first of those that the key lists.
+    #[serde(skip)]
     pub cert_file: Option<PathBuf>,
+    #[serde(skip)]
     pub key_file: Option<PathBuf>,
+    #[serde(rename = "cert_file", deserialize_with = "values::list")]
+    pub more_cert_files: Vec<PathBuf>,
+    #[serde(rename = "key_file", deserialize_with = "values::list")]
+    pub more_key_files: Vec<PathBuf>,
+    #[serde(deserialize_with = "acme::of_site")]
+    pub acme: Option<Acme>,
     pub origin_ca_file: Option<PathBuf>,
     pub origin_name: Option<String>,
+    pub origin_http2: bool,
 
     pub balance: Balance,
     pub health_path: Option<String>,
@@ -30,6 +42,9 @@ pub struct Site {
     pub connect_timeout: Duration,
     #[serde(deserialize_with = "values::duration")]
     pub read_timeout: Duration,
+    /// The longest that a request waits for another's fetch.
+    #[serde(deserialize_with = "values::duration")]
+    pub collapse_timeout: Duration,
 
     #[serde(deserialize_with = "values::some_duration")]
     pub default_ttl: Option<Duration>,
@@ -47,6 +62,18 @@ pub struct Site {
     pub threshold: Option<Threshold>,
     #[serde(rename = "rule")]
     pub rules: Vec<PathRule>,
+
+    /// This and the next five hold on every route.
+    pub request_headers: FieldEdits,
+    pub response_headers: FieldEdits,
+    pub compress: Codings,
+    pub rate: Option<Rate>,
+    #[serde(deserialize_with = "values::some_rate")]
+    pub pace: Option<u64>,
+    #[serde(deserialize_with = "values::size")]
+    pub pace_after: u64,
+    #[serde(rename = "route")]
+    pub routes: Vec<Route>,
 }
 
 /// A `[[site.rule]]`.
@@ -82,13 +109,18 @@ impl Default for Site {
             agent: None,
             cert_file: None,
             key_file: None,
+            more_cert_files: Vec::new(),
+            more_key_files: Vec::new(),
             origin_ca_file: None,
             origin_name: None,
+            origin_http2: false,
+            acme: None,
             balance: Balance::RoundRobin,
             health_path: None,
             health_interval: Duration::from_secs(5),
             connect_timeout: Duration::from_secs(5),
             read_timeout: Duration::from_secs(60),
+            collapse_timeout: Duration::from_secs(5),
             default_ttl: None,
             max_ttl: None,
             stale_if_down: Duration::from_secs(3600),
@@ -99,7 +131,24 @@ impl Default for Site {
             bypass_cookies: Vec::new(),
             threshold: None,
             rules: Vec::new(),
+            request_headers: FieldEdits::default(),
+            response_headers: FieldEdits::default(),
+            compress: Codings::default(),
+            rate: None,
+            pace: None,
+            pace_after: 0,
+            routes: Vec::new(),
         }
+    }
+}
+
+impl<'de> Deserialize<'de> for Site {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let take_first = |files: &mut Vec<PathBuf>| (!files.is_empty()).then(|| files.remove(0));
+        let mut site = Self::deserialize(deserializer)?;
+        site.cert_file = take_first(&mut site.more_cert_files);
+        site.key_file = take_first(&mut site.more_key_files);
+        Ok(site)
     }
 }
 
@@ -111,6 +160,22 @@ impl Site {
             .find(|rule| rule.paths.matches(path))
             .map(|rule| rule.threshold)
             .or(self.threshold)
+    }
+
+    /// Nodes compare it, so what goes into it is part of the peer protocol.
+    pub(crate) fn caching_digest(&self) -> u64 {
+        let lifetimes = (self.default_ttl, self.max_ttl, self.stale_if_down, self.ignore_reloads);
+        let keys = (self.query as u8, &self.ignore_params);
+        let bypasses = (self.bypass_paths.0.patterns(), &self.bypass_cookies);
+        offramp_policy::ObjectId::of(
+            &postcard::to_stdvec(&(lifetimes, keys, bypasses)).unwrap_or_default(),
+        )
+        .0
+    }
+
+    /// Those of its routes.
+    pub fn signed(&self) -> impl Iterator<Item = &Signed> {
+        self.routes.iter().filter_map(|route| route.signed.as_ref())
     }
 
     /// A site for every host.

@@ -3,6 +3,9 @@
 use std::collections::HashMap;
 
 use aho_corasick::AhoCorasick;
+use smallvec::SmallVec;
+
+use super::prefixes::Prefixes;
 
 /// Up to this many patterns are quicker to try in turn.
 const FEW: usize = 4;
@@ -31,18 +34,23 @@ pub struct Globs {
     index: Option<Box<Index>>,
 }
 
-/// Each pattern is filed under the rarest of its literal parts. One pass over a text finds the
-/// parts that are in it, and only their patterns are tried.
+/// Most patterns are plain prefixes. Any other is filed under the rarest of its literal parts. One
+/// pass over a text finds the parts that are in it, and only their patterns are tried.
 #[derive(Clone, Debug)]
 struct Index {
+    prefixes: Prefixes,
     parts: AhoCorasick,
     by_part: Vec<Vec<usize>>,
-    /// The first pattern that has no literal part.
-    fallback: Option<usize>,
 }
 
 fn literal_parts(pattern: &[u8]) -> impl Iterator<Item = &[u8]> {
     pattern.split(|&byte| byte == b'*').filter(|part| !part.is_empty())
+}
+
+/// What a text must begin with, if `pattern` asks no more of it.
+fn as_prefix(pattern: &[u8]) -> Option<&[u8]> {
+    let (prefix, rest) = pattern.split_at(pattern.iter().position(|&byte| byte == b'*')?);
+    literal_parts(rest).next().is_none().then_some(prefix)
 }
 
 impl Index {
@@ -52,16 +60,18 @@ impl Index {
             *uses.entry(part).or_default() += 1;
         }
         let mut filed: HashMap<&[u8], Vec<usize>> = HashMap::new();
-        let mut fallback = None;
+        let mut prefixes = Vec::new();
         for (number, pattern) in patterns.iter().enumerate() {
-            match literal_parts(pattern).min_by_key(|part| (uses[part], usize::MAX - part.len())) {
-                Some(rarest) => filed.entry(rarest).or_default().push(number),
-                None if pattern.is_empty() => {}
-                None => fallback = fallback.or(Some(number)),
+            let rarity = |part: &&[u8]| (uses[part], usize::MAX - part.len());
+            if let Some(prefix) = as_prefix(pattern) {
+                prefixes.push((prefix, number));
+            } else if let Some(rarest) = literal_parts(pattern).min_by_key(rarity) {
+                filed.entry(rarest).or_default().push(number);
             }
         }
         let (parts, by_part): (Vec<_>, _) = filed.into_iter().unzip();
-        Some(Self { parts: AhoCorasick::new(parts).ok()?, by_part, fallback })
+        let prefixes = Prefixes::new(prefixes);
+        Some(Self { prefixes, parts: AhoCorasick::new(parts).ok()?, by_part })
     }
 }
 
@@ -89,16 +99,26 @@ impl Globs {
 
     /// The number of the first pattern that matches.
     pub fn first_match(&self, text: &[u8]) -> Option<usize> {
+        self.first_match_among(text, |_| true)
+    }
+
+    /// The same, of those whose number `counts`.
+    pub fn first_match_among(&self, text: &[u8], counts: impl Fn(usize) -> bool) -> Option<usize> {
+        let matches = |number: &usize| glob(&self.patterns[*number], text) && counts(*number);
         let Some(index) = self.index.as_ref().filter(|_| !text.is_empty()) else {
-            return self.patterns.iter().position(|pattern| glob(pattern, text));
+            return (0..self.patterns.len()).find(matches);
         };
-        let mut parts: Vec<usize> =
+        let by_prefix = index.prefixes.first(text, &counts);
+        if index.by_part.is_empty() {
+            return by_prefix;
+        }
+        let mut parts: SmallVec<[usize; 8]> =
             index.parts.find_overlapping_iter(text).map(|part| part.pattern().as_usize()).collect();
         // A text that repeats a part must not have its patterns tried again and again.
         parts.sort_unstable();
         parts.dedup();
-        let candidates = parts.iter().flat_map(|part| &index.by_part[*part]).copied();
-        candidates.filter(|number| glob(&self.patterns[*number], text)).chain(index.fallback).min()
+        let candidates = parts.iter().flat_map(|part| &index.by_part[*part]);
+        candidates.copied().filter(matches).chain(by_prefix).min()
     }
 }
 

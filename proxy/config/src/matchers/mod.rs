@@ -4,11 +4,13 @@ mod globs;
 mod hosts;
 mod networks;
 mod paths;
+mod prefixes;
 
 pub use globs::{Globs, glob};
 pub use hosts::HostMap;
 pub use networks::Networks;
 pub use paths::{PathPatterns, first_match};
+pub(crate) use paths::{climbs, has_one_reading, normal_path, readings};
 
 #[cfg(test)]
 mod tests;

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 /// The first and last address of each prefix, in order and with no overlap.
+#[derive(Default)]
 pub struct Networks(Vec<(IpAddr, IpAddr)>);
 
 impl Networks {

@@ -1,5 +1,7 @@
 //! Patterns for a URL's path, which no other spelling of that path gets round.
 
+use std::collections::BTreeSet;
+
 use percent_encoding::{percent_decode, percent_decode_str};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
@@ -55,14 +57,61 @@ pub fn first_match(patterns: &Globs, path: &[u8]) -> Option<usize> {
     if has_one_reading(path) {
         return patterns.first_match(path);
     }
+    readings(path).filter_map(|reading| patterns.first_match(&reading)).min()
+}
+
+/// Each way in which some origin reads it.
+pub fn readings(path: &[u8]) -> impl Iterator<Item = Vec<u8>> {
+    let decoded = decode(path);
+    if has_one_reading(&decoded) && path.starts_with(b"/") {
+        return vec![decoded].into_iter();
+    }
     // Some origins end the path at a `#`, and others take that for a letter.
     let before_mark = path.iter().position(|&byte| byte == b'#').map(|mark| &path[..mark]);
-    let readings =
-        [path].into_iter().chain(before_mark).chain(before_spaces(path)).flat_map(|path| {
-            let decoded: Vec<u8> = percent_decode(path).collect();
-            [resolve(&decoded, false), resolve(&decoded, true), decoded]
-        });
-    readings.filter_map(|reading| patterns.first_match(&reading)).min()
+    let mut all = Vec::new();
+    for path in [path].into_iter().chain(before_mark).chain(before_spaces(path)) {
+        let (decoded, dotted) = (decode(path), decode_dots(path));
+        all.extend(Style::all().map(|style| resolve(&decoded, style)));
+        // Others resolve it before they decode it, and their file system may then do so again.
+        let early = Style::all().flat_map(|style| [path, &dotted].map(|path| resolve(path, style)));
+        for read in BTreeSet::from_iter(early).iter().map(|early| decode(early)) {
+            all.extend([resolve(&read, Style::NGINX), resolve(&read, Style::LOOSE), read]);
+        }
+        all.push(decoded);
+    }
+    all.sort_unstable();
+    all.dedup();
+    all.into_iter()
+}
+
+/// Decoded, and with no empty or dot segments, as nginx's `$uri` is.
+pub fn normal_path(path: &[u8]) -> Vec<u8> {
+    resolve(&decode(path), Style::NGINX)
+}
+
+fn decode(path: &[u8]) -> Vec<u8> {
+    percent_decode(path).collect()
+}
+
+/// To a URL parser, `%2e` is a dot while `%2f` is no slash.
+fn decode_dots(mut path: &[u8]) -> Vec<u8> {
+    let mut dotted = Vec::with_capacity(path.len());
+    while let [byte, rest @ ..] = path {
+        let (byte, rest) = match (byte, rest) {
+            (b'%', [b'2', b'e' | b'E', rest @ ..]) => (b'.', rest),
+            _ => (*byte, rest),
+        };
+        dotted.push(byte);
+        path = rest;
+    }
+    dotted
+}
+
+/// Whether any origin finds a `..` segment in it.
+pub fn climbs(path: &[u8]) -> bool {
+    let decoded = decode(path);
+    let mut segments = decoded.split(|byte| b"/\\".contains(byte));
+    segments.any(|segment| segment.split(|byte| b";#".contains(byte)).next() == Some(b".."))
 }
 
 /// To an origin that reads its request line as Latin-1, these two bytes are white space.
@@ -71,7 +120,7 @@ fn before_spaces(path: &[u8]) -> Option<&[u8]> {
     (len < path.len()).then(|| &path[..len])
 }
 
-fn has_one_reading(path: &[u8]) -> bool {
+pub fn has_one_reading(path: &[u8]) -> bool {
     path.starts_with(b"/")
         && before_spaces(path).is_none()
         && !path
@@ -79,13 +128,40 @@ fn has_one_reading(path: &[u8]) -> bool {
             .any(|pair| matches!(pair, b"//" | b"/." | [_, b'%' | b';' | b'\\' | b'#']))
 }
 
-/// Takes out empty and dot segments. With `loosely`, it does so as Windows and Java servers do:
-/// a backslash is a slash, and a segment ends at its `;`.
-fn resolve(path: &[u8], loosely: bool) -> Vec<u8> {
+/// Where origins differ on a path's segments.
+#[derive(Clone, Copy)]
+struct Style {
+    /// As on Windows.
+    backslash_is_slash: bool,
+    /// As in Java's servers.
+    semicolon_ends_segment: bool,
+    /// As in RFC 3986, where `..` can take an empty segment out.
+    keeps_empty: bool,
+}
+
+impl Style {
+    const NGINX: Self =
+        Self { backslash_is_slash: false, semicolon_ends_segment: false, keeps_empty: false };
+    const LOOSE: Self =
+        Self { backslash_is_slash: true, semicolon_ends_segment: true, keeps_empty: false };
+
+    fn all() -> impl Iterator<Item = Self> {
+        (0..8_u8).map(|bits| Self {
+            backslash_is_slash: bits & 1 != 0,
+            semicolon_ends_segment: bits & 2 != 0,
+            keeps_empty: bits & 4 != 0,
+        })
+    }
+}
+
+/// Takes out dot segments.
+fn resolve(path: &[u8], style: Style) -> Vec<u8> {
     let (mut kept, mut is_folder): (Vec<&[u8]>, bool) = (Vec::new(), false);
-    for segment in path.split(|&byte| byte == b'/' || (loosely && byte == b'\\')) {
-        let segment = segment.split(|&byte| loosely && byte == b';').next().unwrap_or_default();
-        is_folder = matches!(segment, b"" | b"." | b"..");
+    let is_slash = |&byte: &u8| byte == b'/' || (style.backslash_is_slash && byte == b'\\');
+    let is_end = |&byte: &u8| style.semicolon_ends_segment && byte == b';';
+    for segment in path.strip_prefix(b"/").unwrap_or(path).split(is_slash) {
+        let segment = segment.split(is_end).next().unwrap_or_default();
+        is_folder = matches!(segment, b"." | b"..") || (segment.is_empty() && !style.keeps_empty);
         match segment {
             b".." => drop(kept.pop()),
             _ if is_folder => {}
@@ -119,6 +195,12 @@ mod tests {
             "/x/y.php#z",
             "/x#/../admin/",
             "/a/b/c",
+            "/x/../admin//../y",
+            "/x/a%2Fb/../../admin/y",
+            "/x/a%2Fb/%2E%2e/.%2e/%61dmin/y",
+            "/;a%2Fb/admin/y",
+            "/x;/a\\b/../../admin/y",
+            "/x/..;/admin/a\\..\\..\\y",
         ];
         for patterns in [many.collect(), few].map(PathPatterns::from) {
             caught.iter().for_each(|path| assert!(patterns.matches(path), "{path}"));

@@ -33,6 +33,18 @@ proptest! {
     }
 
     #[test]
+    fn prefixes_find_the_first_that_counts(
+        patterns in vec(r"[ab]{0,4}\*", 0..20),
+        text in "[ab]{0,6}",
+        counted: u32,
+    ) {
+        let counts = |number: usize| counted >> number & 1 == 1;
+        let fits = |number: &usize| glob(patterns[*number].as_bytes(), text.as_bytes());
+        let first = (0..patterns.len()).filter(fits).find(|number| counts(*number));
+        prop_assert_eq!(Globs::of(&patterns).first_match_among(text.as_bytes(), counts), first);
+    }
+
+    #[test]
     fn hosts_find_the_closest_fit(
         patterns in hash_set(r"\*|(\*\.)?[ab](\.[ab]){0,2}", 0..8),
         host in r"[ab]{1,2}(\.[ab]){0,3}",

@@ -1,0 +1,145 @@
+//! What a route asks of whichever node fetches, stores or sends a response.
+
+use std::borrow::Cow;
+use std::time::Duration;
+
+use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
+use serde::{Deserialize, Serialize};
+
+use super::{Coding, FieldRules, Route};
+use crate::Site;
+use crate::matchers::{climbs, normal_path};
+
+const IN_PATH: &AsciiSet =
+    &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'%').add(b'?').add(b'<').add(b'>').add(b'\\');
+
+/// An entry sends it with each offer, so the order of its fields is part of the peer protocol.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Treatment {
+    /// None stands for those that the node's own site has.
+    pub(crate) origins: Vec<String>,
+    pub(crate) origin_name: Option<String>,
+    pub(crate) origin_http2: Option<bool>,
+    pub(crate) read_timeout: Option<Duration>,
+    pub(crate) strip_prefix: String,
+    pub(crate) add_prefix: String,
+    pub ttl: Option<Duration>,
+    pub bypass: bool,
+    /// Names of fields in lower case, and of cookies after `cookie=`, in order.
+    pub key: Vec<String>,
+    pub compress: Vec<Coding>,
+    pub request: FieldRules,
+    pub response: FieldRules,
+    pub pace: Option<Pace>,
+    /// The entry takes tokens out of the site's requests, so no other reading of one may be used.
+    pub has_tokens: bool,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Pace {
+    pub bytes_per_second: u64,
+    /// So many bytes of a response go at once.
+    pub after: u64,
+}
+
+impl Treatment {
+    pub(crate) fn of(site: &Site, route: &Route) -> Self {
+        let headers = route.key_headers.iter().map(|name| name.to_ascii_lowercase());
+        let mut key = Vec::from_iter(
+            headers.chain(route.key_cookies.iter().map(|name| format!("cookie={name}"))),
+        );
+        key.sort();
+        key.dedup();
+        let pace = |rate: Option<u64>, after: u64| {
+            rate.map(|bytes_per_second| Pace { bytes_per_second, after })
+        };
+        Self {
+            origins: route.origins.iter().map(ToString::to_string).collect(),
+            origin_name: route.origin_name.clone(),
+            origin_http2: route.origin_http2,
+            read_timeout: route.read_timeout,
+            strip_prefix: route.strip_prefix.clone(),
+            add_prefix: route.add_prefix.clone(),
+            ttl: route.ttl,
+            bypass: route.bypass,
+            key,
+            compress: route.compress.as_ref().unwrap_or(&site.compress).0.clone(),
+            request: FieldRules::of([&site.request_headers, &route.request_headers]),
+            response: FieldRules::of([&site.response_headers, &route.response_headers]),
+            pace: pace(route.pace, route.pace_after).or(pace(site.pace, site.pace_after)),
+            has_tokens: site.routes.iter().any(|route| route.signed.is_some()),
+        }
+    }
+
+    /// Whether the origin gets another request than the client has sent, or is another than the site's.
+    pub fn changes_requests(&self) -> bool {
+        self.changes_paths() || !self.request.is_empty() || !self.origins.is_empty()
+    }
+
+    pub fn changes_paths(&self) -> bool {
+        !self.strip_prefix.is_empty() || !self.add_prefix.is_empty()
+    }
+
+    /// The target with its prefix changed. `None` if it lacks the prefix, or could climb out of the new one.
+    pub fn rewrite<'a>(&self, target: &'a [u8]) -> Option<Cow<'a, [u8]>> {
+        if !self.changes_paths() {
+            return Some(target.into());
+        }
+        let (path, query) =
+            target.split_at(target.iter().position(|byte| *byte == b'?').unwrap_or(target.len()));
+        let prefix = self.strip_prefix.as_bytes();
+        let rest = match path.strip_prefix(prefix).filter(|_| !climbs(path)) {
+            Some(rest) => rest.to_vec(),
+            None => {
+                let prefix = Vec::from_iter(percent_encoding::percent_decode(prefix));
+                percent_encode(normal_path(path).strip_prefix(&prefix[..])?, IN_PATH)
+                    .to_string()
+                    .into_bytes()
+            }
+        };
+        let start = self.add_prefix.trim_end_matches('/').as_bytes();
+        let slash = if rest.starts_with(b"/") { "" } else { "/" };
+        let is_whole_path = rest.is_empty()
+            && !start.is_empty()
+            && !self.add_prefix.ends_with('/')
+            && !self.strip_prefix.ends_with('/');
+        let path =
+            if is_whole_path { start.to_vec() } else { [start, slash.as_bytes(), &rest].concat() };
+        (!climbs(&path)).then(|| [&path, query].concat().into())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn prefix_is_changed_in_any_spelling_and_no_path_climbs_out_of_it() {
+        let cases = [
+            ("/api", "", "/api/a%2Fb?c=/../d", Some("/a%2Fb?c=/../d")),
+            ("/api", "", "/api?c", Some("/?c")),
+            ("/api/", "", "//%61pi/x/../a%20b", Some("/a%20b")),
+            ("/files", "/bucket/public/", "/files/a", Some("/bucket/public/a")),
+            ("", "/bucket", "/", Some("/bucket/")),
+            ("/logo.png", "/img/v2.png", "/logo.png?a", Some("/img/v2.png?a")),
+            ("/files", "/bucket", "/files/../secret", None),
+            ("/files", "/bucket", "/files/%2e%2e%2fsecret", None),
+            ("/files", "/bucket", "/files/..;/secret", None),
+            ("/files", "/bucket", "/files/..\\secret", None),
+            ("/files", "/bucket/", "/files../secret", None),
+            ("", "/bucket", "/../secret", Some("/bucket/secret")),
+        ];
+        for (strip, add, target, expected) in cases {
+            let treatment = Treatment {
+                strip_prefix: strip.into(),
+                add_prefix: add.into(),
+                ..Treatment::default()
+            };
+            assert_eq!(
+                treatment.rewrite(target.as_bytes()).as_deref(),
+                expected.map(str::as_bytes),
+                "{target}"
+            );
+        }
+    }
+}
