@@ -62,6 +62,8 @@ impl Default for Cluster {
 impl Cluster {
     /// `None` unless `directory` is a Redis URL. It connects to nothing yet.
     pub fn directory_client(&self) -> Option<redis::Client> {
+        // It fails only if this has been done.
+        let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
         redis::Client::open(str::from_utf8(&self.directory.as_ref()?.0).ok()?).ok()
     }
 }
@@ -181,4 +183,14 @@ impl Wait {
     pub fn price(self) -> WaitPrice {
         WaitPrice(self.per_mb)
     }
+}
+
+/// This node's link to the Internet.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+#[non_exhaustive]
+pub struct Exit {
+    /// In bytes a second.
+    #[serde(deserialize_with = "values::some_rate")]
+    pub capacity: Option<u64>,
 }

@@ -1,14 +1,22 @@
 //! The config file's schema. docs/configuration.md describes every key.
 
 mod access;
+mod acme;
+mod cache;
+mod clients;
 mod cluster;
 mod compiled;
 mod hosts;
 mod load;
 pub mod matchers;
+mod node;
 mod pages;
+pub mod pem;
 pub mod problem;
+pub mod route;
+mod routing;
 mod saved;
+pub mod signed;
 mod site;
 mod trust;
 mod validate;
@@ -19,25 +27,37 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use ipnet::IpNet;
 use offramp_policy::Mode;
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
 
 pub use access::Access;
-pub use cluster::{Cluster, Forwarding, Location, Peer, Protocol, Wait};
+pub use acme::{Acme, Authority};
+pub use cache::{Cache, MIN_SLICE};
+pub use clients::{PerClient, ProxyProtocol};
+pub use cluster::{Cluster, Exit, Forwarding, Location, Peer, Protocol, Wait};
 pub use compiled::{Compiled, CompiledSite};
 pub use hosts::HostPattern;
 pub use matchers::{PathPatterns, glob};
+pub use node::{Node, Role, XdpMode};
 pub use pages::Pages;
 pub use problem::Problem;
+pub use routing::{Announce, OnNet};
 pub use saved::Saved;
 pub use site::{Balance, QueryString, Site};
 pub use trust::Trust;
-pub use values::{OriginUrl, Secret};
+pub use values::{OriginUrl, Secret, parse_rate};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, remote = "Self")]
 pub struct Config {
+    #[serde(skip, default = "Node::unnamed")]
     pub node: Node,
+    #[serde(skip)]
+    rest_of_node: node::Rest,
+    /// Its keys go into those two.
+    #[serde(rename = "node")]
+    written_node: node::Written,
     pub tls: Option<Tls>,
     pub cluster: Option<Cluster>,
     #[serde(default, rename = "peer")]
@@ -49,11 +69,28 @@ pub struct Config {
     #[serde(default)]
     pub wait: Wait,
     #[serde(default)]
+    pub exit: Exit,
+    pub announce: Option<Announce>,
+    #[serde(default)]
+    pub on_net: OnNet,
+    #[serde(skip)]
     pub cache: Cache,
+    /// `cache.slice`. At 0, only whole objects are stored.
+    #[serde(skip)]
+    pub slice: u64,
+    /// Its keys go into those two.
+    #[serde(default, rename = "cache")]
+    written_cache: cache::Written,
     #[serde(default)]
     pub limits: Limits,
     #[serde(default)]
     pub access: Access,
+    #[serde(default)]
+    pub per_client: PerClient,
+    #[serde(default)]
+    pub proxy_protocol: ProxyProtocol,
+    #[serde(default)]
+    pub acme: Authority,
     #[serde(default)]
     pub errors: Errors,
     #[serde(default)]
@@ -63,48 +100,15 @@ pub struct Config {
     pub(crate) source: Option<(PathBuf, String)>,
 }
 
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Node {
-    pub name: String,
-    #[serde(default)]
-    pub role: Role,
-    #[serde(default, deserialize_with = "values::list")]
-    pub listen: Vec<SocketAddr>,
-    pub public_interface: Option<String>,
-    #[serde(default)]
-    pub xdp_mode: XdpMode,
-    pub workers: Option<usize>,
-    #[serde(default = "default_state_dir")]
-    pub state_dir: PathBuf,
-    #[serde(default = "default_pin_dir")]
-    pub pin_dir: PathBuf,
-}
-
-fn default_pin_dir() -> PathBuf {
-    "/sys/fs/bpf/offramp".into()
-}
-
-fn default_state_dir() -> PathBuf {
-    "state".into()
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, serde::Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Role {
-    #[default]
-    Border,
-    /// An agent: it stands before an origin server, and only takes connections over.
-    Origin,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, serde::Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum XdpMode {
-    #[default]
-    Auto,
-    Native,
-    Generic,
+impl<'de> Deserialize<'de> for Config {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let mut config = Self::deserialize(deserializer)?;
+        let cache::Written { memory, disk, high_water, low_water, slice } =
+            std::mem::take(&mut config.written_cache);
+        let cache = Cache { memory, disk, high_water, low_water };
+        let (node, rest_of_node) = std::mem::take(&mut config.written_node).split();
+        Ok(Self { node, rest_of_node, cache, slice, ..config })
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -118,24 +122,6 @@ pub struct Tls {
 
 const fn yes() -> bool {
     true
-}
-
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields, default)]
-pub struct Cache {
-    #[serde(deserialize_with = "values::size")]
-    pub memory: u64,
-    #[serde(deserialize_with = "values::size")]
-    pub disk: u64,
-    /// Percentages of `disk`.
-    pub high_water: u8,
-    pub low_water: u8,
-}
-
-impl Default for Cache {
-    fn default() -> Self {
-        Self { memory: 256 << 20, disk: 10 << 30, high_water: 95, low_water: 85 }
-    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
@@ -240,25 +226,26 @@ impl Config {
     /// A caching proxy with no cluster, which needs no file and no privileges.
     pub fn plain(listen: Vec<SocketAddr>, origin: OriginUrl) -> Self {
         Self {
-            node: Node {
-                name: "offramp".into(),
-                role: Role::Border,
-                listen,
-                public_interface: None,
-                xdp_mode: XdpMode::Auto,
-                workers: None,
-                state_dir: default_state_dir(),
-                pin_dir: default_pin_dir(),
-            },
+            node: Node { listen, ..Node::unnamed() },
+            rest_of_node: node::Rest::default(),
+            written_node: node::Written::default(),
             tls: None,
             cluster: None,
             peers: Vec::new(),
             sites: vec![Arc::new(Site::of(origin))],
             forwarding: Forwarding { mode: Mode::Off, ..Forwarding::default() },
             wait: Wait::default(),
+            exit: Exit::default(),
+            announce: None,
+            on_net: OnNet::default(),
             cache: Cache { disk: 0, ..Cache::default() },
+            slice: cache::Written::default().slice,
+            written_cache: cache::Written::default(),
             limits: Limits::default(),
             access: Access::default(),
+            per_client: PerClient::default(),
+            proxy_protocol: ProxyProtocol::default(),
+            acme: Authority::default(),
             errors: Errors::default(),
             log: Log::default(),
             admin: None,
@@ -276,6 +263,10 @@ impl Config {
         self.node.state_dir.join(format!("{}.cache", self.node.name))
     }
 
+    pub fn acme_folder(&self) -> PathBuf {
+        self.node.state_dir.join(format!("{}.acme", self.node.name))
+    }
+
     /// The addresses that clients connect to, and whether they speak TLS there.
     pub fn services(&self) -> impl Iterator<Item = (SocketAddr, bool)> {
         let secure = self.tls.iter().flat_map(|tls| &tls.listen).map(|address| (*address, true));
@@ -285,6 +276,33 @@ impl Config {
             .map(|address| (*address, false))
             .chain(secure)
             .filter(|_| self.node.role == Role::Border)
+    }
+
+    /// None stands for those of the default route.
+    pub fn public_interfaces(&self) -> impl Iterator<Item = &str> {
+        self.node
+            .public_interface
+            .iter()
+            .chain(&self.rest_of_node.more_public_interfaces)
+            .map(String::as_str)
+    }
+
+    /// `None` if only TC is to steer.
+    pub fn xdp_mode(&self) -> Option<XdpMode> {
+        (!self.rest_of_node.is_xdp_off).then_some(self.node.xdp_mode)
+    }
+
+    /// The addresses that the node announces while it is in service.
+    pub fn announced(&self) -> Vec<IpNet> {
+        let Some(announce) = &self.announce else { return Vec::new() };
+        let mut addresses = announce.addresses.clone();
+        if addresses.is_empty() {
+            let listened = self.services().map(|(service, _)| service.ip());
+            addresses.extend(listened.filter(|address| !address.is_unspecified()).map(IpNet::from));
+        }
+        addresses.sort_unstable();
+        addresses.dedup();
+        addresses
     }
 
     /// Whether connections move to or from this node, which takes privileges.
@@ -319,7 +337,7 @@ impl Config {
         let port = |config: &Self| config.admin.as_ref().map(|admin| admin.listen);
         let counted = |config: &Self| config.forwarding.counted_objects;
         [
-            ("[node]", self.node != new.node),
+            ("[node]", self.node != new.node || self.rest_of_node != new.rest_of_node),
             ("tls.listen", self.services().ne(new.services()) && self.node == new.node),
             ("[cluster]", self.cluster != new.cluster),
             ("peer.icp_port, where there was no ICP", new.speaks_icp() && !self.speaks_icp()),

@@ -9,7 +9,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::validate::{Invalid, validate};
 use super::{Admin, Config, Saved, Secret};
-use crate::{Pages, Problem, Trust};
+use crate::{OriginUrl, Pages, Problem, Trust};
 
 const MIN_SECRET_LEN: usize = 32;
 
@@ -31,8 +31,14 @@ impl Config {
             return Err(at(None, problem.help("save it as UTF-8")));
         }
 
-        let mut config: Self = toml::from_str(text)
-            .map_err(|error| at(error.span().map(|span| span.start), explain(error.message())))?;
+        let mut config: Self = toml::from_str(text).map_err(|error| {
+            let offset = error.span().map(|span| span.start);
+            let problem = explain(error.message());
+            at(
+                offset,
+                offset.and_then(|offset| lookalike(text, offset, &problem)).unwrap_or(problem),
+            )
+        })?;
         validate(&config)
             .and_then(|()| config.read_files(file.parent().unwrap_or(Path::new(""))))
             .map_err(|Invalid { key, problem }| at(offset_of(text, &key), problem))?;
@@ -45,43 +51,57 @@ impl Config {
         if let Some(file) = self.log.access.as_mut().filter(|file| *file != Path::new("-")) {
             *file = folder.join(&file);
         }
+        self.on_net.file = self.on_net.file.as_ref().map(|file| folder.join(file));
+        self.on_net
+            .read_file()
+            .map_err(|problem| Invalid { key: "on_net.file".into(), problem })?;
         if let Some(pages) = self.errors.pages.as_ref().map(|pages| folder.join(pages)) {
             let unreadable = |error: std::io::Error| {
                 Invalid::new("errors.pages", format!("could not read {}: {error}", pages.display()))
             };
             self.errors.loaded = Pages::load(&pages).map_err(unreadable)?;
         }
+        let acme_folder = self.acme_folder();
         for (index, site) in self.sites.iter_mut().map(Arc::make_mut).enumerate() {
             [&mut site.cert_file, &mut site.key_file, &mut site.origin_ca_file]
                 .into_iter()
                 .flatten()
+                .chain(&mut site.more_cert_files)
+                .chain(&mut site.more_key_files)
                 .for_each(|file| *file = folder.join(&file));
-            let read = |file: &Path| {
-                let trust = fs::read(file)
-                    .map(|pem| Trust { name: None, authorities: Some(pem) })
-                    .map_err(|error| error.to_string());
-                let trust = trust.and_then(|trust| {
-                    trust
-                        .config()
-                        .map(|_| trust)
-                        .map_err(|_| "it holds no certificate in PEM form".into())
-                });
-                trust.map_err(|why| {
-                    Invalid::new(
-                        format!("site.{index}.origin_ca_file"),
-                        format!("could not read {}: {why}", file.display()),
-                    )
-                })
-            };
-            let trust = Arc::new(Trust {
-                name: site.origin_name.clone(),
-                ..site.origin_ca_file.as_deref().map(read).transpose()?.unwrap_or_default()
-            });
-            site.origins
-                .iter_mut()
-                .filter_map(|origin| origin.trust.as_mut())
-                .for_each(|old| *old = trust.clone());
+            let at = format!("site.{index}");
+            settle_origins(
+                &mut site.origins,
+                &site.origin_name,
+                site.origin_ca_file.as_deref(),
+                site.origin_http2,
+                &at,
+            )?;
+            if let Some((acme, host)) = site.acme.as_mut().zip(site.hosts.first()) {
+                acme.file = acme_folder.join(format!("{host}.pem"));
+            }
+            for (index, route) in site.routes.iter_mut().enumerate() {
+                let at = format!("{at}.route.{index}");
+                route.origin_ca_file = route.origin_ca_file.as_ref().map(|file| folder.join(file));
+                let is_http2 = route.origin_http2.unwrap_or(false);
+                settle_origins(
+                    &mut route.origins,
+                    &route.origin_name,
+                    route.origin_ca_file.as_deref(),
+                    is_http2,
+                    &at,
+                )?;
+                route
+                    .signed
+                    .iter_mut()
+                    .try_for_each(|signed| signed.read_keys(folder, &format!("{at}.signed")))?;
+            }
         }
+        self.acme.ca_file = self.acme.ca_file.as_ref().map(|file| folder.join(file));
+        self.acme
+            .ca_file
+            .iter()
+            .try_for_each(|file| read_authorities("acme.ca_file", file).map(drop))?;
         if let Some(cluster) = &mut self.cluster {
             let file = folder.join(&cluster.secret_file);
             cluster.secret = read_secret("cluster.secret_file", &file, MIN_SECRET_LEN)?;
@@ -106,6 +126,32 @@ impl Config {
         }
         Ok(())
     }
+}
+
+/// Gives each origin what the keys beside it say.
+fn settle_origins(
+    origins: &mut [OriginUrl],
+    name: &Option<String>,
+    ca_file: Option<&Path>,
+    is_http2: bool,
+    at: &str,
+) -> Result<(), Invalid> {
+    let authorities = ca_file.map(|file| read_authorities(&format!("{at}.origin_ca_file"), file));
+    let trust = Arc::new(Trust { name: name.clone(), authorities: authorities.transpose()? });
+    for origin in origins {
+        origin.trust = origin.trust.as_ref().map(|_| trust.clone());
+        origin.is_http2 = is_http2;
+    }
+    Ok(())
+}
+
+fn read_authorities(key: &str, file: &Path) -> Result<Vec<u8>, Invalid> {
+    let invalid = |why: &dyn std::fmt::Display| {
+        Invalid::new(key, format!("could not read {}: {why}", file.display()))
+    };
+    let pem = fs::read(file).map_err(|error| invalid(&error))?;
+    let trust = Trust { name: None, authorities: Some(pem.clone()) };
+    trust.config().map(|_| pem).map_err(|_| invalid(&"it holds no certificate in PEM form"))
 }
 
 impl Admin {
@@ -160,10 +206,54 @@ fn explain(message: &str) -> Problem {
     let known: Vec<&str> = quoted.collect();
     let distance = |word: &&&str| strsim::damerau_levenshtein(word, &unknown.to_ascii_lowercase());
     let problem = Problem::new(format!("unknown {kind} `{unknown}`"));
-    match known.iter().min_by_key(distance) {
+    let meant = [
+        ("proxy_pass", "origin"),
+        ("server_name", "hosts"),
+        ("location", "route"),
+        ("gzip", "compress"),
+    ]
+    .into_iter()
+    .find(|(theirs, ours)| *theirs == unknown && known.contains(ours));
+    let is_near = |word: &&&str| {
+        distance(word) <= unknown.len().div_ceil(2)
+            || word.contains(unknown)
+            || unknown.contains(**word)
+    };
+    let nearest = known.iter().filter(is_near).min_by_key(distance).copied();
+    match meant.map(|(_, ours)| ours).or(nearest) {
         Some(nearest) if kind == "key" => problem.help(format!("did you mean `{nearest}`?")),
         _ => problem.help(format!("this version knows: {}", known.join(", "))),
     }
+}
+
+/// Names a character that passes for another, or for none, on the line of the error at `offset`.
+/// Text that is pasted from a web page or a word processor has them.
+fn lookalike(text: &str, offset: usize, problem: &Problem) -> Option<Problem> {
+    let start = text.get(..offset)?.rfind('\n').map_or(0, |end| end + 1);
+    let line = text[start..].lines().next()?;
+    // A comment may have any.
+    let comment = line.get(offset - start..)?.find('#').map(|at| at + offset - start);
+    let letters = line[..comment.unwrap_or(line.len())].chars();
+    letters.zip(1..).find_map(|(letter, column)| {
+        let (name, cure) = match letter {
+            '\u{a0}' | '\u{2007}' | '\u{202f}' => {
+                ("a no-break space", "type a plain space in its place")
+            }
+            '\u{2018}'..='\u{201f}' => ("a curly quote", "type a straight quote in its place"),
+            '\u{2010}'..='\u{2015}' | '\u{2212}' => {
+                ("a typographic dash", "type a hyphen in its place")
+            }
+            '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}' => {
+                ("an invisible character", "delete it")
+            }
+            _ if letter.is_whitespace() && !letter.is_ascii() => {
+                ("an unusual space", "type a plain space in its place")
+            }
+            _ => return None,
+        };
+        let found = format!("column {column} has {name} (U+{:04X})", u32::from(letter));
+        Some(Problem::new(format!("{found}: {}", problem.cause)).help(cure))
+    })
 }
 
 /// Where a key such as `site.1.agent` stands in the file, or else the nearest table above it.
@@ -179,4 +269,25 @@ fn offset_of(text: &str, key: &str) -> Option<usize> {
         (value, offset) = (found.get_ref(), Some(found.span().start));
     }
     offset
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn character_that_passes_for_another_is_named() {
+        let cases = [
+            ("name =\u{a0}\"east\"", "line 2: column 7 has a no-break space (U+00A0)"),
+            ("\u{a0}name = \"east\"", "line 2: column 1 has a no-break space"),
+            ("name = \u{201c}east\u{201d}", "line 2: column 8 has a curly quote (U+201C)"),
+            ("na\u{200b}me = \"east\"", "line 2: column 3 has an invisible character"),
+            ("nme = \"east\" # a\u{a0}border", "line 2: unknown key `nme`"),
+        ];
+        for (line, expected) in cases {
+            let problem =
+                Config::parse(&format!("[node]\n{line}\n"), Path::new("node.toml")).unwrap_err();
+            assert!(problem.cause.contains(expected), "{problem}");
+        }
+    }
 }

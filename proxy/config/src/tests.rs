@@ -21,7 +21,11 @@ fn examples_in_the_manual_load() {
     };
     let whole = examples(include_str!("../../../docs/configuration.md"))
         .chain(examples(include_str!("../../../docs/deploying.md")));
-    let configs: Vec<Config> = whole.map(|example| load(example).unwrap()).collect();
+    let with_site = |example: &str| {
+        format!("{example}{}", if example.contains("[[site]]") { "" } else { SITE })
+    };
+    let configs: Vec<Config> = whole.map(|example| load(with_site(example)).unwrap()).collect();
+    assert_eq!(Vec::from_iter(configs[2].public_interfaces()), ["wan0", "wan1"]);
     assert_eq!(configs[0].cluster.as_ref().unwrap().secret.0, [b'k'; 32]);
     assert_eq!((configs[0].forwarding.min_size, configs[1].node.role), (4096, Role::Origin));
     assert!(configs[0].node.state_dir.is_absolute());
@@ -97,4 +101,54 @@ fn closest_pattern_picks_the_site() {
     assert_eq!(port("b.a.example.com"), Some(3));
     assert_eq!(port("example.com"), None);
     assert_eq!(port("badexample.com"), None);
+}
+
+#[test]
+fn errors_in_a_route_give_the_line_and_the_cure() {
+    let cases = [
+        ("redirect = 'https://{hots}'", "no variable {hots}; use one of {client}"),
+        ("redirect = 'https://$host$request_uri'", "variables stand in braces"),
+        ("status = 301", "add redirect ="),
+        ("request_headers = { set = { X-Real-IP = '$remote_addr' } }", "write {client}"),
+        ("ttl = '1h'\nstatus = 204", "Cache-Control"),
+        ("proxy_pass = 'http://a'", "did you mean `origin`?"),
+        ("gzip_comp_level = 5", "this version knows: "),
+        ("origin = 'http://a/v2'", "add_prefix"),
+        ("strip_prefix = '/a'", "give the others a route of their own"),
+        ("methods = ['GET, POST']", "not a method"),
+        ("rate = '20/s'", "a table such as { requests"),
+        ("rate = { requests = 20 }", "such as \"20/s\""),
+        ("rate = { requests = '1/s', burst = 0 }", "1 or more"),
+        ("pace = 5", "such as \"10Gbit\""),
+        ("compress = 'lzma'", "a list of \"br\""),
+        ("agent = 'dc'", "add a [[peer]]"),
+        ("request_headers = { remove = ['Host'] }", "exactly one Host"),
+        ("response_headers = { set = { 'A:' = 'b' } }", "no colon"),
+        ("response_headers = { set = { A = \"b\\r\\nC: d\" } }", "line break"),
+        ("response_headers = { remove = ['Content-*'] }", "would change content-length"),
+        ("signed = { secret_file = 'short.key' }", "make one with"),
+        ("signed = { secret_file = 'absent.key' }", "make one with"),
+        ("signed = { jwks_file = 'short.key' }", "RFC 7517"),
+        ("signed = { secure_link = '{path} sesame' }", "put the secret in secret_file"),
+    ];
+    for (line, cure) in cases {
+        let problem = load(format!("{NODE}{SITE}[[site.route]]\n{line}")).unwrap_err().to_string();
+        assert!(problem.contains("line 7: ") && problem.contains(cure), "{line}: {problem}");
+    }
+    let unreached =
+        load(format!("{NODE}{SITE}[[site.route]]\n[[site.route]]\npaths = '/a'")).unwrap_err();
+    assert!(unreached.cause.contains("line 7: no request reaches"), "{unreached}");
+    for (first, second, is_reached) in [
+        ("paths = '/v/'", "paths = '/v/paid/'", false),
+        ("paths = '*.mp4'", "paths = '/v/*.mp4'", false),
+        ("paths = '/v/paid/'", "paths = '/v/'", true),
+        ("paths = '/v/'\nmethods = 'POST'", "paths = '/v/paid/'", true),
+        ("paths = '/v/'", "paths = ['/v/paid/', '/w/']", true),
+    ] {
+        let routes = format!("{NODE}{SITE}[[site.route]]\n{first}\n[[site.route]]\n{second}");
+        assert_eq!(load(routes).is_ok(), is_reached, "{first} before {second}");
+    }
+    assert!(
+        load(format!("{NODE}{SITE}acme = true")).unwrap_err().to_string().contains("no wildcard")
+    );
 }

@@ -18,7 +18,9 @@ impl Trust {
     pub fn config(&self) -> Result<Config, Error> {
         let mut config = Config::builder();
         config.with_system_certs(self.authorities.is_none())?.set_max_blinding_delay(0)?;
-        self.authorities.iter().try_for_each(|pem| config.trust_pem(pem).map(drop))?;
+        self.authorities
+            .iter()
+            .try_for_each(|pem| config.trust_pem(&crate::pem::certificates(pem)).map(drop))?;
         config.build()
     }
 }

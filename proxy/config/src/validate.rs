@@ -1,7 +1,10 @@
 //! The rules that span several keys.
 
 use std::collections::HashSet;
+use std::net::IpAddr;
 use std::time::Duration;
+
+use ipnet::IpNet;
 
 use super::{Cluster, Config, Location, Protocol, Role};
 use crate::Problem;
@@ -24,6 +27,8 @@ impl Invalid {
 
 pub fn validate(config: &Config) -> Result<(), Invalid> {
     node(config)?;
+    interfaces(config)?;
+    announce(config)?;
     cluster(config)?;
     peers(config)?;
     sites(config)?;
@@ -43,15 +48,18 @@ fn node(config: &Config) -> Result<(), Invalid> {
     let node = &config.node;
     name("node.name", &node.name)?;
     if config.tls.is_some()
-        && config.sites.iter().all(|site| site.cert_file.is_none() && site.key_file.is_none())
+        && config
+            .sites
+            .iter()
+            .all(|site| site.cert_file.is_none() && site.key_file.is_none() && site.acme.is_none())
     {
         return Err(Invalid::new("tls", "[tls] needs a certificate")
-            .help("give a [[site]] cert_file and key_file"));
+            .help("give a [[site]] cert_file and key_file, or acme = true"));
     }
     if config
         .admin
         .as_ref()
-        .is_some_and(|admin| admin.cert_file.is_some() != admin.key_file.is_some())
+        .is_some_and(|admin| admin.cert_file.is_none() && admin.key_file.is_some())
     {
         return Err(Invalid::new("admin", "`cert_file` and `key_file` go together"));
     }
@@ -67,6 +75,44 @@ fn node(config: &Config) -> Result<(), Invalid> {
         }
         _ => Ok(()),
     }
+}
+
+fn interfaces(config: &Config) -> Result<(), Invalid> {
+    let public = config.public_interfaces().map(|name| ("node.public_interface", name));
+    let announced =
+        config.announce.iter().map(|announce| ("announce.interface", announce.interface.as_str()));
+    let mut seen = HashSet::new();
+    for (key, name) in public.chain(announced) {
+        // The kernel's own rule.
+        if !(1..16).contains(&name.len())
+            || name.contains(|letter: char| letter.is_whitespace() || "/:".contains(letter))
+        {
+            return Err(Invalid::new(key, format!("{name:?} cannot be an interface's name"))
+                .help("`ip link` lists them; write several public ones as [\"wan0\", \"wan1\"]"));
+        }
+        if !seen.insert(name) {
+            return Err(Invalid::new(key, format!("the interface {name} is named twice")));
+        }
+    }
+    Ok(())
+}
+
+fn announce(config: &Config) -> Result<(), Invalid> {
+    let addresses = config.announced();
+    if config.announce.is_some() && addresses.is_empty() {
+        return Err(Invalid::new("announce", "there is nothing to announce")
+            .help("only a border announces; if it listens on a wildcard, add addresses = [\"203.0.113.1\"]"));
+    }
+    for address in addresses.iter().map(IpNet::addr) {
+        let takes_it = |own: IpAddr| {
+            own == address || (own.is_unspecified() && own.is_ipv6() == address.is_ipv6())
+        };
+        if !config.services().any(|(service, _)| takes_it(service.ip())) {
+            return Err(Invalid::new("announce.addresses", format!("the node does not listen on {address}"))
+                .help("write a service address, with the length of its prefix if that is wider: \"203.0.113.1/24\""));
+        }
+    }
+    Ok(())
 }
 
 fn cluster(config: &Config) -> Result<(), Invalid> {
@@ -141,18 +187,12 @@ fn sites(config: &Config) -> Result<(), Invalid> {
     let mut patterns = HashSet::new();
     for (index, site) in config.sites.iter().enumerate() {
         let hosts = format!("site.{index}.hosts");
-        if site.origins.is_empty() {
+        if site.origins.is_empty() && site.routes.is_empty() {
             return Err(Invalid::new(format!("site.{index}.origin"), "this site has no `origin`")
                 .help("add origin = \"http://10.0.3.2:8080\""));
         }
-        if site.health_path.as_ref().is_some_and(|path| {
-            !path.starts_with('/') || path.parse::<http::uri::PathAndQuery>().is_err()
-        }) {
-            return Err(Invalid::new(
-                format!("site.{index}.health_path"),
-                "`health_path` must be a path such as \"/healthz\"",
-            ));
-        }
+        let at = &format!("site.{index}");
+        health_path(at, site.health_path.as_deref())?;
         let times = [
             ("health_interval", site.health_interval),
             ("connect_timeout", site.connect_timeout),
@@ -161,7 +201,7 @@ fn sites(config: &Config) -> Result<(), Invalid> {
         times
             .into_iter()
             .try_for_each(|(key, time)| not_zero(&format!("site.{index}.{key}"), time))?;
-        if site.cert_file.is_some() != site.key_file.is_some() {
+        if site.cert_file.is_none() && site.key_file.is_some() {
             return Err(Invalid::new(
                 format!("site.{index}"),
                 "`cert_file` and `key_file` go together",
@@ -173,23 +213,35 @@ fn sites(config: &Config) -> Result<(), Invalid> {
         if let Some(repeated) = site.hosts.iter().find(|pattern| !patterns.insert(*pattern)) {
             return Err(Invalid::new(hosts, format!("the host \"{repeated}\" is listed twice")));
         }
-        // An agent may share its [[site]] entries with the borders.
-        let is_known = |agent: &&String| {
-            **agent == config.node.name
-                || config
-                    .peers
-                    .iter()
-                    .any(|peer| peer.name == **agent && peer.protocol == Protocol::Offramp)
-        };
-        if let Some(agent) = site.agent.as_ref().filter(|agent| !is_known(agent)) {
-            return Err(Invalid::new(
-                format!("site.{index}.agent"),
-                format!("the agent `{agent}` is not a peer"),
-            )
-            .help(format!("add a [[peer]] with name = \"{agent}\"")));
-        }
+        site.agent.iter().try_for_each(|name| agent(config, at, name))?;
+        crate::acme::check(config, site, at)?;
+        crate::route::check(config, site, at)?;
     }
     Ok(())
+}
+
+/// `at` is the key of a site or a route, here and in the next.
+pub fn health_path(at: &str, path: Option<&str>) -> Result<(), Invalid> {
+    if path.is_some_and(|path| {
+        !path.starts_with('/') || path.parse::<http::uri::PathAndQuery>().is_err()
+    }) {
+        return Err(Invalid::new(
+            format!("{at}.health_path"),
+            "`health_path` must be a path such as \"/healthz\"",
+        ));
+    }
+    Ok(())
+}
+
+/// An agent may share its [[site]] entries with the borders.
+pub fn agent(config: &Config, at: &str, name: &str) -> Result<(), Invalid> {
+    if name == config.node.name
+        || config.peers.iter().any(|peer| peer.name == name && peer.protocol == Protocol::Offramp)
+    {
+        return Ok(());
+    }
+    Err(Invalid::new(format!("{at}.agent"), format!("the agent `{name}` is not a peer"))
+        .help(format!("add a [[peer]] with name = \"{name}\"")))
 }
 
 fn ranges(config: &Config) -> Result<(), Invalid> {
@@ -210,6 +262,10 @@ fn ranges(config: &Config) -> Result<(), Invalid> {
             1,
             u64::from(config.cache.high_water).saturating_sub(1),
         ),
+        ("on_net.table", config.on_net.table.unwrap_or(1).into(), 1, u32::MAX.into()),
+        ("per_client.connections", config.per_client.connections.unwrap_or(1).into(), 1, 1 << 30),
+        ("per_client.ipv4_prefix", config.per_client.ipv4_prefix.into(), 1, 32),
+        ("per_client.ipv6_prefix", config.per_client.ipv6_prefix.into(), 1, 128),
         ("limits.head_size", limits.head_size, 1024, 1 << 20),
         ("limits.header_count", limits.header_count as u64, 1, 10_000),
         ("limits.connections", limits.connections as u64, 1, 1 << 30),
@@ -218,6 +274,10 @@ fn ranges(config: &Config) -> Result<(), Invalid> {
         if !(min..=max).contains(&value) {
             return Err(Invalid::new(key, format!("`{key}` must be from {min} to {max}")));
         }
+    }
+    if config.slice != 0 && !(crate::MIN_SLICE..=16 << 20).contains(&config.slice) {
+        return Err(Invalid::new("cache.slice", "`cache.slice` must be from 64KiB to 16MiB")
+            .help("or 0, to store only whole objects"));
     }
     let cluster = config.cluster.clone().unwrap_or_default();
     let times = [
@@ -234,7 +294,7 @@ fn ranges(config: &Config) -> Result<(), Invalid> {
     times.into_iter().try_for_each(|(key, time)| not_zero(key, time))
 }
 
-fn not_zero(key: &str, time: Duration) -> Result<(), Invalid> {
+pub fn not_zero(key: &str, time: Duration) -> Result<(), Invalid> {
     let name = key.rsplit('.').next().unwrap_or(key);
     if time < Duration::from_millis(1) {
         Err(Invalid::new(key, format!("`{name}` must be 1ms or more")))

@@ -28,6 +28,24 @@ pub fn size<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u64, D::Error>
     })
 }
 
+/// Bytes a second, from text such as `"10Gbit"` or `"20 MB/s"`. A bare number could be bits or bytes.
+pub fn parse_rate(text: &str) -> Result<u64, String> {
+    let amount = text.trim().trim_end_matches("/s");
+    let in_bits = ["bits", "bit", "bps"].into_iter().find_map(|unit| amount.strip_suffix(unit));
+    let bytes = |text: &str| text.parse::<ByteSize>().ok().map(|size| size.as_u64());
+    let rate = match in_bits {
+        Some(bits) => bytes(&format!("{bits}B")).map(|bits| bits / 8),
+        None => bytes(amount).filter(|_| amount.ends_with('B')),
+    };
+    rate.filter(|rate| *rate > 0)
+        .ok_or_else(|| format!("{text:?} is not a rate such as \"10Gbit\" or \"20MB/s\""))
+}
+
+pub fn some_rate<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Error> {
+    let value = Value::deserialize(deserializer)?;
+    parse_rate(value.as_str().unwrap_or(&value.to_string())).map(Some).map_err(Error::custom)
+}
+
 /// A count of seconds, or text such as `"250ms"` or `"1m 30s"`.
 pub fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
     /// Far enough for any use, and near enough that adding it to a clock cannot overflow.
@@ -72,16 +90,18 @@ where
     items.iter().map(parse).collect()
 }
 
-/// A list of prefixes. A bare address stands for itself.
+/// A bare address stands for itself.
+pub fn network(text: &str) -> Option<IpNet> {
+    text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from))
+}
+
 pub fn networks<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<IpNet>, D::Error> {
     struct Network(IpNet);
     impl FromStr for Network {
         type Err = &'static str;
 
         fn from_str(text: &str) -> Result<Self, Self::Err> {
-            let network =
-                text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
-            network.map(Self).ok_or("expected a prefix such as \"198.51.100.0/24\"")
+            network(text).map(Self).ok_or("expected a prefix such as \"198.51.100.0/24\"")
         }
     }
     Ok(list(deserializer)?.into_iter().map(|Network(network)| network).collect())
@@ -92,11 +112,16 @@ pub fn networks<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<IpNet>
 pub struct OriginUrl {
     authority: Authority,
     pub(crate) trust: Option<Arc<Trust>>,
+    pub(crate) is_http2: bool,
 }
 
 impl OriginUrl {
     pub fn authority(&self) -> &Authority {
         &self.authority
+    }
+
+    pub fn is_http2(&self) -> bool {
+        self.is_http2
     }
 
     /// Set for `https`.
@@ -124,7 +149,7 @@ impl FromStr for OriginUrl {
         let has_port = authority.as_str().len() > authority.host().len();
         match uri.scheme_str() {
             Some("http" | "https") if uri.path() != "/" || uri.query().is_some() => {
-                Err(wrong("has a path"))
+                Err(wrong("has a path") + ", and any path in a route's `add_prefix`")
             }
             Some("http" | "https") if authority.as_str().contains('@') => {
                 Err(wrong("has a user name"))
@@ -135,6 +160,7 @@ impl FromStr for OriginUrl {
             Some(scheme @ ("http" | "https")) => Ok(Self {
                 authority: authority.clone(),
                 trust: (scheme == "https").then(Arc::default),
+                is_http2: false,
             }),
             _ => Err(wrong("does not start with http:// or https://")),
         }
