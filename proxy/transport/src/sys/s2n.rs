@@ -1,4 +1,5 @@
-//! What s2n-tls's safe binding lacks: I/O through plain functions, and a write of many parts.
+//! What s2n-tls's safe binding lacks: I/O through plain functions, a write of many parts, and a
+//! KeyUpdate with no data behind it.
 
 use std::ffi::{c_int, c_void};
 use std::io::{self, IoSlice};
@@ -77,6 +78,21 @@ pub fn send_vectored(connection: &mut Connection, parts: &[IoSlice<'_>]) -> io::
     } else {
         Err(io::Error::other("TLS takes no more data"))
     }
+}
+
+unsafe extern "C" {
+    /// It is not public, but the library is linked statically, at the version that the workspace pins.
+    fn s2n_key_update_send(
+        connection: *mut s2n_connection,
+        blocked: *mut s2n_blocked_status::Type,
+    ) -> c_int;
+}
+
+/// Writes the KeyUpdate that the client has asked for, if one is owed. Only for TLS 1.3.
+pub fn send_owed_key_update(connection: &mut Connection) {
+    let mut blocked = s2n_blocked_status::NOT_BLOCKED;
+    // SAFETY: the connection is valid, and `s2n_send` makes this same call before each record.
+    unsafe { s2n_key_update_send(handle(connection), &mut blocked) };
 }
 
 /// Frees what only the handshake has needed.

@@ -1,8 +1,16 @@
 //! TLS with s2n-tls: `certificates` to serve, the `session` of one client, and `origin` connections.
 
 mod certificates;
+mod choice;
+mod identity;
+mod ledger;
 pub mod origin;
+pub mod secret_file;
 mod session;
+mod tickets;
 
-pub use certificates::{Certificates, first_name, for_admin, inspect};
+pub use certificates::{Certificates, for_admin, inspect};
+pub use identity::{expiry, first_name};
+pub use ledger::{Ledger, Record, Told};
 pub use session::{Session, State};
+pub use tickets::TicketKeys;

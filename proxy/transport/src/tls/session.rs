@@ -102,6 +102,8 @@ impl Session {
     pub fn new(config: Config) -> Result<Self, Error> {
         let mut connection = Connection::new_server();
         connection.set_config(config)?.set_blinding(Blinding::SelfService)?.prefer_throughput()?;
+        // A callback runs only with one, though ours never waits.
+        connection.set_waker(Some(std::task::Waker::noop()))?;
         Ok(Self {
             connection,
             incoming: BytesMut::new(),
@@ -187,6 +189,10 @@ impl Session {
 
     /// On success s2n-tls has wiped its keys, and this can send no more. On failure it is as it was.
     pub fn export(&mut self) -> Result<State, Error> {
+        // s2n-tls would send it before the next data, and leaves that debt out of its state.
+        if self.is_tls_1_3() {
+            self.drive(|_| 0, s2n::send_owed_key_update)?;
+        }
         let mut keys = Zeroizing::new(vec![0; self.connection.serialization_length()?]);
         self.connection.serialize(&mut keys)?;
         Ok(State {
