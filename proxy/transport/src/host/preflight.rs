@@ -1,0 +1,57 @@
+//! Finds whatever on this host would break a handoff, and says how to cure it.
+
+use std::collections::BTreeSet;
+use std::fs;
+
+use offramp_config::{Config, Problem};
+
+use super::routes::has_route_by;
+use super::{Routes, Survey};
+
+pub const PLAIN_CACHE: &str = "set forwarding.mode = \"off\" to run as a plain cache";
+
+const CAP_NET_ADMIN: u64 = 1 << 12;
+const CAP_SYS_ADMIN: u64 = 1 << 21;
+/// Without it the verifier refuses the pointer arithmetic that aya-log does.
+const CAP_PERFMON: u64 = 1 << 38;
+const CAP_BPF: u64 = 1 << 39;
+
+/// A survey that also has what takes too long to look at all the time.
+pub fn inspect(config: &Config) -> Result<Survey, Problem> {
+    let unreadable =
+        |error: std::io::Error| Problem::new(format!("could not ask netlink: {error}"));
+    let routes = Routes::open().map_err(unreadable)?;
+    let mut survey = Survey::take(config, &routes, &BTreeSet::new()).map_err(unreadable)?;
+    if !survey.public.is_empty()
+        && !survey.public.iter().any(|index| has_route_by(*index).unwrap_or(true))
+    {
+        let names = Vec::from_iter(survey.among(&survey.public).map(|link| link.name.as_str()))
+            .join(" or ");
+        survey.wants.push(
+            Problem::new(format!(
+                "no route leaves by {names}, so no client beyond the link is reached from here"
+            ))
+            .help("add a default route towards the Internet, or start the routing daemon"),
+        );
+    }
+    Ok(survey)
+}
+
+pub fn privileges() -> Option<Problem> {
+    let status = fs::read_to_string("/proc/self/status").ok()?;
+    let held = status.lines().find_map(|line| line.strip_prefix("CapEff:"))?;
+    let held = u64::from_str_radix(held.trim(), 16).ok()?;
+    let needed = [
+        ("CAP_NET_ADMIN", CAP_NET_ADMIN),
+        ("CAP_BPF", CAP_BPF | CAP_SYS_ADMIN),
+        ("CAP_PERFMON", CAP_PERFMON | CAP_SYS_ADMIN),
+    ];
+    let missing: Vec<&str> =
+        needed.iter().filter(|(_, bits)| held & bits == 0).map(|(name, _)| *name).collect();
+    (!missing.is_empty()).then(|| {
+        Problem::new(format!("handoff is not permitted: this process lacks {}", missing.join(", ")))
+            .help(format!(
+                "run as root, or grant CAP_NET_ADMIN, CAP_BPF and CAP_PERFMON; {PLAIN_CACHE}"
+            ))
+    })
+}
