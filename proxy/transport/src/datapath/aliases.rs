@@ -25,7 +25,7 @@ impl Aliases {
         Self(Mutex::new(Table { map, ports: HashMap::new() }))
     }
 
-    /// The alias on `address` for `service`. From now on TC rewrites what is sent from it.
+    /// The alias on `address` for `service`. From now on the programs know it.
     pub fn for_service(&self, address: IpAddr, service: SocketAddr) -> io::Result<SocketAddr> {
         let mut table = self.0.lock();
         if let Some((alias, _)) = table.ports.get(&(address, service)) {

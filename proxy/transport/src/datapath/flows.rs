@@ -3,9 +3,11 @@
 use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::Arc;
 
-use aya::maps::{self, MapData};
+use aya::maps::{self, IterableMap, MapData};
+use aya::pin::PinError;
 use offramp_ebpf::{FlowKey, MAX_FLOWS, MAX_STEERED, Thinning};
 use parking_lot::Mutex;
 
@@ -33,6 +35,10 @@ pub struct Flow {
 impl Flows {
     pub(super) fn new(map: maps::HashMap<MapData, FlowKey, offramp_ebpf::Flow>) -> Self {
         Self(Mutex::new(Table { map, owners: HashMap::new(), next_owner: 0 }))
+    }
+
+    pub(super) fn pin(&self, path: &Path) -> Result<(), PinError> {
+        self.0.lock().map.map().pin(path)
     }
 
     /// Mutes a connection, and sends the client's packets to `alias`.

@@ -1,129 +1,192 @@
-//! Loads the XDP and TC programs onto the public interface, and keeps their maps.
+//! The XDP and TC programs on the host's interfaces, and their maps.
 
 mod aliases;
-mod attach;
+mod detours;
 mod flows;
+mod hooks;
 mod pins;
-mod preflight;
+mod programs;
 mod recent;
-mod routes;
+mod tc;
+mod view;
+mod watch;
 mod windows;
+mod xdp;
 
-use std::net::IpAddr;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::time::Duration;
 
-use aya::maps::{Map, MapData, PerCpuArray};
-use aya::programs::links::FdLink;
-use aya::programs::{Program, SchedClassifier, Xdp};
-use aya::{Ebpf, EbpfLoader};
-use offramp_ebpf::Counter;
+use arc_swap::ArcSwap;
+use aya::maps::{MapData, PerCpuArray};
+use offramp_config::problem::chain;
+use offramp_config::{Compiled, Config, Problem};
+use offramp_ebpf::{Counter, DETOURED};
 use tracing::warn;
 
 pub use aliases::{Aliases, alias_addresses};
-use attach::Hook;
+pub use detours::Detours;
 pub use flows::{Flow, Flows};
-pub use pins::Pins;
-pub use preflight::{Host, inspect};
+use hooks::Hooks;
+use pins::Pins;
+use programs::{map, program};
 pub use recent::Recent;
-use routes::Routes;
+pub use view::{Public, View};
+use watch::Watched;
 pub use windows::Windows;
 
-use crate::sys;
-use offramp_config::Problem;
-use offramp_config::problem::chain;
-use offramp_config::{Config, XdpMode};
-
-const PLAIN_CACHE: &str = "set forwarding.mode = \"off\" to run as a plain cache";
+use crate::Endpoints;
+use crate::host::{Conntrack, Routes, Survey};
 
 pub struct Datapath {
     pub flows: Arc<Flows>,
     pub aliases: Aliases,
+    /// This border's aliases for its own clients, while it is leaving.
+    pub returns: Aliases,
+    pub detours: Detours,
     pub recent: Recent,
     /// `None` if moved connections start cold here.
     pub windows: Option<Windows>,
-    /// The mode that XDP got. An agent steers nothing, so it has none.
-    pub xdp_mode: Option<XdpMode>,
-    pub public_index: u32,
-    routes: Routes,
+    pub conntrack: Conntrack,
     counters: PerCpuArray<MapData, u64>,
-    pins: Option<Pins>,
-    /// The programs stay attached for as long as these live, or are pinned.
-    _programs: (Ebpf, [Option<FdLink>; 2]),
+    watched: Arc<Watched>,
 }
 
 impl Drop for Datapath {
     /// A start that fails leaves nothing behind, unless an earlier process's downloads need it.
     fn drop(&mut self) {
         if self.flows.count() == 0 {
-            self.unpin();
+            self.detach();
         }
     }
 }
 
 impl Datapath {
-    /// Must be called inside the runtime, which then carries the programs' log.
-    pub fn attach(config: &Config, host: Host) -> Result<Self, Problem> {
-        let Host { public_name: interface, public_index, routes, .. } = host;
-        let pins = config.steers().then(|| Pins::create(config)).flatten();
-        let mut ebpf = load(pins.as_ref())?;
-        forward_log(&mut ebpf)?;
-        let hook = Hook { interface: &interface, index: public_index, pins: pins.as_ref() };
-        hook.clear(config.node.xdp_mode);
-        let mut attach = || {
-            let xdp = config
-                .steers()
-                .then(|| {
-                    hook.attach_xdp(
-                        program(&mut ebpf, offramp_ebpf::INGRESS)?,
-                        config.node.xdp_mode,
-                    )
-                })
-                .transpose()?;
-            Ok::<_, Problem>((xdp, hook.attach_tc(program(&mut ebpf, offramp_ebpf::EGRESS)?)?))
-        };
-        let (xdp, tc_link) = attach().inspect_err(|_| drop(pins.as_ref().map(Pins::remove)))?;
-        let (xdp_mode, xdp_link) = xdp.unzip();
+    /// Attaches TC programs beside those of any other process. With `inherits`, it carries on the flows
+    /// that an ended one has left. Must be called inside the runtime, which then carries the programs' log.
+    pub fn attach(config: &Config, inherits: bool) -> Result<Self, Problem> {
+        let pins = Some(Pins::of(config))
+            .filter(|pins| inherits && pins.path(offramp_ebpf::FLOWS).exists());
+        let mut ebpf = programs::load(pins.as_ref())?;
+        programs::forward_log(&mut ebpf)?;
         let wanted_windows = map(&mut ebpf, offramp_ebpf::WINDOWS)?;
         let windows = Windows::attach(program(&mut ebpf, offramp_ebpf::WINDOW)?, wanted_windows);
         let windows = windows.inspect_err(|error| {
             warn!("moved connections start cold here, for want of a program on this process's cgroup (version 2): {}", chain(&**error))
         });
-        Ok(Self {
-            xdp_mode,
+        let routes = Routes::open()
+            .map_err(|error| Problem::new(format!("could not open netlink: {error}")))?;
+        let datapath = Self {
             windows: windows.ok(),
             recent: Recent(map(&mut ebpf, offramp_ebpf::RECENT)?),
             flows: Arc::new(Flows::new(map(&mut ebpf, offramp_ebpf::FLOWS)?)),
             aliases: Aliases::new(map(&mut ebpf, offramp_ebpf::ALIASES)?),
+            returns: Aliases::new(map(&mut ebpf, offramp_ebpf::RETURNS)?),
+            detours: Detours(
+                map::<aya::maps::HashMap<_, _, _>>(&mut ebpf, offramp_ebpf::DETOURS)?.into(),
+            ),
             counters: map(&mut ebpf, offramp_ebpf::COUNTERS)?,
-            public_index,
-            routes,
-            pins,
-            _programs: (ebpf, [xdp_link.flatten(), tc_link]),
-        })
+            conntrack: Conntrack::open(),
+            watched: Arc::new(Watched {
+                hooks: Some(Hooks::new(ebpf, &config.node.name)?).into(),
+                view: ArcSwap::default(),
+                routes,
+            }),
+        };
+        datapath.watched.update(config, |_| ());
+        Ok(datapath)
+    }
+
+    /// Takes XDP and the pins, so that handed-off downloads outlive this process. It blocks.
+    pub fn take_charge(&self, config: &Config) {
+        let pins = config.steers().then(|| Pins::create(config)).flatten();
+        let pins = pins.filter(|pins| {
+            let pinned = self.flows.pin(&pins.vacate(offramp_ebpf::FLOWS));
+            pinned
+                .inspect_err(|error| {
+                    warn!("a restart will cut handed-off downloads: {}", chain(error))
+                })
+                .is_ok()
+        });
+        if !config.steers() {
+            let _ = detach(config);
+        }
+        self.watched.update(config, |hooks| hooks.take_charge(pins));
+    }
+
+    /// Leaves those to another process. TC goes on steering this one's flows. It blocks.
+    pub fn step_aside(&self, config: &Config) {
+        self.watched.update(config, Hooks::step_aside);
+    }
+
+    /// From now on the programs come and go with the host's interfaces.
+    pub fn follow_host(&self, config: Arc<ArcSwap<Compiled>>) -> Result<(), Problem> {
+        self.watched
+            .follow(config)
+            .map_err(|error| Problem::new(format!("could not watch the interfaces: {error}")))
+    }
+
+    /// While any probe is under way, TC steers on the loopback interface too. It blocks.
+    pub fn count_probes(&self, config: &Config, change: isize) {
+        self.watched
+            .update(config, |hooks| hooks.probes = hooks.probes.saturating_add_signed(change));
     }
 
     pub fn is_pinned(&self) -> bool {
-        self.pins.is_some()
+        self.watched.hooks.lock().as_ref().is_some_and(|hooks| hooks.pins.is_some())
     }
 
-    /// From now on the programs go when this process does.
-    pub fn unpin(&self) {
-        let _ = self.pins.as_ref().map(Pins::remove);
+    /// Takes the programs off the interfaces.
+    pub fn detach(&self) {
+        self.watched.hooks.lock().take().iter_mut().for_each(Hooks::clear);
     }
 
-    /// Whether packets from `source` to `client` leave by the public interface.
-    pub fn exits_publicly(&self, source: IpAddr, client: IpAddr) -> bool {
-        self.routes.interface(client, Some(source)).is_ok_and(|index| index == self.public_index)
+    pub fn view(&self) -> Arc<View> {
+        self.watched.view.load_full()
+    }
+
+    /// Whether a connection whose handshake has come by that interface can be steered.
+    pub fn can_steer(&self, arrived_by: u32, Endpoints { client, service, .. }: Endpoints) -> bool {
+        let view = self.watched.view.load();
+        view.find(arrived_by).is_some_and(|public| public.is_hooked)
+            && !view.not_forwarding.contains(&(arrived_by, client.is_ipv6()))
+            && self.exits_publicly(service, client)
+    }
+
+    /// Why no connection of this family can be, if none can.
+    pub fn cannot_steer(&self, v6: bool) -> Option<String> {
+        let view = self.watched.view.load();
+        let works = |public: &Public| {
+            public.is_hooked && !view.not_forwarding.contains(&(public.index, v6))
+        };
+        let causes = view.problems.iter().map(|problem| problem.cause.as_str());
+        (!view.public.iter().any(works)).then(|| Vec::from_iter(causes).join("; "))
+    }
+
+    /// Whether the packets that are steered to `alias` would arrive, and the answers leave by a public interface.
+    pub fn can_answer(&self, alias: SocketAddr, client: SocketAddr) -> bool {
+        (client.is_ipv6() || !self.watched.view.load().has_strict_rp_filter)
+            && self.exits_publicly(alias, client)
+    }
+
+    fn exits_publicly(&self, from: SocketAddr, to: SocketAddr) -> bool {
+        let is_hooked = |index: u32| {
+            self.watched.view.load().find(index).is_some_and(|public| public.is_hooked)
+        };
+        self.watched.routes.interface(from, to).is_ok_and(is_hooked)
     }
 
     pub fn reaches_by_backbone(&self, alias: IpAddr) -> bool {
-        self.routes.interface(alias, None).is_ok_and(|index| index != self.public_index)
+        let view = self.watched.view.load();
+        self.watched
+            .routes
+            .matching(alias)
+            .is_ok_and(|route| route.interfaces.iter().all(|index| view.find(*index).is_none()))
     }
 
     /// The programs' packet counts, by name.
     pub fn counters(&self) -> impl Iterator<Item = (&'static str, u64)> {
-        Counter::ALL.into_iter().map(|counter| {
+        let named = Counter::ALL.into_iter().map(|counter| {
             let name = match counter {
                 Counter::Steered => "steered",
                 Counter::Forwarded => "forwarded",
@@ -135,60 +198,31 @@ impl Datapath {
                 Counter::StrayReset => "stray_reset",
                 Counter::Thinned => "thinned",
             };
-            (
-                name,
-                self.counters.get(&(counter as u32), 0).map_or(0, |each_cpu| each_cpu.iter().sum()),
-            )
-        })
+            (name, counter as u32)
+        });
+        let read =
+            |index: u32| self.counters.get(&index, 0).map_or(0, |each_cpu| each_cpu.iter().sum());
+        named.chain([("detoured", DETOURED)]).map(move |(name, index)| (name, read(index)))
+    }
+
+    /// All that has left by the public interfaces, whoever has sent it.
+    pub fn sent_bytes(&self) -> Option<u64> {
+        let view = self.watched.view.load();
+        // Unlike /sys, this is always of the node's own network namespace.
+        let table = std::fs::read_to_string("/proc/self/net/dev").ok()?;
+        let rows = table.lines().filter_map(|line| line.rsplit_once(':'));
+        let public = rows
+            .filter(|(listed, _)| view.public.iter().any(|public| public.name == listed.trim()));
+        public.map(|(_, counters)| counters.split_whitespace().nth(8)?.parse::<u64>().ok()).sum()
     }
 }
 
-/// Puts both programs through the kernel's verifier, without attaching them.
-pub fn load(pins: Option<&Pins>) -> Result<Ebpf, Problem> {
-    let mut loader = EbpfLoader::new();
-    if let Some(pins) = pins {
-        loader.map_pin_path(offramp_ebpf::FLOWS, pins.path(offramp_ebpf::FLOWS));
-    }
-    let mut ebpf = loader.load(offramp_ebpf::OBJECT).map_err(|error| unloadable(&error))?;
-    program::<Xdp>(&mut ebpf, offramp_ebpf::INGRESS)?.load().map_err(|error| unloadable(&error))?;
-    program::<SchedClassifier>(&mut ebpf, offramp_ebpf::EGRESS)?
-        .load()
-        .map_err(|error| unloadable(&error))?;
-    // aya has parsed the kernel's BTF, and freed it: some 15 MB.
-    sys::release_free_memory();
-    Ok(ebpf)
+/// Attaches the TC programs for a moment, with no flow in their map. Returns what could not be done.
+pub fn try_out(config: &Config, survey: &Survey) -> Result<Vec<Problem>, Problem> {
+    Ok(Hooks::new(programs::load(None)?, &config.node.name)?.update(config, survey))
 }
 
-fn unloadable(error: &(dyn std::error::Error + 'static)) -> Problem {
-    // A verifier's log runs to thousands of lines, and its verdict is at the end.
-    let error = chain(error);
-    let lines: Vec<&str> = error.lines().collect();
-    let error = lines[lines.len().saturating_sub(6)..].join("\n");
-    Problem::new(format!("could not load the eBPF programs: {error}")).help(format!(
-        "handoff needs Linux 6.6 or later, and CAP_BPF outside any user namespace; {PLAIN_CACHE}"
-    ))
-}
-
-fn program<'a, T>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut T, Problem>
-where
-    &'a mut T: TryFrom<&'a mut Program>,
-{
-    let program = ebpf.program_mut(name).and_then(|program| program.try_into().ok());
-    program.ok_or_else(|| Problem::new(format!("the eBPF object has no program {name}")))
-}
-
-fn map<T: TryFrom<Map>>(ebpf: &mut Ebpf, name: &str) -> Result<T, Problem> {
-    let map = ebpf.take_map(name).and_then(|map| map.try_into().ok());
-    map.ok_or_else(|| Problem::new(format!("the eBPF object has no map {name} of the right shape")))
-}
-
-fn forward_log(ebpf: &mut Ebpf) -> Result<(), Problem> {
-    let mut logger = aya_log::EbpfLogger::init(ebpf).map_err(|error| unloadable(&error))?;
-    tokio::spawn(async move {
-        loop {
-            tokio::time::sleep(Duration::from_secs(1)).await;
-            logger.flush();
-        }
-    });
-    Ok(())
+/// Removes the programs that a node has left for its next start. Returns whether there were any.
+pub fn detach(config: &Config) -> io::Result<bool> {
+    Ok(Pins::of(config).remove()? | tc::remove_orphans(&config.node.name)?)
 }

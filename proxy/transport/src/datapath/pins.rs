@@ -5,6 +5,7 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use aya::pin::PinError;
 use aya::programs::links::{FdLink, PinnedLink};
 use nix::mount::{MsFlags, mount};
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
@@ -57,6 +58,17 @@ impl Pins {
 
     pub fn path(&self, name: &str) -> PathBuf {
         self.0.join(name)
+    }
+
+    /// The path, with whatever was pinned there gone.
+    pub fn vacate(&self, name: &str) -> PathBuf {
+        let _ = fs::remove_file(self.path(name));
+        self.path(name)
+    }
+
+    /// The link lasts for as long as the pin or the result does.
+    pub fn pin(&self, name: &str, link: FdLink) -> Result<FdLink, PinError> {
+        link.pin(self.vacate(name)).map(FdLink::from)
     }
 
     pub fn link(&self, name: &str) -> Option<FdLink> {

@@ -1,10 +1,13 @@
-//! Sends again what a client has sent while its connection was between two sockets. XDP has kept it.
+//! Sends again what a client has sent while its connection was between two sockets. The programs have kept it.
 
 use std::io;
 use std::net::SocketAddr;
 
 use aya::maps::{HashMap, MapData};
-use etherparse::{IpHeaders, LaxNetSlice, LaxSlicedPacket, PacketBuilder, TransportSlice};
+use etherparse::checksum::Sum16BitWords;
+use etherparse::{
+    IpHeaders, IpNumber, LaxNetSlice, LaxSlicedPacket, PacketBuilder, TransportSlice,
+};
 use offramp_ebpf::{FlowKey, Segment, SegmentKey};
 
 use crate::Endpoints;
@@ -44,16 +47,19 @@ impl Recent {
 fn readdress(packet: &[u8], client: SocketAddr, to: SocketAddr) -> Option<(Vec<u8>, u32)> {
     let packet = LaxSlicedPacket::from_ip(packet).ok()?;
     let Some(TransportSlice::Tcp(tcp)) = &packet.transport else { return None };
-    let checksum = match packet.net.as_ref()? {
+    let len = tcp.slice().len() as u16;
+    let (whole, partial) = match packet.net.as_ref()? {
         LaxNetSlice::Ipv4(ip) => {
-            tcp.calc_checksum_ipv4(ip.header().source(), ip.header().destination())
+            let (from, to) = (ip.header().source(), ip.header().destination());
+            (tcp.calc_checksum_ipv4(from, to), pseudo_header_sum(&from, &to, len))
         }
         LaxNetSlice::Ipv6(ip) => {
-            tcp.calc_checksum_ipv6(ip.header().source(), ip.header().destination())
+            let (from, to) = (ip.header().source(), ip.header().destination());
+            (tcp.calc_checksum_ipv6(from, to), pseudo_header_sum(&from, &to, len))
         }
         LaxNetSlice::Arp(_) => return None,
     };
-    if checksum.ok()? != tcp.checksum() {
+    if ![whole.ok()?, partial].contains(&tcp.checksum()) {
         return None;
     }
     let mut header = tcp.to_header();
@@ -62,6 +68,12 @@ fn readdress(packet: &[u8], client: SocketAddr, to: SocketAddr) -> Option<(Vec<u
     let mut rebuilt = Vec::new();
     PacketBuilder::ip(ip).tcp_header(header).write(&mut rebuilt, tcp.payload()).ok()?;
     Some((rebuilt, tcp.payload().len() as u32))
+}
+
+/// What the checksum field holds once GRO has checked the segment.
+fn pseudo_header_sum(from: &[u8], to: &[u8], len: u16) -> u16 {
+    let sum = Sum16BitWords::new().add_slice(from).add_slice(to).add_2bytes([0, IpNumber::TCP.0]);
+    !sum.add_2bytes(len.to_be_bytes()).ones_complement().to_be()
 }
 
 #[cfg(test)]
@@ -90,5 +102,15 @@ mod tests {
             kept[sent.len() - 1] ^= 1;
             assert_eq!(readdress(&kept, client, alias), None);
         }
+    }
+
+    #[test]
+    fn packet_that_gro_has_checked_is_sound() {
+        let [client, service, alias] =
+            ["0.0.0.1:5000", "0.0.0.2:443", "10.0.0.2:61000"].map(|end| end.parse().unwrap());
+        let mut kept = packet(client, service);
+        // The addresses, the protocol and the length.
+        kept[36..38].copy_from_slice(&[0, 1 + 2 + 6 + 25]);
+        assert_eq!(readdress(&kept, client, alias), Some((packet(client, alias), 5)));
     }
 }
