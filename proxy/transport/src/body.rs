@@ -9,6 +9,7 @@ use std::task::{Context, Poll};
 use bytes::{Bytes, BytesMut};
 use futures_util::stream::{self, BoxStream};
 use futures_util::{Stream, StreamExt, TryStreamExt};
+use offramp_http::Fields;
 use tokio::time::{Instant, timeout_at};
 
 use crate::{BodyFile, Pipe, Reader};
@@ -17,7 +18,11 @@ use crate::{BodyFile, Pipe, Reader};
 pub trait Download: Send {
     fn length(&self) -> Option<u64>;
 
-    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<io::Result<Bytes>>>;
+    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<io::Result<Piece>>>;
+
+    /// From now on the sender may get only about this far ahead of the reader. It takes `CAP_NET_ADMIN`,
+    /// which any node that hands off has.
+    fn limit_lead(&mut self, bytes: usize);
 
     /// The next bytes, without their leaving the kernel. `None` if they must be read instead.
     fn poll_splice(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Option<Pipe>>>;
@@ -26,6 +31,8 @@ pub trait Download: Send {
 pub enum Piece {
     Bytes(Bytes),
     File(Arc<BodyFile>, Range<u64>),
+    /// They come last, and pass only where a body goes with no length.
+    Trailers(Box<Fields>),
 }
 
 impl Piece {
@@ -33,6 +40,7 @@ impl Piece {
         match self {
             Self::Bytes(bytes) => bytes.len() as u64,
             Self::File(_, range) => range.end - range.start,
+            Self::Trailers(_) => 0,
         }
     }
 
@@ -43,6 +51,7 @@ impl Piece {
             Self::File(file, range) => {
                 Self::File(file, range.start + part.start..range.start + part.end)
             }
+            Self::Trailers(_) => self,
         }
     }
 }
@@ -63,6 +72,12 @@ impl Body {
 
     pub fn failed(error: io::Error) -> Self {
         Self::Stream { len: None, pieces: stream::iter([Err(error)]).boxed() }
+    }
+
+    /// A body that has nothing left but these.
+    pub fn of_trailers(trailers: Option<Box<Fields>>) -> Self {
+        let pieces = stream::iter(trailers.map(|fields| Ok(Piece::Trailers(fields))));
+        Self::Stream { len: None, pieces: pieces.boxed() }
     }
 
     #[inline]
@@ -103,17 +118,14 @@ impl Body {
         Reader::new(self).into_body(len)
     }
 
-    /// For a body from the network, or one that is [`Self::in_memory`].
+    /// For a body from the network, or one that is [`Self::in_memory`]. It leaves trailers out.
     pub async fn next_bytes(&mut self) -> Option<io::Result<Bytes>> {
-        std::future::poll_fn(|cx| self.poll_bytes(cx)).await
-    }
-
-    pub fn poll_bytes(&mut self, cx: &mut Context<'_>) -> Poll<Option<io::Result<Bytes>>> {
-        let bytes = |piece: Piece| match piece {
-            Piece::Bytes(bytes) => Ok(bytes),
-            Piece::File(..) => Err(io::Error::other("a file's content was not read out")),
-        };
-        self.poll_next_unpin(cx).map(|piece| Some(piece?.and_then(bytes)))
+        match self.next().await? {
+            Ok(Piece::Bytes(bytes)) => Some(Ok(bytes)),
+            Ok(Piece::File(..)) => Some(Err(io::Error::other("a file's content was not read out"))),
+            Ok(Piece::Trailers(_)) => None,
+            Err(error) => Some(Err(error)),
+        }
     }
 
     /// Reads ahead until `enough` bytes are in hand, the body ends, or `deadline` passes.
@@ -124,8 +136,15 @@ impl Body {
         }
         let (len, mut rest, mut start) = (self.length(), self.in_memory(), BytesMut::new());
         while (start.len() as u64) < enough {
-            match timeout_at(deadline, rest.next_bytes()).await {
-                Ok(Some(Ok(chunk))) => start.extend_from_slice(&chunk),
+            match timeout_at(deadline, rest.next()).await {
+                Ok(Some(Ok(Piece::Bytes(chunk)))) => start.extend_from_slice(&chunk),
+                Ok(Some(Ok(other))) => {
+                    rest = Self::Stream {
+                        len: None,
+                        pieces: stream::iter([Ok(other)]).chain(rest).boxed(),
+                    };
+                    break;
+                }
                 Ok(Some(Err(cut))) => {
                     rest = Self::failed(cut);
                     break;
@@ -154,7 +173,7 @@ impl Stream for Body {
                 let range = std::mem::take(range);
                 Poll::Ready((!range.is_empty()).then(|| Ok(Piece::File(file.clone(), range))))
             }
-            Self::Download(download) => download.poll_next(cx).map_ok(Piece::Bytes),
+            Self::Download(download) => download.poll_next(cx),
             Self::Stream { pieces, .. } => pieces.poll_next_unpin(cx),
         }
     }

@@ -3,11 +3,14 @@
 
 mod body;
 mod client;
+mod datagrams;
 pub mod datapath;
 mod file;
 mod first_flight;
+pub mod host;
 pub mod listen;
 mod pipe;
+pub mod probe;
 mod ramp;
 mod raw;
 mod reader;
@@ -22,8 +25,9 @@ pub mod workers;
 
 pub use body::{Body, Download, Piece};
 pub use client::{Client, Ending, Endpoints, Incoming, LINGER, REST_AFTER};
+pub use datagrams::Datagrams;
 pub use file::BodyFile;
 pub use pipe::Pipe;
 pub use reader::Reader;
-pub use response::{Interim, InterimQueue, OriginError, Response, Switched};
+pub use response::{Interim, InterimQueue, OriginError, Response, Supplier, Switched};
 pub use socket::{Batch, PAUSES, Progress, Socket};

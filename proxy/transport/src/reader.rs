@@ -8,6 +8,7 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt, stream};
+use offramp_http::Fields;
 
 use crate::{Body, BodyFile, Piece};
 
@@ -20,12 +21,14 @@ pub struct Reader {
     reading: Option<BoxFuture<'static, io::Result<Bytes>>>,
     file: Option<(Arc<BodyFile>, Range<u64>)>,
     rest: Body,
+    /// Set once the body has ended, if it has any.
+    pub trailers: Option<Box<Fields>>,
 }
 
 impl Reader {
     #[inline]
     pub fn new(body: Body) -> Self {
-        Self { in_hand: Bytes::new(), reading: None, file: None, rest: body }
+        Self { in_hand: Bytes::new(), reading: None, file: None, rest: body, trailers: None }
     }
 
     /// `bytes` were the last that it gave, and it gives them again.
@@ -37,7 +40,12 @@ impl Reader {
 
     /// What is left, which has this length.
     pub fn into_body(mut self, len: Option<u64>) -> Body {
-        let pieces = stream::poll_fn(move |cx| self.poll_next(cx, usize::MAX).map_ok(Piece::Bytes));
+        let pieces = stream::poll_fn(move |cx| {
+            self.poll_next(cx, usize::MAX).map(|next| match next {
+                Some(bytes) => Some(bytes.map(Piece::Bytes)),
+                None => self.trailers.take().map(|fields| Ok(Piece::Trailers(fields))),
+            })
+        });
         Body::Stream { len, pieces: pieces.boxed() }
     }
 
@@ -75,6 +83,7 @@ impl Reader {
                 match ready!(self.rest.poll_next_unpin(cx)) {
                     Some(Ok(Piece::Bytes(bytes))) => self.in_hand = bytes,
                     Some(Ok(Piece::File(file, range))) => self.file = Some((file, range)),
+                    Some(Ok(Piece::Trailers(fields))) => self.trailers = Some(fields),
                     Some(Err(error)) => return self.fail(error),
                     None => {
                         self.rest = Body::EMPTY;

@@ -32,8 +32,6 @@ const OPTION_MSS: u32 = 2;
 const OPTION_WINDOW_SCALE: u32 = 3;
 const OPTION_SACK: u32 = 4;
 const OPTION_TIMESTAMPS: u32 = 8;
-/// `TCP_MAXSEG` takes no more.
-const MAX_MSS: u32 = 32_767;
 
 /// All that another kernel needs to carry a connection on.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -54,6 +52,15 @@ pub struct Snapshot {
     /// The first release sends none, and reads no further. So a snapshot must end its message.
     #[serde(deserialize_with = "or_default")]
     warmth: Option<Warmth>,
+    /// The timestamp's clock counts microseconds.
+    #[serde(deserialize_with = "or_default")]
+    counts_micros: bool,
+}
+
+/// From Linux 6.7 on, bit 0 of `TCP_TIMESTAMP` chooses the clock, and before that it is part of the time.
+/// This sets it for the clock that is meant, and never goes back in time.
+fn on_clock(timestamp: u32, counts_micros: bool) -> u32 {
+    timestamp.wrapping_add((timestamp ^ u32::from(counts_micros)) & 1)
 }
 
 /// For a last field that an earlier release does not write.
@@ -64,6 +71,18 @@ pub fn or_default<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(
 }
 
 impl Snapshot {
+    /// Of a connection that has never had a handshake, and has no options.
+    pub(crate) fn made_up(send_next: u32, receive_next: u32, mss: u32) -> Self {
+        let open = u16::MAX.into();
+        Self {
+            send_next,
+            receive_next,
+            mss,
+            window: [receive_next, open, open, open, receive_next],
+            ..Self::default()
+        }
+    }
+
     /// The sequence number of the client's next byte.
     pub fn receive_next(&self) -> u32 {
         self.receive_next
@@ -181,8 +200,11 @@ impl Frozen {
                     mss,
                     window_scale: after.window_scale,
                     sack: after.sack,
-                    // Bit 0 is a flag, so the value may be rounded down. It must not run backwards.
-                    timestamp: after.timestamps.then_some(clock.wrapping_add(2)),
+                    // The kernel may have rounded it down.
+                    timestamp: after
+                        .timestamps
+                        .then_some(on_clock(clock.wrapping_add(2), after.counts_micros)),
+                    counts_micros: after.counts_micros,
                     window,
                     read_closed,
                     ..Snapshot::default()
@@ -238,7 +260,7 @@ impl Frozen {
         }
         frozen.socket.bind(&local.into()).map_err(RepairError::at("bind"))?;
         // The kernel derives the MSS at connect time, so this must come first.
-        frozen.set(libc::TCP_MAXSEG, &[state.mss.clamp(88, MAX_MSS)], "TCP_MAXSEG")?;
+        frozen.set(libc::TCP_MAXSEG, &[state.mss.clamp(88, tcp::MAX_MSS)], "TCP_MAXSEG")?;
         let connect = || frozen.socket.connect(&client.into());
         let is_widened =
             match windows.zip(state.warmth.and_then(|warmth| warmth.segments(state.mss))) {
@@ -259,7 +281,18 @@ impl Frozen {
         options.extend(state.timestamp.map(|_| [OPTION_TIMESTAMPS, 0]).into_iter().flatten());
         frozen.set(libc::TCP_REPAIR_OPTIONS, &options, "TCP_REPAIR_OPTIONS")?;
         if let Some(timestamp) = state.timestamp {
-            frozen.set(libc::TCP_TIMESTAMP, &[timestamp], "TCP_TIMESTAMP")?;
+            frozen.set(
+                libc::TCP_TIMESTAMP,
+                &[on_clock(timestamp, state.counts_micros)],
+                "TCP_TIMESTAMP",
+            )?;
+            if state.counts_micros
+                && !tcp::info(frozen.socket.as_fd()).is_ok_and(|info| info.counts_micros)
+            {
+                return Err(RepairError::at("TCP_TIMESTAMP")(io::Error::other(
+                    "this kernel has no clock in microseconds",
+                )));
+            }
         }
         frozen.set(libc::TCP_REPAIR_WINDOW, &state.window, "TCP_REPAIR_WINDOW")?;
         if state.read_closed {
@@ -372,5 +405,21 @@ pub fn provoke_reset(service: SocketAddr, client: SocketAddr) -> io::Result<sock
     match socket.connect(&client.into()) {
         Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => Err(error),
         _ => Ok(socket),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn low_bit_of_a_timestamp_names_its_clock_and_time_never_goes_back() {
+        for timestamp in [0, 1, 76, 77, u32::MAX - 1, u32::MAX] {
+            for counts_micros in [false, true] {
+                let set = on_clock(timestamp, counts_micros);
+                assert_eq!(set & 1 == 1, counts_micros);
+                assert!(set.wrapping_sub(timestamp) <= 1);
+            }
+        }
     }
 }

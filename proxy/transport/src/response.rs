@@ -18,10 +18,18 @@ const MAX_INTERIM: usize = 64;
 pub struct Response {
     pub head: ResponseHead,
     pub body: Body,
-    /// It is from a peer's cache.
-    pub is_from_peer: bool,
+    pub supplier: Supplier,
     /// Set for a 101.
     pub switched: Option<Box<Switched>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Supplier {
+    /// Or this node itself.
+    Origin,
+    /// The origin's agent, asked in its stead.
+    Shield,
+    Peer,
 }
 
 /// An origin's connection that no longer speaks HTTP.
@@ -38,7 +46,7 @@ impl Response {
 
     #[inline]
     pub fn of(head: ResponseHead, body: Body) -> Self {
-        Self { head, body, is_from_peer: false, switched: None }
+        Self { head, body, supplier: Supplier::Origin, switched: None }
     }
 
     #[inline]
@@ -89,14 +97,17 @@ struct Waiting {
 
 /// Where one request's 1xx responses go.
 #[derive(Clone)]
-pub struct Interim {
-    queue: Arc<Mutex<Waiting>>,
-    stream: u32,
+pub struct Interim(Sink);
+
+#[derive(Clone)]
+enum Sink {
+    Queue(Arc<Mutex<Waiting>>, u32),
+    Call(Arc<dyn Fn(ResponseHead) + Send + Sync>),
 }
 
 impl InterimQueue {
     pub fn sender(&self, stream: u32) -> Interim {
-        Interim { queue: self.0.clone(), stream }
+        Interim(Sink::Queue(self.0.clone(), stream))
     }
 
     pub fn try_next(&self) -> Option<(u32, ResponseHead)> {
@@ -114,10 +125,17 @@ impl InterimQueue {
 }
 
 impl Interim {
+    pub fn to(take: impl Fn(ResponseHead) + Send + Sync + 'static) -> Self {
+        Self(Sink::Call(Arc::new(take)))
+    }
+
     pub fn send(&self, head: ResponseHead) {
-        let mut waiting = self.queue.lock();
+        let (mut waiting, stream) = match &self.0 {
+            Sink::Queue(queue, stream) => (queue.lock(), *stream),
+            Sink::Call(take) => return take(head),
+        };
         if waiting.heads.len() < MAX_INTERIM {
-            waiting.heads.push_back((self.stream, head));
+            waiting.heads.push_back((stream, head));
         }
         if let Some(reader) = waiting.reader.take() {
             reader.wake();

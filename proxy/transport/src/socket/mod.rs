@@ -2,6 +2,7 @@
 //! its response can run side by side in one task.
 
 mod batch;
+mod departure;
 mod progress;
 mod write;
 
@@ -9,6 +10,7 @@ use std::future::poll_fn;
 use std::io::{self, ErrorKind};
 use std::net::Shutdown;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::AtomicU8;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -35,6 +37,8 @@ pub struct Socket {
     tls: Option<Box<Mutex<Session>>>,
     /// Set if the socket has been restored.
     first_flight: Option<Box<Mutex<FirstFlight>>>,
+    /// How many bytes have been [sent ahead](Self::send_ahead).
+    lead: AtomicU8,
 }
 
 impl Socket {
@@ -42,7 +46,12 @@ impl Socket {
     pub fn new(stream: std::net::TcpStream) -> io::Result<Self> {
         stream.set_nodelay(true)?;
         SockRef::from(&stream).set_tcp_notsent_lowat(MAX_UNSENT)?;
-        Ok(Self { stream: TcpStream::from_std(stream)?, tls: None, first_flight: None })
+        Ok(Self {
+            stream: TcpStream::from_std(stream)?,
+            tls: None,
+            first_flight: None,
+            lead: AtomicU8::new(0),
+        })
     }
 
     pub(crate) fn restored(
@@ -63,7 +72,8 @@ impl Socket {
         config: s2n_tls::config::Config,
         patience: Duration,
     ) -> io::Result<bool> {
-        let mut session = Box::new(Mutex::new(Session::new(config)?));
+        // `config` must outlive its own callback, which gives the session another.
+        let mut session = Box::new(Mutex::new(Session::new(config.clone())?));
         loop {
             let tls = session.get_mut();
             if self.read(&mut tls.incoming, 4096).await? == 0 {

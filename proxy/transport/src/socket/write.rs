@@ -21,7 +21,7 @@ const TLS_STEP: usize = 128 << 10;
 
 impl Socket {
     /// Encrypts and sends without waiting. What the kernel does not take becomes the backlog.
-    fn send_encrypted(&self, parts: &[IoSlice<'_>]) -> io::Result<()> {
+    pub(super) fn send_encrypted(&self, parts: &[IoSlice<'_>]) -> io::Result<()> {
         let mut session = self.tls.as_ref().ok_or(ErrorKind::Unsupported)?.lock();
         let mut left: usize = parts.iter().map(|part| part.len()).sum();
         session.encrypt(parts, |records| {

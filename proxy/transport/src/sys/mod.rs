@@ -4,11 +4,14 @@
 pub(crate) mod s2n;
 pub mod tcp;
 
-use std::io;
+use std::io::{self, IoSliceMut};
 use std::ops::Range;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 
 use nix::fcntl::{OFlag, OpenHow, ResolveFlag, openat2};
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
 use socket2::Socket;
 use tokio::io::unix::AsyncFd;
 
@@ -16,6 +19,38 @@ use tokio::io::unix::AsyncFd;
 pub(crate) fn watch(socket: Socket) -> io::Result<AsyncFd<Socket>> {
     // SAFETY: a `Socket` owns one descriptor for as long as it lives.
     Ok(unsafe { AsyncFd::register(socket) }?)
+}
+
+/// Starts a program that is no child of this process. systemd sees only an orphan's exit.
+pub fn spawn_orphan(command: &mut Command) -> io::Result<()> {
+    // SAFETY: both calls are safe between a fork and an exec.
+    unsafe {
+        command.pre_exec(|| match libc::fork() {
+            -1 => Err(io::Error::last_os_error()),
+            0 => Ok(()),
+            _ => libc::_exit(0),
+        });
+    }
+    command.spawn()?.wait().map(drop)
+}
+
+/// Reads one byte from a Unix socket, and returns the descriptor that has come with it.
+pub fn receive_descriptor(socket: BorrowedFd<'_>) -> io::Result<OwnedFd> {
+    let (mut byte, mut control) = ([0], nix::cmsg_space!(libc::c_int));
+    let mut parts = [IoSliceMut::new(&mut byte)];
+    let received = recvmsg::<()>(
+        socket.as_raw_fd(),
+        &mut parts,
+        Some(&mut control),
+        MsgFlags::MSG_CMSG_CLOEXEC,
+    )?;
+    match received.cmsgs()?.next() {
+        Some(ControlMessageOwned::ScmRights(all)) if all.len() == 1 => {
+            // SAFETY: the kernel has just made it, so nothing else owns it.
+            Ok(unsafe { OwnedFd::from_raw_fd(all[0]) })
+        }
+        _ => Err(io::ErrorKind::UnexpectedEof.into()),
+    }
 }
 
 /// Gives free pages back to the kernel: this thread's of mimalloc, and glibc's, which s2n-tls uses.

@@ -8,6 +8,8 @@ use libc::{c_int, socklen_t};
 pub const ESTABLISHED: u8 = 1;
 pub const CLOSE: u8 = 7;
 pub const CLOSE_WAIT: u8 = 8;
+/// `TCP_MAXSEG` takes no more.
+pub const MAX_MSS: u32 = 32_767;
 
 fn check(status: c_int) -> io::Result<()> {
     if status < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
@@ -59,6 +61,8 @@ pub fn unread(socket: BorrowedFd<'_>) -> io::Result<usize> {
 pub struct Info {
     pub state: u8,
     pub timestamps: bool,
+    /// Their clock counts microseconds, as a route can ask from Linux 6.7 on.
+    pub counts_micros: bool,
     pub sack: bool,
     /// The shifts of the peer's window and of ours, if scaling was negotiated.
     pub window_scale: Option<(u8, u8)>,
@@ -72,6 +76,7 @@ pub fn info(socket: BorrowedFd<'_>) -> io::Result<Info> {
     Ok(Info {
         state,
         timestamps: options & 1 != 0,
+        counts_micros: options & 64 != 0,
         sack: options & 2 != 0,
         window_scale: (options & 4 != 0).then_some(scales),
     })
@@ -142,6 +147,12 @@ pub fn set_pace(socket: BorrowedFd<'_>, pace: Option<u64>) -> io::Result<()> {
     const LEAST: u64 = 16 << 10;
     let pace = pace.and_then(|pace| pace.max(LEAST).try_into().ok()).unwrap_or(u32::MAX);
     set(socket, libc::SOL_SOCKET, libc::SO_MAX_PACING_RATE, &[pace])
+}
+
+/// Whatever `net.core.rmem_max` is.
+pub fn fix_receive_buffer(socket: BorrowedFd<'_>, bytes: usize) -> io::Result<()> {
+    // The kernel doubles it.
+    set(socket, libc::SOL_SOCKET, libc::SO_RCVBUFFORCE, &[(bytes / 2) as u32])
 }
 
 /// The index of the interface by which an accepted connection's handshake arrived.
