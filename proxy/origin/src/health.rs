@@ -8,10 +8,10 @@ use http::uri::PathAndQuery;
 use tokio::task::JoinHandle;
 use tokio::time::sleep;
 
-use crate::Origins;
 use crate::exchange::{Failure, Outgoing};
 use crate::pool::Server;
-use offramp_config::{Compiled, HostPattern, OriginUrl, Site};
+use crate::{Origins, http2};
+use offramp_config::{Compiled, CompiledSite, HostPattern, OriginUrl};
 use offramp_transport::{Body, Pipe};
 
 const TICK: Duration = Duration::from_millis(250);
@@ -22,7 +22,7 @@ const LEAST_PATIENCE: Duration = Duration::from_secs(1);
 pub async fn watch(origins: &Origins, config: &ArcSwap<Compiled>) {
     let mut checks: HashMap<OriginUrl, (Instant, JoinHandle<()>)> = HashMap::new();
     loop {
-        for site in config.load().sites.iter().filter(|site| site.health_path.is_some()) {
+        for site in config.load().with_origins().filter(|site| site.health_path.is_some()) {
             for url in &site.origins {
                 if checks.get(url).is_none_or(|(started, check)| {
                     check.is_finished() && started.elapsed() >= site.health_interval
@@ -45,10 +45,13 @@ pub async fn watch(origins: &Origins, config: &ArcSwap<Compiled>) {
 
 async fn check(
     server: &Server,
-    site: &Site,
+    site: &CompiledSite,
 ) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
     let name = site.hosts.iter().find(|pattern| matches!(pattern, HostPattern::Exact(_)));
-    let host = name.map_or_else(|| server.url.authority().to_string(), ToString::to_string);
+    let set =
+        site.treatment.request.fixed.iter().find(|(field, _)| field.eq_ignore_ascii_case("host"));
+    let name = set.map(|(_, host)| host.clone()).or(name.map(ToString::to_string));
+    let host = name.clone().unwrap_or_else(|| server.url.authority().to_string());
     let path: PathAndQuery = site.health_path.as_deref().unwrap_or("/").parse()?;
     let head = format!(
         "GET {path} HTTP/1.1\r\nhost: {host}\r\nuser-agent: offramp-health-check\r\nconnection: close\r\n\r\n"
@@ -61,7 +64,13 @@ async fn check(
         interim: None,
         patience,
     };
-    let status = match server.connect(site.connect_timeout).await?.exchange(request, None).await {
+    let name = name.and_then(|_| server.site_name(&host));
+    let answer = if server.url.is_http2() {
+        http2::exchange(server, name, site.connect_timeout, request).await
+    } else {
+        server.connect(name, site.connect_timeout, false).await?.exchange(request, None).await
+    };
+    let status = match answer {
         Ok(response) => response.status(),
         Err(Failure::Sent(error)) => return Err(error.into()),
         Err(_) => return Err("it took no request".into()),

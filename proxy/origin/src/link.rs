@@ -1,11 +1,12 @@
 //! One connection to an origin, with or without TLS.
 
 use std::io::{self, IoSlice};
-use std::net::Shutdown;
+use std::net::{IpAddr, Shutdown};
 use std::os::fd::AsFd;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use bytes::BytesMut;
 use futures_util::FutureExt;
@@ -17,7 +18,7 @@ use tokio::net::TcpStream;
 use tokio::task::coop::unconstrained;
 use tokio_util::either::Either;
 
-type Stream = Either<TcpStream, Box<TlsStream<TcpStream>>>;
+pub type Stream = Either<TcpStream, Box<TlsStream<TcpStream>>>;
 
 /// Shared, so that an upload and its response can run side by side.
 #[derive(Clone)]
@@ -26,11 +27,17 @@ pub struct Wire(Arc<Mutex<Stream>>);
 pub struct Link {
     pub wire: Wire,
     pub unread: BytesMut,
+    pub address: IpAddr,
+    /// The site that its TLS is for, if the server has no name of its own.
+    pub name: Option<Box<str>>,
+    /// From the last response's `Keep-Alive`.
+    pub stated_timeout: Option<Duration>,
 }
 
 impl Link {
-    pub fn new(stream: Stream) -> Box<Self> {
-        Box::new(Self { wire: Wire(Arc::new(stream.into())), unread: BytesMut::new() })
+    pub fn new(stream: Stream, address: IpAddr, name: Option<Box<str>>) -> Box<Self> {
+        let wire = Wire(Arc::new(stream.into()));
+        Box::new(Self { wire, unread: BytesMut::new(), address, name, stated_timeout: None })
     }
 
     /// Makes this worker's event loop watch it, in place of another's.
@@ -138,6 +145,6 @@ mod tests {
         drop(server.accept().unwrap());
         tcp.readable().await.unwrap();
         while tokio::task::coop::consume_budget().now_or_never().is_some() {}
-        assert!(!Link::new(Either::Left(tcp)).is_quiet());
+        assert!(!Link::new(Either::Left(tcp), [127, 0, 0, 1].into(), None).is_quiet());
     }
 }

@@ -41,10 +41,12 @@ impl PrivateLinks {
         self.0.lock().iter().any(|(other, _)| Arc::ptr_eq(other, server))
     }
 
-    pub(crate) fn take(&self, server: &Arc<Server>) -> Option<Box<Link>> {
+    pub(crate) fn take(&self, server: &Arc<Server>, name: Option<&str>) -> Option<Box<Link>> {
         let mut links = self.0.lock();
         loop {
-            let last = links.iter().rposition(|(other, _)| Arc::ptr_eq(other, server))?;
+            let last = links.iter().rposition(|(other, link)| {
+                Arc::ptr_eq(other, server) && link.name.as_deref() == name
+            })?;
             let (_, mut link) = links.remove(last);
             if link.is_quiet() {
                 return Some(link);
