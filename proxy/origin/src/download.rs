@@ -1,14 +1,15 @@
 //! A response's body on its way in.
 
 use std::io::{self, ErrorKind};
+use std::os::fd::AsFd;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use bytes::Bytes;
 use offramp_http::Framing;
 use offramp_http::http1::{Decoded, Decoder};
-use offramp_transport::{Body, Download, Pipe};
+use offramp_transport::sys::tcp;
+use offramp_transport::{Body, Download, Piece, Pipe};
 use tokio::io::Interest;
 use tokio::time::{Sleep, sleep};
 
@@ -28,6 +29,8 @@ struct Arriving {
     patience: Duration,
     /// Runs only while the server is waited for.
     stall: Option<Pin<Box<Sleep>>>,
+    /// Its socket's buffer can no longer grow, so it is not used again.
+    is_limited: bool,
 }
 
 pub fn body(
@@ -42,19 +45,21 @@ pub fn body(
         release.release(link);
         return Body::Full(whole);
     }
-    let decoder = framing.map(Decoder::new);
+    let decoder = framing.map(Decoder::lenient);
     Body::Download(Box::new(Arriving {
         link: Some((link, release)),
         decoder,
         len,
         patience,
         stall: None,
+        is_limited: false,
     }))
 }
 
 impl Arriving {
     fn finish(&mut self) {
-        if let Some((link, release)) = self.link.take() {
+        let is_sound = self.decoder.as_ref().is_none_or(|decoder| !decoder.has_mended());
+        if let Some((link, release)) = self.link.take().filter(|_| is_sound && !self.is_limited) {
             release.release(link);
         }
     }
@@ -66,24 +71,28 @@ impl Arriving {
 
     /// Whoever knows the length may never ask for what follows the last byte.
     fn finish_if_whole(&mut self) {
-        if let Some(Decoder::Length { left: 0 }) = self.decoder {
+        if let Some(0) = self.decoder.as_mut().and_then(Decoder::left) {
             self.finish();
         }
     }
 
-    fn poll_data(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Option<Bytes>>> {
+    fn poll_data(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Option<Piece>>> {
         while let Some((link, _)) = &mut self.link {
             let decoded = match &mut self.decoder {
                 Some(decoder) => {
-                    decoder.take_padded(&mut link.unread).map_err(|_| ErrorKind::InvalidData)?
+                    decoder.take(&mut link.unread).map_err(|_| ErrorKind::InvalidData)?
                 }
                 None if link.unread.is_empty() => Decoded::Pending,
                 None => Decoded::Data(link.unread.split().freeze()),
             };
             let room = self.len.unwrap_or(READ_SIZE / 2).min(READ_SIZE) as usize;
             match decoded {
-                Decoded::Data(data) => return Poll::Ready(Ok(Some(data))),
-                Decoded::End => self.finish(),
+                Decoded::Data(data) => return Poll::Ready(Ok(Some(Piece::Bytes(data)))),
+                Decoded::End => {
+                    self.finish();
+                    let trailers = self.decoder.as_mut().and_then(Decoder::take_trailers);
+                    return Poll::Ready(Ok(trailers.map(Piece::Trailers)));
+                }
                 Decoded::Pending => match link.poll_fill(cx, room)? {
                     Poll::Ready(0) if self.decoder.is_some() => {
                         return Poll::Ready(Err(ErrorKind::UnexpectedEof.into()));
@@ -103,7 +112,7 @@ impl Download for Arriving {
         self.len
     }
 
-    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<io::Result<Bytes>>> {
+    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<io::Result<Piece>>> {
         let next = ready!(self.poll_data(cx));
         self.stall = None;
         if next.is_err() {
@@ -113,9 +122,16 @@ impl Download for Arriving {
         Poll::Ready(next.transpose())
     }
 
+    fn limit_lead(&mut self, bytes: usize) {
+        if let Some((link, _)) = &self.link {
+            self.is_limited =
+                link.wire.with_tcp(|socket| tcp::fix_receive_buffer(socket.as_fd(), bytes)).is_ok();
+        }
+    }
+
     fn poll_splice(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Option<Pipe>>> {
-        let (Some((link, _)), Some(Decoder::Length { left: left @ MIN_SPLICE.. })) =
-            (&self.link, &mut self.decoder)
+        let (Some((link, _)), Some(left @ MIN_SPLICE..)) =
+            (&self.link, self.decoder.as_mut().and_then(Decoder::left))
         else {
             return Poll::Ready(Ok(None));
         };

@@ -8,13 +8,13 @@ use std::pin::pin;
 use std::time::Duration;
 
 use bytes::Buf;
-use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared, poll_immediate};
+use futures_util::{FutureExt, StreamExt};
 use http::StatusCode;
 use offramp_http::ResponseHead;
-use offramp_http::http1::{ReceivedHead, take_response};
+use offramp_http::http1::{ReceivedHead, last_chunk, take_response};
 use offramp_transport::task::step_aside;
-use offramp_transport::{Body, Interim, Response, Switched};
+use offramp_transport::{Body, Interim, Piece, Response, Switched};
 use tokio::io::AsyncWriteExt;
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
@@ -101,7 +101,7 @@ impl Link {
         };
         let overdue =
             || io::Error::new(ErrorKind::TimedOut, format!("no answer within {patience:?}"));
-        let ReceivedHead { status, fields, framing, keeps_alive } =
+        let ReceivedHead { status, fields, framing, keeps_alive, idle_timeout } =
             match head.unwrap_or_else(|| Err(overdue())) {
                 Ok(head) => head,
                 Err(_) if upload.as_ref().and_then(outcome) == Some(Uploaded::CutByClient) => {
@@ -117,6 +117,7 @@ impl Link {
             }));
             return Ok(Response { switched, ..Response::new(status, fields, Body::EMPTY) });
         }
+        self.stated_timeout = idle_timeout;
         let release = Release { keeper: keeper.filter(|_| keeps_alive), upload };
         Ok(Response::new(status, fields, download::body(self, framing, patience, release)))
     }
@@ -179,11 +180,19 @@ fn outcome(upload: &Upload) -> Option<Uploaded> {
 fn start_upload(mut wire: Wire, mut body: Body, patience: Duration) -> Upload {
     let send = async move {
         let is_chunked = body.length().is_none();
-        while let Some(next) = body.next_bytes().await {
-            let Ok(data) = next else {
-                // The missing bytes show the server that it was cut.
-                wire.stop_sending();
-                return Some(Uploaded::CutByClient);
+        let mut trailers = None;
+        while let Some(next) = body.next().await {
+            let data = match next {
+                Ok(Piece::Bytes(data)) => data,
+                Ok(Piece::Trailers(fields)) => {
+                    trailers = Some(fields);
+                    continue;
+                }
+                _ => {
+                    // The missing bytes show the server that it was cut.
+                    wire.stop_sending();
+                    return Some(Uploaded::CutByClient);
+                }
             };
             let (before, after) = if is_chunked && !data.is_empty() {
                 (format!("{:x}\r\n", data.len()), "\r\n")
@@ -193,11 +202,8 @@ fn start_upload(mut wire: Wire, mut body: Body, patience: Duration) -> Upload {
             let mut frame = before.as_bytes().chain(data).chain(after.as_bytes());
             timeout(patience, wire.write_all_buf(&mut frame)).await.ok()?.ok()?;
         }
-        timeout(patience, wire.write_all(if is_chunked { b"0\r\n\r\n" } else { b"" }))
-            .await
-            .ok()?
-            .ok()
-            .map(|()| Uploaded::Whole)
+        let end = if is_chunked { last_chunk(trailers.as_deref()) } else { Vec::new() };
+        timeout(patience, wire.write_all(&end)).await.ok()?.ok().map(|()| Uploaded::Whole)
     };
     AbortOnDropHandle::new(tokio::spawn(send))
         .map(|sent| sent.ok().flatten().unwrap_or(Uploaded::CutByServer))

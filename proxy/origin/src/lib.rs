@@ -1,11 +1,14 @@
 //! Requests to a site's origin servers: which one, how long to wait, and when to try again.
 
+mod addresses;
 mod download;
 mod exchange;
 pub mod health;
+mod http2;
 mod link;
 mod login;
 mod pool;
+mod rewrite;
 
 use std::collections::HashMap;
 use std::io::{self, ErrorKind};
@@ -15,7 +18,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::SystemTime;
 
 use http::StatusCode;
-use offramp_config::{Balance, OriginUrl, Site};
+use offramp_config::{Balance, CompiledSite, OriginUrl, Site};
 use offramp_http::http1::Onward;
 use offramp_http::{Name, Request};
 use offramp_transport::{Body, Interim, OriginError, Response};
@@ -25,17 +28,19 @@ use smallvec::{SmallVec, smallvec};
 use exchange::{Failure, Outgoing};
 use link::Link;
 pub use login::{Login, PrivateLinks};
-use pool::{Keeper, Server};
+use pool::{Keeper, Need, Server};
 
 /// The most times that one request is sent.
 const MAX_SENDS: usize = 2;
 
 /// A request for a site's origin.
 pub struct Call<'a> {
-    pub site: &'a Site,
+    pub site: &'a CompiledSite,
     pub request: &'a Request,
     /// The address that the request came from.
     pub peer: IpAddr,
+    /// Behind any trusted proxies.
+    pub client: IpAddr,
     pub body: Body,
     pub interim: Option<&'a Interim>,
     /// Another proxy to send it to, in place of the site's servers.
@@ -45,8 +50,22 @@ pub struct Call<'a> {
 }
 
 impl<'a> Call<'a> {
-    pub fn new(site: &'a Site, request: &'a Request, peer: IpAddr) -> Self {
-        Self { site, request, peer, body: Body::EMPTY, interim: None, proxy: None, private: None }
+    pub fn new(site: &'a CompiledSite, request: &'a Request, peer: IpAddr) -> Self {
+        Self {
+            site,
+            request,
+            peer,
+            client: peer,
+            body: Body::EMPTY,
+            interim: None,
+            proxy: None,
+            private: None,
+        }
+    }
+
+    /// An upgrade and a login each need a connection of their own.
+    fn is_multiplexed(&self, server: &Server) -> bool {
+        server.url.is_http2() && self.request.upgrade.is_none() && self.private.is_none()
     }
 }
 
@@ -120,14 +139,22 @@ impl Origins {
 
     /// Any request goes on to the next server while none has seen it. Once one may have, it is sent
     /// again only if it is idempotent and has no body (RFC 9110, 9.2.2).
-    pub async fn send(&self, mut call: Call<'_>) -> Result<Response, OriginError> {
+    pub async fn send(&self, call: Call<'_>) -> Result<Response, OriginError> {
+        let mut rewritten = None;
+        if rewrite::is_needed(&call.site.treatment, call.request) {
+            let request = rewrite::request(&call.site.treatment, call.request, call.client);
+            rewritten = Some(Box::new(request.ok_or(OriginError::Failed)?));
+        }
+        let mut call = Call { request: rewritten.as_deref().unwrap_or(call.request), ..call };
         let is_repeatable = call.request.method.is_idempotent() && !call.request.has_body();
         let (mut sends, mut error) = (0, OriginError::Unreachable);
         self.calls.fetch_add(call.proxy.is_none().into(), Ordering::Relaxed);
         for server in &self.in_order(&call) {
+            let name = server.site_name(call.request.host());
             let mut idle = match call.private {
-                Some(private) => private.take(server),
-                None => server.take_idle(),
+                _ if call.is_multiplexed(server) => None,
+                Some(private) => private.take(server, name),
+                None => server.take_idle(Need { name, is_repeatable }),
             };
             loop {
                 let is_fresh = idle.is_none();
@@ -174,15 +201,18 @@ impl Origins {
         idle: Option<Box<Link>>,
         call: &mut Call<'_>,
     ) -> Result<Response, Failure> {
+        let name = server.site_name(call.request.host());
         let link = match idle {
-            Some(link) => link,
-            None => match Box::pin(server.connect(call.site.connect_timeout)).await {
-                Ok(link) => link,
-                Err(error) => {
-                    server.complain(&format!("could not connect: {error}"));
-                    return Err(Failure::Unsent(std::mem::take(&mut call.body)));
+            None if !call.is_multiplexed(server) => {
+                match Box::pin(server.connect(name, call.site.connect_timeout, false)).await {
+                    Ok(link) => Some(link),
+                    Err(error) => {
+                        server.complain(&format!("could not connect: {error}"));
+                        return Err(Failure::Unsent(std::mem::take(&mut call.body)));
+                    }
                 }
-            },
+            }
+            idle => idle,
         };
         let onward = Onward {
             request: call.request,
@@ -191,6 +221,7 @@ impl Origins {
             server: server.url.authority().as_str(),
             is_for_proxy: call.proxy.is_some(),
             body_len: call.body.length(),
+            settled: rewrite::settled(&call.site.treatment),
         };
         let outgoing = Outgoing {
             head: onward.head(),
@@ -200,15 +231,21 @@ impl Origins {
             patience: call.site.read_timeout,
         };
         let keeper = Keeper { server: server.clone(), private: call.private.cloned() };
-        let mut response = link.exchange(outgoing, Some(keeper)).await?;
+        let mut response = match link {
+            Some(link) => link.exchange(outgoing, Some(keeper)).await?,
+            None => {
+                Box::pin(http2::exchange(server, name, call.site.connect_timeout, outgoing)).await?
+            }
+        };
         let is_switch = response.status() == StatusCode::SWITCHING_PROTOCOLS;
         if is_switch
             && (call.request.upgrade.is_none() || !response.head.fields().has(Name::Upgrade))
         {
             return Err(Failure::Sent(io::Error::other("it switched protocols unasked")));
         }
-        // RFC 9110, 6.6.1.
         response.head.change_fields(|fields| {
+            rewrite::response(&call.site.treatment, fields);
+            // RFC 9110, 6.6.1.
             if !fields.has(Name::Date) {
                 fields.append(Name::Date, httpdate::fmt_http_date(SystemTime::now()).as_bytes());
             }
