@@ -7,14 +7,15 @@ use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak, mpsc};
 
-use offramp_policy::{Holdings, ObjectId};
+use offramp_policy::ObjectId;
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 use quick_cache::{DefaultHashBuilder, OptionsBuilder, Weighter};
 
 use crate::micros;
 use crate::rules::Millis;
-use crate::stored::{Content, Slot, Stored};
+use crate::slices::Catalog;
+use crate::stored::{Content, Part, Slot, Stored};
 
 /// What an open file is charged, which bounds their number: 4,096 with the default memory.
 const FILE_WEIGHT: usize = 64 << 10;
@@ -22,15 +23,28 @@ const FILE_WEIGHT: usize = 64 << 10;
 /// It frees its own entries late, so it must own no body.
 type Directory = papaya::HashMap<Slot, Weak<Stored>, DefaultHashBuilder>;
 
-/// Keeps an object in this node's summary for as long as it lives.
+/// Keeps an object in this node's summary, or a slice in the catalog, for as long as it lives.
 struct Listing {
-    object: ObjectId,
-    holdings: Arc<Mutex<Holdings>>,
+    slot: Slot,
+    catalog: Arc<Catalog>,
+}
+
+impl Listing {
+    fn new(slot: Slot, catalog: &Arc<Catalog>) -> Self {
+        match slot.as_slice() {
+            Some(_) => catalog.add(slot),
+            None => catalog.holdings.lock().add(ObjectId(slot.hash)),
+        }
+        Self { slot, catalog: catalog.clone() }
+    }
 }
 
 impl Drop for Listing {
     fn drop(&mut self) {
-        self.holdings.lock().remove(self.object);
+        match self.slot.as_slice() {
+            Some(_) => self.catalog.remove(self.slot),
+            None => self.catalog.holdings.lock().remove(ObjectId(self.slot.hash)),
+        }
     }
 }
 
@@ -71,7 +85,7 @@ pub struct Memory {
     changing: Mutex<()>,
     /// Each response that has been used since it was last taken from here.
     used: (mpsc::Sender<Weak<Stored>>, Mutex<mpsc::Receiver<Weak<Stored>>>),
-    holdings: Arc<Mutex<Holdings>>,
+    catalog: Arc<Catalog>,
     capacity: AtomicU64,
     /// Bytes held by fills under way. The residents make room for them.
     reserved: Mutex<u64>,
@@ -84,7 +98,7 @@ pub struct Reservation {
 }
 
 impl Memory {
-    pub fn new(capacity: u64, holdings: Arc<Mutex<Holdings>>) -> io::Result<Self> {
+    pub fn new(capacity: u64, catalog: Arc<Catalog>) -> io::Result<Self> {
         // One shard, because an object must fit in its shard.
         let options = OptionsBuilder::new()
             .shards(1)
@@ -100,7 +114,7 @@ impl Memory {
             residents,
             changing: Mutex::default(),
             used: (sender, receiver.into()),
-            holdings,
+            catalog,
             capacity: capacity.into(),
             reserved: Mutex::new(0),
         })
@@ -162,11 +176,17 @@ impl Memory {
 
     pub fn insert(&self, stored: Arc<Stored>, now: Millis) {
         let (head, slot) = (&stored.head, stored.head.slot());
-        let listing = (!head.is_variant && head.freshness.left(now) > 0).then(|| {
-            self.holdings.lock().add(head.key.id());
-            Listing { object: head.key.id(), holdings: self.holdings.clone() }
-        });
+        let is_listed = match head.part {
+            Part::Whole => !head.is_variant && head.freshness.left(now) > 0,
+            // The disk lists its own.
+            Part::Slice { .. } => !matches!(stored.content, Content::File(_)),
+            Part::Outline(_) | Part::Fragment { .. } => false,
+        };
         let _held = self.changing.lock();
+        if slot.as_slice().is_some() {
+            self.residents.remove(&slot);
+        }
+        let listing = is_listed.then(|| Listing::new(slot, &self.catalog));
         self.directory.pin().insert(slot, Arc::downgrade(&stored));
         self.residents.insert(slot, self.resident(slot, stored, listing));
     }
@@ -190,10 +210,9 @@ impl Memory {
 
     /// Takes what is stale out of the summary. It stays, since it may be validated.
     pub fn unlist_stale(&self, now: Millis) {
-        let stale = self
-            .residents
-            .iter()
-            .filter(|(_, resident)| resident.stored.head.freshness.left(now) <= 0);
+        let stale = self.residents.iter().filter(|(slot, resident)| {
+            slot.as_slice().is_none() && resident.stored.head.freshness.left(now) <= 0
+        });
         stale.for_each(|(_, resident)| drop(resident.listing.lock().take()));
     }
 

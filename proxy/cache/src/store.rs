@@ -16,7 +16,8 @@ use tracing::warn;
 use super::disk::{Disk, Draft};
 use super::memory::Memory;
 use super::purge::{Purge, Purges, Scope};
-use super::rules::Selector;
+use super::rules::{Reading, Selector};
+use super::slices::Catalog;
 use super::stored::{Content, Head, Slot, Stored};
 use super::{Key, now};
 use offramp_config::problem::warn_rarely;
@@ -31,6 +32,7 @@ const SETTLED_AT_ONCE: usize = 256;
 pub struct Store {
     pub(crate) memory: Arc<Memory>,
     pub(crate) disk: Option<Arc<Disk>>,
+    pub(crate) catalog: Arc<Catalog>,
     pub purges: Purges,
 }
 
@@ -46,6 +48,7 @@ pub enum Found {
 pub struct Usage {
     /// In the tier that has more.
     pub objects: usize,
+    pub slices: u64,
     pub memory_bytes: u64,
     pub disk_objects: usize,
     pub disk_bytes: u64,
@@ -63,11 +66,12 @@ impl Store {
             Problem::new(format!("could not open the cache: {error}"))
         };
 
+        let catalog = Arc::new(Catalog::new(holdings));
         let memory = Arc::new(
-            Memory::new(settings.memory, holdings.clone()).map_err(|error| failed(&error))?,
+            Memory::new(settings.memory, catalog.clone()).map_err(|error| failed(&error))?,
         );
         let disk = match (settings.disk > 0)
-            .then(|| Disk::open(folder, settings, holdings, memory.clone()))
+            .then(|| Disk::open(folder, settings, catalog.clone(), memory.clone()))
             .transpose()
         {
             Ok(disk) => disk.map(Arc::new),
@@ -85,7 +89,7 @@ impl Store {
         };
         let journal = disk.is_some().then(|| folder.join("purges"));
         let purges = Purges::open(journal.as_deref()).map_err(|error| failed(&error))?;
-        Ok(Self { memory, disk, purges })
+        Ok(Self { memory, disk, catalog, purges })
     }
 
     /// It blocks while it evicts.
@@ -105,13 +109,14 @@ impl Store {
                 tokio::time::sleep(UNLIST_INTERVAL).await;
                 in_pool(|store| {
                     store.memory.unlist_stale(now());
+                    store.catalog.unlist_stale(now());
                     store.disk.iter().for_each(|disk| disk.unlist_stale());
                 })
                 .await;
             }
         };
         let sweep = async {
-            in_pool(|store| store.disk.iter().for_each(|disk| disk.scan())).await;
+            in_pool(Self::scan).await;
             loop {
                 self.purges.needs_sweep.notified().await;
                 let started = tokio::time::Instant::now();
@@ -130,6 +135,20 @@ impl Store {
         tokio::join!(unlist, sweep, settle);
     }
 
+    fn scan(&self) {
+        let Some(disk) = &self.disk else { return };
+        disk.scan();
+        for slot in self.catalog.undescribed() {
+            let outline = self.memory.get(slot).or_else(|| disk.load(slot));
+            match outline
+                .filter(|found| found.head.layout().is_some() && !self.purges.has_killed(found))
+            {
+                Some(outline) => self.catalog.describe(&outline.head, now()),
+                None => self.remove_slices(slot),
+            }
+        }
+    }
+
     fn sweep(&self) {
         let up_to = self.purges.stamp();
         for stored in self.memory.iter().filter(|stored| self.purges.has_killed(stored)) {
@@ -146,13 +165,18 @@ impl Store {
         }
         let selector = &first.head.selector;
         let suits = |other: &Selector| other.has_same_fields(selector) && other.matches(request);
-        match self.get(first.head.variant_slot(&selector.bytes_for(request)), key).await {
-            Some(variant) if suits(&variant.head.selector) => Found::Response(variant),
-            _ => Found::OtherVariants(selector.for_request(request)),
+        for reading in Reading::ALL {
+            let slot = first.head.variant_slot(&selector.bytes_for(request, reading));
+            if let Some(variant) =
+                self.get(slot, key).await.filter(|found| suits(&found.head.selector))
+            {
+                return Found::Response(variant);
+            }
         }
+        Found::OtherVariants(selector.for_request(request))
     }
 
-    async fn get(&self, slot: Slot, key: &Key) -> Option<Arc<Stored>> {
+    pub(crate) async fn get(&self, slot: Slot, key: &Key) -> Option<Arc<Stored>> {
         let mut resident = self.memory.get(slot);
         if let Some(touched) = resident.take_if(
             |stored| matches!(&stored.content, Content::File(file) if !file.is_untouched()),
@@ -194,10 +218,17 @@ impl Store {
     /// Puts a response in memory, and whatever the disk had in its place out of reach.
     /// One that is in a file there already keeps that file.
     pub(crate) fn insert(&self, stored: Arc<Stored>) {
+        self.remove_slices(stored.head.slot());
         if !matches!(stored.content, Content::File(_)) {
             self.remove_from_disk(stored.head.slot());
         }
         self.settle_uses(SETTLED_AT_ONCE);
+        self.memory.insert(stored, now());
+    }
+
+    /// Gives a response a new head. An outline keeps its slices.
+    pub(crate) fn renew(&self, stored: Arc<Stored>) {
+        self.catalog.describe(&stored.head, now());
         self.memory.insert(stored, now());
     }
 
@@ -222,6 +253,16 @@ impl Store {
     pub(crate) fn remove(&self, slot: Slot) {
         self.memory.remove(slot);
         self.remove_from_disk(slot);
+        self.remove_slices(slot);
+    }
+
+    fn remove_slices(&self, outline: Slot) {
+        let mut slots = self.catalog.slots(outline);
+        slots.iter().for_each(|slot| self.memory.remove(*slot));
+        if let Some(disk) = self.disk.clone().filter(|_| !slots.is_empty()) {
+            slots.retain(|slot| disk.forget(*slot));
+            spawn_blocking(move || slots.into_iter().for_each(|slot| disk.remove_forgotten(slot)));
+        }
     }
 
     /// Gives an object up here alone, with all its variants.
@@ -261,8 +302,11 @@ impl Store {
         let (in_memory, memory_bytes) = self.memory.usage();
         let (disk_objects, disk_bytes) = self.disk.as_ref().map_or((0, 0), |disk| disk.usage());
         let indexed = self.disk.as_ref().is_none_or(|disk| disk.is_indexed());
+        let slices = self.catalog.slices();
+        let disk_objects = disk_objects.saturating_sub(slices as usize);
         Usage {
-            objects: in_memory.max(disk_objects),
+            objects: in_memory.saturating_sub(slices as usize).max(disk_objects),
+            slices,
             memory_bytes,
             disk_objects,
             disk_bytes,

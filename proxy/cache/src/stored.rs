@@ -3,12 +3,14 @@
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use http::StatusCode;
 use offramp_http::{Fields, Name, Request, ResponseHead, Template, View};
-use offramp_policy::ObjectId;
+use offramp_policy::{Extent, ObjectId};
+use serde::{Deserialize, Serialize};
 
 use super::Key;
 use super::disk::StoredFile;
@@ -24,11 +26,55 @@ use offramp_transport::{Body, Response};
 pub struct Slot {
     pub hash: u64,
     pub is_variant: bool,
+    /// One more than the index, for a slice of the outline in the same slot.
+    pub number: u32,
 }
 
 impl Slot {
     pub fn first(object: ObjectId) -> Self {
-        Self { hash: object.0, is_variant: false }
+        Self { hash: object.0, is_variant: false, number: 0 }
+    }
+
+    /// No object has more slices than this can number.
+    pub fn slice(self, index: u64) -> Self {
+        Self { number: index as u32 + 1, ..self }
+    }
+
+    /// For a slice: its outline's slot, and its index.
+    pub fn as_slice(self) -> Option<(Self, u64)> {
+        Some((Self { number: 0, ..self }, self.number.checked_sub(1)?.into()))
+    }
+}
+
+/// How much of its object an entry has. The order of variants and fields is part of the disk's format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Part {
+    Whole,
+    /// None of the body, which is kept in slices.
+    Outline(Layout),
+    Slice {
+        edition: u64,
+        index: u64,
+    },
+    /// One short stretch of an object that is not sliced, and has `len` bytes.
+    Fragment {
+        start: u64,
+        len: u64,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Layout {
+    pub len: u64,
+    pub slice: u64,
+    pub version: u64,
+    /// Random, and in each slice too. So slices die with their outline, even if its validator stays.
+    pub edition: u64,
+}
+
+impl Layout {
+    pub fn extent(self) -> Extent {
+        Extent { len: self.len, slice: self.slice, version: self.version }
     }
 }
 
@@ -45,6 +91,7 @@ pub struct Head {
     pub is_variant: bool,
     /// The last purge that this node knew of when it asked for the response.
     pub stamp: Stamp,
+    pub part: Part,
 }
 
 impl Head {
@@ -53,18 +100,25 @@ impl Head {
     }
 
     pub fn slot(&self) -> Slot {
-        if self.is_variant {
+        let slot = if self.is_variant {
             self.variant_slot(&self.selector.to_bytes())
         } else {
             Slot::first(self.key.id())
-        }
+        };
+        if let Part::Slice { index, .. } = self.part { slot.slice(index) } else { slot }
+    }
+
+    /// Set for an outline.
+    #[inline]
+    pub fn layout(&self) -> Option<Layout> {
+        if let Part::Outline(layout) = self.part { Some(layout) } else { None }
     }
 
     /// `selector` is a selector's bytes.
     pub fn variant_slot(&self, selector: &[u8]) -> Slot {
         let name =
             [&self.key.id().0.to_le_bytes()[..], &self.family.to_le_bytes(), selector].concat();
-        Slot { hash: ObjectId::of(&name).0, is_variant: true }
+        Slot { hash: ObjectId::of(&name).0, is_variant: true, number: 0 }
     }
 
     /// The words of `Cache-Tag` and `Surrogate-Key`.
@@ -102,7 +156,7 @@ impl Content {
         }
     }
 
-    fn part(&self, range: Range<u64>) -> Body {
+    pub fn part(&self, range: Range<u64>) -> Body {
         match self {
             Self::Bytes(bytes) => Body::Full(bytes.slice(range.start as usize..range.end as usize)),
             Self::File(StoredFile { file, .. }) => Body::File(file.clone(), range),
@@ -130,13 +184,50 @@ impl Stored {
         })
     }
 
+    /// Whether its body is not whole, and nothing has come of it for `patience`, or ever will.
+    pub fn has_stalled(&self, patience: Duration) -> bool {
+        matches!(&self.content, Content::Spool(spool) if spool.has_stalled(patience))
+    }
+
     /// The answer to `request`: a 304, the ranges that it asks for, or all of it.
     pub fn answer(&self, request: &Request, now: Millis) -> Response {
         self.answer_aged(request, Some(self.head.freshness.age(now) as u64))
     }
 
     pub fn answer_aged(&self, request: &Request, age: Option<u64>) -> Response {
-        let (status, len) = (self.head.status, self.content.len());
+        let start = if let Part::Fragment { start, .. } = self.head.part { start } else { 0 };
+        self.answer_with(request, age, |range: Range<u64>| {
+            self.content.part(range.start - start..range.end - start)
+        })
+    }
+
+    /// Of the whole object, if that is known.
+    #[inline]
+    pub fn len(&self) -> Option<u64> {
+        match self.head.part {
+            Part::Outline(Layout { len, .. }) | Part::Fragment { len, .. } => Some(len),
+            Part::Whole | Part::Slice { .. } => self.content.len(),
+        }
+    }
+
+    /// Whether a fragment has all that `request` asks for.
+    pub fn covers(&self, request: &Request) -> bool {
+        let Part::Fragment { start, .. } = self.head.part else { return true };
+        let end = start + self.content.len().unwrap_or(0);
+        let is_inside = |range: &Range<u64>| start <= range.start && range.end <= end;
+        self.ranges(request)
+            .is_some_and(|ranges| !ranges.is_empty() && ranges.iter().all(is_inside))
+    }
+
+    /// `part` gives those bytes of the object.
+    #[inline]
+    pub fn answer_with(
+        &self,
+        request: &Request,
+        age: Option<u64>,
+        mut part: impl FnMut(Range<u64>) -> Body,
+    ) -> Response {
+        let (status, len) = (self.head.status, self.len());
         let head = |status: StatusCode, part: Option<Range<u64>>| {
             ResponseHead::of_stored(status, self.head.template.clone(), View { age, len, part })
         };
@@ -147,7 +238,10 @@ impl Stored {
             return Response::of(head(status, None), Body::EMPTY);
         }
         match self.ranges(request).as_deref().zip(len) {
-            None => Response::of(head(status, None), self.content.whole()),
+            None => Response::of(
+                head(status, None),
+                len.map_or_else(|| self.content.whole(), |len| part(0..len)),
+            ),
             Some(([], len)) => {
                 // The object's own fields would let a cache further on store this refusal.
                 let mut fields = Fields::default();
@@ -156,22 +250,28 @@ impl Stored {
             }
             Some(([range], _)) => Response::of(
                 head(StatusCode::PARTIAL_CONTENT, Some(range.clone())),
-                self.content.part(range.clone()),
+                part(range.clone()),
             ),
             Some((ranges, len)) => {
-                self.multipart(head(StatusCode::PARTIAL_CONTENT, None), ranges, len)
+                self.multipart(head(StatusCode::PARTIAL_CONTENT, None), ranges, len, part)
             }
         }
     }
 
     pub fn ranges(&self, request: &Request) -> Option<Ranges> {
-        let ranges = range::requested(&request.fields, self.content.len()?)?;
+        let ranges = range::requested(&request.fields, self.len()?)?;
         (self.head.status == StatusCode::OK
             && conditional::allows_range(&request.fields, self.head.fields()))
         .then_some(ranges)
     }
 
-    fn multipart(&self, mut head: ResponseHead, ranges: &[Range<u64>], len: u64) -> Response {
+    fn multipart(
+        &self,
+        mut head: ResponseHead,
+        ranges: &[Range<u64>],
+        len: u64,
+        mut part: impl FnMut(Range<u64>) -> Body,
+    ) -> Response {
         let boundary = format!("{:016x}", getrandom::u64().unwrap_or(self.head.family));
         let kind =
             self.head.fields().get(Name::ContentType).and_then(|kind| str::from_utf8(kind).ok());
@@ -181,7 +281,7 @@ impl Stored {
             let head = format!(
                 "\r\n--{boundary}\r\n{kind}Content-Range: bytes {first}-{last}/{len}\r\n\r\n"
             );
-            [Body::Full(head.into()), self.content.part(range.clone())]
+            [Body::Full(head.into()), part(range.clone())]
         });
         let parts: Vec<Body> =
             parts.chain([Body::Full(format!("\r\n--{boundary}--\r\n").into())]).collect();

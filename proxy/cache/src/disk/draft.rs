@@ -37,14 +37,15 @@ fn in_folder<T>(path: &Path, work: impl Fn() -> io::Result<T>) -> io::Result<T> 
 
 impl Draft {
     pub fn create(disk: &Arc<Disk>) -> io::Result<Self> {
+        disk.may_write()?;
         let path = disk.folder.join(format!(
             "drafts/{}{}",
             disk.run,
             disk.next_draft.fetch_add(1, Relaxed)
         ));
-        let file = in_folder(&path, || {
-            File::options().read(true).write(true).create_new(true).mode(0o600).open(&path)
-        })?;
+        let create =
+            || File::options().read(true).write(true).create_new(true).mode(0o600).open(&path);
+        let file = disk.with_room(|| in_folder(&path, create))?;
         Ok(Self {
             disk: disk.clone(),
             path: Some(path),
@@ -57,25 +58,26 @@ impl Draft {
     /// Claims the blocks for a body of `len` bytes, so that a full disk shows before any is sent.
     pub fn allocate(&mut self, len: u64) -> io::Result<()> {
         self.reserve(len)?;
-        match fallocate(&**self.file, FallocateFlags::FALLOC_FL_KEEP_SIZE, 0, (len + BLOCK) as i64)
-        {
+        let mode = FallocateFlags::FALLOC_FL_KEEP_SIZE;
+        self.disk.with_room(|| match fallocate(&**self.file, mode, 0, (len + BLOCK) as i64) {
             Ok(()) | Err(Errno::EOPNOTSUPP) => Ok(()),
             Err(error) => Err(error.into()),
-        }
+        })
     }
 
     fn reserve(&mut self, len: u64) -> io::Result<()> {
-        if len > self.disk.largest_object() {
-            return Err(ErrorKind::FileTooLarge.into());
-        }
         let more = (len + 1).next_multiple_of(BLOCK).saturating_sub(self.reserved);
         if more > 0 {
             let mut reserved = self.disk.reserved.lock();
-            if *reserved + more > self.disk.settings.load().disk {
+            let capacity = self.disk.capacity(*reserved);
+            if len > capacity / 2 {
+                return Err(ErrorKind::FileTooLarge.into());
+            }
+            if *reserved + more > capacity {
                 return Err(ErrorKind::QuotaExceeded.into());
             }
             (*reserved, self.reserved) = (*reserved + more, self.reserved + more);
-            self.disk.make_room(*reserved);
+            self.disk.make_room(*reserved, capacity);
         }
         Ok(())
     }
@@ -83,7 +85,7 @@ impl Draft {
     pub fn append(&mut self, chunks: &[bytes::Bytes]) -> io::Result<()> {
         self.reserve(self.len + chunks.iter().map(|chunk| chunk.len() as u64).sum::<u64>())?;
         for chunk in chunks {
-            self.file.write_all_at(chunk, self.len)?;
+            self.disk.with_room(|| self.file.write_all_at(chunk, self.len))?;
             self.len += chunk.len() as u64;
         }
         Ok(())
@@ -92,10 +94,14 @@ impl Draft {
     /// There is no `fsync`: what a power cut damages fails its checksum, and is a miss.
     pub fn commit(mut self, head: &Head, checksum: u32) -> io::Result<StoredFile> {
         let (disk, slot) = (self.disk.clone(), head.slot());
-        Disk::seal(&self.file, head, Digest { len: self.len, checksum })?;
+        disk.with_room(|| Disk::seal(&self.file, head, Digest { len: self.len, checksum }))?;
         let (from, to) = (self.path.clone().ok_or(ErrorKind::NotFound)?, disk.path(slot));
+        if let Some(folder) = to.parent().filter(|folder| !folder.exists()) {
+            disk.with_room(|| fs::create_dir_all(folder))?;
+        }
         let _held = disk.shard_locks[shard_of(slot)].lock();
-        in_folder(&to, || fs::rename(&from, &to))?;
+        disk.may_write()?;
+        fs::rename(&from, &to)?;
         self.path = None;
         let fingerprint = disk.register(slot, &self.file)?;
         Ok(StoredFile { file: self.file.clone(), len: self.len, checksum, fingerprint })

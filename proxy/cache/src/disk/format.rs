@@ -9,11 +9,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::Key;
 use crate::rules::{Directives, Freshness, Selector};
-use crate::stored::Head;
+use crate::stored::{Head, Part};
 use offramp_http::{Fields, Template, fields};
 
 const MAGIC: [u8; 4] = *b"OFRO";
-const VERSION: u32 = 1;
+/// Version 2 has a [`Part`] after the record. A whole object needs none, and is written as version 1.
+const VERSIONS: [u32; 2] = [1, 2];
 const FOOTER_LEN: usize = 28;
 const MAX_HEAD: usize = 4 << 20;
 
@@ -56,13 +57,17 @@ pub fn trailer(head: &Head, body: Digest) -> io::Result<Vec<u8>> {
         stamp: head.stamp,
     };
     let mut trailer = postcard::to_stdvec(&record).map_err(io::Error::other)?;
-    let head_len = trailer.len() as u32;
+    let is_part = head.part != Part::Whole;
+    if is_part {
+        trailer = postcard::to_extend(&head.part, trailer).map_err(io::Error::other)?;
+    }
+    let (head_len, version) = (trailer.len() as u32, VERSIONS[usize::from(is_part)]);
     trailer.extend(
         [&body.len.to_le_bytes()[..], &body.checksum.to_le_bytes(), &head_len.to_le_bytes()]
             .concat(),
     );
     trailer
-        .extend([crc32fast::hash(&trailer).to_le_bytes(), VERSION.to_le_bytes(), MAGIC].concat());
+        .extend([crc32fast::hash(&trailer).to_le_bytes(), version.to_le_bytes(), MAGIC].concat());
     Ok(trailer)
 }
 
@@ -85,13 +90,14 @@ pub fn read_trailer(
     {
         return Err(damaged("it is cut, or its footer is damaged"));
     }
-    if word(5) != VERSION {
+    if !VERSIONS.contains(&word(5)) {
         return Err(damaged("it has an unknown version"));
     }
     let mut checked = vec![0; head_len + 16];
     read_at(&mut checked, body.len)?;
-    let head =
-        (crc32fast::hash(&checked) == checksum).then(|| head(&checked[..head_len])).flatten();
+    let head = (crc32fast::hash(&checked) == checksum)
+        .then(|| head(&checked[..head_len], word(5)))
+        .flatten();
     Ok((head.ok_or_else(|| damaged("its head is damaged"))?, body))
 }
 
@@ -107,9 +113,12 @@ pub fn read_whole(file: &[u8]) -> Option<(Head, &[u8])> {
     ))
 }
 
-fn head(encoded: &[u8]) -> Option<Head> {
+fn head(encoded: &[u8], version: u32) -> Option<Head> {
+    let (record, rest) = postcard::take_from_bytes(encoded).ok()?;
     let Record { url, status, fields, selector, born, lifetime, family, is_variant, stamp } =
-        postcard::from_bytes(encoded).ok()?;
+        record;
+    let part =
+        if version == VERSIONS[0] { Part::Whole } else { postcard::from_bytes(rest).ok()? };
     let fields = Fields::from_pairs(fields)?;
     let freshness = Freshness { born, lifetime, directives: Directives::of_response(&fields) };
     Some(Head {
@@ -121,6 +130,7 @@ fn head(encoded: &[u8]) -> Option<Head> {
         family,
         is_variant,
         stamp,
+        part,
     })
 }
 
@@ -176,6 +186,24 @@ mod tests {
         );
         let digest = Digest { len: 5, checksum: crc32fast::hash(b"hello") };
         assert_eq!([body, trailer(&head, digest).unwrap()].concat(), VERSION_1);
+    }
+
+    #[test]
+    fn version_2_opens_and_is_still_what_is_written() {
+        let (whole, body) = read(VERSION_1).unwrap();
+        let layout = crate::stored::Layout { len: 3 << 20, slice: 1 << 20, version: 7, edition: 9 };
+        let samples: [(Part, &[u8]); 3] = [
+            (Part::Outline(layout), include_bytes!("version-2.outline")),
+            (Part::Slice { edition: 9, index: 2 }, include_bytes!("version-2.slice")),
+            (Part::Fragment { start: 4, len: 10 }, include_bytes!("version-2.fragment")),
+        ];
+        for (part, sample) in samples {
+            let head = Head { part, ..whole.clone() };
+            let body = if head.layout().is_some() { &[] } else { &body[..] };
+            let digest = Digest { len: body.len() as u64, checksum: crc32fast::hash(body) };
+            assert_eq!([body, &trailer(&head, digest).unwrap()].concat(), sample);
+            assert_eq!(read(sample).unwrap(), (head, body.to_vec()));
+        }
     }
 
     #[test]

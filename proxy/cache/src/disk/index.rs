@@ -9,6 +9,7 @@ use offramp_policy::{Holdings, ObjectId};
 use parking_lot::Mutex;
 
 use crate::rules::Millis;
+use crate::slices::Catalog;
 use crate::stored::Slot;
 
 /// One for each folder of objects.
@@ -35,6 +36,7 @@ pub struct Index {
     shards: Vec<Mutex<Shard>>,
     bytes: AtomicU64,
     holdings: Arc<Mutex<Holdings>>,
+    pub catalog: Arc<Catalog>,
 }
 
 pub fn shard_of(slot: Slot) -> usize {
@@ -42,11 +44,12 @@ pub fn shard_of(slot: Slot) -> usize {
 }
 
 impl Index {
-    pub fn new(holdings: Arc<Mutex<Holdings>>) -> Self {
+    pub fn new(catalog: Arc<Catalog>) -> Self {
         Self {
             shards: (0..SHARDS).map(|_| Mutex::default()).collect(),
             bytes: AtomicU64::new(0),
-            holdings,
+            holdings: catalog.holdings.clone(),
+            catalog,
         }
     }
 
@@ -72,13 +75,15 @@ impl Index {
         if entry.listed_until != 0 {
             self.holdings.lock().add(ObjectId(slot.hash));
         }
-        if let Some(old) = shard.entries.insert(slot, entry) {
-            self.discount(slot, old);
+        match shard.entries.insert(slot, entry) {
+            Some(old) => self.discount(slot, old),
+            None => self.catalog.add(slot),
         }
     }
 
     pub fn remove(&self, slot: Slot) {
         if let Some(old) = self.shards[shard_of(slot)].lock().entries.remove(&slot) {
+            self.catalog.remove(slot);
             self.discount(slot, old);
         }
     }

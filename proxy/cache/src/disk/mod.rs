@@ -14,17 +14,19 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
-use offramp_policy::{Holdings, ObjectId};
+use nix::sys::statvfs::fstatvfs;
+use offramp_policy::ObjectId;
 use parking_lot::Mutex;
 use tracing::{info, warn};
 
 use super::memory::Memory;
-use super::stored::{Content, Head, Slot, Stored};
+use super::slices::Catalog;
+use super::stored::{Content, Head, Part, Slot, Stored};
 use super::{SHORT_BODY, micros, now};
 pub use draft::Draft;
 use format::Digest;
@@ -79,6 +81,8 @@ pub struct Disk {
     memory: Arc<Memory>,
     /// The folder. It is locked for as long as this is open.
     handle: File,
+    /// Another process has the folder, so this one only reads.
+    is_released: AtomicBool,
 }
 
 impl Disk {
@@ -86,7 +90,7 @@ impl Disk {
     pub fn open(
         folder: &Path,
         settings: &config::Cache,
-        holdings: Arc<Mutex<Holdings>>,
+        catalog: Arc<Catalog>,
         memory: Arc<Memory>,
     ) -> io::Result<Self> {
         DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
@@ -99,14 +103,31 @@ impl Disk {
         Ok(Self {
             folder: folder.into(),
             settings: ArcSwap::from_pointee(settings.clone()),
-            index: Index::new(holdings),
+            index: Index::new(catalog),
             shard_locks: (0..SHARDS).map(|_| Mutex::default()).collect(),
             reserved: Mutex::new(0),
             run: format!("{:x}-", getrandom::u64()?),
             next_draft: AtomicU64::new(0),
             memory,
             handle: lock,
+            is_released: AtomicBool::new(false),
         })
+    }
+
+    /// Lets another process have the folder. No file changes after this has returned.
+    pub fn release(&self) -> io::Result<()> {
+        self.is_released.store(true, Relaxed);
+        self.shard_locks.iter().for_each(|lock| drop(lock.lock()));
+        self.handle.unlock()
+    }
+
+    /// False while that process still has it.
+    pub fn reclaim(&self) -> bool {
+        self.handle.try_lock().map(|()| self.is_released.store(false, Relaxed)).is_ok()
+    }
+
+    fn may_write(&self) -> io::Result<()> {
+        if self.is_released.load(Relaxed) { Err(ErrorKind::ResourceBusy.into()) } else { Ok(()) }
     }
 
     fn shard_folder(&self, shard: usize) -> PathBuf {
@@ -118,29 +139,35 @@ impl Disk {
     }
 
     fn name(slot: Slot) -> String {
-        format!(
-            "objects/{:02x}/{:016x}{}",
-            shard_of(slot),
-            slot.hash,
-            if slot.is_variant { ".v" } else { "" }
-        )
+        let variant = if slot.is_variant { ".v" } else { "" };
+        let slice = slot.as_slice().map(|(_, index)| format!("-{index}")).unwrap_or_default();
+        format!("objects/{:02x}/{:016x}{variant}{slice}", shard_of(slot), slot.hash)
+    }
+
+    fn slot_named(name: &str) -> Option<Slot> {
+        let (name, number) = match name.split_once('-') {
+            Some((name, index)) => (name, index.parse::<u32>().ok()?.checked_add(1)?),
+            None => (name, 0),
+        };
+        let hash = u64::from_str_radix(name.trim_end_matches(".v"), 16).ok()?;
+        Some(Slot { hash, is_variant: name.ends_with(".v"), number })
     }
 
     /// Rebuilds the index from the files' metadata, and removes the drafts that a crash has left.
     pub fn scan(&self) {
         let started = Instant::now();
-        let is_old =
-            |draft: &fs::DirEntry| !draft.file_name().to_string_lossy().starts_with(&self.run);
+        let is_old = |draft: &fs::DirEntry| {
+            !draft.file_name().to_string_lossy().starts_with(&self.run) && self.may_write().is_ok()
+        };
         let drafts = fs::read_dir(self.folder.join("drafts")).into_iter().flatten().flatten();
         drafts.filter(is_old).for_each(|draft| drop(fs::remove_file(draft.path())));
         for shard in 0..SHARDS {
             for file in fs::read_dir(self.shard_folder(shard)).into_iter().flatten().flatten() {
                 let name = file.file_name();
-                let slot = name.to_str().and_then(|name| {
-                    let hash = u64::from_str_radix(name.trim_end_matches(".v"), 16).ok()?;
-                    Some(Slot { hash, is_variant: name.ends_with(".v") })
-                        .filter(|slot| shard_of(*slot) == shard)
-                });
+                let slot = name
+                    .to_str()
+                    .and_then(Self::slot_named)
+                    .filter(|slot| shard_of(*slot) == shard);
                 let _held = self.shard_locks[shard].lock();
                 if let (Some(slot), Ok(metadata)) =
                     (slot.filter(|slot| self.index.get(*slot).is_none()), file.metadata())
@@ -152,9 +179,9 @@ impl Disk {
             }
             self.index.mark_complete(shard);
         }
-        self.make_room(*self.reserved.lock());
+        self.keep_within_marks();
         let took = started.elapsed();
-        info!("the disk cache holds {} objects; indexing them took {took:.1?}", self.index.len());
+        info!("the disk cache holds {} files; indexing them took {took:.1?}", self.index.len());
     }
 
     /// A file's modification time is set to when it goes stale, so a scan need not open it.
@@ -239,6 +266,7 @@ impl Disk {
     /// Gives a stored file a new head. If this is cut short the file is damaged, and so a miss.
     pub fn rewrite_head(&self, head: &Head, stored: &StoredFile) -> io::Result<StoredFile> {
         let _held = self.shard_locks[shard_of(head.slot())].lock();
+        self.may_write()?;
         if !stored.is_untouched() || self.index.get(head.slot()).is_none() {
             return Err(ErrorKind::NotFound.into());
         }
@@ -250,9 +278,9 @@ impl Disk {
         let trailer = format::trailer(head, body)?;
         file.write_all_at(&trailer, body.len)?;
         file.set_len(body.len + trailer.len() as u64)?;
-        file.set_modified(
-            SystemTime::UNIX_EPOCH + Duration::from_millis(head.freshness.expires().max(0) as u64),
-        )
+        // Only a whole object is listed by its file.
+        let expires = if head.part == Part::Whole { head.freshness.expires().max(0) } else { 0 };
+        file.set_modified(SystemTime::UNIX_EPOCH + Duration::from_millis(expires as u64))
     }
 
     /// Returns the file's fingerprint.
@@ -277,7 +305,7 @@ impl Disk {
         let _held = self.shard_locks[shard_of(slot)].lock();
         if is_doomed() {
             self.index.remove(slot);
-            let _ = fs::remove_file(self.path(slot));
+            let _ = self.may_write().and_then(|()| fs::remove_file(self.path(slot)));
             self.memory.remove_if(slot, |stored| matches!(stored.content, Content::File(_)));
         }
     }
@@ -297,25 +325,54 @@ impl Disk {
 
     pub fn resize(&self, settings: &config::Cache) {
         self.settings.store(settings.clone().into());
-        self.make_room(*self.reserved.lock());
+        self.keep_within_marks();
+    }
+
+    /// `cache.disk`, or less if the file system is full before that. `claimed` is what drafts have.
+    fn capacity(&self, claimed: u64) -> u64 {
+        let stats = fstatvfs(&self.handle).ok().filter(|stats| stats.blocks() > 0);
+        let free =
+            stats.map(|stats| stats.blocks_available().saturating_mul(stats.fragment_size()));
+        // Until all files are counted, they would pass for someone else's.
+        let free = free.filter(|_| self.is_indexed()).unwrap_or(u64::MAX);
+        self.settings.load().disk.min(free.saturating_add(self.index.bytes() + claimed))
+    }
+
+    fn keep_within_marks(&self) {
+        let reserved = self.reserved.lock();
+        self.make_room(*reserved, self.capacity(*reserved));
     }
 
     /// Past the high water mark, removes the least recently used files down to the low one.
-    fn make_room(&self, reserved: u64) {
-        let mark = |percent: u8| self.settings.load().disk / 100 * u64::from(percent);
-        if self.index.bytes() + reserved <= mark(self.settings.load().high_water) {
-            return;
+    fn make_room(&self, reserved: u64, capacity: u64) {
+        let settings = self.settings.load();
+        let mark = |percent: u8| capacity / 100 * u64::from(percent);
+        if self.index.bytes() + reserved > mark(settings.high_water) {
+            self.evict_down_to(mark(settings.low_water).saturating_sub(reserved));
         }
+    }
+
+    fn evict_down_to(&self, bytes: u64) {
         self.memory.settle_uses(usize::MAX, |slot, used| self.touch(slot, used));
         let mut by_use: Vec<(u64, Slot)> =
             self.index.iter().map(|(slot, entry)| (entry.used, slot)).collect();
         by_use.sort_unstable_by_key(|(used, _)| *used);
-        let needs_room =
-            |_: &(u64, Slot)| self.index.bytes() + reserved > mark(self.settings.load().low_water);
-        by_use
-            .into_iter()
-            .take_while(needs_room)
-            .for_each(|(_, slot)| self.remove_if(slot, || true));
+        for (_, slot) in by_use.into_iter().take_while(|_| self.index.bytes() > bytes) {
+            // An outline goes after its last slice.
+            self.remove_if(slot, || !self.index.catalog.has_slices(slot));
+        }
+    }
+
+    /// Runs `write` again after evicting a tenth, if it has met a limit that the free blocks do not
+    /// show: a quota, or the number of files.
+    fn with_room<T>(&self, write: impl Fn() -> io::Result<T>) -> io::Result<T> {
+        match write() {
+            Err(error) if matches!(error.raw_os_error(), Some(libc::ENOSPC | libc::EDQUOT)) => {
+                self.evict_down_to(self.index.bytes() / 10 * 9);
+                write()
+            }
+            result => result,
+        }
     }
 
     // These do not block.
@@ -351,9 +408,5 @@ impl Disk {
     /// The number of files, and the bytes that they take.
     pub fn usage(&self) -> (usize, u64) {
         (self.index.len(), self.index.bytes())
-    }
-
-    pub fn largest_object(&self) -> u64 {
-        self.settings.load().disk / 2
     }
 }

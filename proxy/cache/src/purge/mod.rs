@@ -5,8 +5,8 @@ mod log;
 
 use std::io;
 use std::path::Path;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use parking_lot::RwLock;
 use tokio::sync::Notify;
@@ -26,6 +26,8 @@ pub struct Purges {
     /// The log's last stamp, so that a hit need not take its lock.
     last: AtomicU64,
     journal: Option<Journal>,
+    /// Another process writes the journal. It changes only under the log's lock.
+    is_released: AtomicBool,
     issuer: u64,
     /// Up to this stamp, every purge's objects have been removed.
     pub(super) swept: AtomicU64,
@@ -47,6 +49,7 @@ impl Purges {
             log: RwLock::new(log),
             last,
             journal,
+            is_released: AtomicBool::new(false),
             issuer,
             swept: AtomicU64::new(0),
             needs_sweep: Notify::new(),
@@ -129,10 +132,32 @@ impl Purges {
 
     /// Waits until every purge so far would survive a crash. False if the disk refuses them.
     pub async fn are_durable(&self) -> bool {
-        match &self.journal {
+        match self.journal() {
             Some(journal) => journal.confirm().await,
             None => true,
         }
+    }
+
+    fn journal(&self) -> Option<&Journal> {
+        self.journal.as_ref().filter(|_| !self.is_released.load(Relaxed))
+    }
+
+    /// Lets another process have the journal.
+    pub(super) async fn release(&self) {
+        {
+            let _held = self.log.write();
+            self.is_released.store(true, Relaxed);
+        }
+        if let Some(journal) = &self.journal {
+            journal.confirm().await;
+        }
+    }
+
+    /// That process may have added to it, so it is written anew.
+    pub(super) fn reclaim(&self) {
+        let mut log = self.log.write();
+        self.is_released.store(false, Relaxed);
+        self.compact(&mut log);
     }
 
     fn add(&self, log: &mut Log, purge: Purge) {
@@ -153,7 +178,7 @@ impl Purges {
 
     fn compact(&self, log: &mut Log) {
         let records = log.compact(KEPT, self.swept.load(Relaxed));
-        if let Some(journal) = &self.journal {
+        if let Some(journal) = self.journal() {
             journal.replace(records);
         }
     }
@@ -164,7 +189,7 @@ impl Purges {
     }
 
     fn record(&self, log: &mut Log, record: Record) {
-        if let Some(journal) = &self.journal {
+        if let Some(journal) = self.journal() {
             journal.append(record.clone());
         }
         log.apply(record);
@@ -191,6 +216,7 @@ mod tests {
             family: 0,
             is_variant: false,
             stamp,
+            part: crate::stored::Part::Whole,
         }
     }
 
