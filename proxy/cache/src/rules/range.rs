@@ -7,7 +7,7 @@ use offramp_http::{Fields, Name};
 use offramp_http::fields;
 use smallvec::SmallVec;
 
-const MAX_RANGES: usize = 32;
+const MAX_RANGES: usize = 512;
 
 pub type Ranges = SmallVec<[Range<u64>; 1]>;
 
@@ -37,6 +37,29 @@ pub fn requested(request: &Fields, len: u64) -> Option<Ranges> {
     let total =
         ranges.iter().fold(0_u64, |total, range| total.saturating_add(range.end - range.start));
     (total <= len).then_some(ranges)
+}
+
+/// The first range of an object whose length is not known. An open one ends at `u64::MAX`.
+/// `None` if it is counted from the end.
+pub fn first_requested(request: &Fields) -> Option<Range<u64>> {
+    let first = request.get(Name::Range)?.split(|&byte| byte == b',').next()?;
+    let mut only = Fields::default();
+    only.append(Name::Range, first);
+    let is_suffix = first.splitn(2, |&byte| byte == b'=').nth(1)?.trim_ascii().starts_with(b"-");
+    requested(&only, u64::MAX).filter(|_| !is_suffix)?.pop()
+}
+
+/// Asks for `range` alone.
+pub fn ask_for(request: &mut Fields, range: Range<u64>) {
+    let last = if range.end == u64::MAX { String::new() } else { (range.end - 1).to_string() };
+    request.set(Name::Range, format!("bytes={}-{last}", range.start).as_bytes());
+}
+
+/// Makes a response's fields those of a 206 with this part.
+pub fn deliver(response: &mut Fields, part: Range<u64>, len: u64) {
+    response
+        .set(Name::ContentRange, format!("bytes {}-{}/{len}", part.start, part.end - 1).as_bytes());
+    response.set_number(Name::ContentLength, part.end - part.start);
 }
 
 /// The part that a 206 holds, and the length of the whole.

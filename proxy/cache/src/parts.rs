@@ -1,0 +1,267 @@
+//! A miss whose request or response is about part of its object. The range is widened to whole slices.
+//! What comes becomes an outline, or a fragment, or is cut back to what the client has asked for.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::StreamExt;
+use http::StatusCode;
+use offramp_http::{CacheStatus, Fields, Name, Request};
+use offramp_transport::{Body, OriginError, Response};
+use tokio::time::Instant;
+
+use crate::fetch::{Answer, Trip};
+use crate::rules::{Span, conditional, range};
+use crate::slices::{Outline, Tap};
+use crate::stored::{Content, Head, Layout, Part, Stored};
+use crate::{SHORT_BODY, now};
+
+/// How long a short range is held back, so that it can be stored.
+const FRAGMENT_TIME: Duration = Duration::from_millis(250);
+
+impl Trip<'_> {
+    /// The range to ask for in the client's stead. It covers the client's own, if that is one, so
+    /// nothing need be asked twice for an object that turns out not to be stored.
+    pub fn wider_range(&self) -> Option<Range<u64>> {
+        let (query, slice) = (self.query, self.cache.slice());
+        let has_range = query.request.fields.has(Name::Range);
+        if let Some(prefix) =
+            self.miss.prefix.as_ref().filter(|_| !has_range && query.is_for_everyone())
+        {
+            return Some(prefix.content.len()?..u64::MAX);
+        }
+        if !(has_range || query.first_slices.is_some())
+            || !self.cache.may_slice(query)
+            || self.is_unshared()
+        {
+            return None;
+        }
+        let wanted = query.first_slices.clone().or_else(|| query.first_range())?;
+        Some(
+            wanted.start / slice * slice
+                ..wanted.end.checked_next_multiple_of(slice).unwrap_or(u64::MAX),
+        )
+    }
+
+    /// Asks as the client has.
+    pub async fn ask_plainly(&mut self) -> Result<Response, OriginError> {
+        self.is_widened = false;
+        self.source.ask(&self.query.request).await
+    }
+
+    /// Makes a whole response of a stored prefix and the rest, if they are of one version.
+    pub fn complete(&self, mut response: Response) -> Response {
+        let Some(prefix) = self.miss.prefix.as_ref().filter(|_| self.is_widened) else {
+            return response;
+        };
+        let (Content::Bytes(start), Some(ours)) =
+            (&prefix.content, Span::of(StatusCode::OK, prefix.head.fields()))
+        else {
+            return response;
+        };
+        let rest = Span { range: start.len() as u64..ours.len, ..ours };
+        if Span::of(response.status(), &response.head.fields()).as_ref() == Some(&rest) {
+            response.head.status = StatusCode::OK;
+            response.head.change_fields(|fields| as_whole(fields, rest.len));
+            response.body = Body::Stream {
+                len: Some(rest.len),
+                pieces: response.body.after(start.clone()).boxed(),
+            };
+        }
+        response
+    }
+
+    /// The outline of a response's object, if that is to be sliced, with the bytes that the response has.
+    pub fn outline_for(&self, response: &Response) -> Option<(Head, Range<u64>)> {
+        let (status, fields) = (response.status(), &self.query.request.fields);
+        let is_long =
+            status == StatusCode::PARTIAL_CONTENT || response.body.length()? > self.cache.slice();
+        let ignores_ranges = status == StatusCode::OK
+            && (self.is_widened || fields.has(Name::Range))
+            && !fields.has(Name::IfRange);
+        if !is_long || ignores_ranges || !self.cache.may_slice(self.query) {
+            return None;
+        }
+        let span = self.query.span(response)?;
+        let extent = span.extent(self.cache.slice())?;
+        let mut head = self.head_of_part(response, span.len)?;
+        let known = self.miss.stale.as_ref().filter(|stale| {
+            stale.head.selector == head.selector && !self.cache.store.purges.has_killed(stale)
+        });
+        head.part = Part::Outline(
+            match known
+                .and_then(|stale| stale.head.layout())
+                .filter(|known| known.version == span.version)
+            {
+                Some(known) => known,
+                None => Layout {
+                    len: span.len,
+                    slice: extent.slice,
+                    version: span.version,
+                    edition: getrandom::u64().ok()?,
+                },
+            },
+        );
+        Some((head, span.range))
+    }
+
+    /// As a 200 would have it.
+    fn head_of_part(&self, response: &Response, len: u64) -> Option<Head> {
+        let mut fields = response.head.fields().into_owned();
+        as_whole(&mut fields, len);
+        if !fields.has(Name::AcceptRanges) {
+            fields.append(Name::AcceptRanges, b"bytes");
+        }
+        self.head_of(StatusCode::OK, fields)
+    }
+
+    /// Stores an outline, and answers from its slices. The first come from `response`, which has `range`.
+    pub async fn store_outline(
+        mut self,
+        mut head: Head,
+        range: Range<u64>,
+        response: Response,
+        status: CacheStatus,
+    ) -> Answer {
+        let Self { cache, query, .. } = self;
+        let store = &cache.store;
+        let stale = self.miss.stale.take();
+        let same = stale.as_ref().filter(|stale| stale.head.part == head.part);
+        match (same, &stale) {
+            (Some(same), _) => {
+                (head.family, head.is_variant) = (same.head.family, same.head.is_variant)
+            }
+            (None, stale) => {
+                stale.iter().for_each(|stale| store.remove(stale.head.slot()));
+                // Another request may have stored this version meanwhile.
+                store.place(&mut head).await;
+                let there =
+                    store.get(head.slot(), &head.key).await.and_then(|there| there.head.layout());
+                if let Some(there) = there
+                    .filter(|there| head.layout().is_some_and(|ours| ours.version == there.version))
+                {
+                    head.part = Part::Outline(there);
+                }
+            }
+        }
+        let is_renewal = store
+            .get(head.slot(), &head.key)
+            .await
+            .is_some_and(|there| there.head.part == head.part);
+        let stored = Stored::new(head, Content::Bytes(Bytes::new()));
+        let outline = Outline::of(cache, &stored, status).ok_or(OriginError::Failed)?;
+        let is_kept = store.purges.spares(&stored.head);
+        if is_kept {
+            if is_renewal {
+                store.renew(stored.clone())
+            } else {
+                store.insert(stored.clone())
+            }
+            let (store, stored) = (store.clone(), stored.clone());
+            tokio::spawn(async move { store.persist(stored).await });
+        }
+        self.pilot = self.pilot.take().or_else(|| self.pilot_seat());
+        // A short range that has come as it was asked for is not worth a second request.
+        let slice = outline.extent().slice;
+        if !self.is_widened
+            && range.end - range.start < slice
+            && outline.ranges(&query.request)[..] == [range.clone()]
+        {
+            self.share(Some(&stored));
+            return Ok((response, status));
+        }
+        let age =
+            stored.head.fields().has(Name::Age).then(|| stored.head.freshness.age(now()) as u64);
+        let begun = outline.begin(
+            query,
+            Some(self.source.clone()),
+            age,
+            Some(Tap::new(range, response.body)),
+        );
+        self.share(Some(&stored));
+        self.pilot = None;
+        match begun.await_first().await {
+            Ok(response) => Ok((response, CacheStatus { stored: is_kept, ..status })),
+            Err(_) => Ok((self.ask_plainly().await?, status)),
+        }
+    }
+
+    /// Stores a short range of an object that is not sliced. The response stays as it is.
+    pub async fn keep_fragment(&self, response: &mut Response) -> Option<()> {
+        let (part, mut len) = range::delivered(&response.head.fields())?;
+        let count = response.body.length().filter(|count| (1..=SHORT_BODY).contains(count))?;
+        if count < part.end - part.start && part.end == len {
+            // The object ends sooner than its server has reckoned.
+            len = part.start + count;
+        } else if count != part.end - part.start {
+            return None;
+        }
+        let may_keep =
+            self.cache.slice() > 0 && self.query.is_for_everyone() && self.miss.stale.is_none();
+        let head = self
+            .head_of_part(response, len)
+            .filter(|head| may_keep && head.freshness.left(now()) > 0)?;
+        (response.body, _) = std::mem::take(&mut response.body)
+            .read_ahead(u64::MAX, Instant::now() + FRAGMENT_TIME)
+            .await;
+        let Body::Full(bytes) = &response.body else { return None };
+        let (store, mut head) = (
+            self.cache.store.clone(),
+            Head { part: Part::Fragment { start: part.start, len }, ..head },
+        );
+        store.place(&mut head).await;
+        let there = store.get(head.slot(), &head.key).await;
+        if there.is_some_and(|there| !matches!(there.head.part, Part::Fragment { .. }))
+            || !store.purges.spares(&head)
+        {
+            return None;
+        }
+        let stored = Stored::new(head, Content::Bytes(Bytes::copy_from_slice(bytes)));
+        store.insert(Arc::clone(&stored));
+        tokio::spawn(async move { store.persist(stored).await });
+        Some(())
+    }
+
+    /// A response that is passed on, as the client has asked for it.
+    pub async fn narrow(&mut self, response: Response) -> Result<Response, OriginError> {
+        if !self.is_widened || !matches!(response.status().as_u16(), 206 | 416) {
+            return Ok(response);
+        }
+        match cut_back(response, &self.query.request) {
+            Some(response) => Ok(response),
+            None => self.ask_plainly().await,
+        }
+    }
+}
+
+fn as_whole(fields: &mut Fields, len: u64) {
+    fields.remove(Name::ContentRange);
+    fields.set_number(Name::ContentLength, len);
+    // These are of the part alone.
+    let is_of_part = |spelling: &[u8]| {
+        ["content-md5", "content-digest"]
+            .iter()
+            .any(|name| spelling.eq_ignore_ascii_case(name.as_bytes()))
+    };
+    *fields = fields.iter().filter(|field| !is_of_part(field.spelling)).collect();
+}
+
+/// `None` unless it has the one range that `request` asks for.
+fn cut_back(mut response: Response, request: &Request) -> Option<Response> {
+    let fields = response.head.fields();
+    let (part, len) = range::delivered(&fields)?;
+    let ranges = range::requested(&request.fields, len)
+        .filter(|_| conditional::allows_range(&request.fields, &fields))?;
+    let [wanted] = &ranges[..] else { return None };
+    let skip = wanted.start.checked_sub(part.start).filter(|_| wanted.end <= part.end)?;
+    if *wanted != part {
+        response.head.change_fields(|fields| {
+            as_whole(fields, len);
+            range::deliver(fields, wanted.clone(), len);
+        });
+        response.body = response.body.slice(skip, Some(wanted.end - wanted.start));
+    }
+    Some(response)
+}

@@ -1,0 +1,243 @@
+//! Fetches a run of slices, checks their version, and stores each as it becomes whole.
+
+use std::ops::Range;
+use std::pin::pin;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use bytes::{Buf, Bytes};
+use http::StatusCode;
+use offramp_http::{Name, Request};
+use offramp_transport::{Body, Response, Supplier};
+use parking_lot::Mutex;
+use tokio::task::JoinHandle;
+use tokio::time::timeout;
+
+use super::arrivals::{Arrival, Claim};
+use super::reader::MAX_RUN;
+use super::{Failure, Outline};
+use crate::rules::Span;
+use crate::spool::End;
+use crate::stored::Content;
+use crate::{Query, Source};
+
+/// How long a fetch that nobody waits for may be silent.
+const UNWANTED_SILENCE: Duration = Duration::from_secs(1);
+/// How far the origin may get ahead with a response that is longer than any run. When that is given
+/// up, what waits in the kernel has crossed the backbone in vain.
+const MAX_LEAD: usize = 2 << 20;
+/// How many requests in a row may bring no byte.
+const MAX_ASKS: u32 = 2;
+
+/// A response's body, which has these bytes of the object left.
+pub struct Tap {
+    range: Range<u64>,
+    in_hand: Bytes,
+    body: Body,
+}
+
+/// Runs that follow one another on one response, which is read only as they need it. The readers
+/// that want those slices keep it open.
+#[derive(Default)]
+pub struct Line(Mutex<LineState>);
+
+#[derive(Default)]
+struct LineState {
+    /// From where the last run ends to where the response does.
+    unclaimed: Range<u64>,
+    tap: Option<Tap>,
+    /// The last run, which has the tap meanwhile.
+    last: Option<JoinHandle<Option<Tap>>>,
+}
+
+pub struct Run {
+    outline: Outline,
+    query: Query,
+    source: Arc<dyn Source>,
+    line: Weak<Line>,
+    end: u64,
+}
+
+impl Tap {
+    pub fn new(range: Range<u64>, mut body: Body) -> Self {
+        if let (Body::Download(download), true) = (&mut body, range.end - range.start > MAX_RUN) {
+            download.limit_lead(MAX_LEAD);
+        }
+        Self { range, in_hand: Bytes::new(), body }
+    }
+
+    /// The next bytes of `wanted`. What lies before them is skipped.
+    async fn take(&mut self, wanted: Range<u64>) -> Option<Bytes> {
+        while self.range.start <= wanted.start && wanted.start < self.range.end {
+            if self.in_hand.is_empty() {
+                self.in_hand = self.body.next_bytes().await?.ok()?;
+            }
+            let skipped = (wanted.start - self.range.start).min(self.in_hand.len() as u64);
+            self.in_hand.advance(skipped as usize);
+            let most = wanted.end.min(self.range.end) - wanted.start;
+            let bytes = self.in_hand.split_to(most.min(self.in_hand.len() as u64) as usize);
+            self.range.start += skipped + bytes.len() as u64;
+            if !bytes.is_empty() {
+                return Some(bytes);
+            }
+        }
+        None
+    }
+}
+
+impl Line {
+    pub fn of(tap: Tap) -> Arc<Self> {
+        Arc::new(Self(Mutex::new(LineState {
+            unclaimed: tap.range.clone(),
+            tap: Some(tap),
+            last: None,
+        })))
+    }
+
+    /// The first byte that no run has claimed.
+    pub fn next(&self) -> u64 {
+        self.0.lock().unclaimed.start
+    }
+
+    pub fn goes_on_at(&self, offset: u64) -> bool {
+        let unclaimed = &self.0.lock().unclaimed;
+        unclaimed.start == offset && offset < unclaimed.end
+    }
+}
+
+impl Run {
+    /// `claims` are consecutive.
+    pub fn start(
+        outline: Outline,
+        query: &Query,
+        source: Arc<dyn Source>,
+        line: &Arc<Line>,
+        claims: Vec<Claim>,
+    ) {
+        let end = claims.last().map_or(0, |claim| claim.arrival.index + 1);
+        let end = outline.extent().bytes(0..end).end;
+        let run = Self { outline, query: query.clone(), source, line: Arc::downgrade(line), end };
+        let mut state = line.0.lock();
+        let (tap, earlier) = (state.tap.take(), state.last.take());
+        state.unclaimed.start = end;
+        state.last = Some(tokio::spawn(async move {
+            let tap = match earlier {
+                Some(earlier) => earlier.await.ok().flatten(),
+                None => tap,
+            };
+            run.fill_all(claims, tap).await
+        }));
+    }
+
+    async fn fill_all(self, claims: Vec<Claim>, mut tap: Option<Tap>) -> Option<Tap> {
+        let (mut claims, mut is_first) = (claims.into_iter(), true);
+        while let Some(claim) = claims.next() {
+            if !std::mem::take(&mut is_first) && !self.is_wanted(&claim.arrival) {
+                return None;
+            }
+            match self.while_wanted(&claim.arrival, self.fill(&claim.arrival, &mut tap)).await? {
+                Ok(()) => claim.arrival.spool.finish(End::Whole),
+                Err(failure) => {
+                    if failure == Failure::Changed {
+                        self.outline.remove().await;
+                    }
+                    [claim]
+                        .into_iter()
+                        .chain(claims)
+                        .for_each(|claim| _ = claim.arrival.failure.set(failure));
+                    return None;
+                }
+            }
+        }
+        tap.filter(|tap| !tap.range.is_empty())
+    }
+
+    fn is_wanted(&self, arrival: &Arrival) -> bool {
+        self.line.strong_count() > 0 || arrival.spool.has_readers()
+    }
+
+    /// A slice that has begun is finished for nobody too, as long as its bytes come.
+    async fn while_wanted<T>(&self, arrival: &Arrival, work: impl Future<Output = T>) -> Option<T> {
+        let mut work = pin!(work);
+        loop {
+            match timeout(UNWANTED_SILENCE, &mut work).await {
+                Ok(done) => return Some(done),
+                Err(_)
+                    if self.is_wanted(arrival) || !arrival.spool.has_stalled(UNWANTED_SILENCE) => {}
+                Err(_) => return None,
+            }
+        }
+    }
+
+    async fn fill(
+        &self,
+        Arrival { index, spool, .. }: &Arrival,
+        tap: &mut Option<Tap>,
+    ) -> Result<(), Failure> {
+        let bytes = self.outline.extent().bytes(*index..index + 1);
+        let (mut at, mut asks) = (bytes.start, 0);
+        let last = loop {
+            let chunk = match tap {
+                Some(tap) => tap.take(at..bytes.end).await,
+                None => None,
+            };
+            match chunk {
+                Some(chunk) if at + chunk.len() as u64 == bytes.end => break chunk,
+                Some(chunk) => {
+                    (at, asks) = (at + chunk.len() as u64, 0);
+                    spool.push(chunk);
+                }
+                None if asks == MAX_ASKS => return Err(Failure::Unavailable),
+                None => {
+                    (*tap, asks) = (None, asks + 1);
+                    *tap = Some(self.ask(at..self.end).await?);
+                }
+            }
+        };
+        // The last bytes go out only once the slice can be found, by peers too.
+        let chunks = [spool.chunks(), vec![last.clone()]].concat();
+        match self.outline.keep(*index, chunks).await {
+            Some(Content::File(file)) => spool.advance_in(file.file, bytes.end - bytes.start),
+            _ => spool.push(last),
+        }
+        self.source.note_stored(bytes);
+        Ok(())
+    }
+
+    async fn ask(&self, bytes: Range<u64>) -> Result<Tap, Failure> {
+        let mut query = self.query.for_range(bytes.clone());
+        let mut response =
+            self.source.ask_slices(&query, bytes.start).await.map_err(|_| Failure::Unavailable)?;
+        let span_of = |response: &Response| {
+            let span = Span::of(response.status(), &response.head.fields());
+            span.filter(|span| span.version == self.outline.layout.version)
+        };
+        // It may be the peer whose copy is out of date.
+        if response.supplier != Supplier::Origin && span_of(&response).is_none() {
+            let reload =
+                |request: &mut Request| request.fields.set(Name::CacheControl, b"no-cache");
+            query = Query {
+                depth: query.depth,
+                ..Query::new(Arc::new(query.request.changed(reload)), query.site)
+            };
+            response = self
+                .source
+                .ask_slices(&query, bytes.start)
+                .await
+                .map_err(|_| Failure::Unavailable)?;
+        }
+        let Some(Span { range, .. }) = span_of(&response) else {
+            let is_about_object = matches!(response.status().as_u16(), 200 | 206 | 404 | 410 | 416);
+            return Err(if is_about_object { Failure::Changed } else { Failure::Unavailable });
+        };
+        if response.status() == StatusCode::OK && response.supplier == Supplier::Origin {
+            // It ignores ranges after all. This response is read on, and the next is stored whole.
+            self.outline.cache.note_unsliced(&query);
+            self.outline.remove().await;
+        }
+        if let Some(line) = self.line.upgrade() {
+            line.0.lock().unclaimed.end = range.end;
+        }
+        Ok(Tap::new(range, response.body))
+    }
+}
