@@ -6,23 +6,23 @@ use futures_util::FutureExt;
 use http::{Method, StatusCode};
 use offramp_http::{Fields, Name};
 
-use super::fetch::Trip;
+use super::fetch::{Answer, Trip};
 use super::fill::Fill;
 use super::flights::Landing;
-use super::rules::{Selector, Timing, conditional, range};
+use super::rules::{Timing, conditional, range};
 use super::spool::Refetch;
 use super::store::on_disk;
-use super::stored::{Content, Head, Stored};
+use super::stored::{Content, Head, Part, Stored};
 use super::{UNSHARED_FOR, now};
 use offramp_http::{CacheStatus, Request, Template};
-use offramp_transport::{Body, Response};
+use offramp_transport::{Body, Response, Supplier};
 
 /// What one request for a range is reckoned to cost at least, in bytes.
 const RANGE_COST: u64 = 256 << 10;
 
 impl Trip<'_> {
     /// Lets the waiting requests have the response, if it is fresh, and notes that for later ones.
-    fn share(&self, stored: Option<&Arc<Stored>>) {
+    pub fn share(&self, stored: Option<&Arc<Stored>>) {
         let object = self.query.key.id();
         match stored.filter(|stored| stored.head.freshness.left(now()) > 0) {
             Some(stored) => {
@@ -39,16 +39,16 @@ impl Trip<'_> {
     }
 
     /// Gives a stale response the fields of the 304 that has confirmed it (RFC 9111, 4.3.4).
-    pub async fn freshen(
-        self,
-        stale: &Stored,
-        update: Fields,
-        status: StatusCode,
-    ) -> (Response, CacheStatus) {
+    pub async fn freshen(mut self, stale: &Stored, update: Fields, status: StatusCode) -> Answer {
         let (store, timing) = (&self.cache.store, self.timing());
-        let fields = conditional::updated(stale.head.fields(), &update);
-        let is_same_variant =
-            Selector::new(&fields, &self.query.request.fields) == stale.head.selector;
+        let mut fields = conditional::updated(stale.head.fields(), &update);
+        // The origin knows nothing of that.
+        if !self.query.site.treatment.compress.is_empty()
+            && stale.head.fields().has_token(Name::Vary, "accept-encoding")
+        {
+            super::compression::add_vary(&mut fields);
+        }
+        let is_same_variant = self.query.selector(&fields).has_same_fields(&stale.head.selector);
         let freshness =
             self.query.storable(stale.head.status, &fields, timing).filter(|_| is_same_variant);
         let as_it_was = super::rules::Freshness { born: timing.asked, ..stale.head.freshness };
@@ -74,7 +74,7 @@ impl Trip<'_> {
         }
         let stored = Stored::new(head, content);
         if is_kept {
-            store.memory.insert(stored.clone(), timing.answered);
+            store.renew(stored.clone());
         } else if self.query.is_for_everyone() {
             store.remove(stale.head.slot());
         }
@@ -88,42 +88,79 @@ impl Trip<'_> {
             stored: is_kept,
             ..CacheStatus::forwarded(self.miss.why)
         };
-        (stored.answer(&self.query.request, timing.answered), status)
+        self.pilot = None;
+        match self.answer_from(&stored, status).await {
+            Some(answer) => Ok(answer),
+            None => Ok((self.ask_plainly().await?, CacheStatus::forwarded(self.miss.why))),
+        }
     }
 
     /// Stores a whole response if it may, and answers the client from it as it arrives.
-    pub async fn admit(self, response: Response) -> (Response, CacheStatus) {
-        let query = self.query;
-        let detail = response.is_from_peer.then_some("peer");
+    pub async fn admit(mut self, response: Response) -> Answer {
+        let detail = (response.supplier == Supplier::Peer).then_some("peer");
         let status = CacheStatus { detail, ..CacheStatus::forwarded(self.miss.why) };
-        if query.request.method != Method::GET {
-            return (response, status);
+        if self.query.request.method != Method::GET {
+            return Ok((response, status));
         }
-        let Some(head) = self.head_to_store(&response) else {
-            self.pass_over(&response);
-            return (for_client(response, &query.request), status);
-        };
-        Box::pin(self.store(head, response, status)).await
+        let mut response = self.complete(response);
+        if self.is_widened
+            && self.miss.prefix.is_some()
+            && matches!(response.status().as_u16(), 206 | 416)
+            && !self.query.request.fields.has(Name::Range)
+        {
+            response = self.ask_plainly().await?;
+        }
+        if let Some((head, range)) = self.outline_for(&response) {
+            return Box::pin(self.store_outline(head, range, response, status)).await;
+        }
+        match self.head_to_store(&response) {
+            Some(head) => Box::pin(self.store(head, response, status)).await,
+            None => self.pass_on(response, status).await,
+        }
     }
 
-    async fn store(
-        mut self,
-        head: Head,
-        response: Response,
-        status: CacheStatus,
-    ) -> (Response, CacheStatus) {
-        let Self { cache, query, .. } = self;
-        let Some(fill) = Fill::begin(&cache.store, response.body.length()).await else {
-            self.pass_over(&response);
-            return (for_client(response, &query.request), status);
-        };
+    async fn pass_on(mut self, mut response: Response, mut status: CacheStatus) -> Answer {
+        if response.status() == StatusCode::PARTIAL_CONTENT {
+            if self.query.is_for_everyone() && self.is_widened {
+                self.cache.note_unsliced(self.query);
+            }
+            status.stored = Box::pin(self.keep_fragment(&mut response)).await.is_some();
+        }
+        let buys_whole = self.pass_over(&response);
+        if self.is_widened {
+            response = Box::pin(self.narrow(response)).await?;
+        }
+        if buys_whole {
+            self.cache.refresh(self.query, self.miss, self.source.clone());
+        }
+        Ok((for_client(response, &self.query.request), status))
+    }
 
+    async fn store(mut self, head: Head, response: Response, status: CacheStatus) -> Answer {
+        let Self { cache, query, .. } = self;
+        let Some(mut fill) = Fill::begin(&cache.store, response.body.length()).await else {
+            return self.pass_on(response, status).await;
+        };
+        // It would still be found before a response that is selected otherwise.
+        if let Some(stale) =
+            self.miss.stale.take().filter(|stale| stale.head.selector != head.selector)
+        {
+            cache.store.remove(stale.head.slot());
+        }
         let stored = Stored::new(head.clone(), Content::Spool(fill.spool.clone()));
         self.pilot = self.pilot.take().or_else(|| self.pilot_seat());
         self.share(Some(&stored));
         // `Age` would say that this did not come from the origin just now (RFC 9111, 5.1).
         let age = head.fields().has(Name::Age).then(|| head.freshness.age(now()) as u64);
-        let answer = stored.answer_aged(&query.request, age);
+        let mut answer = stored.answer_aged(&query.request, age);
+        if let Some(names) = response.head.fields().get(Name::Trailer) {
+            answer.head.change_fields(|fields| fields.append(Name::Trailer, names));
+        }
+        // An origin that ignores ranges would send all that lies before each further one again.
+        fill.is_for_cache = self.is_for_cache
+            || answer.body.length().is_some_and(|len| {
+                answer.status() == StatusCode::PARTIAL_CONTENT && Some(len) < response.body.length()
+            });
         let body = response.body;
         let is_empty = body.length() == Some(0);
         let filling = fill.run(head.clone(), body, self.refetch(head), self.pilot);
@@ -133,7 +170,7 @@ impl Trip<'_> {
         } else {
             drop(tokio::spawn(filling))
         }
-        (answer, CacheStatus { stored: true, ..status })
+        Ok((answer, CacheStatus { stored: true, ..status }))
     }
 
     fn head_to_store(&self, response: &Response) -> Option<Head> {
@@ -144,39 +181,49 @@ impl Trip<'_> {
                 .filter(|(part, len)| *part == (0..*len) && response.body.length() == Some(*len))?;
             status = StatusCode::OK;
         }
-        let freshness = self.query.storable(status, &fields, self.timing())?;
+        // Most that are not stored end here, before their fields are copied.
+        self.query.storable(status, &fields, self.timing())?;
         let mut fields = fields.into_owned();
         if status != response.status() {
             fields.remove(Name::ContentRange);
         }
+        self.head_of(status, fields)
+    }
+
+    /// `None` if it may not be stored.
+    pub fn head_of(&self, status: StatusCode, mut fields: Fields) -> Option<Head> {
+        let freshness = self.query.storable(status, &fields, self.timing())?;
+        fields.remove(Name::Trailer);
         Some(Head {
             freshness,
             key: self.query.key.clone(),
             status,
-            selector: Selector::new(&fields, &self.query.request.fields),
+            selector: self.query.selector(&fields),
             template: Template::new(&fields),
             family: 0,
             is_variant: false,
             stamp: self.miss.departure.stamp,
+            part: Part::Whole,
         })
     }
 
-    /// Draws the consequences of a response that is not stored.
-    fn pass_over(mut self, response: &Response) {
-        match response.status().as_u16() {
-            500.. => return self.announce(Landing::ServerError),
-            // These say nothing of the object.
-            304 | 412 | 416 | 429 => return self.announce(Landing::Private),
-            206 => self.announce(Landing::Private),
+    /// Draws the consequences of a response that is not stored whole. Returns whether to fetch all of it now.
+    fn pass_over(&mut self, response: &Response) -> bool {
+        let status = response.status().as_u16();
+        // These say nothing of the object.
+        let is_about_object = !matches!(status, 304 | 412 | 416 | 429 | 500..);
+        match status {
+            500.. => self.announce(Landing::ServerError),
+            _ if !is_about_object || status == 206 => self.announce(Landing::Private),
             _ => self.share(None),
         }
-        if let Some(stale) = self.miss.stale.take().filter(|_| self.query.is_for_everyone()) {
+        self.pilot = None;
+        if let Some(stale) =
+            self.miss.stale.take().filter(|_| is_about_object && self.query.is_for_everyone())
+        {
             self.cache.store.remove(stale.head.slot());
         }
-        self.pilot = None;
-        if self.are_ranges_dearer_than_whole(response) {
-            self.cache.refresh(self.query, self.miss, self.source.clone());
-        }
+        self.are_ranges_dearer_than_whole(response)
     }
 
     /// Rent or buy: the whole object is fetched once its ranges, two at least, have cost half of it.

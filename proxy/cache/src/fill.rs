@@ -1,11 +1,12 @@
 //! Takes a body from its source into a spool, and stores it once it is whole. It runs at the
-//! source's pace, whatever the clients do.
+//! source's pace, for as long as anyone wants it.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::FutureExt;
+use futures_util::{FutureExt, StreamExt};
+use offramp_http::Fields;
 use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
 use tokio::time::Instant;
@@ -16,16 +17,23 @@ use super::memory::Reservation;
 use super::spool::{End, Overflow, Refetch, Spool};
 use super::store::{Store, on_disk};
 use super::stored::{Content, Head, Stored};
-use offramp_transport::Body;
+use offramp_transport::{Body, Piece};
 
 /// The most that is taken from the source for one write.
 const BATCH: usize = 512 << 10;
-/// A body of unknown length may have no end, so it is given up when nobody reads it for this long.
+/// A fill that nobody reads goes on for this long, or for this many bytes, in case it ends or is joined.
+const UNREAD_TIME: Duration = Duration::from_secs(1);
+const UNREAD_BYTES: u64 = 1 << 20;
+/// With no more than this left, it goes on for as long as bytes come.
+const LITTLE: u64 = 2 << 20;
+/// A body of unknown length may have no end, so even one that is for the cache alone stops after this.
 const UNREAD_PATIENCE: Duration = Duration::from_secs(10);
 
 pub struct Fill {
     store: Arc<Store>,
     pub spool: Arc<Spool>,
+    /// It is wanted whole, though no client reads all of it.
+    pub is_for_cache: bool,
     memory: Reservation,
     draft: Option<Draft>,
     checksum: crc32fast::Hasher,
@@ -39,6 +47,7 @@ impl Fill {
         let mut fill = Self {
             store: store.clone(),
             spool,
+            is_for_cache: false,
             memory,
             draft: None,
             checksum: crc32fast::Hasher::new(),
@@ -63,36 +72,36 @@ impl Fill {
 
     /// `flight` is dropped as soon as new clients should no longer join this fill.
     pub async fn run(mut self, head: Head, mut body: Body, refetch: Refetch, flight: impl Send) {
-        let (declared, mut last_read) = (body.length(), Instant::now());
-        let last = loop {
-            let (chunk, ended) = next_batch(&mut body).await;
-            let is_last = ended == Some(true) || declared == Some(self.len + chunk.len() as u64);
-            if self.spool.has_readers() || declared.is_some() {
-                last_read = Instant::now();
-            }
+        let declared = body.length();
+        let mut last_read = (Instant::now(), 0);
+        let (last, trailers) = loop {
+            let Batch { chunk, is_whole, trailers } = tokio::select! {
+                biased;
+                batch = next_batch(&mut body) => batch,
+                () = self.spool.unread_for(UNREAD_TIME), if !self.is_for_cache => return self.give_up(None, refetch, flight),
+            };
+            let is_last = is_whole == Some(true) || declared == Some(self.len + chunk.len() as u64);
             if !self.take(chunk.clone()).await {
-                let rest = if ended == Some(false) {
+                let rest = if is_whole == Some(false) {
                     Body::failed(std::io::ErrorKind::UnexpectedEof.into())
                 } else if is_last {
-                    Body::EMPTY
+                    Body::of_trailers(trailers)
                 } else {
                     body
                 };
-                let (rest, checksum) =
-                    (Mutex::new(Some(rest.after(chunk))), self.checksum.clone().finalize());
-                drop(flight);
-                return self.spool.finish(End::Overflow(Arc::new(Overflow {
-                    rest,
-                    refetch,
-                    checksum,
-                })));
+                return self.give_up(Some(rest.after(chunk)), refetch, flight);
             }
             if is_last {
-                break chunk;
+                break (chunk, trailers);
             }
             self.publish(chunk);
-            if ended.is_some() || last_read.elapsed() > UNREAD_PATIENCE {
+            if is_whole.is_some() {
                 return drop(flight);
+            }
+            if self.spool.has_readers() {
+                last_read = (Instant::now(), self.len);
+            } else if !self.is_worth_going_on(declared, last_read) {
+                return self.give_up(None, refetch, flight);
             }
         };
         if declared.is_some_and(|declared| declared != self.len) {
@@ -107,10 +116,32 @@ impl Fill {
             Some(file) => self.spool.advance_in(file, self.len),
             None => self.publish(last),
         }
+        if let Some(trailers) = trailers {
+            self.spool.set_trailers(trailers);
+        }
         self.spool.finish(End::Whole);
         if let Some(stored) = stored {
             self.store.persist(stored).await;
         }
+    }
+
+    /// For a fill that was last read at this time and length.
+    fn is_worth_going_on(&self, declared: Option<u64>, (time, len): (Instant, u64)) -> bool {
+        match declared {
+            Some(declared) if self.is_for_cache || declared.saturating_sub(self.len) <= LITTLE => {
+                true
+            }
+            None if self.is_for_cache => time.elapsed() < UNREAD_PATIENCE,
+            _ => time.elapsed() < UNREAD_TIME && self.len - len < UNREAD_BYTES,
+        }
+    }
+
+    /// Leaves each reader, and any that comes too late, to get the rest by itself.
+    fn give_up(self, rest: Option<Body>, refetch: Refetch, flight: impl Send) {
+        drop(flight);
+        let checksum = self.checksum.clone().finalize();
+        let overflow = Overflow { rest: Mutex::new(rest), refetch, checksum };
+        self.spool.finish(End::Overflow(Arc::new(overflow)));
     }
 
     /// Finds room for a chunk. Readers do not see it yet.
@@ -185,22 +216,33 @@ impl Drop for Fill {
     }
 }
 
-/// All that has arrived, waiting only for the first of it, as one chunk that keeps no read buffer
-/// alive. With it comes `Some(true)` if the body has ended, or `Some(false)` if it was cut.
-async fn next_batch(body: &mut Body) -> (Bytes, Option<bool>) {
-    let (mut chunks, mut len) = (Vec::new(), 0);
-    let mut next = Some(body.next_bytes().await);
-    let ended = loop {
+struct Batch {
+    /// It keeps no read buffer alive.
+    chunk: Bytes,
+    /// Set if the body has ended.
+    is_whole: Option<bool>,
+    trailers: Option<Box<Fields>>,
+}
+
+/// All that has arrived, waiting only for the first of it.
+async fn next_batch(body: &mut Body) -> Batch {
+    let (mut chunks, mut len, mut trailers) = (Vec::new(), 0, None);
+    let mut next = Some(body.next().await);
+    let is_whole = loop {
         match next {
-            Some(Some(Ok(chunk))) => {
+            Some(Some(Ok(Piece::Bytes(chunk)))) => {
                 len += chunk.len();
                 chunks.push(chunk);
             }
-            Some(Some(Err(_))) => break Some(false),
+            Some(Some(Ok(Piece::Trailers(fields)))) => {
+                trailers = Some(fields);
+                break Some(true);
+            }
+            Some(Some(_)) => break Some(false),
             Some(None) => break Some(true),
             None => break None,
         }
-        next = (len < BATCH).then(|| body.next_bytes().now_or_never()).flatten();
+        next = (len < BATCH).then(|| body.next().now_or_never()).flatten();
     };
-    (chunks.concat().into(), ended)
+    Batch { chunk: chunks.concat().into(), is_whole, trailers }
 }

@@ -1,23 +1,29 @@
 //! The shared cache. `rules` says what HTTP allows, `store` keeps responses in `memory` and on
 //! `disk`, `fetch` gets what is missing, `admission` takes it in, and
-//! `purge` takes it away again.
+//! `purge` takes it away again. Large objects are kept in `slices`.
 
 mod admission;
+mod compression;
 mod disk;
 mod fetch;
 mod fill;
 mod flights;
+mod handover;
 mod memory;
+mod parts;
 #[doc(hidden)]
 pub mod properties;
 pub mod purge;
 mod query;
 mod rules;
+mod slices;
 mod spool;
 mod store;
 mod stored;
 
+use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::SystemTime;
 
 use futures_util::future::BoxFuture;
@@ -25,8 +31,10 @@ use offramp_http::Fields;
 use offramp_policy::ObjectId;
 
 pub use admission::is_current_at_client;
+pub use compression::Plain;
 pub use query::{Key, Query};
-pub use rules::conditional;
+pub use rules::{Span, conditional, range};
+pub use slices::{Failure, Outline};
 pub use store::{Store, Usage};
 
 use flights::Flights;
@@ -35,12 +43,13 @@ use offramp_transport::OriginError;
 use offramp_transport::Response;
 use purge::Stamp;
 use rules::{Millis, Reuse, Selector, Timing};
+use slices::Arrivals;
 use store::Found;
-use stored::Stored;
+use stored::{Part, Stored};
 
 /// Bodies up to this long are kept in memory as well. Longer ones are sent from their files.
 const SHORT_BODY: u64 = 256 << 10;
-/// How many URLs each of the cache's two notebooks remembers.
+/// How many URLs each of the cache's notebooks remembers.
 const NOTES: usize = 65_536;
 /// How long one response that cannot be shared keeps its URL's requests from waiting for each other.
 const UNSHARED_FOR: Millis = 120_000;
@@ -56,11 +65,29 @@ fn micros() -> u64 {
 /// Sends a request on, to an origin or a peer.
 pub trait Source: Send + Sync {
     fn ask<'a>(&'a self, request: &'a Request) -> BoxFuture<'a, Result<Response, OriginError>>;
+
+    /// For a range from `offset` on, of an object whose outline is here. The response may have less.
+    fn ask_slices<'a>(
+        &'a self,
+        query: &'a Query,
+        offset: u64,
+    ) -> BoxFuture<'a, Result<Response, OriginError>>;
+
+    /// How far these missing bytes are to be fetched. The rest is left to another sender.
+    fn takes_until(&self, missing: Range<u64>) -> u64;
+
+    /// A slice has been fetched.
+    fn note_stored(&self, bytes: Range<u64>);
 }
 
 pub struct Cache {
     pub store: Arc<Store>,
+    /// 0 if only whole objects are stored.
+    slice: AtomicU64,
     flights: Arc<Flights>,
+    arrivals: Arc<Arrivals>,
+    /// Until when a URL's ranges are passed on as they are, since it could not be sliced.
+    unsliced: quick_cache::sync::Cache<ObjectId, Millis>,
     /// Until when requests for a URL do not wait for each other, since its last response was not shared.
     unshared: quick_cache::sync::Cache<ObjectId, Millis>,
     /// What the ranges of an object that is not stored have cost so far.
@@ -70,6 +97,8 @@ pub struct Cache {
 pub enum Lookup {
     /// The last field is set if the response is stale, and must be fetched again meanwhile.
     Hit(Hit, Option<Box<Miss>>),
+    /// The same, for an object of which any number of slices may be here.
+    Sliced(Outline, Option<Box<Miss>>),
     Miss(Miss),
 }
 
@@ -91,6 +120,8 @@ pub struct Miss {
     /// Why the request goes on, as `Cache-Status` words it.
     why: &'static str,
     stale: Option<Arc<Stored>>,
+    /// A fresh fragment that starts the object.
+    prefix: Option<Arc<Stored>>,
     variant: Selector,
     departure: Departure,
 }
@@ -103,6 +134,16 @@ struct Departure {
 }
 
 impl Miss {
+    /// Whether nothing is stored for it, not even a stale copy.
+    pub fn is_first_sight(&self) -> bool {
+        matches!(self.why, "uri-miss" | "vary-miss")
+    }
+
+    /// Whether a stale copy here is only an outline.
+    pub fn is_sliced(&self) -> bool {
+        self.stale.as_ref().is_some_and(|stale| stale.head.layout().is_some())
+    }
+
     /// The conditions under which a stale copy here would do. Empty if there is none.
     pub fn validators(&self) -> Fields {
         self.stale
@@ -113,21 +154,49 @@ impl Miss {
 }
 
 impl Cache {
-    pub fn new(store: Store) -> Self {
+    pub fn new(store: Store, slice: u64) -> Self {
         Self {
             store: Arc::new(store),
+            slice: slice.into(),
             flights: Arc::default(),
+            arrivals: Arc::default(),
+            unsliced: quick_cache::sync::Cache::new(NOTES),
             unshared: quick_cache::sync::Cache::new(NOTES),
             range_costs: quick_cache::sync::Cache::new(NOTES),
         }
     }
 
-    pub async fn lookup(&self, query: &Query) -> Lookup {
-        let miss = |why: &'static str, stale: Option<Arc<Stored>>, variant: Selector| Miss {
-            why,
-            stale,
-            variant,
-            departure: self.departure(),
+    pub fn slice(&self) -> u64 {
+        self.slice.load(Relaxed)
+    }
+
+    /// Objects that are here keep their own.
+    pub fn set_slice(&self, slice: u64) {
+        self.slice.store(slice, Relaxed);
+    }
+
+    /// Whether its object may be sliced, for all that is known.
+    pub fn may_slice(&self, query: &Query) -> bool {
+        let is_unsliced = || self.unsliced.get(&query.key.id()).is_some_and(|until| now() < until);
+        self.slice() > 0 && query.is_for_everyone() && !is_unsliced()
+    }
+
+    fn note_unsliced(&self, query: &Query) {
+        self.unsliced.insert(query.key.id(), now() + UNSHARED_FOR);
+    }
+
+    /// Whether its URL's last response could not be shared.
+    pub fn is_unshared(&self, query: &Query) -> bool {
+        self.unshared.get(&query.key.id()).is_some_and(|until| now() < until)
+    }
+
+    fn miss(&self, why: &'static str, stale: Option<Arc<Stored>>, variant: Selector) -> Miss {
+        Miss { why, stale, prefix: None, variant, departure: self.departure() }
+    }
+
+    pub async fn lookup(self: &Arc<Self>, query: &Query) -> Lookup {
+        let miss = |why: &'static str, stale: Option<Arc<Stored>>, variant: Selector| {
+            self.miss(why, stale, variant)
         };
         if query.bypass {
             return Lookup::Miss(miss("bypass", None, Selector::default()));
@@ -137,10 +206,34 @@ impl Cache {
             Found::OtherVariants(variant) => return Lookup::Miss(miss("vary-miss", None, variant)),
             Found::Nothing => return Lookup::Miss(miss("uri-miss", None, Selector::default())),
         };
+        // It was stored before the route had these in its key.
+        if !stored.head.selector.has_all(&query.site.treatment.key) {
+            return Lookup::Miss(miss("vary-miss", None, query.selector(&Fields::default())));
+        }
         let (now, freshness) = (now(), stored.head.freshness);
         // The origin may well have a different answer for a client that logs in.
         if query.is_authorized() && !freshness.directives.allows_authorized() {
             return Lookup::Miss(miss("request", None, Selector::default()));
+        }
+        if let Some(version) = query.version
+            && let Some(outline) = Outline::of(self, &stored, CacheStatus::hit())
+        {
+            let is_same = outline.extent().version == version;
+            return if is_same {
+                Lookup::Sliced(outline, None)
+            } else {
+                Lookup::Miss(outline.miss())
+            };
+        }
+        if let Part::Fragment { start, .. } = stored.head.part {
+            let is_fresh = freshness.reuse(&query.asked, now) == Reuse::Serve;
+            if !is_fresh || query.request.is_head() || !stored.covers(&query.request) {
+                let partial = miss("partial", None, stored.head.selector.clone());
+                return Lookup::Miss(Miss {
+                    prefix: (is_fresh && start == 0).then_some(stored),
+                    ..partial
+                });
+            }
         }
         let validate =
             |why: &'static str| miss(why, Some(stored.clone()), stored.head.selector.clone());
@@ -150,7 +243,11 @@ impl Cache {
             Reuse::Validate(why) => return Lookup::Miss(validate(why)),
         };
         let ttl = Some(freshness.left(now)).filter(|left| *left <= 0);
-        Lookup::Hit(Hit { stored, now, status: CacheStatus { ttl, ..CacheStatus::hit() } }, refresh)
+        let status = CacheStatus { ttl, ..CacheStatus::hit() };
+        match Outline::of(self, &stored, status) {
+            Some(outline) => Lookup::Sliced(outline, refresh),
+            None => Lookup::Hit(Hit { stored, now, status }, refresh),
+        }
     }
 
     /// Whether the object is on its way here already.

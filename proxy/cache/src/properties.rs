@@ -9,7 +9,7 @@ use offramp_config::{CompiledSite, Limits, PathPatterns, QueryString, Site};
 use offramp_http::http1::{Decoded, Decoder, HeadReader, take_response};
 use offramp_http::{Request, Template, forwarded};
 
-use crate::rules::{Selector, Timing, range};
+use crate::rules::{Reading, Selector, Timing, range};
 use crate::stored::{Content, Head, Stored};
 use crate::{Query, disk, purge};
 
@@ -74,7 +74,9 @@ fn check_cache(request: &Request, file: &[u8]) {
     if let Some(freshness) = query.storable(StatusCode::OK, fields, timing) {
         freshness.reuse(&query.asked, timing.answered);
         let selector = Selector::new(fields, fields);
-        assert!(selector.matches(fields) && selector.bytes_for(fields)[..] == selector.to_bytes());
+        let is_found =
+            |reading: Reading| selector.bytes_for(fields, reading)[..] == selector.to_bytes();
+        assert!(selector.matches(fields) && Reading::ALL.into_iter().any(is_found));
         let head = Head {
             key: query.key,
             status: StatusCode::OK,
@@ -84,6 +86,7 @@ fn check_cache(request: &Request, file: &[u8]) {
             family: 0,
             is_variant: false,
             stamp: 0,
+            part: crate::stored::Part::Whole,
         };
         Stored::new(head, Content::Bytes(request.for_peer())).answer(request, timing.answered);
     }

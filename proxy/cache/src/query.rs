@@ -1,6 +1,7 @@
 //! A request as the cache sees it: its key, and what it allows.
 
 use std::hash::{Hash, Hasher};
+use std::ops::Range;
 use std::sync::Arc;
 
 use http::{Method, StatusCode};
@@ -9,12 +10,9 @@ use offramp_policy::{Facts, ObjectId, Subject};
 
 use super::flights::Route;
 use super::now;
-use super::rules::{Directives, Freshness, Selector, Timing, may_store};
+use super::rules::{Directives, Freshness, Selector, Span, Timing, conditional, may_store, range};
 use offramp_config::{CompiledSite, QueryString};
 use offramp_transport::Response;
-
-/// For how long the misses of an object are counted if it must be validated at every use.
-const ALWAYS_STALE_COUNT_LIFE: u64 = 3600;
 
 /// Only the origin can judge these (RFC 9111, 4.3.2).
 const FOR_THE_ORIGIN: Names = Names::of(&[Name::IfMatch, Name::IfUnmodifiedSince]);
@@ -92,6 +90,10 @@ pub struct Query {
     pub bypass: bool,
     /// How many other nodes wait for it. Only equals share a fetch, so no two wait for each other.
     pub depth: usize,
+    /// Set if the object is believed to be sliced: the bytes to ask for first.
+    pub first_slices: Option<Range<u64>>,
+    /// Set for the rest of a response: an outline of this version serves it however stale, and no other does.
+    pub(super) version: Option<u64>,
 }
 
 impl Query {
@@ -107,10 +109,60 @@ impl Query {
             let mut names = cookies.filter_map(|cookie| cookie.split(|&byte| byte == b'=').next());
             names.any(|name| site.bypassing_cookies.matches(name.trim_ascii()))
         };
-        let bypass = site.bypass_paths.matches_bytes(request.path())
+        let bypass = site.treatment.bypass
+            || site.bypass_paths.matches_bytes(request.path())
             || (!site.bypassing_cookies.is_empty() && has_bypassing_cookie())
             || fields.has_any(FOR_THE_ORIGIN);
-        Self { key: Key::of(&site, &request), request, site, asked, bypass, depth: 0 }
+        Self {
+            key: Key::of(&site, &request),
+            request,
+            site,
+            asked,
+            bypass,
+            depth: 0,
+            first_slices: None,
+            version: None,
+        }
+    }
+
+    /// A plain GET of these bytes, for a response that has been begun.
+    pub fn for_range(&self, bytes: Range<u64>) -> Self {
+        const SETTLED: Names = conditional::CONDITIONS.and(Names::of(&[
+            Name::IfRange,
+            Name::CacheControl,
+            Name::Pragma,
+        ]));
+        let request = self.request.changed(|request| {
+            request.method = Method::GET;
+            request.fields.remove_any(SETTLED);
+            range::ask_for(&mut request.fields, bytes);
+        });
+        let asked = Directives { no_store: self.asked.no_store, ..Directives::default() };
+        Self { request: Arc::new(request), asked, first_slices: None, ..self.clone() }
+    }
+
+    /// The same, for a response that another sender has begun with this version.
+    pub fn for_rest(&self, bytes: Range<u64>, version: u64) -> Self {
+        Self { version: Some(version), ..self.for_range(bytes) }
+    }
+
+    /// The bytes that it asks for, of an object of this length, as far as that can be told without its head.
+    pub fn ranges(&self, len: u64) -> range::Ranges {
+        range::requested(&self.request.fields, len).unwrap_or_else(|| smallvec::smallvec![0..len])
+    }
+
+    /// The same, of an object of any length. `None` if they are counted from its end.
+    pub fn first_range(&self) -> Option<Range<u64>> {
+        let fields = &self.request.fields;
+        if fields.has(Name::Range) { range::first_requested(fields) } else { Some(0..u64::MAX) }
+    }
+
+    /// What a response has of its object, if other ranges of that could be had and joined to it.
+    pub fn span(&self, response: &Response) -> Option<Span> {
+        let fields = response.head.fields();
+        let takes_ranges = response.status() == StatusCode::PARTIAL_CONTENT
+            || fields.has_token(Name::AcceptRanges, "bytes");
+        Span::of(response.status(), &fields).filter(|_| takes_ranges && !self.request.is_head())
     }
 
     pub fn subject(&self) -> Subject {
@@ -140,7 +192,7 @@ impl Query {
     }
 
     /// Whether its response, if the origin allows, is the whole object for anyone.
-    pub(super) fn is_for_everyone(&self) -> bool {
+    pub fn is_for_everyone(&self) -> bool {
         self.request.method == Method::GET
             && !self.bypass
             && !self.asked.no_store
@@ -154,10 +206,21 @@ impl Query {
         fields: &Fields,
         timing: Timing,
     ) -> Option<Freshness> {
+        let forced = self
+            .site
+            .treatment
+            .ttl
+            .filter(|_| status.is_success() || matches!(status.as_u16(), 301 | 308));
+        let mut directives = Directives::of_response(fields);
+        directives.no_store &= forced.is_none();
         let is_allowed = !self.bypass
             && !self.asked.no_store
-            && may_store(status, fields, &Directives::of_response(fields), self.is_authorized());
-        is_allowed.then(|| Freshness::of(status, fields, timing, &self.site))?
+            && may_store(status, fields, &directives, self.is_authorized());
+        is_allowed.then(|| Freshness::with_lifetime(status, fields, timing, &self.site, forced))?
+    }
+
+    pub(super) fn selector(&self, response: &Fields) -> Selector {
+        Selector::with_key(response, &self.request.fields, &self.site.treatment.key)
     }
 
     /// What the policy learns from a response.
@@ -165,22 +228,22 @@ impl Query {
         let (fields, now) = (&response.head.fields(), now());
         let field = |name: Name| fields.get(name).unwrap_or_default();
         // Each variant has its own ETag, and asking for them in turn is no change.
-        let etag = if fields.has(Name::Vary) { &[] } else { field(Name::Etag) };
+        let etag = if fields.has(Name::Vary) || !self.site.treatment.key.is_empty() {
+            &[]
+        } else {
+            field(Name::Etag)
+        };
         let status = if matches!(response.status().as_u16(), 206 | 304) {
             StatusCode::OK
         } else {
             response.status()
-        };
-        let fresh_for = |freshness: Freshness| match freshness.lifetime {
-            0 => ALWAYS_STALE_COUNT_LIFE,
-            _ => freshness.left(now).max(0) as u64,
         };
         Facts {
             size: response.body.length(),
             version: ObjectId::of(&[etag, field(Name::LastModified)].concat()).0,
             fresh_for: self
                 .storable(status, fields, Timing { asked: now, answered: now })
-                .map(fresh_for),
+                .map(|freshness| freshness.counts_for(now)),
         }
     }
 }

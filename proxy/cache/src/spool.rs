@@ -2,10 +2,12 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use futures_util::{StreamExt, stream};
+use offramp_http::Fields;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
@@ -25,14 +27,18 @@ struct State {
     chunks: Vec<(u64, Bytes)>,
     file: Option<Arc<BodyFile>>,
     available: u64,
+    /// When `available` was last set.
+    grown_at: Option<Instant>,
     end: Option<End>,
+    /// For those who read it as it arrives. They are not stored.
+    trailers: Option<Box<Fields>>,
 }
 
 #[derive(Clone)]
 pub enum End {
     Whole,
     Cut,
-    /// There is no room for the rest, so each reader must get that by itself.
+    /// There is no room for the rest, or nobody wanted it. So each reader must get that by itself.
     Overflow(Arc<Overflow>),
 }
 
@@ -51,7 +57,8 @@ enum Next {
 
 impl Spool {
     pub fn new(declared_len: Option<u64>) -> Arc<Self> {
-        Arc::new(Self { declared_len, state: watch::Sender::default() })
+        let state = State { grown_at: Some(Instant::now()), ..State::default() };
+        Arc::new(Self { declared_len, state: watch::Sender::new(state) })
     }
 
     pub fn len(&self) -> Option<u64> {
@@ -61,6 +68,31 @@ impl Spool {
 
     pub fn available(&self) -> u64 {
         self.state.borrow().available
+    }
+
+    pub fn has_stalled(&self, patience: Duration) -> bool {
+        let state = self.state.borrow();
+        match state.end {
+            None => state.grown_at.is_some_and(|grown_at| grown_at.elapsed() > patience),
+            Some(End::Cut) => true,
+            Some(_) => false,
+        }
+    }
+
+    pub async fn ended(&self) {
+        // It fails only without a sender, and this is that.
+        let _ = self.state.subscribe().wait_for(|state| state.end.is_some()).await;
+    }
+
+    /// Completes once nobody has read it for `patience`.
+    pub async fn unread_for(&self, patience: Duration) {
+        loop {
+            self.state.closed().await;
+            tokio::time::sleep(patience).await;
+            if !self.has_readers() {
+                return;
+            }
+        }
     }
 
     pub fn has_readers(&self) -> bool {
@@ -77,14 +109,20 @@ impl Spool {
             let offset = state.available;
             state.available += chunk.len() as u64;
             state.chunks.push((offset, chunk));
+            state.grown_at = Some(Instant::now());
         });
     }
 
     /// The first `available` bytes are now in `file`.
     pub fn advance_in(&self, file: Arc<BodyFile>, available: u64) {
         self.state.send_modify(|state| {
-            *state = State { file: Some(file), available, ..State::default() }
+            let grown_at = Some(Instant::now());
+            *state = State { file: Some(file), available, grown_at, ..State::default() }
         });
+    }
+
+    pub fn set_trailers(&self, trailers: Box<Fields>) {
+        self.state.send_modify(|state| state.trailers = Some(trailers));
     }
 
     pub fn finish(&self, end: End) {
@@ -106,7 +144,10 @@ impl Spool {
                     let reader = (spool, changes, at + piece.length());
                     return Some((stream::iter([Ok(piece)]).left_stream(), Some(reader)));
                 }
-                Next::End(End::Whole) => return None,
+                Next::End(End::Whole) => {
+                    let trailers = changes.borrow().trailers.clone()?;
+                    return Some((Body::of_trailers(Some(trailers)).right_stream(), None));
+                }
                 Next::End(End::Cut) => Err(ErrorKind::UnexpectedEof.into()),
                 Next::End(End::Overflow(overflow)) => {
                     overflow.resume(spool.available(), spool.declared_len).await

@@ -16,6 +16,9 @@ pub type Millis = i64;
 /// The longest that a response is guessed to be fresh from its `Last-Modified`.
 const MAX_HEURISTIC: i64 = 86_400;
 
+/// For how long the misses of an object are counted if it must be validated at every use.
+const ALWAYS_STALE_COUNT_LIFE: u64 = 3600;
+
 /// When a request was sent on, and when its response's head came back.
 #[derive(Clone, Copy, Debug)]
 pub struct Timing {
@@ -76,6 +79,17 @@ pub fn may_store(
 impl Freshness {
     /// `None` if a stored copy could never be used.
     pub fn of(status: StatusCode, fields: &Fields, timing: Timing, site: &Site) -> Option<Self> {
+        Self::with_lifetime(status, fields, timing, site, None)
+    }
+
+    /// The same. One that is `forced` stands in for whatever the response or the site says.
+    pub fn with_lifetime(
+        status: StatusCode,
+        fields: &Fields,
+        timing: Timing,
+        site: &Site,
+        forced: Option<Duration>,
+    ) -> Option<Self> {
         let directives = Directives::of_response(fields);
         let now = timing.answered / 1000;
         let date = fields.date(Name::Date).unwrap_or(now);
@@ -83,7 +97,7 @@ impl Freshness {
             .then(|| fields.date(Name::Expires).map_or(0, |expires| expires - date));
         let lifetime = match directives.s_maxage.or(directives.max_age).map(i64::from).or(expires) {
             Some(explicit) => explicit,
-            None if !is_heuristic(status) && !directives.public => return None,
+            None if !is_heuristic(status) && !directives.public && forced.is_none() => return None,
             None => {
                 let unchanged_for = fields.date(Name::LastModified).map(|modified| date - modified);
                 let guess = unchanged_for.map_or(0, |seconds| MAX_HEURISTIC.min(seconds / 10));
@@ -91,7 +105,11 @@ impl Freshness {
             }
         };
         let longest = site.max_ttl.map_or(1 << 31, |ttl| ttl.as_secs().min(1 << 31) as i64);
-        let lifetime = if directives.no_cache { 0 } else { lifetime.clamp(0, longest) as u32 };
+        let lifetime = match forced {
+            Some(forced) => forced.as_secs().min(1 << 31) as u32,
+            None if directives.no_cache => 0,
+            None => lifetime.clamp(0, longest) as u32,
+        };
 
         // RFC 9111, 4.2.3. An `Age` that is invalid is ignored, and of several the first counts (5.1).
         // Parameters do not make it invalid here: believing the number can only make a copy older.
@@ -117,6 +135,11 @@ impl Freshness {
     /// Zero or less once it is stale.
     pub fn left(&self, now: Millis) -> i64 {
         i64::from(self.lifetime) - self.age(now)
+    }
+
+    /// For how long the object's misses are counted.
+    pub fn counts_for(&self, now: Millis) -> u64 {
+        if self.lifetime == 0 { ALWAYS_STALE_COUNT_LIFE } else { self.left(now).max(0) as u64 }
     }
 
     pub fn expires(&self) -> Millis {

@@ -1,11 +1,15 @@
 //! HTTP's rules for a shared cache (RFC 9111). Nothing here does I/O or reads a clock.
 
+mod codings;
 pub mod conditional;
 mod directives;
 mod freshness;
 pub mod range;
+mod span;
 mod vary;
 
+pub use codings::Codings;
 pub use directives::Directives;
 pub use freshness::{Freshness, Millis, Reuse, Timing, may_store};
-pub use vary::Selector;
+pub use span::Span;
+pub use vary::{Reading, Selector};

@@ -4,6 +4,7 @@ use offramp_http::{Fields, Name};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
+use super::codings::Codings;
 use offramp_http::fields;
 
 /// The node writes these for each client, after the cache has been asked.
@@ -28,17 +29,39 @@ pub type Value = SmallVec<[u8; 128]>;
 const ABSENT: u8 = 1;
 const SEPARATOR: u8 = 0;
 
+/// How a request's `Accept-Encoding` is read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reading {
+    /// As the [`Codings`] that it comes to.
+    Reduced,
+    /// For a response in another coding, and for what the first release has stored.
+    Literal,
+}
+
+impl Reading {
+    pub const ALL: [Self; 2] = [Self::Reduced, Self::Literal];
+}
+
 /// Appends a field's value, less the differences that mean nothing. False if it is absent.
-fn write_value(out: &mut Value, request: &Fields, name: &str) -> bool {
+fn write_value(out: &mut Value, request: &Fields, name: &str, reading: Reading) -> bool {
     fn plain(member: &[u8]) -> impl Iterator<Item = u8> {
         member.iter().filter(|byte| !byte.is_ascii_whitespace()).map(u8::to_ascii_lowercase)
     }
     // These are not lists, so space around a comma may matter.
     let is_list = !matches!(name, "cookie" | "authorization" | "user-agent");
     let (mut members, mut is_present) = (SmallVec::<[&[u8]; 8]>::new(), false);
-    for line in request.all_spelled(name.as_bytes()) {
+    let is_reduced = reading == Reading::Reduced && name == "accept-encoding";
+    if let Some(codings) = is_reduced.then(|| Codings::of(request)).flatten() {
         is_present = true;
-        if is_list { members.extend(fields::members(line)) } else { members.push(line) }
+        codings.names().for_each(|coding| members.push(coding));
+    } else if let Some(cookie) = name.strip_prefix("cookie=") {
+        members.extend(request.cookies(cookie));
+        is_present = !members.is_empty();
+    } else {
+        for line in request.all_spelled(name.as_bytes()) {
+            is_present = true;
+            if is_list { members.extend(fields::members(line)) } else { members.push(line) }
+        }
     }
     // Many origins take the first of equally weighted languages, so their order is kept.
     if matches!(name, "accept-encoding" | "accept-charset") {
@@ -54,32 +77,60 @@ fn write_value(out: &mut Value, request: &Fields, name: &str) -> bool {
     is_present
 }
 
-fn owned_value(request: &Fields, name: &str) -> Option<Vec<u8>> {
+fn owned_value(request: &Fields, name: &str, reading: Reading) -> Option<Vec<u8>> {
     let mut value = Value::new();
-    write_value(&mut value, request, name).then(|| value.into_vec())
+    write_value(&mut value, request, name, reading).then(|| value.into_vec())
 }
 
 impl Selector {
     pub fn new(response: &Fields, request: &Fields) -> Self {
+        Self::with_key(response, request, &[])
+    }
+
+    /// `key` has more names, of fields or as `cookie=NAME`.
+    pub fn with_key(response: &Fields, request: &Fields, key: &[String]) -> Self {
         let mut names: Vec<String> = response
             .list(Name::Vary)
             .map(|name| String::from_utf8_lossy(name).to_ascii_lowercase())
+            .chain(key.iter().cloned())
             .collect();
         names.sort();
         names.dedup();
-        Self(names.into_iter().map(|name| (name.clone(), owned_value(request, &name))).collect())
+        let is_shared = Codings::of(request).is_some_and(|codings| codings.cover(response));
+        let reading = if is_shared { Reading::Reduced } else { Reading::Literal };
+        Self::of(&names, request, reading)
+    }
+
+    fn of<'a>(
+        names: impl IntoIterator<Item = &'a String>,
+        request: &Fields,
+        reading: Reading,
+    ) -> Self {
+        let select = |name: &String| (name.clone(), owned_value(request, name, reading));
+        Self(names.into_iter().map(select).collect())
     }
 
     /// The same fields, with another request's values.
     pub fn for_request(&self, request: &Fields) -> Self {
-        Self(self.0.iter().map(|(name, _)| (name.clone(), owned_value(request, name))).collect())
+        Self::of(self.0.iter().map(|(name, _)| name), request, Reading::Reduced)
     }
 
     pub fn matches(&self, request: &Fields) -> bool {
         self.0.iter().all(|(name, stored)| {
-            let mut value = Value::new();
-            write_value(&mut value, request, name).then_some(&value[..]) == stored.as_deref()
+            Reading::ALL.into_iter().any(|reading| {
+                let mut value = Value::new();
+                write_value(&mut value, request, name, reading).then_some(&value[..])
+                    == stored.as_deref()
+            })
         })
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn has_all(&self, names: &[String]) -> bool {
+        names.iter().all(|name| self.0.iter().any(|(own, _)| own == name))
     }
 
     pub fn has_same_fields(&self, other: &Self) -> bool {
@@ -92,11 +143,11 @@ impl Selector {
         Vec::from_iter(values).join(&SEPARATOR)
     }
 
-    /// The bytes of [`Self::for_request`], which a hit need not build.
-    pub fn bytes_for(&self, request: &Fields) -> Value {
+    /// The bytes of a selector of these fields for `request`, which a hit need not build.
+    pub fn bytes_for(&self, request: &Fields, reading: Reading) -> Value {
         let mut bytes = Value::new();
         for (name, _) in &self.0 {
-            if !write_value(&mut bytes, request, name) {
+            if !write_value(&mut bytes, request, name, reading) {
                 bytes.push(ABSENT);
             }
             bytes.push(SEPARATOR);
@@ -109,6 +160,30 @@ impl Selector {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn codings_that_come_to_the_same_match_if_the_response_suits_them_all() {
+        let cases = [
+            ("gzip", "gzip, deflate", Some("X-GZIP;q=0.5, identity, sdch"), true),
+            ("gzip", "gzip", Some("gzip, br;q=0"), true),
+            ("gzip", "gzip", Some("gzip, br"), false),
+            ("gzip", "gzip", Some("gzip;q=0.000"), false),
+            ("deflate", "gzip, deflate", Some("gzip"), false),
+            ("deflate", "gzip, deflate", Some("deflate,gzip"), true),
+            ("dcb", "br, dcb", Some("br"), false),
+            ("", "identity", None, true),
+            ("", "gzip", Some("gzip, identity;q=0"), false),
+            ("", "gzip", Some("gzip, *;q=0"), false),
+        ];
+        let request = |codings: &str| fields::from_lines(&format!("accept-encoding: {codings}"));
+        for (coding, first, second, expected) in cases {
+            let response = format!("vary: accept-encoding\ncontent-encoding: {coding}");
+            let selector = Selector::new(&fields::from_lines(&response), &request(first));
+            assert!(selector.matches(&request(first)));
+            let found = selector.matches(&second.map(request).unwrap_or_default());
+            assert_eq!(found, expected, "{coding} for {first}, then {second:?}");
+        }
+    }
 
     #[test]
     fn only_meaningless_differences_match() {
@@ -132,7 +207,10 @@ mod tests {
                 "{first:?} {second:?}"
             );
             let second = fields::from_lines(second);
-            assert_eq!(selector.bytes_for(&second)[..], selector.for_request(&second).to_bytes());
+            assert_eq!(
+                selector.bytes_for(&second, Reading::Reduced)[..],
+                selector.for_request(&second).to_bytes()
+            );
         }
     }
 }
