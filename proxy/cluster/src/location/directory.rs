@@ -2,10 +2,12 @@
 //! renews that key's lifetime, so all of a dead node's entries expire at once.
 
 use std::convert::Infallible;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use offramp_policy::{Delta, NodeId, ObjectId};
+use parking_lot::Mutex;
 use redis::aio::MultiplexedConnection;
 use redis::{AsyncConnectionConfig, Client, RedisResult, Script};
 use tokio::time::{interval, sleep, timeout};
@@ -13,6 +15,7 @@ use tracing::{info, warn};
 
 use crate::Array;
 use offramp_config::Cluster;
+use offramp_config::problem::warn_rarely;
 
 /// The names of the nodes. Each has a set under this key, a colon and its name. The 1 is the
 /// version of this layout.
@@ -25,7 +28,11 @@ const FIND: &str = "\
 local holders = {}
 for _, name in ipairs(redis.call('SMEMBERS', KEYS[1])) do
     local key = KEYS[1] .. ':' .. name
-    if redis.call('SISMEMBER', key, ARGV[1]) == 1 then
+    local holds = false
+  for _, wanted in ipairs(ARGV) do
+    holds = holds or redis.call('SISMEMBER', key, wanted) == 1
+  end
+  if holds then
         table.insert(holders, name)
     elseif redis.call('EXISTS', key) == 0 then
         redis.call('SREM', KEYS[1], name)
@@ -41,6 +48,9 @@ pub struct Directory {
     find: Script,
     /// `None` while Redis is down, so that no request waits for it.
     connection: ArcSwapOption<MultiplexedConnection>,
+    /// The lookups, connections and updates that have failed.
+    pub errors: AtomicU64,
+    pub last_error: Mutex<Option<String>>,
 }
 
 impl Directory {
@@ -51,6 +61,8 @@ impl Directory {
             settings: settings.clone(),
             find: Script::new(FIND),
             connection: ArcSwapOption::empty(),
+            errors: AtomicU64::new(0),
+            last_error: Mutex::default(),
         })
     }
 
@@ -58,21 +70,39 @@ impl Directory {
         self.connection.load().is_some()
     }
 
-    pub async fn holders(&self, object: ObjectId) -> Vec<NodeId> {
+    /// Those who have any of `names`.
+    pub async fn holders(&self, names: &[ObjectId]) -> Vec<NodeId> {
         let Some(mut connection) = self.connection.load().as_deref().cloned() else {
             return Vec::new();
         };
+        let patience = self.settings.lookup_timeout;
+        let failure: Failure = match timeout(patience, self.find(&mut connection, names)).await {
+            Ok(Ok(names)) => return names.iter().map(|name| NodeId::named(name)).collect(),
+            Ok(Err(error)) => error.into(),
+            Err(_) => format!("no answer within cluster.lookup_timeout, {patience:?}").into(),
+        };
+        warn_rarely(format!("a lookup in the directory failed: {failure}"));
+        self.note(&failure);
+        // The next renewal that succeeds brings it back.
+        self.connection.store(None);
+        Vec::new()
+    }
+
+    async fn find(
+        &self,
+        connection: &mut MultiplexedConnection,
+        names: &[ObjectId],
+    ) -> RedisResult<Vec<String>> {
         let mut call = self.find.key(NODES);
-        let found =
-            call.arg(&object.fingerprint()[..]).invoke_async::<Vec<String>>(&mut connection);
-        match timeout(self.settings.lookup_timeout, found).await {
-            Ok(Ok(names)) => names.iter().map(|name| NodeId::named(name)).collect(),
-            // The next renewal that succeeds brings it back.
-            _ => {
-                self.connection.store(None);
-                Vec::new()
-            }
+        for name in names {
+            call.arg(&name.fingerprint()[..]);
         }
+        call.invoke_async(connection).await
+    }
+
+    fn note(&self, failure: &Failure) {
+        self.errors.fetch_add(1, Relaxed);
+        *self.last_error.lock() = Some(failure.to_string());
     }
 
     /// Publishes what this node holds, and starts afresh after any failure.
@@ -80,6 +110,7 @@ impl Directory {
         let mut last_failure = String::new();
         loop {
             let Err(failure) = self.publish(array).await;
+            self.note(&failure);
             let was_up = self.connection.swap(None).is_some();
             if std::mem::replace(&mut last_failure, failure.to_string()) != last_failure || was_up {
                 warn!("the directory is down, so no copies are found: {failure}");
@@ -107,6 +138,8 @@ impl Directory {
             .exec_async(&mut connection)
             .await?;
         write(&mut connection, &key, lifetime, &snapshot).await?;
+        // An account may be allowed to write, and not to run scripts.
+        self.find(&mut connection, &[ObjectId(0)]).await?;
         info!("the directory is up");
         let mut renewal = interval(RETRY.min(ttl / 3));
         loop {
@@ -117,7 +150,10 @@ impl Directory {
                     renew.sismember(&key, PLACEHOLDER).pexpire(&key, lifetime).ignore().sadd(NODES, &array.name).ignore();
                     let (is_whole,): (bool,) = renew.query_async(&mut connection).await?;
                     is_whole.then_some(()).ok_or("it has lost this node's entries")?;
-                    self.connection.store(Some(connection.clone().into()));
+                    if !self.is_up() {
+                        self.find(&mut connection, &[ObjectId(0)]).await?;
+                        self.connection.store(Some(connection.clone().into()));
+                    }
                 }
             }
         }

@@ -1,12 +1,13 @@
 //! Asks peers by ICP whether they hold a URL, and answers the listed ones (RFC 2187).
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use offramp_policy::NodeId;
 use parking_lot::Mutex;
-use tokio::net::UdpSocket;
+use quick_cache::sync::Cache;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout_at};
 
@@ -14,67 +15,112 @@ use super::icp_message::{ERROR, HIT, MAX_LEN, MISS, Message, QUERY};
 use crate::Array;
 use crate::Peer;
 use offramp_cache::Key;
-use offramp_config::Cluster;
-use offramp_config::Problem;
-use offramp_http::Request;
-use offramp_transport::listen;
+use offramp_config::problem::warn_rarely;
+use offramp_config::{Cluster, Config, Problem, Role};
+use offramp_http::{Request, fields};
+use offramp_transport::Datagrams;
+use offramp_transport::listen::Port;
 
 /// A peer that has left this many queries unanswered is still asked, but not waited for.
 const MAX_UNANSWERED: u32 = 3;
+/// How many unanswered queries are remembered. A late reply shows that its peer is back.
+const REMEMBERED: usize = 1 << 13;
 /// UDP, IPv4 and Ethernet.
 const OVERHEAD: usize = 42;
 
 pub struct Icp {
-    socket: UdpSocket,
+    socket: Datagrams,
     settings: Cluster,
-    /// By request number: where a reply's sender, and whether it is a hit, go.
-    queries: Mutex<HashMap<u32, mpsc::Sender<(SocketAddr, bool)>>>,
+    /// By request number. Each peer is asked under its own, since its reply may come from any of its addresses.
+    queries: Cache<u32, Asked>,
+    /// The address from which each node has last dialled this one. Its queries come from there too.
+    callers: Mutex<HashMap<String, IpAddr>>,
 }
 
-/// A query under way.
-struct Open<'a>(&'a Icp, u32);
-
-impl Drop for Open<'_> {
-    fn drop(&mut self) {
-        self.0.queries.lock().remove(&self.1);
-    }
-}
+/// A peer, and where its verdict goes.
+type Asked = (NodeId, mpsc::Sender<(NodeId, bool)>);
 
 impl Icp {
-    pub fn bind(settings: &Cluster) -> Result<Self, Problem> {
-        let socket = listen::bind_udp(
-            "cluster.icp_port",
-            SocketAddr::new(settings.listen.ip(), settings.icp_port),
-        )?;
-        Ok(Self { socket, settings: settings.clone(), queries: Mutex::default() })
+    /// `None` if a node with this config does not speak it.
+    pub fn port(config: &Config) -> Option<Port> {
+        let cluster = config
+            .cluster
+            .as_ref()
+            .filter(|_| config.node.role == Role::Border && config.speaks_icp())?;
+        Some(Port::udp("cluster.icp_port", SocketAddr::new(cluster.listen.ip(), cluster.icp_port)))
+    }
+
+    pub(crate) fn new(settings: &Cluster, socket: Datagrams) -> Self {
+        Self {
+            socket,
+            settings: settings.clone(),
+            queries: Cache::new(REMEMBERED),
+            callers: Mutex::default(),
+        }
+    }
+
+    /// What keeps the queries of a node with this config from being sent.
+    pub fn inspect(config: &Config) -> Vec<Problem> {
+        let Some(cluster) = config.cluster.as_ref().filter(|_| config.speaks_icp()) else {
+            return Vec::new();
+        };
+        let own = cluster.listen.ip();
+        let takes_both = own.is_ipv6() && own.is_unspecified();
+        let is_out_of_reach =
+            |address: SocketAddr| !takes_both && address.is_ipv6() != own.is_ipv6();
+        let peers = config.peers.iter();
+        let problem = |name: &str| {
+            Problem::new(format!(
+                "ICP cannot reach `{name}`: it goes out from {own}, which is of another family"
+            ))
+            .help("list that peer by an address of the same family as cluster.listen")
+        };
+        peers
+            .filter(|peer| peer.icp_address(cluster).is_some_and(is_out_of_reach))
+            .map(|peer| problem(&peer.name))
+            .collect()
+    }
+
+    /// `name` has proven that it knows the secret.
+    pub(crate) fn note_caller(&self, name: &str, address: IpAddr) {
+        self.callers.lock().insert(name.into(), address);
     }
 
     /// Those of `peers` that say they hold `url`, within `lookup_timeout`.
     pub async fn holders(&self, url: &str, peers: Vec<&Peer>) -> Vec<NodeId> {
-        let mut asked: Vec<_> = peers
-            .into_iter()
-            .filter_map(|peer| Some((peer, peer.config.icp_address(&self.settings)?)))
-            .collect();
-        // A number that cannot be guessed is all that keeps a forged reply out.
-        let open = Open(self, getrandom::u32().unwrap_or_default());
-        let Some(query) = Message { opcode: QUERY, number: open.1, url: url.as_bytes() }.encode()
-        else {
-            return Vec::new();
-        };
-        let (sender, mut replies) = mpsc::channel(asked.len().max(1));
-        self.queries.lock().insert(open.1, sender);
-        for (peer, address) in &asked {
+        let (sender, mut replies) = mpsc::channel(peers.len().max(1));
+        let mut asked = Vec::new();
+        for peer in peers {
+            // A number that cannot be guessed is all that keeps a forged reply out.
+            let number = getrandom::u32().unwrap_or_default();
+            let query = Message { opcode: QUERY, number, url: url.as_bytes() }.encode();
+            let Some((query, address)) = query.zip(peer.config.icp_address(&self.settings)) else {
+                continue;
+            };
+            self.queries.insert(number, (peer.id, sender.clone()));
             peer.location_bytes.fetch_add((query.len() + OVERHEAD) as u64, Relaxed);
-            let _ = self.socket.send_to(&query, address).await;
+            match self.socket.send_to(&query, address).await {
+                Ok(()) => asked.push(peer),
+                Err(error) => {
+                    warn_rarely(format!("could not send an ICP query to {address}: {error}"))
+                }
+            }
         }
         let (deadline, mut holders) = (Instant::now() + self.settings.lookup_timeout, Vec::new());
-        while asked.iter().any(|(peer, _)| peer.unanswered.load(Relaxed) < MAX_UNANSWERED) {
+        while asked.iter().any(|peer| peer.unanswered.load(Relaxed) < MAX_UNANSWERED) {
             let Ok(Some((from, is_hit))) = timeout_at(deadline, replies.recv()).await else {
-                asked.iter().for_each(|(peer, _)| _ = peer.unanswered.fetch_add(1, Relaxed));
+                for peer in asked {
+                    if peer.unanswered.fetch_add(1, Relaxed) + 1 == MAX_UNANSWERED {
+                        let name = &peer.config.name;
+                        warn_rarely(format!(
+                            "`{name}` does not answer ICP queries, so its copies are not found"
+                        ));
+                    }
+                }
                 break;
             };
-            let answered = asked.extract_if(.., |(_, address)| *address == from);
-            holders.extend(answered.filter(|_| is_hit).map(|(peer, _)| peer.id));
+            asked.retain(|peer| peer.id != from);
+            holders.extend(is_hit.then_some(from));
         }
         holders
     }
@@ -82,44 +128,56 @@ impl Icp {
     pub async fn serve(&self, array: &Array) {
         let mut datagram = vec![0; MAX_LEN];
         loop {
-            let Ok((len, from)) = self.socket.recv_from(&mut datagram).await else { continue };
-            let from = SocketAddr::new(from.ip().to_canonical(), from.port());
-            if let Some(reply) = Message::parse(&datagram[..len])
-                .and_then(|message| self.handle(array, message, from, len))
+            let Ok((len, sender)) = self.socket.receive(&mut datagram).await else { continue };
+            let Some((message, from)) = Message::parse(&datagram[..len]).zip(sender.address())
+            else {
+                continue;
+            };
+            if message.opcode != QUERY {
+                self.take_reply(array, &message, len);
+            } else if !self.is_peer(array, from.ip()) {
+                // A stranger can neither probe the cache nor aim replies at others.
+                warn_rarely("ignoring ICP queries from an address that is no [[peer]]'s".into());
+            } else if let Some(reply) =
+                (Message { opcode: verdict(array, message.url, from.ip()), ..message }).encode()
             {
-                let _ = self.socket.send_to(&reply, from).await;
+                let _ = self.socket.answer(&reply, sender);
             }
         }
     }
 
-    /// A stranger gets no reply, so that it can neither probe the cache nor aim replies at others.
-    fn handle(
-        &self,
-        array: &Array,
-        message: Message<'_>,
-        from: SocketAddr,
-        len: usize,
-    ) -> Option<Vec<u8>> {
-        let peers = array.peers.all();
-        if message.opcode == QUERY {
-            peers.iter().find(|peer| peer.config.address.ip() == from.ip())?;
-            return Message { opcode: verdict(array, message.url), ..message }.encode();
+    fn is_peer(&self, array: &Array, address: IpAddr) -> bool {
+        let callers = self.callers.lock();
+        let has_it = |peer: &Arc<Peer>| {
+            peer.config.address.ip() == address || callers.get(&peer.config.name) == Some(&address)
+        };
+        array.peers.all().iter().any(has_it)
+    }
+
+    fn take_reply(&self, array: &Array, reply: &Message<'_>, len: usize) {
+        let Some((_, (id, verdicts))) = self.queries.remove(&reply.number) else { return };
+        if let Some(peer) = array.peers.get(id) {
+            peer.unanswered.store(0, Relaxed);
+            peer.location_bytes.fetch_add((len + OVERHEAD) as u64, Relaxed);
         }
-        let peer =
-            peers.iter().find(|peer| peer.config.icp_address(&self.settings) == Some(from))?;
-        peer.unanswered.store(0, Relaxed);
-        peer.location_bytes.fetch_add((len + OVERHEAD) as u64, Relaxed);
-        let _ = self.queries.lock().get(&message.number)?.try_send((from, message.opcode == HIT));
-        None
+        // It fails only if the lookup is over.
+        let _ = verdicts.try_send((id, reply.opcode == HIT));
     }
 }
 
-fn verdict(array: &Array, url: &[u8]) -> u8 {
+fn verdict(array: &Array, url: &[u8], from: IpAddr) -> u8 {
     let Some(request) = str::from_utf8(url).ok().and_then(Request::for_url) else { return ERROR };
-    let key = array.config.load().site_for(request.host()).map(|site| Key::of(site, &request));
-    if key.is_some_and(|key| array.summaries.holdings.lock().may_hold(key.id())) {
-        HIT
-    } else {
-        MISS
+    let config = array.config.load();
+    let Some(site) = config.site_for(request.host()) else { return MISS };
+    let object = Key::of(site, &request).id();
+    let mut names = vec![object];
+    // Another kind of proxy takes a hit to mean the whole object.
+    let is_proxy =
+        |peer: &Arc<Peer>| peer.proxy.is_some() && peer.config.address.ip() == from.to_canonical();
+    if config.slice > 0 && !array.peers.all().iter().any(is_proxy) {
+        let mark = url.splitn(2, |&byte| byte == b'#').nth(1);
+        names.extend(object.blocks_at(config.slice, mark.and_then(fields::decimal).unwrap_or(0)));
     }
+    let holdings = array.summaries.holdings.lock();
+    if names.into_iter().any(|name| holdings.may_hold(name)) { HIT } else { MISS }
 }
