@@ -6,13 +6,16 @@ use std::time::Instant;
 
 use arc_swap::ArcSwap;
 use offramp_cache::Store;
-use offramp_cache::purge::{Purge, Scope};
+use offramp_cache::purge::{Known, Purge, Scope};
 use offramp_config::{Compiled, Location, Problem, Role};
 use offramp_policy::{ObjectId, Policy};
+use offramp_transport::Datagrams;
+use offramp_transport::tls::{Ledger, TicketKeys};
 use offramp_transport::workers::Workers;
 use parking_lot::Mutex;
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 
 use crate::census::Guests;
 use crate::location::{Directory, Icp};
@@ -32,6 +35,16 @@ pub struct Array {
     /// The policy's clock counts from this.
     pub started: Instant,
     pub draining: CancellationToken,
+    /// Another process has taken the node over.
+    pub replaced: CancellationToken,
+    /// The connections of other nodes to this one.
+    pub callers: TaskTracker,
+    /// Whether other borders are to send this one's anycast clients on to it.
+    pub wants_detours: watch::Sender<bool>,
+    /// Some peer's wish for that has changed.
+    pub detours_changed: Notify,
+    pub(crate) ticket_keys: watch::Sender<TicketKeys>,
+    pub(crate) ledger: watch::Sender<Ledger>,
     pub peers: Peers,
     pub icp: Option<Icp>,
     pub directory: Option<Directory>,
@@ -44,6 +57,15 @@ pub struct Array {
     pub saved_byte_hops: AtomicI64,
 }
 
+/// What the floors below give a node for its links.
+pub struct Means {
+    pub starts_warm: bool,
+    /// Bound to [`Icp::port`].
+    pub icp: Option<Datagrams>,
+    pub ticket_keys: watch::Sender<TicketKeys>,
+    pub ledger: watch::Sender<Ledger>,
+}
+
 impl Array {
     /// It dials nobody until its peers are [updated](Peers::update). `summaries` must be the store's.
     pub fn new(
@@ -52,7 +74,7 @@ impl Array {
         summaries: Publisher,
         policy: Arc<Mutex<Policy>>,
         workers: Arc<Workers>,
-        starts_warm: bool,
+        Means { starts_warm, icp, ticket_keys, ledger }: Means,
     ) -> Result<Self, Problem> {
         let first = config.load_full();
         let credentials = first.cluster.as_ref().map(|cluster| Credentials::new(&cluster.secret));
@@ -70,8 +92,14 @@ impl Array {
             starts_warm,
             started: Instant::now(),
             draining: CancellationToken::new(),
+            replaced: CancellationToken::new(),
+            callers: TaskTracker::new(),
+            wants_detours: watch::Sender::default(),
+            detours_changed: Notify::new(),
+            ticket_keys,
+            ledger,
             peers: Peers::default(),
-            icp: cluster.filter(|_| first.speaks_icp()).map(Icp::bind).transpose()?,
+            icp: cluster.zip(icp).map(|(settings, socket)| Icp::new(settings, socket)),
             directory: cluster
                 .filter(|cluster| cluster.location == Location::Directory)
                 .and_then(Directory::new),
@@ -98,6 +126,12 @@ impl Array {
             self.forget_count(purge);
         }
         is_new
+    }
+
+    /// Carries out what another process has sent of the purges that it knows.
+    pub fn catch_up(&self, missing: &[Purge], theirs: &Known) {
+        missing.iter().for_each(|purge| _ = self.learn(purge));
+        self.store.purges.catch_up_with(theirs);
     }
 
     fn forget_count(&self, purge: &Purge) {

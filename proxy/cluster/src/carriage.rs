@@ -6,18 +6,21 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::{StreamExt, TryStreamExt, stream};
-use http::{HeaderName, HeaderValue};
+use futures_util::{StreamExt, stream};
+use http::{HeaderName, HeaderValue, StatusCode};
 use http_body::{Frame, SizeHint};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
-use offramp_http::{Fields, fields};
+use offramp_http::{Fields, Name, fields};
 use offramp_transport::{Body, Piece, Response};
 use tokio::time::timeout;
 
 /// HTTP/2 has names in lower case, so this field lists them as the origin has spelled them. A claim
 /// must ask for it, since a node of the first release would pass it on.
 pub const SPELLING: HeaderName = HeaderName::from_static("offramp-spelling");
+
+/// HTTP/2 has no `Upgrade`, so a 426's goes by this name, to a claim that asks for the spelling.
+const UPGRADE: HeaderName = HeaderName::from_static("offramp-upgrade");
 
 pub struct Carried(pub Body);
 
@@ -29,7 +32,12 @@ impl http_body::Body for Carried {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
-        self.0.poll_bytes(cx).map_ok(Frame::data)
+        let frame = |piece: Piece| match piece {
+            Piece::Bytes(bytes) => Ok(Frame::data(bytes)),
+            Piece::Trailers(fields) => Ok(Frame::trailers(headers(&fields).collect())),
+            Piece::File(..) => Err(io::Error::other("a file's content was not read out")),
+        };
+        self.0.poll_next_unpin(cx).map(|piece| Some(piece?.and_then(frame)))
     }
 
     fn is_end_stream(&self) -> bool {
@@ -41,11 +49,21 @@ impl http_body::Body for Carried {
     }
 }
 
+fn headers(fields: &Fields) -> impl Iterator<Item = (HeaderName, HeaderValue)> {
+    fields.iter().filter_map(|field| {
+        HeaderName::from_bytes(field.spelling).ok().zip(HeaderValue::from_bytes(field.value).ok())
+    })
+}
+
 pub fn pack(response: Response, with_spelling: bool) -> Option<http::Response<Carried>> {
     let Response { head, body, .. } = response;
     let (mut packed, fields) = (http::Response::builder().status(head.status), head.fields());
     for field in fields.iter() {
-        packed = packed.header(field.spelling, field.value);
+        packed = match field.name {
+            Name::Upgrade if with_spelling => packed.header(UPGRADE, field.value),
+            Name::Upgrade => packed,
+            _ => packed.header(field.spelling, field.value),
+        };
     }
     let mut packed = packed.body(Carried(body.in_memory())).ok()?;
     if with_spelling {
@@ -62,7 +80,8 @@ pub fn unpack(packed: http::Response<Incoming>, patience: Duration) -> Option<Re
     let spellings =
         Vec::from_iter(spelling.iter().flat_map(|line| fields::members(line.as_bytes())));
     let pairs = head.headers.iter().map(|(name, value)| {
-        let name = name.as_str().as_bytes();
+        let is_upgrade = name == UPGRADE && head.status == StatusCode::UPGRADE_REQUIRED;
+        let name = if is_upgrade { b"upgrade" } else { name.as_str().as_bytes() };
         let spelled = spellings.iter().copied().find(|spelled| spelled.eq_ignore_ascii_case(name));
         (spelled.unwrap_or(name), value.as_bytes())
     });
@@ -71,9 +90,18 @@ pub fn unpack(packed: http::Response<Incoming>, patience: Duration) -> Option<Re
     if len == Some(0) {
         return Some(Response::new(head.status, fields, Body::EMPTY));
     }
-    let pieces = stream::try_unfold(body.into_data_stream(), move |mut chunks| async move {
-        let chunk = timeout(patience, chunks.try_next()).await?.map_err(io::Error::other)?;
-        Ok(chunk.map(|chunk| (Piece::Bytes(chunk), chunks)))
+    let pieces = stream::try_unfold(body, move |mut body| async move {
+        let frame = timeout(patience, body.frame()).await?.transpose().map_err(io::Error::other)?;
+        Ok(frame.and_then(piece).map(|piece| (piece, body)))
     });
     Some(Response::new(head.status, fields, Body::Stream { len, pieces: pieces.fuse().boxed() }))
+}
+
+fn piece(frame: Frame<Bytes>) -> Option<Piece> {
+    let trailers = match frame.into_data() {
+        Ok(bytes) => return Some(Piece::Bytes(bytes)),
+        Err(frame) => frame.into_trailers().ok()?,
+    };
+    let pairs = trailers.iter().map(|(name, value)| (name.as_str().as_bytes(), value.as_bytes()));
+    Fields::from_pairs(pairs)?.into_trailers().map(Piece::Trailers)
 }

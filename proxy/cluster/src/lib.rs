@@ -7,6 +7,7 @@ mod bulk;
 mod carriage;
 pub mod census;
 mod exit_watch;
+mod link;
 mod listener;
 pub mod location;
 mod peer;
@@ -19,7 +20,7 @@ mod session;
 mod summaries;
 mod wire;
 
-pub use array::Array;
+pub use array::{Array, Means};
 pub use bulk::{Parked, Parking, Reserved};
 pub use listener::{Caller, Handler, serve};
 pub use peer::Peer;

@@ -4,10 +4,12 @@ use std::collections::HashMap;
 use std::convert::Infallible;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use offramp_policy::{Delivery, Prefix};
+use offramp_transport::tls::Told;
 use parking_lot::Mutex;
 use tokio::net::TcpStream;
 use tokio::sync::broadcast::error::RecvError;
@@ -16,13 +18,14 @@ use tokio::time::{sleep, timeout};
 use tracing::{debug, info};
 
 use super::bulk;
-use super::peer::HEARTBEAT;
+use super::link::HEARTBEAT;
 use super::purges::PurgeLink;
 use super::secure::{Purpose, Stream};
 use super::wire::{self, Down, Hello, Reader, Reports, Up, Writer};
 use crate::Array;
 use crate::admin;
 use crate::protocol::{Offer, ToEntry, ToTarget, VisitId};
+use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use offramp_config::problem::warn_rarely;
 use offramp_transport::Endpoints;
@@ -32,6 +35,7 @@ use offramp_transport::listen::Acceptor;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a report waits for others to share its packet.
 const REPORT_BATCH: Duration = Duration::from_millis(50);
+const IDLE_BEFORE_DISMISSAL: Duration = Duration::from_millis(500);
 
 /// What a node does with the messages that are not about the link itself.
 pub trait Handler: Send + Sync {
@@ -54,12 +58,17 @@ pub trait Handler: Send + Sync {
     );
 
     fn administer(&self, call: admin::Call) -> BoxFuture<'static, admin::Answer>;
+
+    /// Each service address that the node has withdrawn, with an alias for it that `caller` can reach.
+    fn detours(&self, caller: &Caller) -> Vec<(SocketAddr, SocketAddr)>;
 }
 
 /// An entry that has dialled this node, as the visits that it starts see it.
 pub struct Caller {
     /// This node's addresses to which that entry can steer packets, best first.
     pub alias_addresses: Vec<IpAddr>,
+    /// It speaks version 1 of the peer protocol.
+    pub is_of_first_release: bool,
     outbox: mpsc::UnboundedSender<Down>,
     visits: Mutex<HashMap<VisitId, mpsc::UnboundedSender<ToTarget>>>,
     reports: Mutex<Reports>,
@@ -102,13 +111,58 @@ impl Caller {
             }
         }
     }
+
+    async fn send_notices(&self, array: &Array, handler: &dyn Handler) -> io::Result<Infallible> {
+        if self.is_of_first_release {
+            return self.dismiss_when_replaced(array).await;
+        }
+        let (mut keys, mut wants_detours) =
+            (array.ticket_keys.subscribe(), array.wants_detours.subscribe());
+        if array.config.load().tls.is_some() {
+            keys.mark_changed();
+        }
+        if *wants_detours.borrow() {
+            wants_detours.mark_changed();
+        }
+        let (mut ledger, mut told) = (array.ledger.subscribe(), Told::default());
+        if !ledger.borrow().is_empty() {
+            ledger.mark_changed();
+        }
+        let mut replaced = pin!(array.replaced.cancelled().fuse());
+        loop {
+            let notice = tokio::select! {
+                () = &mut replaced => Down::Replaced,
+                _ = keys.changed() => Down::Tickets(keys.borrow_and_update().clone()),
+                _ = ledger.changed() => Down::Ledger(ledger.borrow_and_update().news(&mut told)),
+                _ = wants_detours.changed() => {
+                    Down::Detours(if *wants_detours.borrow_and_update() { handler.detours(self) } else { Vec::new() })
+                }
+            };
+            let _ = self.outbox.send(notice);
+        }
+    }
+
+    /// The first release dials again only when its link is lost, and then cuts what was under way on it.
+    async fn dismiss_when_replaced(&self, array: &Array) -> io::Result<Infallible> {
+        array.replaced.cancelled().await;
+        let mut idle_for = Duration::ZERO;
+        while idle_for < IDLE_BEFORE_DISMISSAL {
+            sleep(REPORT_BATCH).await;
+            let is_idle = self.visits.lock().is_empty() && !array.parking.is_sending();
+            idle_for = if is_idle { idle_for + REPORT_BATCH } else { Duration::ZERO };
+        }
+        Err(io::Error::other("this process has been replaced"))
+    }
 }
 
+/// Takes links until the process is replaced.
 pub async fn serve(array: Arc<Array>, handler: Arc<dyn Handler>, listener: Acceptor) {
-    loop {
-        let (tcp, from) = listener.accept().await;
-        array.workers.next().spawn(answer(array.clone(), handler.clone(), tcp, from));
+    while let Some((tcp, from)) = array.replaced.run_until_cancelled(listener.accept()).await {
+        array
+            .callers
+            .spawn_on(answer(array.clone(), handler.clone(), tcp, from), array.workers.next());
     }
+    array.callers.close();
 }
 
 async fn answer(
@@ -135,10 +189,16 @@ async fn answer(
 
 async fn control(array: &Array, handler: &dyn Handler, stream: Stream) -> io::Result<Infallible> {
     let reached_at = stream.get_ref().local_addr()?.ip().to_canonical();
+    let from = stream.get_ref().peer_addr()?.ip().to_canonical();
     let hello = Hello::of(array);
-    let (mut reader, mut writer, Hello { name, wants_summary, .. }) =
+    // An agent is asked whatever it holds.
+    let is_border = hello.is_border;
+    let (mut reader, mut writer, Hello { name, wants_summary, abilities, .. }) =
         timeout(HANDSHAKE_TIMEOUT, wire::open(stream, hello)).await??;
     info!("node {name:?} has linked to this one");
+    if let Some(icp) = &array.icp {
+        icp.note_caller(&name, from);
+    }
     let (outbox, outgoing) = mpsc::unbounded_channel();
     let gossip = outbox.clone();
     let purges = PurgeLink::open(array, &name, (&mut reader, &mut writer), move |news| {
@@ -147,6 +207,7 @@ async fn control(array: &Array, handler: &dyn Handler, stream: Stream) -> io::Re
     let purges = timeout(HEARTBEAT * 6, purges).await??;
     let caller = Arc::new(Caller {
         alias_addresses: alias_addresses(&array.config.load(), reached_at),
+        is_of_first_release: abilities.version < 2,
         outbox,
         visits: Mutex::default(),
         reports: Mutex::default(),
@@ -155,8 +216,9 @@ async fn control(array: &Array, handler: &dyn Handler, stream: Stream) -> io::Re
     let result = tokio::select! {
         result = read(array, handler, &caller, &purges, reader) => result,
         result = purges.compare(array) => result,
-        result = write(array, writer, outgoing, wants_summary) => result,
+        result = write(array, writer, outgoing, wants_summary && is_border) => result,
         result = caller.send_reports(array) => result,
+        result = caller.send_notices(array, handler) => result,
     };
     caller.visits.lock().clear();
     result

@@ -47,6 +47,16 @@ impl PurgeLinks {
         links.iter().for_each(|link| (link.send)(Gossip::New { purge: purge.clone(), confirm }));
         links
     }
+
+    /// This node is about to ask its agents for the object again, and they may not have heard yet.
+    fn pass_to_agents(&self, array: &Array, purge: &Purge, from: &str) {
+        let agents = &array.config.load().agents;
+        for link in self.0.lock().iter().filter_map(Weak::upgrade) {
+            if link.name != from && agents.contains(&link.name) {
+                (link.send)(Gossip::New { purge: purge.clone(), confirm: false });
+            }
+        }
+    }
 }
 
 fn is_ahead(ours: &Known, theirs: &Known) -> bool {
@@ -85,7 +95,11 @@ impl PurgeLink {
         let purges = &array.store.purges;
         match gossip {
             Gossip::New { purge, confirm } => {
-                let follows_gap = !array.learn(&purge) && !purges.knows(&purge);
+                let is_new = array.learn(&purge);
+                if is_new {
+                    array.purge_links.pass_to_agents(array, &purge, &self.name);
+                }
+                let follows_gap = !is_new && !purges.knows(&purge);
                 if confirm || follows_gap {
                     (self.send)(Gossip::Known(purges.known()));
                 }
@@ -102,8 +116,7 @@ impl PurgeLink {
                 self.theirs.send_replace(theirs);
             }
             Gossip::Missing(missing, theirs) => {
-                missing.iter().for_each(|purge| _ = array.learn(purge));
-                purges.catch_up_with(&theirs);
+                array.catch_up(&missing, &theirs);
                 self.theirs.send_replace(theirs);
             }
         }

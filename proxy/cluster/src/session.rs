@@ -1,12 +1,14 @@
 //! One life of the link to a peer, as the visits that use it see it.
 
 use std::collections::{HashMap, VecDeque};
+use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU8, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use offramp_policy::Lesson;
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
+use tokio_util::sync::CancellationToken;
 
 use super::bulk::Claims;
 use super::round_trip::RoundTrip;
@@ -21,7 +23,12 @@ pub struct Session {
     /// `None` once the link is lost.
     visits: Mutex<Option<HashMap<VisitId, mpsc::UnboundedSender<ToEntry>>>>,
     next_visit: AtomicU64,
-    claims: Claims,
+    /// `None` once the link is closed.
+    claims: Mutex<Option<Claims>>,
+    /// The process at the other end has been replaced.
+    pub(super) replaced: CancellationToken,
+    /// The service addresses that it has withdrawn, each with its alias there.
+    pub detours: Mutex<Vec<(SocketAddr, SocketAddr)>>,
     responsive: watch::Sender<bool>,
     pub(super) is_border: bool,
     abilities: Abilities,
@@ -41,16 +48,19 @@ impl Session {
         claims: Claims,
         is_border: bool,
         abilities: Abilities,
+        round_trip: Duration,
     ) -> Self {
         Self {
             outbox,
             visits: Mutex::new(Some(HashMap::new())),
             next_visit: AtomicU64::new(0),
-            claims,
+            claims: Mutex::new(Some(claims)),
+            replaced: CancellationToken::new(),
+            detours: Mutex::default(),
             responsive: watch::Sender::new(true),
             is_border,
             abilities,
-            round_trip: Mutex::default(),
+            round_trip: Mutex::new(RoundTrip::new(round_trip)),
             load: AtomicU8::new(0),
             last_costs: Mutex::default(),
             censuses: Mutex::default(),
@@ -65,6 +75,16 @@ impl Session {
 
     /// Whether an HTTP/2 connection can go to the peer with streams open.
     pub fn takes_streams(&self) -> bool {
+        self.version() >= 2
+    }
+
+    /// Whether the peer can go on with a response that another node has begun.
+    pub fn takes_legs(&self) -> bool {
+        self.version() >= 2
+    }
+
+    /// Whether the peer obeys what an entry's routes say.
+    pub fn takes_routes(&self) -> bool {
         self.version() >= 2
     }
 
@@ -137,8 +157,9 @@ impl Session {
 
     /// Takes a parked response. `None` if the peer fails first.
     pub async fn claim(&self, ticket: Ticket, patience: Duration) -> Option<Response> {
+        let claims = self.claims.lock().clone()?;
         tokio::select! {
-            response = tokio::time::timeout(patience, self.claims.clone().claim(ticket, patience)) => response.ok()?,
+            response = tokio::time::timeout(patience, claims.claim(ticket, patience)) => response.ok()?,
             () = self.suspected() => None,
         }
     }
@@ -179,5 +200,6 @@ impl Session {
     pub(super) fn close(&self) {
         self.set_responsive(false);
         *self.visits.lock() = None;
+        *self.claims.lock() = None;
     }
 }

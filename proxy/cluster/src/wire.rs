@@ -3,6 +3,7 @@
 //! A frame may hold the keys of a client's TLS session, so each buffer is wiped.
 
 use std::io;
+use std::net::SocketAddr;
 
 use offramp_policy::{Delivery, Delta, Lesson, Prefix};
 use serde::de::DeserializeOwned;
@@ -19,6 +20,7 @@ use crate::{Array, admin};
 use offramp_config::{Location, Role};
 use offramp_transport::Endpoints;
 use offramp_transport::repair::or_default;
+use offramp_transport::tls::{Ledger, TicketKeys};
 
 /// Of the peer protocol.
 const VERSION: u8 = 2;
@@ -93,6 +95,15 @@ pub enum Down {
     /// Those of a census that this node knows.
     Fates(Vec<(Endpoints, Fate)>),
     Admin(u64, admin::Answer),
+    /// Another process has taken this node over. Dial again, and close this link after its last visit.
+    /// Version 1 is sent neither this nor those below.
+    Replaced,
+    /// This border no longer announces these service addresses. Send the packets for each that belong
+    /// to no connection of yours to the alias beside it. The list stands until the next.
+    Detours(Vec<(SocketAddr, SocketAddr)>),
+    Tickets(TicketKeys),
+    /// The records that it has not been sent before.
+    Ledger(Ledger),
 }
 
 /// What can wait for a packet that it shares with others.

@@ -36,7 +36,13 @@ impl EntryCustody {
                     Self::Kept(lent.wrapping_add(1))
                 }
                 (_, News::NotTaken(_) | News::Returned { .. }) => return false,
-                (_, News::Ready { .. } | News::Declined { .. } | News::Refilled(_)) => state,
+                (
+                    _,
+                    News::Ready { .. }
+                    | News::Declined { .. }
+                    | News::Refilled(_)
+                    | News::Interim(..),
+                ) => state,
                 (Self::Lent(_), _) => state,
                 _ => return false,
             },

@@ -1,15 +1,21 @@
 //! What the two ends of a visit say. The order of variants and fields is the wire format.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
+use std::ops::Range;
 
 use bytes::Bytes;
+use http::StatusCode;
 use offramp_policy::{Errand, Facts, FetchReason, NodeId, Report};
 use serde::{Deserialize, Serialize};
 
 use super::streams::{News, Order};
+use offramp_cache::Span;
 use offramp_http::fields::Pairs;
+use offramp_http::{Fields, ResponseHead};
 use offramp_transport::Endpoints;
-use offramp_transport::repair::Snapshot;
+use offramp_transport::repair::{Snapshot, or_default};
+
+const MAX_INTERIM: usize = 16 << 10;
 
 /// Names a visit among those on one link.
 pub type VisitId = u64;
@@ -56,6 +62,93 @@ pub struct Terms {
     /// Set for an HTTP/2 connection that moves whole, as in version 1. The entry will not see its later
     /// requests, so this is a digest of the lists that the target must have too, or 0.
     pub http2: Option<u64>,
+    /// Set if the target may send less than all of a response that has a [`Span`]. Version 1 does not read it.
+    #[serde(deserialize_with = "or_default")]
+    pub leg: Option<Box<LegTerms>>,
+    /// The digest of the entry's rules on caching. An agent uses its cache only if it has the same.
+    #[serde(deserialize_with = "or_default")]
+    pub caching: Option<u64>,
+    /// An HTTP/1 connection is to close after this response.
+    #[serde(deserialize_with = "or_default")]
+    pub is_last: bool,
+    /// The response is to be [`PROBE_LEN`] bytes of the target's own.
+    #[serde(deserialize_with = "or_default")]
+    pub is_probe: bool,
+    /// Version 1 would not obey it, and must not be asked.
+    #[serde(deserialize_with = "or_default")]
+    pub routing: Option<Box<Routing>>,
+}
+
+/// What the entry's config has made of a request, beyond what its head says.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Routing {
+    /// Its route's treatment.
+    pub carried: Option<Bytes>,
+    /// The address that it came from, which the PROXY protocol may have told.
+    pub source: IpAddr,
+    /// Behind any trusted proxies.
+    pub client: IpAddr,
+    /// The lines that have been made for its response.
+    pub made: Pairs,
+    /// In place of the head that the target has read from the connection, and has reported.
+    pub head: Option<Bytes>,
+}
+
+impl Terms {
+    /// For the whole response, however short.
+    pub fn new(errand: Errand) -> Self {
+        Self {
+            errand,
+            min_size: Some(0),
+            validators: Vec::new(),
+            is_trusted: false,
+            http2: None,
+            leg: None,
+            caching: None,
+            is_last: false,
+            is_probe: false,
+            routing: None,
+        }
+    }
+}
+
+/// It is longer than any first window, so it arrives only if acknowledgements reach the target.
+pub const PROBE_LEN: usize = 256 << 10;
+
+pub fn probe_body() -> Bytes {
+    (0..PROBE_LEN as u32 / 4).flat_map(u32::to_be_bytes).collect()
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct LegTerms {
+    /// The offset in the object at which to pause.
+    pub until: Option<u64>,
+    /// A copy of any other version will not do.
+    pub version: Option<u64>,
+    /// The response has begun, and these bytes are left. No head is sent.
+    pub rest: Option<Range<u64>>,
+}
+
+/// What a target will send of a response that others could go on with.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Leg {
+    pub span: Span,
+    /// The offset at which it pauses or ends.
+    pub until: u64,
+}
+
+impl Leg {
+    pub fn bytes(&self) -> Range<u64> {
+        self.span.range.start..self.until.max(self.span.range.start)
+    }
+
+    pub fn size(&self) -> u64 {
+        self.until.saturating_sub(self.span.range.start)
+    }
+
+    pub fn is_last(&self) -> bool {
+        self.until >= self.span.range.end
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -71,6 +164,34 @@ pub enum ToEntry {
     /// The target has given the connection up, and its reset may not have arrived.
     Aborted,
     Streams(News),
+    /// It comes before the answer to an offer. Version 1 is sent none.
+    Interim(InterimHead),
+    /// It comes before *ready* or *serving*. This and the next two are sent only under [`LegTerms`].
+    Leg(Leg),
+    /// The target has sent this many bytes of the leg, and waits for a decision on the rest.
+    Paused(u64),
+    /// The connection ends after this many.
+    Cut(u64),
+}
+
+/// A 1xx response.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct InterimHead {
+    status: u16,
+    fields: Pairs,
+}
+
+impl InterimHead {
+    /// `None` if it is too long for the control connection.
+    pub fn of(head: &ResponseHead) -> Option<Self> {
+        let packed = Self { status: head.status.as_u16(), fields: head.fields().to_pairs() };
+        (crate::wire_len(&packed) <= MAX_INTERIM).then_some(packed)
+    }
+
+    pub fn unpack(self) -> Option<ResponseHead> {
+        let status = StatusCode::from_u16(self.status).ok().filter(StatusCode::is_informational)?;
+        Some(ResponseHead::new(status, Fields::from_pairs(self.fields)?))
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

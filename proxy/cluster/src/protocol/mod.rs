@@ -11,7 +11,8 @@ pub mod streams;
 
 pub use custody::{EntryCustody, TargetCustody};
 pub use messages::{
-    Answer, InlineResponse, Offer, Promise, Ready, Terms, Ticket, ToEntry, ToTarget, VisitId,
+    Answer, InlineResponse, InterimHead, Leg, LegTerms, Offer, PROBE_LEN, Promise, Ready, Routing,
+    Terms, Ticket, ToEntry, ToTarget, VisitId, probe_body,
 };
 pub use states::{EntryState, TargetState};
 

@@ -13,7 +13,7 @@ pub enum EntryState {
     Moved,
     /// The target is sending a later response.
     Away,
-    /// The target holds the connection, and waits for our decision on a request.
+    /// The target holds the connection, and waits for our decision on a request, or on the rest of a response.
     Deciding,
     OfferedAgain,
     Recalled,
@@ -38,12 +38,15 @@ impl EntryState {
         use Answer::{Inline, Parked, Ready, Referred, Refused, Serving};
         *self = match (*self, message) {
             (Self::Offered, ToEntry::Answer(Ready(ready), _)) => Self::Ready(ready.ticket),
+            (Self::Offered, ToEntry::Interim(_)) => Self::Offered,
             (Self::Offered, ToEntry::Answer(Parked(..), _)) => Self::Declined,
             (Self::Offered, ToEntry::Answer(Inline(..) | Refused(_) | Referred(_), _)) => {
                 Self::Returned
             }
             (Self::Moved, ToEntry::NotTaken) => Self::Declined,
-            (Self::Moved | Self::Away, ToEntry::Next(_)) => Self::Deciding,
+            (Self::Offered | Self::OfferedAgain, ToEntry::Leg(_))
+            | (Self::Moved | Self::Away, ToEntry::Cut(_)) => *self,
+            (Self::Moved | Self::Away, ToEntry::Next(_) | ToEntry::Paused(_)) => Self::Deciding,
             (Self::OfferedAgain, ToEntry::Answer(Serving(_), _)) => Self::Away,
             (
                 Self::OfferedAgain,
@@ -115,12 +118,17 @@ impl TargetState {
         use Answer::{Inline, Parked, Ready, Referred, Refused, Serving};
         *self = match (*self, message) {
             (Self::Preparing, ToEntry::Answer(Ready(ready), _)) => Self::Ready(ready.ticket),
+            (Self::Preparing, ToEntry::Interim(_)) => Self::Preparing,
             (Self::Preparing, ToEntry::Answer(Parked(..), _))
             | (Self::Arrived, ToEntry::NotTaken) => Self::Parked,
             (Self::Preparing, ToEntry::Answer(Inline(..) | Refused(_) | Referred(_), _)) => {
                 Self::Done
             }
-            (Self::Arrived | Self::Serving, ToEntry::Next(_)) => Self::Reported,
+            (Self::Preparing | Self::PreparingAgain, ToEntry::Leg(_))
+            | (Self::Arrived | Self::Serving, ToEntry::Cut(_)) => *self,
+            (Self::Arrived | Self::Serving, ToEntry::Next(_) | ToEntry::Paused(_)) => {
+                Self::Reported
+            }
             (Self::PreparingAgain, ToEntry::Answer(Serving(_), _)) => Self::Serving,
             (
                 Self::PreparingAgain,

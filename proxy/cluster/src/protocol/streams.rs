@@ -4,12 +4,13 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use offramp_http::fields::Pairs;
 use offramp_http::http2::{ErrorCode, PackedRequest, StreamId};
 use offramp_policy::Report;
 use offramp_transport::repair::Snapshot;
 use serde::{Deserialize, Serialize};
 
-use super::{Answer, Terms};
+use super::{Answer, InterimHead, Leg, Terms};
 
 /// Names one move to a target. Each is good once, and the next is one higher.
 pub type Pass = u64;
@@ -46,6 +47,10 @@ pub enum Order {
     /// A carried body of unknown length is whole.
     End(StreamId),
     Cut(StreamId, ErrorCode),
+    /// They come before a carried body's end.
+    Trailers(StreamId, Pairs),
+    /// A carried body has no more for now, and its stream stays open.
+    Pause(StreamId),
 }
 
 /// From the target.
@@ -59,6 +64,7 @@ pub enum News {
         len: Option<u64>,
         has_begun: bool,
         pass: Pass,
+        leg: Option<Leg>,
     },
     /// Any other answer to an offer.
     Declined {
@@ -93,6 +99,10 @@ pub enum News {
         progress: Vec<Progress>,
         connection: Box<Moving>,
     },
+    /// They end a request's body.
+    Trailers(StreamId, Pairs),
+    /// From a target that cannot send it.
+    Interim(StreamId, InterimHead),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -110,6 +120,8 @@ pub enum Stage {
     Starved,
     /// Whole or not.
     Ended,
+    /// The rest is for the entry to decide.
+    Paused,
 }
 
 /// An HTTP/2 connection between two holders.

@@ -51,13 +51,7 @@ impl World {
         let message = match choice % 40 {
             0 => ToTarget::Cancel,
             1 => ToTarget::Release,
-            2..10 => ToTarget::Again(Terms {
-                errand: Errand::Copy,
-                min_size: None,
-                validators: vec![],
-                is_trusted: false,
-                http2: None,
-            }),
+            2..10 => ToTarget::Again(Terms::new(Errand::Origin)),
             10..20 => ToTarget::Recall,
             _ => ToTarget::Move { ticket, snapshot: Snapshot::default() },
         };
@@ -190,6 +184,7 @@ impl Lane {
                         report: Report::default(),
                         len: None,
                         has_begun: false,
+                        leg: None,
                         pass,
                     }),
                 };
