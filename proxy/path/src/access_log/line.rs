@@ -8,7 +8,10 @@ use std::time::{Instant, SystemTime};
 use http::StatusCode;
 use jiff::Timestamp;
 use offramp_http::{Name, Request, forwarded};
+use offramp_policy::FetchReason;
 use serde::Serialize;
+
+use crate::exchange::Account;
 
 /// One request, and what became of it.
 pub struct Entry<'a> {
@@ -18,10 +21,8 @@ pub struct Entry<'a> {
     pub status: StatusCode,
     /// `None` for a handoff of unknown length.
     pub bytes: Option<u64>,
-    pub decision: &'static str,
+    pub account: &'a Account,
     pub served_by: &'a str,
-    /// Why a miss was not handed off.
-    pub reason: Option<&'static str>,
     pub started: Instant,
 }
 
@@ -42,6 +43,7 @@ struct Json<'a> {
     served_by: &'a str,
     reason: Option<&'static str>,
     seconds: f64,
+    range: Option<String>,
 }
 
 /// The time as the combined form has it, spelled once a second.
@@ -84,6 +86,13 @@ impl Entry<'_> {
         self.request?.fields.get(name)
     }
 
+    /// As `Content-Range` has it.
+    fn range(&self) -> Option<String> {
+        self.account
+            .part
+            .map(|[start, end, len]| format!("bytes {start}-{}/{len}", end.saturating_sub(1)))
+    }
+
     pub fn write_combined(&self, out: &mut Vec<u8>, clock: &mut Clock) {
         let mut digits = itoa::Buffer::new();
         forwarded::write_address(out, self.client);
@@ -107,18 +116,24 @@ impl Entry<'_> {
         out.extend_from_slice(b"\" \"");
         write_escaped(out, self.field(Name::UserAgent).unwrap_or(b"-"));
         out.extend_from_slice(b"\" decision=");
-        out.extend_from_slice(self.decision.as_bytes());
+        out.extend_from_slice(self.account.served.name().as_bytes());
         out.extend_from_slice(b" served_by=");
         out.extend_from_slice(self.served_by.as_bytes());
         out.extend_from_slice(b" reason=");
-        out.extend_from_slice(self.reason.unwrap_or("-").as_bytes());
+        out.extend_from_slice(self.account.reason.map_or("-", FetchReason::name).as_bytes());
         out.extend_from_slice(b" host=\"");
         write_escaped(out, self.request.map_or("-", |request| &request.authority).as_bytes());
         out.extend_from_slice(b"\" seconds=");
         let millis = (self.started.elapsed().as_micros() as u64 + 500) / 1000;
         out.extend_from_slice(digits.format(millis / 1000).as_bytes());
         let digit = |place: u64| b'0' + (millis / place % 10) as u8;
-        out.extend_from_slice(&[b'.', digit(100), digit(10), digit(1), b'\n']);
+        out.extend_from_slice(&[b'.', digit(100), digit(10), digit(1)]);
+        if let Some(range) = self.range() {
+            out.extend_from_slice(b" range=\"");
+            out.extend_from_slice(range.as_bytes());
+            out.push(b'"');
+        }
+        out.push(b'\n');
     }
 
     pub fn write_json(&self, out: &mut Vec<u8>) {
@@ -134,10 +149,11 @@ impl Entry<'_> {
             bytes: self.bytes,
             referer: text(Name::Referer),
             user_agent: text(Name::UserAgent),
-            decision: self.decision,
+            decision: self.account.served.name(),
             served_by: self.served_by,
-            reason: self.reason,
+            reason: self.account.reason.map(FetchReason::name),
             seconds: self.started.elapsed().as_micros() as f64 / 1e6,
+            range: self.range(),
         };
         // Nothing in it can fail to be written to a vector.
         let _ = serde_json::to_writer(&mut *out, &line);
