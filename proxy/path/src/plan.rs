@@ -5,18 +5,22 @@ use std::sync::Arc;
 
 use http::{Method, StatusCode};
 use offramp_cache::{Hit, Lookup, Miss, Query};
-use offramp_config::{Compiled, CompiledSite};
+use offramp_cluster::protocol::LegTerms;
+use offramp_config::Compiled;
 use offramp_http::{CacheStatus, Fields, Name, Rejection, Request, fields, forwarded};
-use offramp_policy::{Decision, FetchReason, NodeId, Policy, Source, Threshold, Waits};
+use offramp_policy::{Decision, FetchReason, NodeId, Policy, Rules, Source, Threshold, Waits};
 use offramp_transport::task::boxed;
 use offramp_transport::{Body, Response, Socket};
 
+use crate::drops::Cause;
 use crate::entry::is_steerable;
 use crate::exchange::{Exchange, Reply};
 use crate::fetch::Fetch;
 use crate::metrics::Served;
 use crate::node::Node;
+use crate::offering::Offering;
 use crate::relay::Relay;
+use crate::routes::Routed;
 use crate::routing::{Reach, Supply, View};
 use crate::work::Work;
 
@@ -34,17 +38,6 @@ impl From<Work> for Plan {
     fn from(work: Work) -> Self {
         Self { offer: None, work }
     }
-}
-
-/// An offer of the connection, to `source` or to whichever node that names.
-pub struct Offering {
-    pub query: Query,
-    pub source: Source,
-    /// The target sends a smaller response over the backbone.
-    pub min_size: u64,
-    pub validators: fields::Pairs,
-    /// The threshold is `auto`.
-    pub weighs_wait: bool,
 }
 
 /// Where a request's connection stands.
@@ -67,7 +60,7 @@ pub fn pinned(
         Some(FetchReason::Off)
     } else if method != Method::GET {
         Some(FetchReason::Request)
-    } else if config.on_net.contains(client) {
+    } else if config.on_net.contains(client) || node.customers.contains(client) {
         Some(FetchReason::OnNet)
     } else {
         None
@@ -84,34 +77,48 @@ impl Exchange<'_> {
             Ok(query) => query,
             Err(work) => return work.into(),
         };
+        self.node().popularity.note(&query.key);
+        self.plan_query(query, mobility).await
+    }
+
+    #[inline]
+    pub(crate) async fn plan_query(&self, query: Query, mobility: Mobility<'_>) -> Plan {
         let node = self.node();
-        node.popularity.note(&query.key);
-        let work = match node.cache.lookup(&query).await {
+        match node.cache.lookup(&query).await {
             Lookup::Hit(hit, refresh) => {
                 let reply = self.use_hit(&query, &hit, refresh);
                 let size = reply.response.body.length().unwrap_or(0);
                 let mut offer = None;
-                if Policy::may_shed(&self.config.forwarding.rules(), node.load.percent(), size) {
+                if self.may_shed(size) {
                     offer = Box::pin(self.shed(query, size, mobility)).await;
                 }
-                return Plan { offer, work: Work::Send(reply) };
+                Plan { offer, work: Work::Send(reply) }
             }
-            Lookup::Miss(_) if query.only_if_cached() => Work::Send(self.refusal(Rejection(
-                StatusCode::GATEWAY_TIMEOUT,
-                "The request takes only a stored response, and there is none.",
-            ))),
-            Lookup::Miss(_) if self.connection.login.links().is_some() => {
-                Relay::of_client(query.site, query.request, Served::Fetch)
+            Lookup::Sliced(outline, refresh) => {
+                boxed(|| self.plan_slices(query, outline, refresh, mobility)).await
             }
-            Lookup::Miss(miss) => return boxed(|| self.decide(query, miss, mobility)).await,
-        };
-        work.into()
+            Lookup::Miss(miss) => boxed(|| self.plan_miss(query, miss, mobility)).await,
+        }
+    }
+
+    pub(crate) async fn plan_miss(&self, query: Query, miss: Miss, mobility: Mobility<'_>) -> Plan {
+        if query.only_if_cached() {
+            let why = "The request takes only a stored response, and there is none.";
+            return Work::Send(self.refusal(Rejection(StatusCode::GATEWAY_TIMEOUT, why))).into();
+        }
+        if self.connection.login.links().is_some() {
+            return Relay::of_client(query.site, query.request, Served::Fetch).into();
+        }
+        match self.wanted_of_sliced(&query, &miss) {
+            Some(wanted) => Box::pin(self.decide_leg(query, miss, None, wanted, mobility)).await,
+            None => self.decide(query, miss, mobility).await,
+        }
     }
 
     /// Makes `request` this exchange's own, without what a client may not say of itself.
     /// With `is_trusted`, the connection is from a trusted proxy.
     pub(crate) fn accept(&mut self, mut request: Request, is_trusted: bool) -> Arc<Request> {
-        let peer = self.connection.peer();
+        let peer = self.source;
         if is_trusted {
             let trusts =
                 |address: IpAddr| address == peer || self.config.trusted_proxies.contains(address);
@@ -124,16 +131,29 @@ impl Exchange<'_> {
     }
 
     pub(crate) fn is_from_trusted_proxy(&self) -> bool {
-        self.config.trusted_proxies.contains(self.connection.peer())
+        self.config.trusted_proxies.contains(self.source)
     }
 
     /// The error is all that is left to do for a request that the cache has no part in.
     #[expect(clippy::result_large_err, reason = "it is passed on as it is")]
     fn apply_rules(&mut self, request: Result<Request, Rejection>) -> Result<Query, Work> {
-        let mut request = request.map_err(|rejection| Work::Send(self.refusal(rejection)))?;
+        let mut request = request.map_err(|rejection| self.reject_head(rejection))?;
         let is_last_hop = count_hop(&mut request);
+        request.is_secure = self.connection.endpoints.is_secure;
+        let site = self.config.site_for(request.host());
+        let has_routes = site.is_some_and(|site| site.routes.is_some());
+        let routed = site.map(|site| Routed::find(site, &mut request));
         let request = self.accept(request, self.is_from_trusted_proxy());
-        let site = self.admit(&request).map_err(|rejection| Work::Send(self.refusal(rejection)))?;
+        let routed = self
+            .admit(&request, routed)
+            .map_err(|rejection| Work::Send(self.refusal(rejection)))?;
+        if has_routes {
+            self.follow(&routed.site, &request);
+            if let Some(reply) = self.pass_gate(&routed, &request) {
+                return Err(Work::Send(reply));
+            }
+        }
+        let site = routed.site;
         if is_last_hop {
             let response = Response::new(StatusCode::OK, Fields::default(), Body::EMPTY);
             return Err(Work::Send(Reply::new(response, CacheStatus::default(), Served::Refusal)));
@@ -150,8 +170,16 @@ impl Exchange<'_> {
         Ok(Query::new(request, site))
     }
 
-    /// The request's site, if it may be served.
-    fn admit(&self, request: &Request) -> Result<Arc<CompiledSite>, Rejection> {
+    /// For a head that cannot be parsed, or has not come in time.
+    pub(crate) fn reject_head(&self, rejection: Rejection) -> Work {
+        if rejection.0 == StatusCode::REQUEST_TIMEOUT {
+            self.node().count_drop(Cause::HeadTimeout);
+        }
+        Work::Send(self.refusal(rejection))
+    }
+
+    /// The request's route, if it may be served.
+    fn admit(&self, request: &Request, routed: Option<Routed>) -> Result<Routed, Rejection> {
         let host = request.host();
         if self.config.denied.matches(self.client, host, request.path()) {
             return Err(Rejection(StatusCode::FORBIDDEN, "Access is denied."));
@@ -165,26 +193,31 @@ impl Exchange<'_> {
             return Err(Rejection(StatusCode::METHOD_NOT_ALLOWED, "TRACE is not served."));
         }
         let unknown = Rejection(StatusCode::MISDIRECTED_REQUEST, "No site here has that name.");
-        self.config.site_for(host).cloned().ok_or(unknown)
+        routed.ok_or(unknown)
     }
 
     /// With `refresh`, the hit is stale, and is fetched again meanwhile.
     pub(crate) fn use_hit(&self, query: &Query, hit: &Hit, refresh: Option<Box<Miss>>) -> Reply {
+        self.note_hit(query, refresh);
+        let served = if hit.status.ttl.is_some() { Served::Stale } else { Served::Hit };
+        Reply::new(hit.response(&query.request), hit.status, served)
+    }
+
+    #[inline]
+    pub(crate) fn note_hit(&self, query: &Query, refresh: Option<Box<Miss>>) {
         let node = self.node();
         // A login must not reach the links that all clients share.
         if let Some(miss) = refresh.filter(|_| self.connection.login.links().is_none()) {
-            let supply = Supply::new(self.connection, query, [Source::Origin; 2]);
+            let supply = Supply::new(self, query, [Source::Origin; 2]);
             node.cache.refresh(query, *miss, Arc::new(supply));
         }
         if Policy::follows_hits(&self.config.forwarding.rules()) {
             node.note_hit(query.subject());
         }
-        let served = if hit.status.ttl.is_some() { Served::Stale } else { Served::Hit };
-        Reply::new(hit.response(&query.request), hit.status, served)
     }
 
     /// Why this request's connection cannot move, if it cannot.
-    fn pinned(&self, request: &Request, mobility: Mobility<'_>) -> Option<FetchReason> {
+    pub(crate) fn pinned(&self, request: &Request, mobility: Mobility<'_>) -> Option<FetchReason> {
         let (node, connection) = (self.node(), self.connection);
         let for_any = pinned(node, &self.config, &request.method, connection.peer());
         for_any.or_else(|| match (mobility, &node.datapath) {
@@ -198,39 +231,103 @@ impl Exchange<'_> {
         })
     }
 
-    async fn decide(&self, query: Query, miss: Miss, mobility: Mobility<'_>) -> Plan {
+    /// Puts a miss to the policy, with what is known of its connection and of the copies at `offset`.
+    /// Returns its answer, and whether that has weighed the wait.
+    pub(crate) async fn consult<T>(
+        &self,
+        query: &mut Query,
+        offset: Option<u64>,
+        mobility: Mobility<'_>,
+        ask: impl FnOnce(&mut Policy, &Rules, &offramp_policy::Miss<'_>, Waits<'_>) -> T,
+    ) -> (T, bool) {
         let node = self.node();
-        let mut weighs_wait = false;
-        let Decision { source, handoff, store, fallback } = if node.cache.is_arriving(&query, &miss)
-        {
-            let (source, handoff) = (Source::Origin, Err(FetchReason::Threshold));
-            Decision { source, handoff, store: true, fallback: source }
-        } else {
-            let pinned = self.pinned(&query.request, mobility);
-            let view = View::of(node, &self.config, &query, self.connection.peer()).locate().await;
-            weighs_wait = view.rules.threshold == Threshold::Auto && pinned.is_none();
-            let reach = match mobility {
-                Mobility::Here(socket) if weighs_wait => Reach::of(socket),
-                Mobility::Movable(reach) => reach,
-                _ => Reach::default(),
-            };
-            let trips = |target: NodeId| reach.trips_to(node, target);
-            let waits = Waits { price: self.config.wait.price(), trips: &trips };
-            node.consult(|policy| policy.decide_with(&view.rules, &view.miss(pinned), waits))
+        let pinned = self.pinned(&query.request, mobility);
+        let view =
+            View::of(node, &self.config, query, self.connection.peer()).locate_at(offset).await;
+        let weighs_wait = view.rules.threshold == Threshold::Auto && pinned.is_none();
+        let reach = match mobility {
+            Mobility::Here(socket) if weighs_wait => Reach::of(socket),
+            Mobility::Movable(reach) => reach,
+            _ => Reach::default(),
         };
-        let offer = handoff.ok().map(|min_size| {
-            let validators = miss.validators().to_pairs();
-            Box::new(Offering { query: query.clone(), source, min_size, validators, weighs_wait })
+        let trips = |target: NodeId| reach.trips_to(node, target);
+        let waits = Waits { price: self.config.wait.price(), trips: &trips };
+        let answer = node.consult(|policy| ask(policy, &view.rules, &view.miss(pinned), waits));
+        if view.is_sliced {
+            query.first_slices = offset.map(|offset| offset..offset + 1);
+        }
+        (answer, weighs_wait)
+    }
+
+    pub(crate) async fn decide(
+        &self,
+        mut query: Query,
+        miss: Miss,
+        mobility: Mobility<'_>,
+    ) -> Plan {
+        let cache = &self.node().cache;
+        let may_slice = cache.may_slice(&query);
+        let offset = query.first_range().map(|range| range.start).filter(|_| may_slice);
+        let (decision, weighs_wait) = if cache.is_arriving(&query, &miss) {
+            let (source, handoff) = (Source::Origin, Err(FetchReason::Threshold));
+            (Decision { source, handoff, store: true, fallback: source }, false)
+        } else {
+            let is_shared = query.is_for_everyone() && !cache.is_unshared(&query);
+            let ask = |policy: &mut Policy,
+                       rules: &Rules,
+                       asked: &offramp_policy::Miss<'_>,
+                       waits: Waits<'_>| {
+                if offset.is_some_and(|offset| offset >= cache.slice()) {
+                    policy.overlook(asked.subject.object, asked.now);
+                }
+                let decision = policy.decide_with(rules, asked, waits);
+                if is_shared { policy.shield(rules, asked, decision) } else { decision }
+            };
+            self.consult(&mut query, offset, mobility, ask).await
+        };
+        let offer = decision.handoff.ok().map(|min_size| Offering {
+            validators: miss.validators().to_pairs(),
+            weighs_wait,
+            leg: may_slice.then(LegTerms::default),
+            ..Offering::new(query.clone(), decision.source, min_size)
         });
-        let sources = if offer.is_some() { [fallback, Source::Origin] } else { [source, fallback] };
-        let mut supply = Supply::new(self.connection, &query, sources);
+        // Once a stale outline has been confirmed, its missing slices have yet to be decided.
+        let limit = if miss.is_sliced() { self.undecided_limit(&query, mobility) } else { 0 };
+        if miss.is_sliced() {
+            query.first_slices = offset.map(|offset| offset..offset + 1);
+        }
+        let fetch = self.fetch(query, miss, decision, limit);
+        Plan { offer: offer.map(Box::new), work: Work::Fetch(fetch) }
+    }
+
+    /// What is done for a decision, unless a target takes the connection. `limit` is as [`Supply::limit`].
+    pub(crate) fn fetch(
+        &self,
+        query: Query,
+        miss: Miss,
+        decision: Decision,
+        limit: u32,
+    ) -> Box<Fetch> {
+        let Decision { source, handoff, store, fallback } = decision;
+        let sources = if handoff.is_ok() { [fallback, Source::Origin] } else { [source, fallback] };
+        let mut supply = Supply::new(self, &query, sources);
         supply.is_trusted = self.is_from_trusted_proxy();
-        let fetch = Fetch { query, miss, supply, store, in_hand: None, reason: handoff.err() };
-        Plan { offer, work: Work::Fetch(Box::new(fetch)) }
+        supply.limit = Some(limit);
+        Box::new(Fetch { reason: handoff.err(), ..Fetch::new(query, miss, supply, store) })
+    }
+
+    #[inline]
+    pub(crate) fn may_shed(&self, size: u64) -> bool {
+        Policy::may_shed(&self.config.forwarding.rules(), self.node().load.percent(), size)
     }
 
     /// An overloaded node offers a long hit to another holder.
-    async fn shed(&self, query: Query, size: u64, mobility: Mobility<'_>) -> Option<Box<Offering>> {
+    pub(crate) async fn shed(
+        &self,
+        query: Query,
+        size: u64,
+        mobility: Mobility<'_>,
+    ) -> Option<Box<Offering>> {
         if self.pinned(&query.request, mobility).is_some() {
             return None;
         }
@@ -241,13 +338,7 @@ impl Exchange<'_> {
             return None;
         }
         let source = node.policy.lock().shed(&view.rules, &hit)?;
-        Some(Box::new(Offering {
-            query,
-            source,
-            min_size: 0,
-            validators: Vec::new(),
-            weighs_wait: false,
-        }))
+        Some(Box::new(Offering::new(query, source, 0)))
     }
 }
 

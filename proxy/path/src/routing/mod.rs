@@ -30,6 +30,8 @@ pub struct View<'a> {
     pub rules: Rules,
     neighbours: Vec<Neighbour>,
     origin_hops: Option<u32>,
+    /// A peer has only some slices of it.
+    pub is_sliced: bool,
 }
 
 impl<'a> View<'a> {
@@ -41,20 +43,34 @@ impl<'a> View<'a> {
         let neighbours = peers
             .iter()
             .filter(|peer| takes_proxies || peer.proxy.is_none())
+            .filter(|peer| {
+                query.site.carried.is_none()
+                    || peer.session().is_some_and(|session| session.takes_routes())
+            })
             .filter_map(|peer| peer.as_neighbour(&node.origins, agent, client))
             .collect();
         let origin_hops = peers
             .iter()
             .find(|peer| Some(&peer.config.name) == agent)
             .map(|agent| agent.config.hops);
-        Self { node, query, client, rules, neighbours, origin_hops }
+        Self { node, query, client, rules, neighbours, origin_hops, is_sliced: false }
     }
 
-    /// Finds out who holds a copy, if the router asks that.
-    pub async fn locate(mut self) -> Self {
+    /// Finds out who holds a whole copy, if the router asks that.
+    pub async fn locate(self) -> Self {
+        self.locate_at(None).await
+    }
+
+    /// The same, or the slice with the byte at `offset`.
+    pub async fn locate_at(mut self, offset: Option<u64>) -> Self {
         if self.rules.router.locates() && self.query.takes_copies() && !self.neighbours.is_empty() {
-            boxed(|| {
-                location::mark_holders(&self.node.array, &self.query.key, &mut self.neighbours)
+            self.is_sliced = boxed(|| {
+                location::mark_holders(
+                    &self.node.array,
+                    &self.query.key,
+                    offset,
+                    &mut self.neighbours,
+                )
             })
             .await;
         }

@@ -1,22 +1,23 @@
 //! Gets a response over the backbone: from a peer, another proxy, or the origin.
 
 use std::net::IpAddr;
+use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use futures_util::future::BoxFuture;
 use http::StatusCode;
-use offramp_cache::Query;
-use offramp_cluster::protocol::{Offer, Terms};
+use offramp_cache::{Plain, Query};
+use offramp_cluster::protocol::{Offer, Routing, Terms};
 use offramp_config::{CompiledSite, OriginUrl};
 use offramp_http::{Name, Request};
 use offramp_origin::Call;
 use offramp_policy::{Errand, FetchReason, Lesson, NodeId, Report, Source, Subject};
 use offramp_transport::task::boxed;
-use offramp_transport::{Endpoints, Interim, OriginError, Response};
+use offramp_transport::{Endpoints, Interim, OriginError, Response, Supplier};
 
-use super::{Trail, Visit};
-use crate::exchange::Connection;
+use super::{Trail, View, Visit};
+use crate::exchange::Exchange;
 use crate::node::Node;
 
 /// Where one miss is fetched from. It may outlive its request.
@@ -25,6 +26,11 @@ pub struct Supply {
     site: Arc<CompiledSite>,
     subject: Subject,
     endpoints: Endpoints,
+    /// As the exchange has them.
+    source: IpAddr,
+    client: IpAddr,
+    /// Set if the site compresses.
+    compressed: Option<Box<Query>>,
     /// They are tried in turn, and then the origin.
     sources: [Source; 2],
     /// What the client says of its own client stands.
@@ -32,20 +38,37 @@ pub struct Supply {
     /// The nodes on whose behalf this one fetches.
     pub waiting: Vec<NodeId>,
     pub interim: Option<Interim>,
+    /// At an entry, the count from which a missing slice is fetched. `None` at a node that fetches
+    /// all, from `sources`.
+    pub limit: Option<u32>,
     setback: OnceLock<FetchReason>,
 }
 
+/// How one request is put to the sources.
+#[derive(Clone, Copy)]
+struct Asking<'a> {
+    request: &'a Request,
+    interim: Option<&'a Interim>,
+    /// A peer may send only the start of the range.
+    takes_less: bool,
+}
+
 impl Supply {
-    pub fn new(connection: &Connection, query: &Query, sources: [Source; 2]) -> Self {
+    pub fn new(exchange: &Exchange<'_>, query: &Query, sources: [Source; 2]) -> Self {
+        let Exchange { connection, source, client, .. } = *exchange;
         Self {
             node: connection.node.clone(),
             site: query.site.clone(),
             subject: query.subject(),
             endpoints: connection.endpoints,
+            source,
+            client,
+            compressed: (!query.site.treatment.compress.is_empty()).then(|| query.clone().into()),
             sources,
             is_trusted: false,
             waiting: Vec::new(),
             interim: None,
+            limit: None,
             setback: OnceLock::new(),
         }
     }
@@ -60,25 +83,49 @@ impl Supply {
         self.setback.get().copied()
     }
 
-    fn client(&self) -> IpAddr {
-        self.endpoints.client.ip()
+    fn call<'a>(&'a self, request: &'a Request) -> Call<'a> {
+        Call { client: self.client, ..Call::new(&self.site, request, self.source) }
     }
 
-    async fn ask_origin(&self, request: &Request) -> Result<Response, OriginError> {
+    fn routing(&self) -> Option<Box<Routing>> {
+        let Self { source, client, .. } = *self;
+        let carried = self.site.carried.clone();
+        (carried.is_some() || source != self.endpoints.client.ip())
+            .then(|| Box::new(Routing { carried, source, client, made: Vec::new(), head: None }))
+    }
+
+    async fn ask_origin(
+        &self,
+        Asking { request, interim, .. }: Asking<'_>,
+    ) -> Result<Response, OriginError> {
         let (node, started) = (&self.node, Instant::now());
-        let result = node
-            .origins
-            .send(Call {
-                interim: self.interim.as_ref(),
-                ..Call::new(&self.site, request, self.client())
-            })
-            .await;
+        let result = match &self.compressed {
+            Some(query) => Box::pin(query.ask_compressed(request, &Origin(self, interim))).await,
+            None => node.origins.send(Call { interim, ..self.call(request) }).await,
+        };
         let lesson = Lesson::of_origin(node.id, self.subject, started.elapsed(), result.is_ok());
         node.policy.lock().learn(&lesson, node.uptime());
         result
     }
 
-    async fn ask_peers(&self, source: Source, request: &Request) -> Result<Response, FetchReason> {
+    async fn ask_in_turn(
+        &self,
+        sources: [Source; 2],
+        asking: Asking<'_>,
+    ) -> Result<Response, OriginError> {
+        for source in sources.into_iter().take_while(|source| *source != Source::Origin) {
+            let supplier =
+                if let Source::Agent(_) = source { Supplier::Shield } else { Supplier::Peer };
+            match Box::pin(self.ask_peers(source, asking)).await {
+                Ok(response) => return Ok(Response { supplier, ..response }),
+                Err(reason) => drop(self.setback.set(reason)),
+            }
+        }
+        self.ask_origin(asking).await
+    }
+
+    async fn ask_peers(&self, source: Source, asking: Asking<'_>) -> Result<Response, FetchReason> {
+        let Asking { request, interim, takes_less } = asking;
         let mut trail = Trail::begin(&self.node, self.subject, source, &self.waiting);
         while let Some((peer, errand)) = trail.next() {
             if let Some(proxy) = &peer.proxy {
@@ -91,17 +138,24 @@ impl Supply {
                 );
                 return result;
             }
-            let Some(session) = peer.session() else { break };
+            let routing = self.routing();
+            let Some(session) =
+                peer.session().filter(|session| routing.is_none() || session.takes_routes())
+            else {
+                break;
+            };
             let terms = Terms {
-                errand,
                 min_size: None,
-                validators: Vec::new(),
                 is_trusted: self.is_trusted,
-                http2: None,
+                leg: takes_less.then(Box::default),
+                caching: Some(self.site.caching_digest),
+                routing,
+                ..Terms::new(errand)
             };
             let (visit, answer) = Visit::offer(
                 &session,
                 Offer { head: request.for_peer(), endpoints: self.endpoints, terms },
+                interim.cloned(),
             )
             .await;
             if !trail.goes_on(&answer, visit.report) {
@@ -125,7 +179,7 @@ impl Supply {
         if only_copy {
             request.fields.append(Name::CacheControl, b"only-if-cached");
         }
-        let call = Call { proxy: Some(proxy), ..Call::new(&self.site, &request, self.client()) };
+        let call = Call { proxy: Some(proxy), ..self.call(&request) };
         let response = self.node.origins.send(call).await.map_err(|_| FetchReason::TargetFailed)?;
         match response.status() {
             // Its own refusals must not pass for the origin's.
@@ -136,18 +190,58 @@ impl Supply {
     }
 }
 
+struct Origin<'a>(&'a Supply, Option<&'a Interim>);
+
+impl Plain for Origin<'_> {
+    async fn ask(&self, request: &Request) -> Result<Response, OriginError> {
+        let Self(supply, interim) = *self;
+        supply.node.origins.send(Call { interim, ..supply.call(request) }).await
+    }
+}
+
 impl offramp_cache::Source for Supply {
     fn ask<'a>(&'a self, request: &'a Request) -> BoxFuture<'a, Result<Response, OriginError>> {
-        let ask = || async move {
-            for source in self.sources.into_iter().take_while(|source| *source != Source::Origin) {
-                match Box::pin(self.ask_peers(source, request)).await {
-                    Ok(response) => return Ok(Response { is_from_peer: true, ..response }),
-                    Err(reason) => drop(self.setback.set(reason)),
-                }
+        let asking = Asking { request, interim: self.interim.as_ref(), takes_less: false };
+        boxed(|| self.ask_in_turn(self.sources, asking))
+    }
+
+    fn ask_slices<'a>(
+        &'a self,
+        query: &'a Query,
+        offset: u64,
+    ) -> BoxFuture<'a, Result<Response, OriginError>> {
+        Box::pin(async move {
+            let (node, mut sources) = (&self.node, self.sources);
+            if self.limit.is_some() {
+                let view =
+                    View::of(node, &node.config.load_full(), query, self.endpoints.client.ip());
+                let view = view.locate_at(Some(offset)).await;
+                sources =
+                    node.consult(|policy| policy.slice_sources(&view.rules, &view.miss(None)));
             }
-            self.ask_origin(request).await
-        };
-        boxed(ask)
+            self.ask_in_turn(
+                sources,
+                Asking { request: &query.request, interim: None, takes_less: true },
+            )
+            .await
+        })
+    }
+
+    fn takes_until(&self, missing: Range<u64>) -> u64 {
+        match self.limit {
+            None | Some(0) => missing.end,
+            Some(u32::MAX) => missing.start,
+            Some(limit) => self.node.policy.lock().hot_until(
+                self.subject.object,
+                missing,
+                limit,
+                self.node.uptime(),
+            ),
+        }
+    }
+
+    fn note_stored(&self, bytes: Range<u64>) {
+        self.node.policy.lock().stored_slices(self.subject.object, bytes);
     }
 }
 

@@ -8,11 +8,11 @@ use tokio::sync::mpsc;
 use tracing::debug;
 
 use offramp_cluster::protocol::{
-    Answer, EntryState, InlineResponse, Offer, Ready, ToEntry, ToTarget, VisitId,
+    Answer, EntryState, InlineResponse, Leg, Offer, Ready, ToEntry, ToTarget, VisitId,
 };
 use offramp_cluster::{Session, wire_len};
 use offramp_http::Fields;
-use offramp_transport::{Body, Response};
+use offramp_transport::{Body, Interim, Response};
 
 /// Dropping it cancels the visit, unless that has ended.
 pub struct Visit {
@@ -22,6 +22,8 @@ pub struct Visit {
     state: EntryState,
     /// What the target said along with its last answer.
     pub report: Report,
+    /// What it said before that, if it may send only a part.
+    pub leg: Option<Leg>,
     /// What the present request alone would have put on each link, and all of its messages.
     request_bytes: usize,
     control_bytes: usize,
@@ -30,7 +32,11 @@ pub struct Visit {
 
 impl Visit {
     /// Makes an offer, and waits for the answer for as long as the target shows that it is alive.
-    pub async fn offer(session: &Arc<Session>, offer: Offer) -> (Self, Answer) {
+    pub async fn offer(
+        session: &Arc<Session>,
+        offer: Offer,
+        interim: Option<Interim>,
+    ) -> (Self, Answer) {
         let (id, inbox) = session.open_visit();
         let (request_bytes, control_bytes) = (wire_len(&offer.head), wire_len(&offer));
         session.send(id, ToTarget::Offer(offer));
@@ -40,16 +46,29 @@ impl Visit {
             inbox,
             state: EntryState::Offered,
             report: Report::default(),
+            leg: None,
             request_bytes,
             control_bytes,
             is_handoff: false,
         };
         let answer = tokio::select! {
             biased;
-            Some(ToEntry::Answer(answer, _)) = visit.receive() => answer,
+            Some(answer) = visit.answer(interim) => answer,
             () = session.suspected() => Answer::Refused(FetchReason::TargetFailed),
         };
         (visit, answer)
+    }
+
+    async fn answer(&mut self, interim: Option<Interim>) -> Option<Answer> {
+        loop {
+            match (self.receive().await?, &interim) {
+                (ToEntry::Answer(answer, _), _) => return Some(answer),
+                (ToEntry::Interim(head), Some(interim)) => {
+                    head.unpack().into_iter().for_each(|head| interim.send(head))
+                }
+                _ => {}
+            }
+        }
     }
 
     /// As [`collect`]. The visit keeps the response parked meanwhile.
@@ -58,6 +77,9 @@ impl Visit {
         answer: Answer,
         patience: Duration,
     ) -> (Option<Response>, FetchReason) {
+        if self.leg.as_ref().is_some_and(|leg| !leg.is_last()) {
+            return (None, FetchReason::MoveFailed);
+        }
         collect(&self.session, answer, patience).await
     }
 
@@ -68,6 +90,9 @@ impl Visit {
     /// Does nothing if the visit's state does not allow `message`.
     pub fn send(&mut self, message: ToTarget) {
         if self.state.emit(&message) {
+            if let ToTarget::Again(_) = message {
+                self.leg = None;
+            }
             self.control_bytes += wire_len(&message);
             self.is_handoff |= matches!(message, ToTarget::Move { .. });
             self.session.send(self.id, message);
@@ -80,6 +105,8 @@ impl Visit {
                 self.settle_costs();
                 self.request_bytes = wire_len(head);
             }
+            ToEntry::Leg(leg) => self.leg = Some(leg.clone()),
+            ToEntry::Paused(_) => self.settle_costs(),
             ToEntry::Answer(answer, report) => {
                 self.report = *report;
                 self.is_handoff = matches!(answer, Answer::Serving(_));
