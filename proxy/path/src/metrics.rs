@@ -10,6 +10,8 @@ use offramp_policy::FetchReason;
 use offramp_transport::workers::PerWorker;
 use parking_lot::Mutex;
 
+use crate::drops::Drops;
+
 /// In seconds.
 pub const WAIT_BOUNDS: [f64; 8] = [0.001, 0.005, 0.025, 0.1, 0.25, 1.0, 5.0, 30.0];
 
@@ -66,6 +68,7 @@ pub struct Metrics {
     pub carried_bytes: AtomicU64,
     /// The part of those that were hits here.
     pub carried_of_hits: AtomicU64,
+    pub drops: Arc<Drops>,
     peer_requests: AtomicU64,
     counts: PerWorker<Mutex<Counts>>,
 }

@@ -36,13 +36,13 @@ impl Relay {
         let is_bypass = is_direct || matches!(request.method, Method::GET | Method::HEAD);
         let status = CacheStatus::forwarded(if is_bypass { "bypass" } else { "method" });
         let reason = (!is_direct).then_some(FetchReason::Request);
-        let account = Account { status, served, reason, failure: None };
+        let account = Account { reason, ..Account::new(status, served) };
         Work::Relay(Box::new(Self { site, request, account }))
     }
 
     pub fn for_entry(site: Arc<CompiledSite>, request: Arc<Request>) -> Work {
         let status = CacheStatus::forwarded("uri-miss");
-        let account = Account { status, served: Served::ForEntry, reason: None, failure: None };
+        let account = Account::new(status, Served::ForEntry);
         Work::Relay(Box::new(Self { site, request, account }))
     }
 
@@ -102,17 +102,21 @@ impl Relay {
             interim: interim.as_ref(),
             proxy: parent.as_ref(),
             private,
-            ..Call::new(site, request, exchange.connection.peer())
+            client: exchange.client,
+            ..Call::new(site, request, exchange.source)
         };
         let result = node.origins.send(call).await;
         let failure = result.as_ref().err().copied();
         let response = result.unwrap_or_else(|error| exchange.page(error));
         // RFC 9111, 4.4.
-        if !request.method.is_safe() && (200..400).contains(&response.status().as_u16()) {
+        if !request.method.is_safe()
+            && !site.treatment.bypass
+            && (200..400).contains(&response.status().as_u16())
+        {
             for key in changed_by(request, &response.head.fields(), site) {
                 node.array.purge(Scope::Object(key.id().0), false);
             }
         }
-        Reply { response, account: Account { failure, ..*account } }
+        Reply::of(response, Account { failure, ..*account })
     }
 }

@@ -1,6 +1,7 @@
 //! Carries a request's work out on an HTTP/1 connection, at an entry or at a target.
 
 mod interim;
+mod probe;
 mod send;
 mod tunnel;
 mod upload;
@@ -12,7 +13,10 @@ use offramp_transport::{Client, Ending, Interim};
 use crate::exchange::{Exchange, Reply};
 use crate::routing::Gauge;
 use crate::work::Work;
+pub use interim::Waiter;
 use interim::with_interim;
+pub use probe::square;
+pub use send::Sent;
 use send::send;
 
 /// With `is_last`, the connection closes afterwards. So it does if a request's body is left unread.
@@ -21,30 +25,25 @@ pub async fn respond(
     client: &mut Client,
     work: Work,
     is_last: bool,
-) -> Ending {
+) -> Sent {
     match work {
-        Work::Send(reply) => {
+        Work::Send(reply) if !exchange.is_accounted_for() => {
             let is_last = is_last || exchange.request().is_some_and(|request| request.has_body());
             send(exchange, &client.socket, reply, is_last).await
         }
         Work::Relay(relay) if relay.request.has_body() => {
-            Box::pin(upload::relay(exchange, client, &relay)).await
+            Box::pin(upload::relay(exchange, client, &relay)).await.into()
         }
         work => boxed(|| pass_on(exchange, client, work, is_last)).await,
     }
 }
 
 /// For a request with no body, whose response must be asked for.
-async fn pass_on(
-    exchange: &Exchange<'_>,
-    client: &mut Client,
-    work: Work,
-    is_last: bool,
-) -> Ending {
+async fn pass_on(exchange: &Exchange<'_>, client: &mut Client, work: Work, is_last: bool) -> Sent {
     let ask = |interim: Interim| work.reply(exchange, Some(interim));
     let mut reply = with_interim(exchange, &client.socket, ask).await;
     if let Some(switched) = reply.response.switched.take() {
-        return Box::pin(tunnel::run(exchange, client, reply, *switched)).await;
+        return Box::pin(tunnel::run(exchange, client, reply, *switched)).await.into();
     }
     if reply.account.reason == Some(FetchReason::PoorExit) {
         return Box::pin(send_gauged(exchange, client, reply, is_last)).await;
@@ -60,15 +59,15 @@ async fn send_gauged(
     client: &Client,
     reply: Reply,
     is_last: bool,
-) -> Ending {
+) -> Sent {
     let mut gauge = Gauge::start(&client.socket);
-    let ending = send(exchange, &client.socket, reply, is_last).await;
-    if ending != Ending::Reset {
+    let sent = send(exchange, &client.socket, reply, is_last).await;
+    if sent.ending != Ending::Reset {
         let (node, address) = (exchange.node(), exchange.connection.peer());
         let _ = client.socket.acknowledged(exchange.config.limits.stall_timeout).await;
         if let Some(delivery) = gauge.read(&client.socket, address) {
             node.policy.lock().delivered(None, address.into(), &delivery, node.uptime());
         }
     }
-    ending
+    sent
 }

@@ -1,54 +1,89 @@
 //! Writes a response to a client.
 
 use std::future::poll_fn;
-use std::io::{self, ErrorKind};
+use std::io;
 use std::time::Duration;
 
 use futures_util::{FutureExt, StreamExt};
 use http::Version;
 use offramp_http::Delimiter;
+use offramp_http::http1::last_chunk;
 use offramp_transport::{Body, Ending, Piece, Socket};
 
+use super::probe::{Awaited, until_gone};
+use crate::drops::Cause;
 use crate::exchange::{Exchange, Reply};
+use crate::resume::Pause;
+
+/// What has come of sending a response.
+pub struct Sent {
+    pub ending: Ending,
+    /// Set for a response with a span that has not ended. One that has only paused has not been logged.
+    pub unfinished: Option<Box<Pause>>,
+    pub has_paused: bool,
+}
+
+impl From<Ending> for Sent {
+    fn from(ending: Ending) -> Self {
+        Self { ending, unfinished: None, has_paused: false }
+    }
+}
 
 /// Counts, sends and logs it. With `is_last`, the connection closes afterwards.
-pub async fn send(exchange: &Exchange<'_>, socket: &Socket, reply: Reply, is_last: bool) -> Ending {
-    let Reply { response, account } = reply;
+pub async fn send(exchange: &Exchange<'_>, socket: &Socket, reply: Reply, is_last: bool) -> Sent {
+    let Reply { response, account, span } = reply;
     let (status, delimiter) = (response.status(), response.delimiter(exchange.request()));
-    let may_go_on = !is_last && delimiter != Delimiter::Close && !exchange.node().is_leaving();
+    let node = exchange.node();
+    // Only a head can tell the client of a close.
+    let sheds =
+        exchange.resumed.is_none() && (exchange.is_last || node.is_leaving() || node.is_replaced());
+    let may_go_on = !is_last && delimiter != Delimiter::Close && !sheds;
     let kept = exchange.request().filter(|request| may_go_on && request.keeps_alive);
     let connection = match kept {
         None => Some("close"),
         Some(request) if request.version == Version::HTTP_10 => Some("keep-alive"),
         Some(_) => None,
     };
-    let mut head = Vec::with_capacity(1024);
-    response.head.write_http1(
-        &mut head,
-        delimiter,
-        connection,
-        Some(exchange.begin_reply(&account)),
-    );
+    let (mut head, signature) = (Vec::with_capacity(1024), exchange.begin_reply(&account));
+    if exchange.resumed.is_none() {
+        response.head.write_http1(&mut head, delimiter, connection, Some(signature));
+    }
 
     let patience = exchange.config.limits.stall_timeout;
-    let mut writer = Writer { socket, head: &head, delimiter, patience, sent: 0 };
-    let written = match response.body {
-        _ if delimiter == Delimiter::NoBody => writer.bytes([b""; 3]).await,
+    let mut writer = Writer {
+        socket,
+        head: &head[socket.take_lead().min(head.len())..],
+        delimiter,
+        patience,
+        sent: 0,
+        may_pause: span.is_some(),
+    };
+    let written = match exchange.paced(response.body) {
+        _ if delimiter == Delimiter::NoBody => writer.bytes([b""; 3]).await.map_err(Cause::from),
         Body::Full(data) => {
-            writer.bytes([&data, b"", b""]).await.map(|()| writer.sent = data.len() as u64)
+            let written = writer.bytes([&data, b"", b""]).await;
+            written.map(|()| writer.sent = data.len() as u64).map_err(Cause::from)
         }
         body => Box::pin(writer.stream(body)).await,
     };
-    exchange.log(&account, status, writer.sent);
-    match written {
-        Ok(()) if kept.is_some() => Ending::KeepAlive,
-        Ok(()) => Ending::Close,
-        // The missing bytes, or the missing last chunk, show the cut.
-        Err(error) if error.kind() == ErrorKind::UnexpectedEof && delimiter != Delimiter::Close => {
-            Ending::Close
-        }
-        Err(_) => Ending::Reset,
+    let sent = writer.sent;
+    let is_short = matches!(delimiter, Delimiter::Length(len) if sent < len);
+    let unfinished = span
+        .filter(|_| is_short)
+        .map(|span| Box::new(Pause { account, status, span: *span, sent }));
+    if written.is_ok() && unfinished.is_some() {
+        return Sent { ending: Ending::KeepAlive, unfinished, has_paused: true };
     }
+    exchange.log(&account, status, sent);
+    let Err(cause) = written else {
+        return if kept.is_some() { Ending::KeepAlive } else { Ending::Close }.into();
+    };
+    exchange.node().count_drop(cause);
+    // The missing bytes, or the missing last chunk, show the cut. A probe's zero could pass for that chunk.
+    let shows_cut = delimiter != Delimiter::Close && socket.take_lead() == 0;
+    let ending =
+        if cause == Cause::SourceFailed && shows_cut { Ending::Close } else { Ending::Reset };
+    Sent { ending, unfinished, has_paused: false }
 }
 
 struct Writer<'a> {
@@ -58,49 +93,68 @@ struct Writer<'a> {
     delimiter: Delimiter,
     patience: Duration,
     sent: u64,
+    may_pause: bool,
 }
 
 impl<'a> Writer<'a> {
-    /// Fails with `UnexpectedEof` if the body's source does.
-    async fn stream(&mut self, mut body: Body) -> io::Result<()> {
+    async fn stream(&mut self, mut body: Body) -> Result<(), Cause> {
+        let mut trailers = None;
         loop {
             if let (Body::Download(download), b"", true) =
                 (&mut body, self.head, self.socket.is_plain())
-                && let Some(pipe) = poll_fn(|cx| download.poll_splice(cx))
-                    .await
-                    .map_err(|_| ErrorKind::UnexpectedEof)?
             {
-                self.socket.send_pipe(pipe, self.patience, &mut self.sent).await?;
-                continue;
+                let spliced = self.unless_gone(poll_fn(|cx| download.poll_splice(cx))).await?;
+                if let Some(pipe) = spliced.map_err(|_| Cause::SourceFailed)? {
+                    self.socket.send_pipe(pipe, self.patience, &mut self.sent).await?;
+                    continue;
+                }
             }
             // The head shares a segment with the first bytes, but does not wait for them.
             let next = match body.next().now_or_never() {
                 Some(next) => next,
                 None => {
                     self.bytes([b""; 3]).await?;
-                    body.next().await
+                    self.unless_gone(body.next()).await?
                 }
             };
-            match (next, self.delimiter) {
+            let is_whole = match (next, self.delimiter) {
                 (Some(Ok(piece)), Delimiter::Length(len)) if self.sent + piece.length() > len => {
-                    return Err(ErrorKind::InvalidData.into());
+                    false
                 }
-                (Some(Ok(piece)), _) if piece.length() == 0 => {}
-                (Some(Ok(piece)), _) => self.piece(piece).await?,
-                (None, Delimiter::Chunked) => return self.bytes([b"0\r\n\r\n", b"", b""]).await,
-                (None, Delimiter::Close) => return self.bytes([b""; 3]).await,
-                (None, Delimiter::Length(len)) if self.sent == len => {
-                    return self.bytes([b""; 3]).await;
+                (Some(Ok(Piece::Trailers(fields))), _) => {
+                    trailers = Some(fields);
+                    continue;
                 }
-                (None | Some(Err(_)), _) => {
-                    self.bytes([b""; 3]).await?;
-                    return Err(ErrorKind::UnexpectedEof.into());
+                (Some(Ok(piece)), _) if piece.length() == 0 => continue,
+                (Some(Ok(piece)), _) => {
+                    self.piece(piece).await?;
+                    continue;
                 }
-            }
+                (None, Delimiter::Chunked) => {
+                    self.socket.take_lead();
+                    return Ok(self.bytes([&last_chunk(trailers.as_deref()), b"", b""]).await?);
+                }
+                (None, Delimiter::Length(len)) => self.sent == len || self.may_pause,
+                (next, _) => next.is_none(),
+            };
+            self.bytes([b""; 3]).await?;
+            return if is_whole { Ok(()) } else { Err(Cause::SourceFailed) };
+        }
+    }
+
+    async fn unless_gone<T>(&self, source: impl Future<Output = T>) -> Result<T, Cause> {
+        let awaited =
+            if self.delimiter == Delimiter::Chunked { Awaited::Chunk } else { Awaited::Content };
+        tokio::select! {
+            biased;
+            next = source => Ok(next),
+            () = until_gone(self.socket, awaited) => Err(Cause::ClientLeft),
         }
     }
 
     async fn piece(&mut self, piece: Piece) -> io::Result<()> {
+        // Zeros that were sent ahead are part of this chunk's size.
+        self.socket.take_lead();
         let (before, after) = match self.delimiter {
             Delimiter::Chunked => (format!("{:x}\r\n", piece.length()), &b"\r\n"[..]),
             _ => (String::new(), &b""[..]),
@@ -115,6 +169,7 @@ impl<'a> Writer<'a> {
                 self.socket.send_file(before, (file, range), self.patience, &mut self.sent).await?;
                 self.bytes([after, b"", b""]).await?;
             }
+            Piece::Trailers(_) => {}
         }
         Ok(())
     }

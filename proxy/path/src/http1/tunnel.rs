@@ -9,6 +9,7 @@ use offramp_transport::{Client, Ending, REST_AFTER, Switched};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
+use crate::drops::Cause;
 use crate::exchange::{Exchange, Reply};
 
 const READ_SIZE: usize = 16 << 10;
@@ -29,27 +30,28 @@ pub async fn run(
     let mut from_origin = origin.unread[..].chain(origin.from_origin);
     let mut to_origin = origin.to_origin;
     let (up, down) = (AtomicU64::new(0), AtomicU64::new(0));
+    let of_origin = |_: io::Error| Cause::SourceFailed;
     let upward = async {
         while !unread.is_empty() || socket.read(unread, READ_SIZE).await? > 0 {
             up.fetch_add(unread.len() as u64, Relaxed);
-            to_origin.write_all_buf(unread).await?;
-            to_origin.flush().await?;
+            to_origin.write_all_buf(unread).await.map_err(of_origin)?;
+            to_origin.flush().await.map_err(of_origin)?;
         }
-        to_origin.shutdown().await
+        to_origin.shutdown().await.map_err(of_origin)
     };
     let downward = async {
-        socket.write([&head], limits.stall_timeout).await?;
+        socket.write([&head[socket.take_lead()..]], limits.stall_timeout).await?;
         let mut buffer = vec![0; READ_SIZE];
         loop {
             let len = match timeout(REST_AFTER, from_origin.read(&mut buffer)).await {
-                Ok(read) => read?,
+                Ok(read) => read.map_err(of_origin)?,
                 Err(_) => {
                     socket.rest();
-                    from_origin.read(&mut buffer).await?
+                    from_origin.read(&mut buffer).await.map_err(of_origin)?
                 }
             };
             if len == 0 {
-                return socket.finish_sending(limits.stall_timeout).await;
+                return Ok(socket.finish_sending(limits.stall_timeout).await?);
             }
             socket.write([&buffer[..len]], limits.tunnel_idle).await?;
             down.fetch_add(len as u64, Relaxed);
@@ -65,10 +67,12 @@ pub async fn run(
         }
     };
     let both = async { tokio::try_join!(upward, downward) };
-    let result: io::Result<_> = tokio::select! {
+    let result: Result<(), Cause> = tokio::select! {
         result = both => result.map(drop),
-        () = idle => Ok(()),
+        () = idle => Err(Cause::TunnelIdle),
     };
     exchange.log(&reply.account, reply.response.status(), down.into_inner());
-    if result.is_ok() { Ending::Close } else { Ending::Reset }
+    let Err(cause) = result else { return Ending::Close };
+    exchange.node().count_drop(cause);
+    if cause == Cause::TunnelIdle { Ending::Close } else { Ending::Reset }
 }

@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::pin::pin;
 
-use bytes::{Bytes, BytesMut};
+use bytes::BytesMut;
 use futures_util::{StreamExt, stream};
 use http::StatusCode;
 use offramp_config::Limits;
@@ -22,7 +22,9 @@ const READ_SIZE: usize = 64 << 10;
 pub async fn relay(exchange: &Exchange<'_>, client: &mut Client, relay: &Relay) -> Ending {
     match try_relay(exchange, client, relay).await {
         Ok(ending) => ending,
-        Err(rejection) => send(exchange, &client.socket, exchange.refusal(rejection), true).await,
+        Err(rejection) => {
+            send(exchange, &client.socket, exchange.refusal(rejection), true).await.ending
+        }
     }
 }
 
@@ -36,10 +38,10 @@ async fn try_relay(
     let framing = relay.request.framing;
     let is_held_back = unread.is_empty() && relay.request.expects_continue();
     let (sender, mut receiver) = mpsc::channel(1);
-    // Only an empty piece ends the body. A channel that just closes has been cut.
+    // Only a `None` ends the body. A channel that just closes has been cut.
     let pieces = stream::poll_fn(move |cx| {
-        receiver.poll_recv(cx).map(|piece: Option<Bytes>| match piece {
-            Some(piece) => (!piece.is_empty()).then_some(Ok(Piece::Bytes(piece))),
+        receiver.poll_recv(cx).map(|piece: Option<Option<Piece>>| match piece {
+            Some(piece) => piece.map(Ok),
             None => Some(Err(io::Error::from(ErrorKind::UnexpectedEof))),
         })
     });
@@ -52,13 +54,13 @@ async fn try_relay(
         biased;
         pumped = &mut pump => {
             pumped?;
-            return Ok(send(exchange, socket, answer.await, false).await);
+            return Ok(send(exchange, socket, answer.await, false).await.ending);
         }
         reply = &mut answer => reply,
     };
     // A client that is refused while it holds its body back may or may not send it after all.
     let is_last = is_held_back && !reply.response.status().is_success();
-    let mut sending = pin!(send(exchange, socket, reply, is_last));
+    let mut sending = pin!(async { send(exchange, socket, reply, is_last).await.ending });
     let (ending, is_pumped) = tokio::select! {
         pumped = &mut pump => (sending.await, pumped.is_ok()),
         ending = &mut sending => {
@@ -73,11 +75,11 @@ async fn pump(
     socket: &Socket,
     unread: &mut BytesMut,
     framing: Framing,
-    sender: mpsc::Sender<Bytes>,
+    sender: mpsc::Sender<Option<Piece>>,
     limits: &Limits,
 ) -> Result<(), Rejection> {
-    let pass_on = async |data: Bytes| {
-        let taken = timeout(limits.stall_timeout, sender.send(data)).await;
+    let pass_on = async |piece: Option<Piece>| {
+        let taken = timeout(limits.stall_timeout, sender.send(piece)).await;
         taken.map(drop).map_err(|_| {
             Rejection(StatusCode::GATEWAY_TIMEOUT, "The origin stopped taking the request's body.")
         })
@@ -85,8 +87,13 @@ async fn pump(
     let mut decoder = Decoder::new(framing);
     loop {
         match decoder.take(unread) {
-            Ok(Decoded::Data(data)) => pass_on(data).await?,
-            Ok(Decoded::End) => return pass_on(Bytes::new()).await,
+            Ok(Decoded::Data(data)) => pass_on(Some(Piece::Bytes(data))).await?,
+            Ok(Decoded::End) => {
+                if let Some(trailers) = decoder.take_trailers() {
+                    pass_on(Some(Piece::Trailers(trailers))).await?;
+                }
+                return pass_on(None).await;
+            }
             Ok(Decoded::Pending) => {
                 match timeout(limits.stall_timeout, socket.read(unread, READ_SIZE)).await {
                     Ok(Ok(1..)) => {}

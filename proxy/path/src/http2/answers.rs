@@ -3,19 +3,20 @@
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use futures_util::future::{AbortHandle, Abortable, BoxFuture, abortable};
+use futures_util::future::{AbortHandle, AbortRegistration, Abortable, BoxFuture, abortable};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use http::Method;
 use offramp_http::http2::{MAX_STREAMS, StreamId};
-use offramp_http::{Framing, Rejection, Request};
+use offramp_http::{Framing, Name, Rejection, Request};
 use offramp_transport::task::boxed;
 use offramp_transport::{Interim, InterimQueue};
 use tokio::time::timeout;
 
 use super::uploads::Upload;
 use crate::exchange::{Connection, Exchange, Reply};
-use crate::plan::{Mobility, Offering, Plan};
+use crate::offering::Offering;
+use crate::plan::{Mobility, Plan};
 use crate::work::Work;
 
 /// How long a request that may have content is held back, to see whether it has.
@@ -44,17 +45,16 @@ pub enum Outcome<'a> {
 #[derive(Default)]
 pub struct Answers<'a> {
     waiting: FuturesUnordered<Abortable<BoxFuture<'a, Outcome<'a>>>>,
-    /// A write that the client gives up may still have changed something, so it is not among these.
-    cancellable: Vec<(StreamId, AbortHandle)>,
-    /// How many writes wait.
-    writes: usize,
+    reads: Vec<(StreamId, AbortHandle)>,
+    /// A write is only told that its client has left, and [ends by itself](Exchange::give_up).
+    writes: Vec<(StreamId, AbortHandle)>,
     pub interim: InterimQueue,
 }
 
 impl<'a> Answers<'a> {
     /// Writes outlast their streams, so the limit on streams does not bound them.
     pub fn has_room_for(&self, request: &Result<Request, Rejection>) -> bool {
-        self.writes < MAX_STREAMS || is_safe(request)
+        self.writes.len() < MAX_STREAMS || is_safe(request)
     }
 
     /// Returns an answer that takes no waiting, as a hit's.
@@ -67,12 +67,12 @@ impl<'a> Answers<'a> {
         upload: Option<Upload>,
         mobility: Mobility<'static>,
     ) -> Option<Outcome<'a>> {
-        let is_safe = is_safe(&request);
-        let interim = self.interim.sender(stream);
-        let mut answer = boxed(|| answer(connection, stream, request, upload, mobility, interim));
+        let (handle, departure) = (!is_safe(&request)).then(AbortHandle::new_pair).unzip();
+        let watch = Watch { interim: self.interim.sender(stream), departure };
+        let mut answer = boxed(|| answer(connection, stream, request, upload, mobility, watch));
         match answer.poll_unpin(cx) {
             Poll::Ready(answer) => return Some(answer),
-            Poll::Pending => self.wait_for(stream, answer, is_safe),
+            Poll::Pending => self.wait_for(stream, answer, handle),
         }
         None
     }
@@ -89,28 +89,47 @@ impl<'a> Answers<'a> {
             let reply = work.await.reply(&exchange, Some(interim)).await;
             Outcome::Answer(Answer { stream, exchange, reply })
         };
-        self.wait_for(stream, answer.boxed(), true);
+        self.wait_for(stream, answer.boxed(), None);
     }
 
-    fn wait_for(&mut self, stream: StreamId, answer: BoxFuture<'a, Outcome<'a>>, is_safe: bool) {
+    /// Decides the rest of a response that has paused.
+    pub fn go_on(&mut self, stream: StreamId, exchange: Exchange<'a>, mobility: Mobility<'static>) {
+        let answer = async move {
+            let Plan { offer, work } = exchange.plan_rest(mobility).await;
+            if let Some(offering) = offer {
+                return Outcome::Undecided(Box::new(Undecided {
+                    stream,
+                    exchange,
+                    offering,
+                    work,
+                }));
+            }
+            let reply = work.reply(&exchange, None).await;
+            Outcome::Answer(Answer { stream, exchange, reply })
+        };
+        self.wait_for(stream, answer.boxed(), None);
+    }
+
+    fn wait_for(
+        &mut self,
+        stream: StreamId,
+        answer: BoxFuture<'a, Outcome<'a>>,
+        write: Option<AbortHandle>,
+    ) {
         let (answer, handle) = abortable(answer);
         self.waiting.push(answer);
-        if is_safe {
-            self.cancellable.push((stream, handle));
-        } else {
-            self.writes += 1;
+        match write {
+            Some(handle) => self.writes.push((stream, handle)),
+            None => self.reads.push((stream, handle)),
         }
-    }
-
-    fn take_handle(&mut self, stream: StreamId) -> Option<AbortHandle> {
-        let position = self.cancellable.iter().position(|(other, _)| *other == stream)?;
-        Some(self.cancellable.swap_remove(position).1)
     }
 
     pub fn cancel(&mut self, stream: StreamId) {
-        if let Some(handle) = self.take_handle(stream) {
-            handle.abort();
-        }
+        take_handle(&mut self.reads, stream).inspect(|handle| handle.abort());
+        self.writes
+            .iter()
+            .filter(|(other, _)| *other == stream)
+            .for_each(|(_, handle)| handle.abort());
     }
 
     pub fn has_waiting(&self) -> bool {
@@ -124,15 +143,15 @@ impl<'a> Answers<'a> {
             Outcome::Answer(answer) => answer.stream,
             Outcome::Undecided(undecided) => undecided.stream,
         });
-        if stream.is_some_and(|stream| self.take_handle(stream).is_none()) {
-            self.writes -= 1;
+        if let Some(stream) = stream {
+            take_handle(&mut self.reads, stream).or_else(|| take_handle(&mut self.writes, stream));
         }
         Poll::Ready(answer)
     }
 
-    /// For a connection that has ended: lets the writes run to their end, and logs them.
+    /// For a connection that has ended: lets the writes end, and logs them.
     pub async fn finish(mut self) {
-        self.cancellable.iter().for_each(|(_, handle)| handle.abort());
+        self.reads.iter().chain(&self.writes).for_each(|(_, handle)| handle.abort());
         while let Some(answer) = self.waiting.next().await {
             if let Ok(Outcome::Answer(Answer { exchange, reply, .. })) = answer {
                 exchange.begin_reply(&reply.account);
@@ -140,6 +159,21 @@ impl<'a> Answers<'a> {
             }
         }
     }
+}
+
+fn take_handle(
+    handles: &mut Vec<(StreamId, AbortHandle)>,
+    stream: StreamId,
+) -> Option<AbortHandle> {
+    let position = handles.iter().position(|(other, _)| *other == stream)?;
+    Some(handles.swap_remove(position).1)
+}
+
+/// What passes between a stream and its request while that waits.
+struct Watch {
+    interim: Interim,
+    /// Set for a write.
+    departure: Option<AbortRegistration>,
 }
 
 fn is_safe(request: &Result<Request, Rejection>) -> bool {
@@ -152,7 +186,7 @@ async fn answer<'a>(
     mut request: Result<Request, Rejection>,
     upload: Option<Upload>,
     mobility: Mobility<'static>,
-    interim: Interim,
+    Watch { interim, departure }: Watch,
 ) -> Outcome<'a> {
     let mut exchange = Exchange::new(connection);
     if let (Ok(request), Some(upload)) = (&mut request, &upload) {
@@ -162,16 +196,36 @@ async fn answer<'a>(
     if let Some(offering) = offer {
         return Outcome::Undecided(Box::new(Undecided { stream, exchange, offering, work }));
     }
-    let reply = match (work, upload) {
+    let reply = match (work, departure) {
         (Work::Send(reply), _) => reply,
-        (Work::Relay(relay), Some(upload)) if relay.request.has_body() => {
-            let is_held_back = relay.request.expects_continue() && !upload.has_begun();
-            let body = upload.into_body(relay.request.framing.length());
-            Box::pin(relay.upload(&exchange, body, is_held_back, interim)).await
+        (work, None) => boxed(|| ask(&exchange, work, upload, interim)).await,
+        (work, Some(departure)) => {
+            let mut asking = boxed(|| ask(&exchange, work, upload, interim));
+            match Abortable::new(&mut asking, departure).await {
+                Ok(reply) => reply,
+                Err(_) => Box::pin(exchange.give_up(asking)).await,
+            }
         }
-        (work, _) => boxed(|| work.reply(&exchange, Some(interim))).await,
     };
     Outcome::Answer(Answer { stream, exchange, reply })
+}
+
+async fn ask(
+    exchange: &Exchange<'_>,
+    work: Work,
+    upload: Option<Upload>,
+    interim: Interim,
+) -> Reply {
+    match (work, upload) {
+        (Work::Relay(relay), Some(upload)) if relay.request.has_body() => {
+            let Request { framing, fields, .. } = &*relay.request;
+            let is_held_back = relay.request.expects_continue() && !upload.has_begun();
+            // HTTP/1.1 has trailers only after chunks.
+            let body = upload.into_body(framing.length().filter(|_| !fields.has(Name::Trailer)));
+            Box::pin(relay.upload(exchange, body, is_held_back, interim)).await
+        }
+        (work, _) => work.reply(exchange, Some(interim)).await,
+    }
 }
 
 /// A stream with no length may be ended by an empty frame. Strict origins refuse that in chunks.

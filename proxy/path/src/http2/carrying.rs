@@ -53,7 +53,13 @@ impl Sending<'_> {
                     carriage.unconfirmed.push_back(bytes.clone());
                     Order::Piece(self.stream, bytes)
                 }
-                None if left.is_none() => Order::End(self.stream),
+                None if left.is_none() => {
+                    if let Some(trailers) = &self.body.trailers {
+                        send(Order::Trailers(self.stream, trailers.to_pairs()), is_hit);
+                    }
+                    Order::End(self.stream)
+                }
+                None if self.may_pause => Order::Pause(self.stream),
                 _ => Order::Cut(self.stream, self.code),
             };
             send(order, is_hit);
@@ -139,8 +145,22 @@ impl Responses<'_> {
             news -= len as u64;
             carriage.unconfirmed.pop_front_if(|piece| piece.is_empty());
         }
-        if stage == Stage::Ended {
-            self.cut(stream);
+        match (stage, self.all.iter().position(|sending| sending.stream == stream)) {
+            (Stage::Ended, _) => self.cut(stream),
+            (Stage::Paused, Some(position)) => self.pause(position),
+            _ => {}
+        }
+    }
+
+    /// Sets aside those that are not carried, and have nothing more to send from here.
+    pub(super) fn find_paused(&mut self, cx: &mut Context<'_>) {
+        let is_carried = |sending: &Sending<'_>| {
+            sending.carriage.as_ref().is_some_and(|carriage| carriage.is_carried)
+        };
+        while let Some(position) =
+            self.all.iter_mut().position(|sending| !is_carried(sending) && sending.has_paused(cx))
+        {
+            self.pause(position);
         }
     }
 

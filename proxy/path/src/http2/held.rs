@@ -17,6 +17,7 @@ use tracing::debug;
 
 use super::timers::Timers;
 use super::{BATCH, READ_SIZE, Responses, Wire};
+use crate::drops::Cause;
 use crate::exchange::Connection;
 
 /// A client that leaves more than this untaken is not read from, so it cannot pile up answers.
@@ -61,6 +62,8 @@ pub struct Held {
     pub(super) is_closing: bool,
     /// Nothing has been sent since the handshake, so a move would not wait for an acknowledgement.
     is_silent: bool,
+    /// The client has broken a rule of the connection.
+    has_failed: bool,
     /// It has come with bytes that the machine has not seen.
     has_unread: bool,
     /// When this node last sent a response's bytes.
@@ -85,6 +88,7 @@ impl Held {
             timers: Timers::new(),
             is_closing: false,
             is_silent,
+            has_failed: false,
             has_unread: true,
             sent_at: None,
             leaving: None,
@@ -151,7 +155,24 @@ impl Held {
         &mut self,
         cx: &mut Context<'_>,
         streams: &mut impl Streams<'a>,
-    ) -> Poll<io::Result<Turn>> {
+    ) -> Poll<Result<Turn, Cause>> {
+        let turn = std::task::ready!(self.take_turn(cx, streams));
+        let is_busy = self.wire.machine.open_streams() > 0;
+        let cause = match turn {
+            _ if self.has_failed => Some(Cause::ProtocolError),
+            // Browsers end an idle connection as they please.
+            Ok(Turn::Done) | Err(Cause::ClientLeft) => is_busy.then_some(Cause::ClientLeft),
+            _ => turn.err(),
+        };
+        cause.into_iter().for_each(|cause| streams.connection().node.count_drop(cause));
+        Poll::Ready(turn)
+    }
+
+    fn take_turn<'a>(
+        &mut self,
+        cx: &mut Context<'_>,
+        streams: &mut impl Streams<'a>,
+    ) -> Poll<Result<Turn, Cause>> {
         let now = Instant::now();
         if std::mem::take(&mut self.has_unread) {
             self.receive(streams, now);
@@ -220,6 +241,7 @@ impl Held {
                 }
                 Ok(None) => break,
                 Err(error) => {
+                    self.has_failed = true;
                     let client = streams.connection().endpoints.client;
                     debug!("closing the connection of {client}: {}", error.1);
                 }

@@ -101,6 +101,12 @@ impl<'a> Own<'a> {
             (Outcome::Answer(answer), None) => responses.hold(answer),
             (Outcome::Undecided(stream), _) => undecided.push(*stream),
         };
+        if wire.is_none() {
+            responses.find_paused(cx);
+        }
+        for (stream, exchange) in std::mem::take(&mut responses.paused) {
+            answers.go_on(stream, exchange, *mobility);
+        }
         for (stream, request) in arrived.drain(..) {
             if !answers.has_room_for(&request) {
                 responses.abort(stream, ErrorCode::RefusedStream);
@@ -110,8 +116,9 @@ impl<'a> Own<'a> {
                 take(outcome, responses, wire.as_deref_mut());
             }
         }
-        while answers.has_waiting() {
-            let next = answers.poll_next(cx);
+        // A target may have passed an interim response on.
+        while answers.has_waiting() || self.cancelled.is_some() {
+            let next = if answers.has_waiting() { answers.poll_next(cx) } else { Poll::Pending };
             while let Some(Wire { machine, batch }) = wire.as_deref_mut()
                 && let Poll::Ready((stream, head)) = answers.interim.poll_next(cx)
             {
@@ -144,6 +151,7 @@ impl<'a> Streams<'a> for Own<'a> {
                 self.on_request(stream, request, wire.machine.is_receiving(stream));
             }
             Event::Data { stream, data, is_last } => self.uploads.push(stream, data, is_last),
+            Event::Trailers { stream, fields } => self.uploads.end_with(stream, Some(fields)),
             Event::Reset { stream } => self.on_reset(stream),
         }
     }

@@ -15,6 +15,7 @@ use offramp_transport::{Body, Reader, Response};
 
 use super::sending::{Head, Sending, Step};
 use super::{Answer, BATCH, Wire};
+use crate::exchange::Exchange;
 
 #[derive(Default)]
 pub struct Responses<'a> {
@@ -22,6 +23,8 @@ pub struct Responses<'a> {
     has_heads: bool,
     /// Kept only at a target, for its entry.
     ended: Option<Vec<Progress>>,
+    /// At an entry, those whose rest is to be decided.
+    pub(super) paused: Vec<(StreamId, Exchange<'a>)>,
 }
 
 impl<'a> Responses<'a> {
@@ -35,7 +38,7 @@ impl<'a> Responses<'a> {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.all.is_empty()
+        self.all.is_empty() && self.paused.is_empty()
     }
 
     /// Whether any may have yet to begin.
@@ -45,7 +48,8 @@ impl<'a> Responses<'a> {
 
     /// Counts the request, and sends the head.
     pub fn begin(&mut self, Wire { machine, batch }: &mut Wire, answer: Answer<'a>) {
-        let (mut sending, head, delimiter) = Sending::of(answer);
+        let (mut sending, head) = Sending::of(answer);
+        let Some((head, delimiter)) = head else { return self.all.push_back(sending) };
         let stream = sending.stream;
         if machine.send_head(&mut batch.frames, stream, &head, delimiter, sending.signature()) {
             self.all.push_back(sending);
@@ -56,8 +60,8 @@ impl<'a> Responses<'a> {
 
     /// Keeps a response until its head can be sent.
     pub fn hold(&mut self, answer: Answer<'a>) {
-        let (mut sending, head, delimiter) = Sending::of(answer);
-        sending.head = Some(Box::new(Head::Own(head, delimiter)));
+        let (mut sending, head) = Sending::of(answer);
+        sending.head = head.map(|(head, delimiter)| Box::new(Head::Own(head, delimiter)));
         self.has_heads = true;
         self.all.push_back(sending);
     }
@@ -108,11 +112,41 @@ impl<'a> Responses<'a> {
                     self.all.pop_front();
                     continue;
                 }
+                Step::Paused => {
+                    self.pause(0);
+                    cx.waker().wake_by_ref();
+                    continue;
+                }
                 Step::Sent => waiting = 0,
                 Step::Waiting => waiting += 1,
             }
             self.all.rotate_left(1);
         }
+    }
+
+    pub(super) fn pause(&mut self, position: usize) {
+        let Some(sending) = self.all.remove(position) else { return };
+        match &mut self.ended {
+            Some(ended) => ended.push(sending.progress(Stage::Paused)),
+            None => self.paused.extend(sending.into_rest()),
+        }
+    }
+
+    /// For a carried one, whose entry has no more for now.
+    pub fn let_pause(&mut self, stream: StreamId) {
+        self.all
+            .iter_mut()
+            .filter(|sending| sending.stream == stream)
+            .for_each(|sending| sending.may_pause = true);
+    }
+
+    /// How far each has come, for a connection that has ended.
+    pub fn last_progress(&self) -> Vec<Progress> {
+        self.all
+            .iter()
+            .filter(|sending| sending.may_pause)
+            .map(|sending| sending.progress(Stage::Ended))
+            .collect()
     }
 
     fn note_end(&mut self, sending: &Sending<'_>) {
@@ -134,6 +168,7 @@ impl<'a> Responses<'a> {
     /// It is not listed as ended.
     pub fn cut(&mut self, stream: StreamId) {
         self.all.retain(|sending| sending.stream != stream);
+        self.paused.retain(|(other, _)| *other != stream);
     }
 
     /// Gives up what has not been sent of a response. One that has begun has no fields.

@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use http::StatusCode;
+use offramp_cache::Span;
 use offramp_cluster::protocol::streams::{Progress, Stage};
 use offramp_http::http2::{ErrorCode, MAX_PAYLOAD, StreamId};
 use offramp_http::{Delimiter, ResponseHead, Signature};
@@ -14,6 +15,7 @@ use super::carrying::Carriage;
 use super::{Answer, BATCH, Wire};
 use crate::exchange::{Account, Exchange, Reply};
 use crate::metrics::Served;
+use crate::resume::Pause;
 
 /// The most that one response sends in its turn.
 const TURN: usize = 8 * MAX_PAYLOAD;
@@ -33,6 +35,8 @@ pub(super) struct Sending<'a> {
     pub blocked_at: Option<Instant>,
     /// Only while the connection is elsewhere.
     pub carriage: Option<Box<Carriage>>,
+    /// Its body may end early, and leave the stream open.
+    pub may_pause: bool,
 }
 
 /// What a response is counted and logged by.
@@ -40,6 +44,7 @@ pub(super) struct Bill<'a> {
     exchange: Exchange<'a>,
     account: Account,
     status: StatusCode,
+    span: Option<Box<Span>>,
     is_counted: bool,
 }
 
@@ -54,6 +59,7 @@ pub(super) enum Step {
     Sent,
     Waiting,
     Ended,
+    Paused,
 }
 
 impl Bill<'_> {
@@ -61,7 +67,7 @@ impl Bill<'_> {
         if !std::mem::replace(&mut self.is_counted, true) {
             return self.exchange.begin_reply(&self.account);
         }
-        Signature { node: &self.exchange.node().name, status: &self.account.status }
+        self.exchange.signature(&self.account)
     }
 }
 
@@ -69,7 +75,7 @@ impl Bill<'_> {
 impl Drop for Sending<'_> {
     fn drop(&mut self) {
         if let Some(bill) = &mut self.bill
-            && (bill.is_counted || bill.account.served != Served::ForEntry)
+            && (bill.is_counted || self.sent > 0 || bill.account.served != Served::ForEntry)
         {
             bill.count();
             bill.exchange.log(&bill.account, bill.status, self.sent);
@@ -90,17 +96,39 @@ impl<'a> Sending<'a> {
             code: ErrorCode::Internal,
             blocked_at: None,
             carriage: None,
+            may_pause: false,
         }
     }
 
-    /// With its head beside it.
+    /// With its head beside it, unless the response has begun.
     #[inline]
-    pub fn of(Answer { stream, exchange, reply }: Answer<'a>) -> (Self, ResponseHead, Delimiter) {
-        let Reply { response, account } = reply;
+    pub fn of(
+        Answer { stream, exchange, reply }: Answer<'a>,
+    ) -> (Self, Option<(ResponseHead, Delimiter)>) {
+        let Reply { response, account, span } = reply;
+        let (may_pause, is_resumed) = (span.is_some(), exchange.resumed.is_some());
         let delimiter = response.delimiter(exchange.request());
-        let bill = Bill { exchange, account, status: response.status(), is_counted: false };
         let len = if delimiter == Delimiter::NoBody { Some(0) } else { response.body.length() };
-        (Self::new(stream, Some(bill), len, response.body), response.head, delimiter)
+        let (status, body) = (response.status(), exchange.paced(response.body));
+        let bill = Bill { exchange, account, status, span, is_counted: false };
+        let mut sending = Self::new(stream, Some(bill), len, body);
+        sending.may_pause = may_pause;
+        (sending, (!is_resumed).then_some((response.head, delimiter)))
+    }
+
+    /// For an entry's own response that has paused.
+    pub fn into_rest(mut self) -> Option<(StreamId, Exchange<'a>)> {
+        let Bill { mut exchange, account, status, span, .. } = self.bill.take()?;
+        exchange.pause(Pause { account, status, span: *span?, sent: self.sent });
+        Some((self.stream, exchange))
+    }
+
+    /// Whether it has begun, and this node has sent all that it will.
+    pub fn has_paused(&mut self, cx: &mut Context<'_>) -> bool {
+        self.may_pause
+            && self.head.is_none()
+            && self.left() > Some(0)
+            && matches!(self.body.poll_next(cx, 0), Poll::Ready(None))
     }
 
     /// Counts the request, unless that has been done.
@@ -154,9 +182,15 @@ impl<'a> Sending<'a> {
                 bytes
             }
             Poll::Ready(None) if self.len.is_none() => {
-                machine.send_data(&mut batch.frames, self.stream, 0, true);
+                match &self.body.trailers {
+                    Some(trailers) => {
+                        machine.send_trailers(&mut batch.frames, self.stream, trailers)
+                    }
+                    None => drop(machine.send_data(&mut batch.frames, self.stream, 0, true)),
+                }
                 return Step::Ended;
             }
+            Poll::Ready(None) if self.may_pause => return Step::Paused,
             // Only a reset tells the client that the body is not whole.
             Poll::Ready(_) => {
                 machine.reset(&mut batch.frames, self.stream, self.code);

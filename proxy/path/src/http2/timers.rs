@@ -1,6 +1,5 @@
 //! A connection's limits in time. One timer checks them all, so a request sets none.
 
-use std::io::{self, ErrorKind};
 use std::pin::Pin;
 use std::task::Context;
 use std::time::{Duration, Instant};
@@ -9,6 +8,7 @@ use offramp_transport::{Batch, Client, PAUSES, Progress, REST_AFTER};
 use tokio::time::{Sleep, sleep};
 
 use super::{Held, Streams};
+use crate::drops::Cause;
 
 /// How long a client has to take note of a GOAWAY.
 const FAREWELL: Duration = Duration::from_secs(1);
@@ -55,7 +55,7 @@ impl Held {
         &mut self,
         cx: &mut Context<'_>,
         streams: &mut impl Streams<'a>,
-    ) -> io::Result<()> {
+    ) -> Result<(), Cause> {
         while self.timers.timer.as_mut().poll(cx).is_ready() {
             let now = Instant::now();
             let due = self.check(streams, now)?;
@@ -65,7 +65,11 @@ impl Held {
     }
 
     /// Returns when to check again.
-    fn check<'a>(&mut self, streams: &mut impl Streams<'a>, now: Instant) -> io::Result<Instant> {
+    fn check<'a>(
+        &mut self,
+        streams: &mut impl Streams<'a>,
+        now: Instant,
+    ) -> Result<Instant, Cause> {
         let limits = streams.connection().node.config.load().limits;
         let has_backlog = self.is_draining() || self.client.socket.backlog() > 0;
         let Self { client: Client { socket, unread }, wire, timers, .. } = self;
@@ -81,7 +85,7 @@ impl Held {
         let owes_head = !has_backlog && wire.machine.awaits_head(unread);
         timers.head_since = owes_head.then(|| timers.head_since.unwrap_or(now));
         if timers.head_since.is_some_and(|since| now - since >= limits.head_timeout) {
-            return Err(ErrorKind::TimedOut.into());
+            return Err(Cause::HeadTimeout);
         }
         let quiet_for = now - timers.active_at;
         streams.check(wire, &limits, quiet_for >= REST_AFTER);

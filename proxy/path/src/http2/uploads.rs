@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
 use futures_util::{StreamExt, stream};
+use offramp_http::Fields;
 use offramp_http::http2::{ErrorCode, StreamId};
 use offramp_transport::{Body, Piece};
 use parking_lot::Mutex;
@@ -25,6 +26,7 @@ struct Buffer {
     data: BytesMut,
     has_begun: bool,
     end: Option<End>,
+    trailers: Option<Box<Fields>>,
     /// Bytes that have been read, for which the window has not been reopened.
     taken: usize,
     /// When bytes last came or went.
@@ -57,7 +59,11 @@ impl Upload {
         poll_fn(|cx| {
             let mut buffer = self.0.lock();
             if buffer.has_begun || buffer.end.is_some() {
-                return Poll::Ready(!buffer.has_begun && buffer.end == Some(End::Whole));
+                return Poll::Ready(
+                    !buffer.has_begun
+                        && buffer.end == Some(End::Whole)
+                        && buffer.trailers.is_none(),
+                );
             }
             buffer.reader = Some(cx.waker().clone());
             Poll::Pending
@@ -77,7 +83,9 @@ impl Upload {
             buffer.reader = Some(cx.waker().clone());
             match buffer.end {
                 None => Poll::Pending,
-                Some(End::Whole) => Poll::Ready(None),
+                Some(End::Whole) => {
+                    Poll::Ready(buffer.trailers.take().map(|fields| Ok(Piece::Trailers(fields))))
+                }
                 Some(End::Cut) => Poll::Ready(Some(Err(ErrorKind::UnexpectedEof.into()))),
             }
         });
@@ -98,6 +106,7 @@ impl Uploads {
             data: BytesMut::new(),
             has_begun: false,
             end: None,
+            trailers: None,
             taken: 0,
             moved_at: Instant::now(),
             reader: None,
@@ -120,6 +129,13 @@ impl Uploads {
             buffer.moved_at = Instant::now();
             buffer.wake_reader();
         }
+    }
+
+    pub fn end_with(&mut self, stream: StreamId, trailers: Option<Box<Fields>>) {
+        if let Some(buffer) = self.get(stream) {
+            buffer.lock().trailers = trailers;
+        }
+        self.push(stream, &[], true);
     }
 
     pub fn cut(&mut self, stream: StreamId) {
