@@ -1,15 +1,17 @@
 //! What a request's path needs of a running node.
 
+use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use offramp_cache::{Cache, Store};
-use offramp_cluster::{Array, Peer, Publisher};
+use offramp_cluster::{Array, Means, Peer, Publisher};
 use offramp_config::{Compiled, Config, Problem};
 use offramp_origin::Origins;
-use offramp_policy::{Facts, NodeId, ObjectId, Policy, Subject};
+use offramp_policy::{NodeId, Policy, Subject};
+use offramp_transport::Datagrams;
 use offramp_transport::datapath::{Datapath, Windows};
 use offramp_transport::tls::Certificates;
 use offramp_transport::workers::{PerWorker, Workers};
@@ -18,6 +20,10 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::access_log::AccessLog;
+use crate::customers::Customers;
+use crate::drops::Cause;
+use crate::exit::Exit;
+use crate::limits::Limits;
 use crate::load::Load;
 use crate::metrics::Metrics;
 use crate::popularity::Popularity;
@@ -34,6 +40,9 @@ pub struct Node {
     pub array: Arc<Array>,
     pub datapath: Option<Datapath>,
     pub load: Load,
+    pub exit: Exit,
+    pub customers: Customers,
+    pub limits: Limits,
     pub metrics: Metrics,
     pub popularity: Popularity,
     pub access_log: AccessLog,
@@ -44,6 +53,10 @@ pub struct Node {
     is_stopping: AtomicBool,
     /// Looking at a token takes its lock, so each worker has a child of the array's.
     stopping: PerWorker<CancellationToken>,
+    is_replaced: AtomicBool,
+    /// Cancelled by a stop or a replacement, whichever comes first.
+    ending: CancellationToken,
+    ending_for_workers: PerWorker<CancellationToken>,
     /// The hits that the policy has yet to hear of, so that none waits for its lock.
     hits: (mpsc::Sender<Subject>, Mutex<mpsc::Receiver<Subject>>),
 }
@@ -53,9 +66,9 @@ impl Node {
         config: Config,
         datapath: Option<Datapath>,
         workers: Arc<Workers>,
+        certificates: Certificates,
+        icp: Option<Datagrams>,
     ) -> Result<Self, Problem> {
-        let certificates = Certificates::default();
-        certificates.load(&config)?;
         let name = config.node.name.clone();
         let id = NodeId::named(&name);
         let policy =
@@ -63,7 +76,7 @@ impl Node {
         let policy = Arc::new(Mutex::new(policy));
         let summaries = Publisher::default();
         let store = Store::open(&config.cache, &config.cache_folder(), summaries.holdings.clone())?;
-        let cache = Arc::new(Cache::new(store));
+        let cache = Arc::new(Cache::new(store, config.slice));
         let access_log = AccessLog::start(&config.log)?;
         let config = Arc::new(ArcSwap::from_pointee(Compiled::new(config)));
         let array = Array::new(
@@ -72,10 +85,19 @@ impl Node {
             summaries,
             policy.clone(),
             workers.clone(),
-            datapath.as_ref().is_some_and(|datapath| datapath.windows.is_some()),
+            Means {
+                starts_warm: datapath.as_ref().is_some_and(|datapath| datapath.windows.is_some()),
+                icp,
+                ticket_keys: certificates.ticket_keys.clone(),
+                ledger: certificates.ledger.clone(),
+            },
         )?;
         let (hit_sender, hit_receiver) = mpsc::channel();
+        let ending = array.draining.child_token();
         Ok(Self {
+            is_replaced: AtomicBool::new(false),
+            ending_for_workers: PerWorker::new(|| ending.child_token()),
+            ending,
             origins: Origins::new(&name),
             stopping: PerWorker::new(|| array.draining.child_token()),
             name,
@@ -88,6 +110,9 @@ impl Node {
             array: Arc::new(array),
             datapath,
             load: Load::default(),
+            exit: Exit::default(),
+            customers: Customers::default(),
+            limits: Limits::default(),
             metrics: Metrics::default(),
             popularity: Popularity::default(),
             access_log,
@@ -110,6 +135,24 @@ impl Node {
         self.tasks.close();
     }
 
+    /// Another process takes the new clients. No connection is closed without a word to its client, so an
+    /// idle HTTP/1 one stays for its next response, or for as long as it would have.
+    pub fn make_way(&self) {
+        self.is_replaced.store(true, Relaxed);
+        self.ending.cancel();
+        self.array.replaced.cancel();
+        self.tasks.close();
+    }
+
+    pub fn is_replaced(&self) -> bool {
+        self.is_replaced.load(Relaxed)
+    }
+
+    /// Cancelled when the process takes no more clients.
+    pub(crate) fn ending(&self) -> &CancellationToken {
+        self.ending_for_workers.own()
+    }
+
     pub(crate) fn stopping(&self) -> &CancellationToken {
         self.stopping.own()
     }
@@ -124,6 +167,20 @@ impl Node {
         self.datapath.as_ref()?.windows.as_ref()
     }
 
+    /// A socket for this connection has been restored here.
+    pub(crate) fn note_arrival(&self, client: SocketAddr, local: SocketAddr) {
+        self.datapath.iter().for_each(|datapath| datapath.conntrack.adopt(client, local));
+    }
+
+    /// Its socket has gone without a packet.
+    pub(crate) fn note_departure(&self, client: SocketAddr, local: SocketAddr) {
+        self.datapath.iter().for_each(|datapath| datapath.conntrack.forget(client, local));
+    }
+
+    pub(crate) fn count_drop(&self, cause: Cause) {
+        self.metrics.drops.count(cause);
+    }
+
     pub(crate) fn count_move(&self, peer: &Peer) {
         self.metrics.moves.fetch_add(1, Relaxed);
         peer.moves.fetch_add(1, Relaxed);
@@ -132,10 +189,6 @@ impl Node {
     pub(crate) fn count_carried(&self, peer: &Peer, bytes: u64) {
         self.metrics.carried_bytes.fetch_add(bytes, Relaxed);
         peer.carried_bytes.fetch_add(bytes, Relaxed);
-    }
-
-    pub(crate) fn observe(&self, object: ObjectId, facts: Facts) {
-        self.policy.lock().observe(object, facts, self.uptime());
     }
 
     /// The policy hears of it before its next decision, or at the next reading of the load.

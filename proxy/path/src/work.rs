@@ -8,6 +8,7 @@ use crate::exchange::{Exchange, Reply};
 use crate::fetch::Fetch;
 use crate::relay::Relay;
 
+#[expect(clippy::large_enum_variant, reason = "a hit must not allocate")]
 pub enum Work {
     /// A hit, or a refusal.
     Send(Reply),
@@ -26,10 +27,15 @@ impl Work {
 
     /// For a request with no body.
     pub async fn reply(self, exchange: &Exchange<'_>, interim: Option<Interim>) -> Reply {
-        match self {
+        let reply = match self {
             Self::Send(reply) => reply,
             Self::Fetch(fetch) => boxed(|| fetch.run(exchange, interim)).await,
             Self::Relay(relay) => boxed(|| relay.run(exchange, Body::EMPTY, interim)).await,
+        };
+        if exchange.is_accounted_for() && !exchange.goes_on_with(&reply.response) {
+            exchange.cut()
+        } else {
+            reply
         }
     }
 }

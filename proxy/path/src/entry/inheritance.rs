@@ -10,6 +10,7 @@ use offramp_cluster::census::Fate;
 use tracing::info;
 
 use super::steering::reset;
+use crate::drops::Cause;
 use crate::node::Node;
 use offramp_transport::Endpoints;
 use offramp_transport::datapath::Flow;
@@ -46,7 +47,10 @@ pub async fn see_out(node: Arc<Node>, mut flows: Vec<(Endpoints, Flow)>) {
         let lost = ended.filter_map(|(endpoints, flow)| {
             (!fates.contains_key(&endpoints) && flow.packets().is_some()).then_some(endpoints)
         });
-        lost.for_each(reset);
+        for endpoints in lost {
+            node.count_drop(Cause::Restart);
+            reset(endpoints);
+        }
         tokio::time::sleep(INTERVAL).await;
     }
 }

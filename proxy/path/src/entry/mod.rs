@@ -4,6 +4,8 @@ mod accept;
 pub mod inheritance;
 mod offer;
 mod place;
+pub mod probe;
+mod proxy_protocol;
 mod steering;
 mod streams;
 
@@ -22,15 +24,17 @@ use tracing::debug;
 pub use accept::serve;
 pub(crate) use place::is_steerable;
 
+use crate::drops::Cause;
 use crate::exchange::{Connection, Exchange};
-use crate::http1;
+use crate::http1::{self, Sent};
 use crate::http2::{HeadStart, Opening};
 use crate::metrics::Counted;
-use crate::plan::{Mobility, Offering, Plan};
+use crate::offering::Offering;
+use crate::plan::{Mobility, Plan};
 use crate::routing::Reach;
 use crate::work::Work;
 use offer::Offered;
-use place::Place;
+use place::{Place, Sequel};
 
 /// Why a connection is no longer served. A client that may still wait has been reset.
 struct Ended;
@@ -70,18 +74,35 @@ async fn shake_hands(connection: &Connection, client: &mut Client) -> Result<boo
     let patience = connection.node.config.load().limits.head_timeout;
     let config = connection.node.certificates.current().ok_or(Ended)?;
     let handshake = timeout(patience, client.socket.accept_tls(config, patience)).await;
-    handshake.map_err(|_| Ended)?.map_err(|error| {
-        debug!("no TLS with {}: {error}", connection.endpoints.client);
-        Ended
-    })
+    let cause = match handshake {
+        Ok(Ok(is_http2)) => return Ok(is_http2),
+        Ok(Err(error)) => {
+            debug!("no TLS with {}: {error}", connection.endpoints.client);
+            Cause::from(error)
+        }
+        Err(_) => Cause::HeadTimeout,
+    };
+    // A health check connects and leaves.
+    if cause != Cause::ClientLeft {
+        connection.node.count_drop(cause);
+    }
+    Err(Ended)
 }
 
 /// Answers HTTP/1 requests until the connection is idle, and here.
 async fn answer_until_idle(connection: &Connection, mut client: Client) -> Result<Client, Ended> {
     let limits = connection.node.config.load().limits;
     let request = client.read_head(&limits).await.ok_or(Ended)?;
-    let (exchange, mut client, work) = settle(connection, Place::Here(client), request).await?;
-    let ending = http1::respond(&exchange, &mut client, work, false).await;
+    let mut next = Next::Request(request);
+    let ending = loop {
+        let (mut exchange, work);
+        (exchange, client, work) = settle(connection, Place::Here(client), next).await?;
+        match http1::respond(&exchange, &mut client, work, false).await {
+            Sent { unfinished: Some(pause), has_paused: true, .. } => exchange.pause(*pause),
+            Sent { ending, .. } => break ending,
+        }
+        next = Next::Rest(Box::new(exchange));
+    };
     if ending == Ending::KeepAlive {
         return Ok(client);
     }
@@ -89,20 +110,41 @@ async fn answer_until_idle(connection: &Connection, mut client: Client) -> Resul
     Err(Ended)
 }
 
-/// Decides this request, and each next one for as long as targets answer them. Returns the first that
+/// What is to be decided.
+enum Next<'a> {
+    Request(Result<Request, Rejection>),
+    /// Of a response that has paused.
+    Rest(Box<Exchange<'a>>),
+}
+
+/// Decides this, and each next one for as long as targets answer them. Returns the first that
 /// this node must answer, with the connection here.
-async fn settle(
-    connection: &Connection,
+async fn settle<'a>(
+    connection: &'a Connection,
     mut place: Place,
-    mut request: Result<Request, Rejection>,
-) -> Result<(Exchange<'_>, Client, Work), Ended> {
+    mut next: Next<'a>,
+) -> Result<(Exchange<'a>, Client, Work), Ended> {
     loop {
-        let mut exchange = Exchange::new(connection);
-        let Plan { offer, mut work } = exchange.plan(request, place.mobility()).await;
+        let mut exchange;
+        let Plan { offer, mut work } = match next {
+            Next::Request(request) => {
+                exchange = Exchange::new(connection);
+                exchange.plan(request, place.mobility()).await
+            }
+            Next::Rest(paused) => {
+                exchange = *paused;
+                Box::pin(exchange.plan_rest(place.mobility())).await
+            }
+        };
         if let Some(offer) = offer {
             match Box::pin(offer.make(&exchange, place)).await.ok_or(Ended)? {
-                Offered::HandedOff(away, next) => {
-                    (place, request) = (away, Ok(*next));
+                Offered::HandedOff(away, Sequel::Request(request)) => {
+                    (place, next) = (away, Next::Request(Ok(*request)));
+                    continue;
+                }
+                Offered::HandedOff(away, Sequel::Rest(span, sent)) => {
+                    exchange.resume_after(&span, sent);
+                    (place, next) = (away, Next::Rest(Box::new(exchange)));
                     continue;
                 }
                 Offered::Declined(stayed, response, reason) => {
@@ -143,7 +185,7 @@ async fn run_http2(connection: &Connection, mut client: Client) -> Result<(), En
 }
 
 /// A target of the first release takes an HTTP/2 connection only whole, on its first request. It then
-/// serves all of its streams, and could not tell which of a trusted proxy's claims to believe.
+/// serves all of its streams, so it must not be given one that a route or a proxy has a say in.
 async fn plan_first<'a>(
     connection: &'a Connection,
     client: Client,
@@ -156,7 +198,10 @@ async fn plan_first<'a>(
     let takes_only_whole = |offer: &mut Box<Offering>| {
         let session =
             offer.source.node().and_then(|target| node.array.peers.get(target)?.session());
-        session.is_some_and(|session| !session.takes_streams()) && !exchange.is_from_trusted_proxy()
+        let knows_all = !exchange.is_from_trusted_proxy()
+            && !exchange.config.has_routes
+            && connection.behind.is_none();
+        session.is_some_and(|session| !session.takes_streams()) && knows_all
     };
     let mut place = Place::Here(client);
     if let Some(offer) = plan.offer.take_if(takes_only_whole) {

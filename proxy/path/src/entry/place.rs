@@ -5,17 +5,22 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use offramp_cluster::protocol::{Answer, Ready, Terms, ToEntry, ToTarget};
+use offramp_cache::Span;
+use offramp_cluster::protocol::{Answer, Leg, Promise, Ready, Terms, ToEntry, ToTarget};
 use offramp_cluster::{Peer, Session};
 use offramp_http::Request;
 use offramp_transport::datapath::Datapath;
 use offramp_transport::repair::Snapshot;
 use offramp_transport::sys::tcp;
-use offramp_transport::{Client, Endpoints, Socket};
+use offramp_transport::{Client, Endpoints, Interim, Socket};
 use tokio::time::sleep;
 
 use super::steering::{MAX_UNREAD, Steering, datapath_to};
+use crate::drops::Cause;
+use crate::exchange::Exchange;
+use crate::http1::{self, Waiter};
 use crate::node::Node;
+use crate::offering::Booking;
 use crate::plan::Mobility;
 use crate::routing::{Reach, Visit};
 
@@ -32,18 +37,24 @@ pub struct Away {
     reach: Reach,
 }
 
+/// What a target reports when it has sent its part.
+pub enum Sequel {
+    Request(Box<Request>),
+    /// The response has paused, after this many bytes of this span.
+    Rest(Box<Span>, u64),
+}
+
 pub enum Moved {
-    /// The target has sent the response, and this is the client's next request, if there is one.
-    Served(Option<(Place, Request)>),
+    /// The target has sent the response, and this comes next, if anything does.
+    Served(Option<(Place, Sequel)>),
     /// The connection could not move. The response still waits at the target.
     Stayed(Place, Visit),
 }
 
-/// Whether both directions of a new connection pass the programs on the public interface.
+/// Whether both directions of a new connection pass the programs on a public interface.
 pub fn is_steerable(datapath: &Datapath, socket: &Socket, endpoints: Endpoints) -> bool {
     let arrived_by = tcp::arrival_interface(socket.as_fd(), endpoints.client.is_ipv6());
-    arrived_by.is_ok_and(|index| index == datapath.public_index)
-        && datapath.exits_publicly(endpoints.service.ip(), endpoints.client.ip())
+    arrived_by.is_ok_and(|index| datapath.can_steer(index, endpoints))
 }
 
 impl Place {
@@ -65,6 +76,34 @@ impl Place {
         }
     }
 
+    /// Runs `work` for a request that the client waits for. `None` if the connection ends first.
+    /// Interim responses are sent only if it is here.
+    pub async fn attend<F: Future>(
+        &mut self,
+        exchange: &Exchange<'_>,
+        work: impl FnOnce(Option<Interim>) -> F,
+    ) -> Option<F::Output> {
+        let outcome = match self {
+            Self::Here(client) => {
+                let waiter = Waiter::of(exchange, &client.socket);
+                let outcome = waiter.attend(|interim| work(Some(interim))).await;
+                if outcome.is_none() {
+                    exchange.node().count_drop(Cause::ClientLeft);
+                }
+                outcome
+            }
+            Self::Away(away) => tokio::select! {
+                biased;
+                outcome = work(None) => Some(outcome),
+                _ = away.receive() => None,
+            },
+        };
+        if outcome.is_none() {
+            exchange.note_departure();
+        }
+        outcome
+    }
+
     /// The visit that holds the connection, if that is on `session`.
     pub fn away_on(&mut self, session: &Arc<Session>) -> Option<&mut Away> {
         match self {
@@ -82,7 +121,7 @@ impl Place {
         peer: &Arc<Peer>,
         mut visit: Visit,
         Ready { ticket, alias, promise }: Ready,
-        moving: impl FnOnce(),
+        moving: impl FnOnce(Option<&Leg>) -> Option<Booking>,
     ) -> Option<Moved> {
         if datapath_to(node, alias).is_none() {
             return Some(Moved::Stayed(self, visit));
@@ -90,7 +129,12 @@ impl Place {
         let (snapshot, mut steering) = match self {
             Self::Here(client) => {
                 let patience = node.config.load().limits.stall_timeout;
-                if client.socket.acknowledged(patience).await.is_err() {
+                let settled = async {
+                    http1::square(&client.socket, patience).await?;
+                    client.socket.acknowledged(patience).await
+                };
+                if let Err(error) = settled.await {
+                    node.count_drop(error.into());
                     client.socket.reset_on_drop();
                     return None;
                 }
@@ -111,14 +155,14 @@ impl Place {
                 (snapshot, steering)
             }
         };
-        steering.thin_more(None, promise.facts.size.unwrap_or(0));
+        steering.thin_more(None, promised(&visit, promise));
         visit.send(ToTarget::Move { ticket, snapshot: snapshot.clone() });
         node.count_move(peer);
-        moving();
+        let booking = moving(visit.leg.as_ref());
 
         let reach = Reach { holder: Some(peer.id), ..Reach::of_moved(&snapshot) };
         let mut away = Box::new(Away { visit, steering, peer: peer.clone(), reach });
-        Some(match away.wait(node).await {
+        Some(match away.wait(node, booking).await {
             Some(ToEntry::NotTaken) => {
                 Moved::Stayed(Self::Here(away.steering.resume(node, snapshot)?), away.visit)
             }
@@ -127,9 +171,9 @@ impl Place {
     }
 
     /// Waits for the request after one that the target has said it is serving.
-    pub async fn served(self, node: &Node) -> Option<(Self, Request)> {
+    pub async fn served(self, node: &Node, booking: Option<Booking>) -> Option<(Self, Sequel)> {
         let Self::Away(mut away) = self else { return None };
-        let message = away.wait(node).await;
+        let message = away.wait(node, booking).await;
         away.reported(node, message)
     }
 }
@@ -140,9 +184,15 @@ impl Away {
         // Read before the target can start, so that it is not past the response's first byte.
         let start = self.steering.acknowledged()?;
         self.visit.send(ToTarget::Again(terms));
-        let ToEntry::Answer(answer, _) = self.receive().await? else { return None };
+        let answer = loop {
+            match self.receive().await? {
+                ToEntry::Answer(answer, _) => break answer,
+                ToEntry::Leg(_) => {}
+                _ => return None,
+            }
+        };
         if let Answer::Serving(promise) = &answer {
-            self.steering.thin_more(Some(start), promise.facts.size.unwrap_or(0));
+            self.steering.thin_more(Some(start), promised(&self.visit, *promise));
         }
         Some((&self.visit, answer))
     }
@@ -160,19 +210,30 @@ impl Away {
 
     async fn receive(&mut self) -> Option<ToEntry> {
         let message = self.visit.receive().await;
-        if let Some(ToEntry::Closed) = message {
-            self.steering.end();
+        match message {
+            Some(ToEntry::Closed) => self.steering.end(),
+            Some(ToEntry::Aborted) => self.steering.blame = Cause::TargetAborted,
+            _ => {}
         }
         message
     }
 
     /// Waits while the target sends. `None` if the link is lost, or the flow has gone idle.
-    async fn wait(&mut self, node: &Node) -> Option<ToEntry> {
+    async fn wait(&mut self, node: &Node, mut booking: Option<Booking>) -> Option<ToEntry> {
+        // The target speaks of it only if it sends less.
+        booking.iter_mut().for_each(|booking| booking.sent = u64::MAX);
         let mut released = false;
         loop {
             tokio::select! {
                 biased;
-                message = self.receive() => return message,
+                message = self.receive() => {
+                    if let (Some(ToEntry::Cut(sent) | ToEntry::Paused(sent)), Some(mut booking)) = (&message, booking.take()) {
+                        booking.sent = *sent;
+                    }
+                    if !matches!(message, Some(ToEntry::Cut(_))) {
+                        return message;
+                    }
+                }
                 () = node.stopping().cancelled(), if !released => {
                     released = true;
                     self.visit.send(ToTarget::Release);
@@ -186,14 +247,21 @@ impl Away {
         }
     }
 
-    fn reported(
-        self: Box<Self>,
-        node: &Node,
-        message: Option<ToEntry>,
-    ) -> Option<(Place, Request)> {
-        let ToEntry::Next(head) = message? else { return None };
-        Some((Place::Away(self), parse(node, head)?))
+    fn reported(self: Box<Self>, node: &Node, message: Option<ToEntry>) -> Option<(Place, Sequel)> {
+        let sequel = match message? {
+            ToEntry::Next(head) => Sequel::Request(Box::new(parse(node, head)?)),
+            ToEntry::Paused(sent) => {
+                Sequel::Rest(Box::new(self.visit.leg.as_ref()?.span.clone()), sent)
+            }
+            _ => return None,
+        };
+        Some((Place::Away(self), sequel))
     }
+}
+
+/// The bytes that a target will send before it next waits.
+fn promised(visit: &Visit, promise: Promise) -> u64 {
+    visit.leg.as_ref().map(Leg::size).or(promise.facts.size).unwrap_or(0)
 }
 
 fn parse(node: &Node, head: Bytes) -> Option<Request> {

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::os::fd::AsFd;
+use std::sync::Arc;
 use std::time::Duration;
 
 use offramp_config::problem::warn_rarely;
@@ -13,6 +14,7 @@ use offramp_transport::{Client, Endpoints};
 use tokio::time::{Instant, sleep};
 use tracing::{debug, warn};
 
+use crate::drops::{Cause, Drops};
 use crate::node::Node;
 
 /// Long enough for the kernel to repeat a lost SYN once.
@@ -34,6 +36,9 @@ pub struct Steering {
     thinning: Thinning,
     /// The steered packets, when they were last looked at.
     packets: Option<u32>,
+    drops: Arc<Drops>,
+    /// What a reset is put down to.
+    pub blame: Cause,
 }
 
 /// The datapath, if it can steer packets to `alias`.
@@ -73,10 +78,28 @@ impl Steering {
         let frozen = Frozen::freeze(client, endpoints.client.is_ipv6());
         let snapshot = frozen.map(Frozen::into_snapshot).map_err(|(client, error)| {
             debug!("could not freeze the connection of {}: {error}", endpoints.client);
+            if client.is_none() {
+                node.count_drop(Cause::MoveFailed);
+            }
             client
         })?;
+        node.note_departure(endpoints.client, endpoints.service);
         let (thins, thinning) = (forwarding.thin_acks, snapshot.thinning());
-        Ok((snapshot, Self { flow: Some(flow), endpoints, alias, thins, thinning, packets: None }))
+        let drops = node.metrics.drops.clone();
+        let blame = Cause::TargetLost;
+        Ok((
+            snapshot,
+            Self {
+                flow: Some(flow),
+                endpoints,
+                alias,
+                thins,
+                thinning,
+                packets: None,
+                drops,
+                blame,
+            },
+        ))
     }
 
     /// The connection goes on to another target, as `snapshot` has it.
@@ -100,6 +123,7 @@ impl Steering {
         let packets = self.flow.as_ref().and_then(Flow::packets);
         let is_used = packets.is_some() && std::mem::replace(&mut self.packets, packets) != packets;
         if !is_used {
+            self.blame = Cause::FlowIdle;
             debug!("the flow of {} has expired", self.endpoints.client);
         }
         is_used
@@ -133,6 +157,7 @@ impl Steering {
     /// Sends the target what the client has sent from `sequence` on, which may have come before its socket.
     pub fn repeat(&self, node: &Node, sequence: u32) {
         repeat(node, self.endpoints, sequence, self.alias);
+        node.note_departure(self.endpoints.client, self.alias);
     }
 
     /// Restores the connection here. The flow goes only once a socket stands ready for its packets.
@@ -140,8 +165,13 @@ impl Steering {
         let Endpoints { client, service, .. } = self.endpoints;
         self.flow.as_ref()?.packets()?;
         let sequence = snapshot.receive_next();
-        let restored = Frozen::restore(snapshot, service, client, node.windows())
-            .and_then(|frozen| frozen.thaw_after(|| self.flow = None));
+        let restored =
+            Frozen::restore(snapshot, service, client, node.windows()).and_then(|frozen| {
+                frozen.thaw_after(|| {
+                    node.note_arrival(client, service);
+                    self.flow = None;
+                })
+            });
         match restored {
             Ok(restored) => {
                 repeat(node, self.endpoints, sequence, service);
@@ -149,6 +179,7 @@ impl Steering {
             }
             Err(error) => {
                 warn!("could not restore the connection of {client}: {error}");
+                node.count_drop(Cause::MoveFailed);
                 self.flow = None;
                 reset(self.endpoints);
                 None
@@ -161,6 +192,7 @@ impl Drop for Steering {
     fn drop(&mut self) {
         // A flow that has been replaced belongs to a new connection, which must be left alone.
         if self.flow.take().and_then(|flow| flow.packets()).is_some() {
+            self.drops.count(self.blame);
             reset(self.endpoints);
         }
     }

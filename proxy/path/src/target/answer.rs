@@ -1,20 +1,25 @@
 //! How a target answers an offer: it gets the response ready, and sees whether a move is worth it.
 
 use std::net::SocketAddr;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use futures_util::StreamExt;
 use http::{StatusCode, Version};
 use offramp_cache::{Query, is_current_at_client};
-use offramp_cluster::protocol::{Answer, InlineResponse, Promise, Terms};
+use offramp_cluster::protocol::{
+    Answer, InlineResponse, Leg, PROBE_LEN, Promise, Terms, probe_body,
+};
 use offramp_cluster::{Caller, Parked};
 use offramp_config::problem::warn_rarely;
 use offramp_ebpf::MAX_GUESTS;
-use offramp_http::{CacheStatus, Request};
-use offramp_policy::{FetchReason, Report};
-use offramp_transport::{Body, Endpoints, OriginError, Response};
+use offramp_http::{CacheStatus, Fields, Request};
+use offramp_policy::{Facts, FetchReason, Report};
+use offramp_transport::{Body, Endpoints, Interim, OriginError, Response};
 use tokio::time::Instant;
 
 use crate::exchange::{Exchange, Reply};
+use crate::fetch::span_if_long;
 use crate::metrics::Served;
 use crate::node::Node;
 
@@ -30,14 +35,16 @@ pub enum Verdict {
         reply: Box<Reply>,
         alias: SocketAddr,
         promise: Promise,
+        leg: Option<Leg>,
     },
     /// A parked response waits for as long as the second field lives.
     Decline(Answer, Option<Parked>),
 }
 
-/// Whether it refuses all offers.
-pub fn is_busy(node: &Node) -> bool {
+/// Whether it refuses all of this entry's offers.
+pub fn is_busy(node: &Node, caller: &Caller) -> bool {
     node.is_leaving()
+        || (node.is_replaced() && caller.is_of_first_release)
         || node.metrics.guests.get() > MAX_GUESTS.min(node.config.load().limits.connections)
 }
 
@@ -46,17 +53,21 @@ pub async fn prepare(
     caller: &Caller,
     mut request: Request,
     terms: Terms,
+    interim: Option<Interim>,
 ) -> (Verdict, Report) {
     let failed = || Answer::Refused(FetchReason::TargetFailed);
+    if terms.is_probe {
+        return (answer_probe(exchange, caller, request), Report::default());
+    }
     if terms.http2.is_some() {
         request.version = Version::HTTP_2;
     }
     let Some(query) = exchange.query_for_entry(request, &terms) else {
         return (Verdict::Decline(failed(), None), Report::default());
     };
-    let obtained = match exchange.plan_errand(query.clone(), &terms).await {
-        Ok(work) => Ok(work.reply(exchange, None).await),
-        Err(answer) => Err(answer),
+    let (obtained, held_until) = match exchange.plan_errand(query.clone(), &terms).await {
+        Ok((work, held_until)) => (Ok(work.reply(exchange, interim).await), held_until),
+        Err(answer) => (Err(answer), None),
     };
     let is_hit = obtained.as_ref().is_ok_and(|reply| reply.account.status.hit);
     let report = exchange.report(&query, &terms.errand, is_hit);
@@ -68,55 +79,109 @@ pub async fn prepare(
         Ok(reply) if reply.account.failure == Some(OriginError::Unreachable) => {
             Verdict::Decline(failed(), None)
         }
+        Ok(reply) if !exchange.goes_on_with(&reply.response) => {
+            Verdict::Decline(Answer::Refused(FetchReason::FalseHit), None)
+        }
         Ok(reply) if has_other_lists => {
             decline(exchange.node(), reply.response, FetchReason::Multiplexed).await
         }
-        Ok(reply) => judge(exchange, caller, &query, terms.min_size, reply).await,
+        Ok(mut reply) => {
+            let span = reply.span.take().or_else(|| span_if_long(&query, &reply.response));
+            let leg = span.zip(terms.leg).map(|(span, asked)| {
+                let asked =
+                    asked.until.filter(|_| query.facts(&reply.response).fresh_for.is_some());
+                let until = held_until.into_iter().chain(asked).fold(span.range.end, u64::min);
+                // The entry's offset is of no use for a response that starts elsewhere than it has thought.
+                let until = if until > span.range.start {
+                    until
+                } else {
+                    held_until.unwrap_or(span.range.end)
+                };
+                Leg { span: *span, until }
+            });
+            match judge(exchange, caller, &query, terms.min_size, &mut reply, leg.as_ref()).await {
+                Ok(alias) => take(&query, reply, alias, leg),
+                // Nothing could be parked that has all of it.
+                Err(reason) if held_until.is_some() => {
+                    Verdict::Decline(Answer::Refused(reason), None)
+                }
+                Err(reason) => decline(exchange.node(), reply.response, reason).await,
+            }
+        }
     };
     (verdict, report)
 }
 
+fn answer_probe(exchange: &mut Exchange<'_>, caller: &Caller, request: Request) -> Verdict {
+    let Some(alias) = alias(exchange.node(), caller, exchange.connection.endpoints) else {
+        return Verdict::Decline(Answer::Refused(FetchReason::TargetRoute), None);
+    };
+    exchange.accept(request, false);
+    let response = Response::new(StatusCode::OK, Fields::default(), Body::Full(probe_body()));
+    let reply = Box::new(Reply::new(response, CacheStatus::default(), Served::ForEntry));
+    let promise = Promise {
+        status: 200,
+        facts: Facts { size: Some(PROBE_LEN as u64), fresh_for: None, version: 0 },
+    };
+    Verdict::Take { reply, alias, promise, leg: None }
+}
+
+/// The alias to move the connection to, or why it is to stay.
 async fn judge(
     exchange: &Exchange<'_>,
     caller: &Caller,
     query: &Query,
     min_size: Option<u64>,
-    Reply { mut response, account }: Reply,
-) -> Verdict {
+    Reply { response, .. }: &mut Reply,
+    leg: Option<&Leg>,
+) -> Result<SocketAddr, FetchReason> {
     let node = exchange.node();
     // The entry answers these itself, so that it can keep what they tell.
+    let asked = exchange.request().filter(|_| exchange.resumed.is_none()).unwrap_or(&query.request);
     if response.status() == StatusCode::NOT_MODIFIED
         || response.status().is_server_error()
-        || exchange.request().is_some_and(|request| is_current_at_client(&response, request))
+        || is_current_at_client(response, asked)
     {
-        return decline(node, response, FetchReason::TooSmall).await;
+        return Err(FetchReason::TooSmall);
     }
-    let Some(min_size) = min_size else {
-        return decline(node, response, FetchReason::Threshold).await;
-    };
-    let is_long = match response.body.length() {
+    let min_size = min_size.ok_or(FetchReason::Threshold)?;
+    let is_long = match leg.map(Leg::size).or(response.body.length()) {
         Some(len) => len >= min_size,
         None => {
             let enough = min_size.min(MAX_SIZING);
             let in_hand;
-            (response.body, in_hand) =
-                response.body.read_ahead(enough, Instant::now() + SIZING_TIME).await;
+            (response.body, in_hand) = std::mem::take(&mut response.body)
+                .read_ahead(enough, Instant::now() + SIZING_TIME)
+                .await;
             in_hand >= enough
         }
     };
     if !is_long {
-        return decline(node, response, FetchReason::TooSmall).await;
+        return Err(FetchReason::TooSmall);
     }
-    let Some(alias) = alias(node, caller, exchange.connection.endpoints) else {
-        return decline(node, response, FetchReason::TargetRoute).await;
-    };
+    if node.exit.is_full() {
+        node.exit.declined.fetch_add(1, Relaxed);
+        return Err(FetchReason::TargetBusy);
+    }
+    alias(node, caller, exchange.connection.endpoints).ok_or(FetchReason::TargetRoute)
+}
+
+fn take(
+    query: &Query,
+    Reply { mut response, account, .. }: Reply,
+    alias: SocketAddr,
+    leg: Option<Leg>,
+) -> Verdict {
     let status = CacheStatus { detail: Some("handoff"), ..account.status };
     let promise = Promise { status: response.status().as_u16(), facts: query.facts(&response) };
-    Verdict::Take {
-        reply: Box::new(Reply::new(response, status, Served::ForEntry)),
-        alias,
-        promise,
+    if let Some(leg) = leg.as_ref().filter(|leg| !leg.is_last()) {
+        let len = response.body.length();
+        response.body =
+            Body::Stream { len, pieces: response.body.slice(0, Some(leg.size())).boxed() };
     }
+    let span = leg.as_ref().map(|leg| Box::new(leg.span.clone()));
+    let reply = Box::new(Reply { span, ..Reply::new(response, status, Served::ForEntry) });
+    Verdict::Take { reply, alias, promise, leg }
 }
 
 /// The alias for this connection, if this node can answer the client by its own exit.
@@ -135,11 +200,10 @@ fn alias(
         ));
         return None;
     };
-    datapath.exits_publicly(address, client.ip()).then_some(())?;
     let alias = datapath.aliases.for_service(address, service);
-    alias
-        .inspect_err(|error| warn_rarely(format!("could not make an alias on {address}: {error}")))
-        .ok()
+    let alias = alias
+        .inspect_err(|error| warn_rarely(format!("could not make an alias on {address}: {error}")));
+    alias.ok().filter(|alias| datapath.can_answer(*alias, client))
 }
 
 /// Sends the response over the backbone after all.

@@ -6,18 +6,23 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
+use offramp_cache::Span;
 use offramp_cluster::Caller;
-use offramp_cluster::protocol::{Answer, Offer, Ready, TargetState, ToEntry, ToTarget, VisitId};
+use offramp_cluster::protocol::{
+    Answer, LegTerms, Offer, Ready, TargetState, Terms, ToEntry, ToTarget, VisitId,
+};
 use offramp_http::Request;
-use offramp_policy::{FetchReason, Report};
-use offramp_transport::{Client, Ending};
+use offramp_policy::{Errand, FetchReason, Report};
+use offramp_transport::{Client, Ending, Socket};
 use tokio::sync::mpsc;
 use tokio::time::sleep;
 
 use super::answer::{Verdict, is_busy, prepare};
 use super::line::Line;
 use super::socket;
+use crate::drops::Cause;
 use crate::exchange::{Connection, Exchange, Reply};
+use crate::http1::{Sent, Waiter};
 use crate::http2::{Opening, Own};
 use crate::node::Node;
 use crate::plan::Mobility;
@@ -70,7 +75,7 @@ impl<'a> Guest<'a> {
         let node = &self.connection.node;
         let limits = node.config.load().limits;
         let request = match Request::parse(&offer.head, limits.header_count) {
-            Ok(request) if !is_busy(node) => request,
+            Ok(request) if !is_busy(node, self.caller) => request,
             _ => {
                 self.line.send(ToEntry::Answer(
                     Answer::Refused(FetchReason::TargetBusy),
@@ -80,19 +85,19 @@ impl<'a> Guest<'a> {
             }
         };
         let mut exchange = Exchange::new(self.connection);
-        let (verdict, report) = self
-            .line
-            .unless_cancelled(prepare(&mut exchange, self.caller, request, offer.terms))
-            .await?;
-        let (parked, account, alias) = match verdict {
-            Verdict::Take { reply, alias, promise } => {
-                let Reply { response, account } = *reply;
+        let verdict =
+            prepare(&mut exchange, self.caller, request, offer.terms, self.line.interim());
+        let (verdict, report) = self.line.unless_cancelled(verdict).await?;
+        let (parked, account, span, alias) = match verdict {
+            Verdict::Take { reply, alias, promise, leg } => {
+                let Reply { response, account, span } = *reply;
+                leg.into_iter().for_each(|leg| self.line.send(ToEntry::Leg(leg)));
                 let parked = node.array.parking.park(response);
                 self.line.send(ToEntry::Answer(
                     Answer::Ready(Ready { ticket: parked.ticket, alias, promise }),
                     report,
                 ));
-                (parked, account, alias)
+                (parked, account, span, alias)
             }
             Verdict::Decline(answer, _parked) => {
                 self.line.send(ToEntry::Answer(answer, report));
@@ -107,7 +112,7 @@ impl<'a> Guest<'a> {
             self.line.until_claimed().await;
             return None;
         };
-        let reply = Reply { response: parked.take()?, account };
+        let reply = Reply { response: parked.take()?, account, span };
         Some((client, alias, (exchange, Work::Send(reply))))
     }
 
@@ -119,7 +124,8 @@ impl<'a> Guest<'a> {
         turn: Turn<'a>,
         is_http2: bool,
     ) -> bool {
-        let patience = self.connection.node.config.load().limits.stall_timeout;
+        let node = &self.connection.node;
+        let patience = node.config.load().limits.stall_timeout;
         let departure = if is_http2 {
             let departure;
             (client, departure) = Box::pin(self.serve_whole(client, turn)).await;
@@ -129,11 +135,18 @@ impl<'a> Guest<'a> {
         };
         match departure {
             Some(Departure::Recall) => {
-                if let Some(Ok(())) =
-                    self.line.unless_cancelled(client.socket.acknowledged(patience)).await
-                    && let Some(snapshot) = socket::give_back(self.connection, client, alias)
-                {
-                    self.line.send(ToEntry::Returned(snapshot));
+                let settled = async {
+                    http1::square(&client.socket, patience).await?;
+                    client.socket.acknowledged(patience).await
+                };
+                match self.line.unless_cancelled(settled).await {
+                    Some(Ok(())) => {
+                        if let Some(snapshot) = socket::give_back(self.connection, client, alias) {
+                            self.line.send(ToEntry::Returned(snapshot));
+                        }
+                    }
+                    Some(Err(error)) => node.count_drop(error.into()),
+                    None => node.count_drop(Cause::EntryCancelled),
                 }
                 false
             }
@@ -141,12 +154,15 @@ impl<'a> Guest<'a> {
                 let close = socket::close(&mut client, ending, patience);
                 let is_closed = self.line.unless_cancelled(close).await == Some(true);
                 self.report_delivery(&client);
-                if socket::let_go(client, is_closed) {
+                if socket::let_go(self.connection, client, alias, is_closed) {
                     self.line.send(ToEntry::Closed);
                 }
                 is_closed
             }
-            None => false,
+            None => {
+                node.count_drop(Cause::EntryCancelled);
+                false
+            }
         }
     }
 
@@ -165,7 +181,7 @@ impl<'a> Guest<'a> {
         let pinned = Mobility::Pinned(FetchReason::Multiplexed);
         let (mut own, mut held) = Own::open(self.connection, client, opening, first, pinned);
         let released = self.line.released.clone();
-        let mut stop = pin!(node.stopping().run_until_cancelled(released.cancelled()).fuse());
+        let mut stop = pin!(node.ending().run_until_cancelled(released.cancelled()).fuse());
         let serving = async {
             loop {
                 let turn = poll_fn(|cx| {
@@ -194,7 +210,29 @@ impl<'a> Guest<'a> {
             let limits = exchange.config.limits;
             let sending =
                 http1::respond(&exchange, client, work, self.line.released.is_cancelled());
-            let ending = self.line.unless_cancelled(sending).await?;
+            let Sent { ending, unfinished, has_paused } =
+                self.line.unless_cancelled(sending).await?;
+            match (unfinished, exchange.request.clone()) {
+                (Some(pause), Some(request)) if has_paused => {
+                    exchange.log(&pause.account, pause.status, pause.sent);
+                    self.report_delivery(client);
+                    self.line.send(ToEntry::Paused(pause.sent));
+                    let rest = Some(Terms {
+                        routing: exchange.routing(),
+                        ..all_of(pause.span.after(pause.sent))
+                    });
+                    turn = match self
+                        .await_decision(&client.socket, Arc::unwrap_or_clone(request), rest)
+                        .await?
+                    {
+                        Ok(turn) => turn,
+                        Err(departure) => return Some(departure),
+                    };
+                    continue;
+                }
+                (Some(cut), _) => self.line.send(ToEntry::Cut(cut.sent)),
+                (None, _) => {}
+            }
             if ending != Ending::KeepAlive {
                 return Some(Departure::Close(ending));
             }
@@ -211,13 +249,13 @@ impl<'a> Guest<'a> {
                 None => return Some(Departure::Close(Ending::Close)),
                 Some(Err(rejection)) => {
                     let exchange = Exchange::new(self.connection);
-                    let refusal = Work::Send(exchange.refusal(rejection));
+                    let refusal = exchange.reject_head(rejection);
                     (exchange, refusal)
                 }
                 Some(Ok(request)) => {
                     self.report_delivery(client);
                     self.line.send(ToEntry::Next(request.for_peer()));
-                    match self.await_decision(request).await? {
+                    match self.await_decision(&client.socket, request, None).await? {
                         Ok(turn) => turn,
                         Err(departure) => return Some(departure),
                     }
@@ -226,22 +264,48 @@ impl<'a> Guest<'a> {
         }
     }
 
-    async fn await_decision(&mut self, request: Request) -> Option<Result<Turn<'a>, Departure>> {
-        let mut _parked = None;
+    /// `rest` is set if the response to `request` has paused, for the case that the entry is lost.
+    async fn await_decision(
+        &mut self,
+        socket: &Socket,
+        request: Request,
+        rest: Option<Terms>,
+    ) -> Option<Result<Turn<'a>, Departure>> {
+        let node = &self.connection.node;
+        let waiter = Waiter::new(
+            socket,
+            Some(&request),
+            rest.is_some(),
+            node.config.load().limits.stall_timeout,
+        );
+        let left = || {
+            node.count_drop(Cause::ClientLeft);
+            Some(Err(Departure::Close(Ending::Reset)))
+        };
+        let (mut _parked, mut last_resort) = (None, rest);
         loop {
-            let terms = match self.line.receive().await {
+            let Some(order) = waiter.attend(|_| self.line.receive()).await else { return left() };
+            let terms = match order {
                 Some(ToTarget::Again(terms)) => terms,
                 Some(ToTarget::Recall) => return Some(Err(Departure::Recall)),
                 Some(ToTarget::Cancel) => return None,
                 Some(_) => continue,
-                // With no entry to decide, the client can ask again on a new connection.
-                None => return Some(Err(Departure::Close(Ending::Close))),
+                None => match last_resort.take() {
+                    Some(terms) => terms,
+                    // With no entry to decide, the client can ask again on a new connection.
+                    None => return Some(Err(Departure::Close(Ending::Close))),
+                },
             };
             let mut exchange = Exchange::new(self.connection);
-            let verdict = prepare(&mut exchange, self.caller, request.clone(), terms);
-            let (verdict, report) = self.line.unless_cancelled(verdict).await?;
+            let verdict = waiter.attend(|interim| {
+                prepare(&mut exchange, self.caller, request.clone(), terms, Some(interim))
+            });
+            let Some((verdict, report)) = self.line.unless_cancelled(verdict).await? else {
+                return left();
+            };
             match verdict {
-                Verdict::Take { reply, promise, .. } => {
+                Verdict::Take { reply, promise, leg, .. } => {
+                    leg.into_iter().for_each(|leg| self.line.send(ToEntry::Leg(leg)));
                     self.line.send(ToEntry::Answer(Answer::Serving(promise), report));
                     return Some(Ok((exchange, Work::Send(*reply))));
                 }
@@ -259,4 +323,10 @@ impl<'a> Guest<'a> {
             self.caller.report(address.into(), delivery);
         }
     }
+}
+
+/// The terms on which a target finishes a response by itself, if its entry has gone during a pause.
+fn all_of(rest: Span) -> Terms {
+    let leg = LegTerms { until: None, version: Some(rest.version), rest: Some(rest.range) };
+    Terms { leg: Some(Box::new(leg)), ..Terms::new(Errand::Origin) }
 }

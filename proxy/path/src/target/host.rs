@@ -15,6 +15,7 @@ use tokio::sync::mpsc;
 
 use super::hosted::Hosted;
 use super::socket;
+use crate::drops::Cause;
 use crate::exchange::Connection;
 use crate::http2::{Held, Turn};
 use crate::node::Node;
@@ -81,7 +82,12 @@ impl Host<'_> {
                 (Some(message), _) if !self.streams.custody.handle(&message) => {}
                 (Some(ToTarget::Streams(order)), _) => self.obey(order),
                 (Some(ToTarget::Release), Some(stay)) => stay.held.begin_closing(),
-                (Some(ToTarget::Cancel), _) => return Poll::Ready(Step::Leave),
+                (Some(ToTarget::Cancel), stay) => {
+                    if stay.is_some() {
+                        self.connection.node.count_drop(Cause::EntryCancelled);
+                    }
+                    return Poll::Ready(Step::Leave);
+                }
                 _ => {}
             }
         }
@@ -90,7 +96,10 @@ impl Host<'_> {
             return Poll::Pending;
         };
         let turn = stay.held.poll(cx, &mut self.streams);
-        self.streams.report_progress();
+        if self.streams.report_progress() && self.streams.is_orphaned {
+            self.streams.orphan(&mut stay.held.wire);
+            cx.waker().wake_by_ref();
+        }
         turn.map(|turn| match turn {
             Ok(Turn::Yield) => Step::Yield,
             Ok(Turn::Drained) => self.give_back(cx).map_or(Step::Leave, |()| Step::Yield),
@@ -141,7 +150,7 @@ impl Host<'_> {
     }
 
     async fn close(mut self, ending: Ending) {
-        let Some(Stay { mut held, mut listed, .. }) = self.stay.take() else { return };
+        let Some(Stay { mut held, mut listed, alias }) = self.stay.take() else { return };
         self.streams.clear();
         let patience = self.connection.node.config.load().limits.stall_timeout;
         let cancel = async {
@@ -158,7 +167,7 @@ impl Host<'_> {
         };
         self.report_delivery(&held);
         listed.has_closed_unheard = is_closed && self.inbox.is_closed();
-        if socket::let_go(held.client, is_closed) {
+        if socket::let_go(self.connection, held.client, alias, is_closed) {
             self.streams.send(ToEntry::Closed);
         }
     }

@@ -10,11 +10,14 @@ use futures_util::future::{AbortHandle, Abortable, BoxFuture, abortable};
 use futures_util::stream::{self, FuturesUnordered};
 use futures_util::{FutureExt, StreamExt};
 use offramp_cluster::protocol::streams::{News, Order, Progress, Stage};
-use offramp_cluster::protocol::{Answer, Ready, TargetCustody, Terms, ToEntry, VisitId};
+use offramp_cluster::protocol::{
+    Answer, InterimHead, Leg, Ready, TargetCustody, Terms, ToEntry, VisitId,
+};
 use offramp_cluster::{Caller, Parked, Reserved};
 use offramp_http::http2::{ErrorCode, Event, PackedRequest, StreamId};
+use offramp_http::{Delimiter, Fields};
 use offramp_policy::{FetchReason, Report};
-use offramp_transport::{Body, Piece};
+use offramp_transport::{Body, InterimQueue, Piece};
 use tokio::sync::mpsc;
 
 use super::answer::{Verdict, is_busy, prepare};
@@ -37,6 +40,7 @@ pub struct Hosted<'a> {
     pub is_orphaned: bool,
     preparing: FuturesUnordered<Abortable<BoxFuture<'a, Prepared<'a>>>>,
     aborts: HashMap<StreamId, AbortHandle>,
+    interim: InterimQueue,
     responses: Responses<'a>,
     /// By these, the entry can claim what is left of this node's own responses.
     tickets: HashMap<StreamId, Reserved>,
@@ -49,7 +53,7 @@ pub struct Hosted<'a> {
 
 struct Carried {
     /// `None` once the body has ended.
-    pieces: Option<mpsc::UnboundedSender<Bytes>>,
+    pieces: Option<mpsc::UnboundedSender<Piece>>,
     reported: u64,
 }
 
@@ -64,6 +68,7 @@ impl<'a> Hosted<'a> {
             is_orphaned: false,
             preparing: FuturesUnordered::new(),
             aborts: HashMap::new(),
+            interim: InterimQueue::default(),
             responses: Responses::reporting(),
             tickets: HashMap::new(),
             parked: HashMap::new(),
@@ -101,8 +106,7 @@ impl<'a> Hosted<'a> {
             }
             (Order::Carry { stream, head, left }, Some(_)) => {
                 let (sender, mut receiver) = mpsc::unbounded_channel();
-                let pieces = stream::poll_fn(move |cx| receiver.poll_recv(cx))
-                    .map(|bytes| Ok(Piece::Bytes(bytes)));
+                let pieces = stream::poll_fn(move |cx| receiver.poll_recv(cx)).map(Ok);
                 self.responses.adopt(
                     stream,
                     head,
@@ -110,13 +114,17 @@ impl<'a> Hosted<'a> {
                 );
                 self.carried.insert(stream, Carried { pieces: Some(sender), reported: 0 });
             }
-            (Order::Piece(stream, bytes), Some(_)) => {
-                if let Some(Carried { pieces: Some(pieces), .. }) = self.carried.get(&stream) {
-                    // It fails only if the stream has ended.
-                    let _ = pieces.send(bytes);
+            (Order::Piece(stream, bytes), Some(_)) => self.carry(stream, Piece::Bytes(bytes)),
+            (Order::Trailers(stream, pairs), Some(_)) => {
+                if let Some(fields) = Fields::from_pairs(pairs) {
+                    self.carry(stream, Piece::Trailers(Box::new(fields)));
                 }
             }
             (Order::End(stream), Some(_)) => {
+                self.carried.entry(stream).and_modify(|carried| carried.pieces = None);
+            }
+            (Order::Pause(stream), Some(_)) => {
+                self.responses.let_pause(stream);
                 self.carried.entry(stream).and_modify(|carried| carried.pieces = None);
             }
             (Order::Cut(stream, code), Some(wire)) => {
@@ -127,15 +135,24 @@ impl<'a> Hosted<'a> {
         }
     }
 
+    fn carry(&self, stream: StreamId, piece: Piece) {
+        if let Some(Carried { pieces: Some(pieces), .. }) = self.carried.get(&stream) {
+            // It fails only if the stream has ended.
+            let _ = pieces.send(piece);
+        }
+    }
+
     fn prepare(&mut self, stream: StreamId, request: PackedRequest, terms: Terms) {
         let (connection, caller) = (self.connection, self.caller);
-        let Some(request) = request.unpack().ok().filter(|_| !is_busy(&connection.node)) else {
+        let Some(request) = request.unpack().ok().filter(|_| !is_busy(&connection.node, caller))
+        else {
             let answer = Answer::Refused(FetchReason::TargetBusy);
             return self.tell(News::Declined { stream, answer, report: Report::default() });
         };
+        let interim = Some(self.interim.sender(stream));
         let prepared = async move {
             let mut exchange = Exchange::new(connection);
-            let (verdict, report) = prepare(&mut exchange, caller, request, terms).await;
+            let (verdict, report) = prepare(&mut exchange, caller, request, terms, interim).await;
             (stream, exchange, verdict, report)
         };
         let (prepared, abort) = abortable(prepared.boxed());
@@ -157,9 +174,7 @@ impl<'a> Hosted<'a> {
     }
 
     fn on_reset(&mut self, stream: StreamId) {
-        if let Some(sent) =
-            self.responses.sent(stream).filter(|_| self.carried.contains_key(&stream))
-        {
+        if let Some(sent) = self.responses.sent(stream) {
             self.tell(News::Sent(Progress { stream, sent, stage: Stage::Ended }));
         }
         self.forget(stream);
@@ -168,18 +183,22 @@ impl<'a> Hosted<'a> {
 
     /// Answers the offers whose responses are ready. With a wire, those begin.
     fn poll_prepared(&mut self, cx: &mut Context<'_>, mut wire: Option<&mut Wire>) {
-        while let Poll::Ready(Some(prepared)) = self.preparing.poll_next_unpin(cx) {
+        loop {
+            let next = self.preparing.poll_next_unpin(cx);
+            self.pass_interim_on(cx, wire.as_deref_mut());
+            let Poll::Ready(Some(prepared)) = next else { return };
             let Ok((stream, exchange, verdict, report)) = prepared else { continue };
             self.aborts.remove(&stream);
             match (verdict, wire.as_deref_mut()) {
-                (Verdict::Take { reply, alias, promise }, wire) => {
+                (Verdict::Take { reply, alias, promise, leg }, wire) => {
                     let ticket = self.connection.node.array.parking.reserve();
                     let ready = Ready {
                         ticket: ticket.parked.ticket,
                         alias: *self.alias.get_or_insert(alias),
                         promise,
                     };
-                    let (len, pass) = (reply.response.body.length(), self.custody.pass());
+                    let len = leg.as_ref().map(Leg::size).or(reply.response.body.length());
+                    let pass = self.custody.pass();
                     self.tell(News::Ready {
                         stream,
                         ready,
@@ -187,6 +206,7 @@ impl<'a> Hosted<'a> {
                         len,
                         has_begun: wire.is_some(),
                         pass,
+                        leg,
                     });
                     self.tickets.insert(stream, ticket);
                     let answer = http2::Answer { stream, exchange, reply: *reply };
@@ -202,6 +222,16 @@ impl<'a> Hosted<'a> {
                     parked.into_iter().for_each(|parked| self.park(stream, parked));
                     self.tell(News::Declined { stream, answer, report });
                 }
+            }
+        }
+    }
+
+    fn pass_interim_on(&mut self, cx: &mut Context<'_>, mut wire: Option<&mut Wire>) {
+        while let Poll::Ready((stream, head)) = self.interim.poll_next(cx) {
+            if let Some(Wire { machine, batch }) = wire.as_deref_mut() {
+                machine.send_head(&mut batch.frames, stream, &head, Delimiter::NoBody, None);
+            } else if let Some(head) = InterimHead::of(&head) {
+                self.tell(News::Interim(stream, head));
             }
         }
     }
@@ -234,8 +264,10 @@ impl<'a> Hosted<'a> {
         progress
     }
 
-    pub fn report_progress(&mut self) {
+    /// Returns whether a response has paused.
+    pub fn report_progress(&mut self) -> bool {
         let mut progress = self.responses.take_ended();
+        let has_paused = progress.iter().any(|progress| progress.stage == Stage::Paused);
         for ended in &progress {
             self.tickets.remove(&ended.stream);
             self.carried.remove(&ended.stream);
@@ -251,6 +283,7 @@ impl<'a> Hosted<'a> {
             }
         }
         progress.into_iter().for_each(|progress| self.tell(News::Sent(progress)));
+        has_paused
     }
 
     /// With no entry to decide, the client must ask for all else again, on a new connection.
@@ -268,6 +301,10 @@ impl<'a> Hosted<'a> {
 
     /// The connection has ended, so the responses let go of their sources.
     pub fn clear(&mut self) {
+        self.responses
+            .last_progress()
+            .into_iter()
+            .for_each(|progress| self.tell(News::Sent(progress)));
         self.preparing.clear();
         self.responses = Responses::reporting();
         self.tickets.clear();
@@ -294,6 +331,9 @@ impl<'a> Streams<'a> for Hosted<'a> {
             }
             Event::Data { stream, data, is_last } => {
                 self.tell(News::Data { stream, bytes: Bytes::copy_from_slice(data), is_last });
+            }
+            Event::Trailers { stream, fields } => {
+                self.tell(News::Trailers(stream, fields.to_pairs()))
             }
             Event::Reset { stream } => self.on_reset(stream),
         }

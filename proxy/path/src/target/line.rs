@@ -2,13 +2,18 @@
 
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 use tracing::debug;
 
 use offramp_cluster::Caller;
-use offramp_cluster::protocol::{TargetState, ToEntry, ToTarget, VisitId};
+use offramp_cluster::protocol::{InterimHead, TargetState, ToEntry, ToTarget, VisitId};
+use offramp_transport::Interim;
+
+/// For one offer. The control connection is shared, and nothing holds them back.
+const MAX_INTERIM: usize = 64;
 
 /// If it is dropped while the connection is here, the entry is told to make sure of the reset.
 pub struct Line {
@@ -40,6 +45,19 @@ impl Line {
         if self.state.emit(&message) {
             self.caller.send(self.id, message);
         }
+    }
+
+    /// Passes interim responses on to the entry, if that takes them.
+    pub fn interim(&self) -> Option<Interim> {
+        let caller = Some(self.caller.clone()).filter(|caller| !caller.is_of_first_release)?;
+        let (id, count) = (self.id, AtomicUsize::new(0));
+        Some(Interim::to(move |head| {
+            if let Some(head) = InterimHead::of(&head)
+                && count.fetch_add(1, Relaxed) < MAX_INTERIM
+            {
+                caller.send(id, ToEntry::Interim(head));
+            }
+        }))
     }
 
     /// `None` if the link is lost.

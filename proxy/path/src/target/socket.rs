@@ -8,13 +8,16 @@ use offramp_transport::repair::{self, Frozen, Snapshot};
 use offramp_transport::{Client, Ending};
 use tracing::debug;
 
+use crate::drops::Cause;
 use crate::exchange::Connection;
 
 /// On failure nothing has been sent.
 pub fn take_over(connection: &Connection, snapshot: Snapshot, alias: SocketAddr) -> Option<Client> {
     let frozen =
         Frozen::restore(snapshot, alias, connection.endpoints.client, connection.node.windows());
-    let client = frozen.and_then(Frozen::thaw);
+    let client = frozen.and_then(|frozen| {
+        frozen.thaw_after(|| connection.node.note_arrival(connection.endpoints.client, alias))
+    });
     let client = client
         .inspect_err(|error| warn_rarely(format!("could not take a connection over: {error}")))
         .ok()?;
@@ -26,11 +29,18 @@ pub fn take_over(connection: &Connection, snapshot: Snapshot, alias: SocketAddr)
 /// All that it has sent must be acknowledged. On failure the client is reset.
 pub fn give_back(connection: &Connection, client: Client, alias: SocketAddr) -> Option<Snapshot> {
     let address = connection.endpoints.client;
-    let muted = connection.node.datapath.as_ref()?.flows.mute(address, alias).ok()?;
+    let Ok(muted) = connection.node.datapath.as_ref()?.flows.mute(address, alias) else {
+        connection.node.count_drop(Cause::MoveFailed);
+        return None;
+    };
     match Frozen::freeze(client, address.is_ipv6()) {
-        Ok(frozen) => Some(frozen.into_snapshot()),
+        Ok(frozen) => {
+            connection.node.note_departure(address, alias);
+            Some(frozen.into_snapshot())
+        }
         Err((client, error)) => {
             debug!("could not give the connection of {address} back: {error}");
+            connection.node.count_drop(Cause::MoveFailed);
             // Its reset must not be muted.
             drop((muted, client));
             None
@@ -50,10 +60,11 @@ pub async fn close(client: &mut Client, ending: Ending, patience: Duration) -> b
 }
 
 /// Returns whether the client knows that the connection is over, so that it needs no reset.
-pub fn let_go(client: Client, is_closed: bool) -> bool {
+pub fn let_go(connection: &Connection, client: Client, alias: SocketAddr, is_closed: bool) -> bool {
     let is_over = is_closed || client.socket.was_reset();
     if is_closed {
         repair::discard(client);
+        connection.node.note_departure(connection.endpoints.client, alias);
     }
     is_over
 }

@@ -42,7 +42,7 @@ pub async fn serve<'a>(
 ) {
     let (own, held) = Own::open(connection, client, opening, first, mobility);
     let mut driver = Driver { own, held: Some(held), roaming: None, is_stopping: false };
-    let mut stop = pin!(connection.node.stopping().cancelled());
+    let mut stop = pin!(connection.node.ending().cancelled());
     let ending = loop {
         match poll_fn(|cx| driver.poll(cx, stop.as_mut())).await {
             Ok(Turn::Done) => break Ending::Close,

@@ -11,7 +11,7 @@ use offramp_http::http2::{ErrorCode, StreamId};
 use offramp_policy::{Elsewhere, FetchReason, Holder, MoveRules, Trips, Waiting};
 use offramp_transport::PAUSES;
 
-use super::roaming::{Key, Roaming};
+use super::roaming::{Key, Remote, Roaming};
 use super::round::Round;
 use super::visit::Visit;
 use crate::entry::Ended;
@@ -192,6 +192,7 @@ impl<'a> Roaming<'a> {
         let left = ready.map(|(_, remote)| remote.left()).fold(0, u64::saturating_add);
         let own_streams = self.at(key).count();
         let has_others = self.remote.len() > own_streams
+            || self.remote.values().any(Remote::will_pause)
             || !own.responses.is_empty()
             || own.answers.has_waiting();
         let (Some(away), Some(visit)) = (&mut self.away, self.visits.get_mut(&key)) else {

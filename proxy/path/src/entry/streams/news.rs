@@ -5,9 +5,11 @@ use std::time::Instant;
 
 use offramp_cluster::protocol::streams::{News, Progress, Stage};
 use offramp_cluster::protocol::{Answer, ToEntry};
+use offramp_http::Fields;
 use offramp_http::http2::{ErrorCode, PackedRequest, StreamId};
 
 use super::roaming::{Key, Roaming};
+use crate::drops::Cause;
 use crate::entry::Ended;
 use crate::http2::{Held, Own, Undecided};
 
@@ -28,7 +30,12 @@ impl<'a> Roaming<'a> {
                     self.away.iter_mut().for_each(|away| away.steering.end());
                     return Err(Ended);
                 }
-                Poll::Ready(_) if self.holder() == Some(key) => return Err(Ended),
+                Poll::Ready(message) if self.holder() == Some(key) => {
+                    if let (Some(ToEntry::Aborted), Some(away)) = (message, &mut self.away) {
+                        away.steering.blame = Cause::TargetAborted;
+                    }
+                    return Err(Ended);
+                }
                 Poll::Ready(_) => {
                     for stream in self.streams_at(key) {
                         self.abandon(own, stream, ErrorCode::Internal);
@@ -50,7 +57,7 @@ impl<'a> Roaming<'a> {
         let is_asked =
             |stream: &StreamId| self.remote.get(stream).is_some_and(|remote| remote.visit == key);
         match news {
-            News::Ready { stream, ready, report, len, has_begun, .. } => {
+            News::Ready { stream, ready, report, len, has_begun, leg, .. } => {
                 let Some(remote) =
                     self.remote.get_mut(&stream).filter(|remote| remote.visit == key)
                 else {
@@ -58,7 +65,7 @@ impl<'a> Roaming<'a> {
                 };
                 let Some(pending) = &mut remote.pending else { return Ok(()) };
                 pending.trail.goes_on(&Answer::Ready(ready), report);
-                (remote.ready, remote.len) = (Some(ready), len);
+                (remote.ready, remote.len, remote.leg) = (Some(ready), len, leg);
                 if let Some(away) = self.away.as_mut().filter(|away| away.visit == key) {
                     away.steering.thin_more(pending.acknowledged, len.unwrap_or(0));
                 }
@@ -94,6 +101,14 @@ impl<'a> Roaming<'a> {
                 own.on_request(stream, request, has_body);
             }
             News::Data { stream, bytes, is_last } => own.uploads.push(stream, &bytes, is_last),
+            News::Trailers(stream, pairs) => {
+                own.uploads.end_with(stream, Fields::from_pairs(pairs).map(Box::new))
+            }
+            News::Interim(stream, head) => {
+                if let Some(head) = head.unpack().filter(|_| is_asked(&stream)) {
+                    own.answers.interim.sender(stream).send(head);
+                }
+            }
             News::Reset(stream) => own.on_reset(stream),
             News::Unblocked(stream) => {
                 self.away.iter_mut().for_each(|away| away.blocked.retain(|other| *other != stream));
@@ -114,22 +129,33 @@ impl<'a> Roaming<'a> {
             return;
         };
         if let Some(pending) = remote.pending.take() {
-            let Undecided { exchange, offering, .. } = &pending.undecided;
-            offering.note_handoff(exchange, &visit.peer, ready.promise);
+            let Undecided { exchange, offering, .. } = pending.undecided;
+            let booking =
+                offering.note_handoff(&exchange, &visit.peer, ready.promise, remote.leg.as_ref());
+            remote.begun = booking.map(|booking| Box::new((exchange, booking)));
         }
     }
 
     fn on_progress(&mut self, own: &mut Own<'a>, progress: Progress) {
         self.note_activity();
-        match self.remote.get_mut(&progress.stream) {
-            Some(_) if progress.stage == Stage::Ended => drop(self.remote.remove(&progress.stream)),
-            Some(remote) => {
-                if std::mem::replace(&mut remote.sent, progress.sent) < progress.sent {
-                    remote.blocked_since = None;
-                }
-                remote.is_starved = progress.stage == Stage::Starved;
+        let Progress { stream, sent, stage } = progress;
+        let Some(remote) = self.remote.get_mut(&stream) else {
+            return own.responses.confirm(progress);
+        };
+        if remote.sent < sent {
+            remote.blocked_since = None;
+        }
+        remote.note_sent(sent);
+        remote.is_starved = stage == Stage::Starved;
+        if matches!(stage, Stage::Ended | Stage::Paused)
+            && let Some(remote) = self.remote.remove(&stream)
+        {
+            if let Some(away) = self.away.as_mut().filter(|_| remote.len > Some(sent)) {
+                away.steering.thin_less(remote.len.unwrap_or(0));
             }
-            None => own.responses.confirm(progress),
+            if stage == Stage::Paused && !remote.go_on(own, stream, own.mobility) {
+                own.responses.abort(stream, ErrorCode::Internal);
+            }
         }
     }
 

@@ -14,6 +14,7 @@ use offramp_transport::Body;
 use super::roaming::{Key, Pending, Remote, Roaming};
 use super::visit::Visit;
 use crate::http2::{Own, Undecided};
+use crate::plan::Mobility;
 use crate::routing::{Trail, collect};
 use crate::work::Work;
 
@@ -71,6 +72,8 @@ impl<'a> Roaming<'a> {
             ready: None,
             len: None,
             sent: 0,
+            leg: None,
+            begun: None,
             is_starved: false,
             waiting_since: None,
             blocked_since: None,
@@ -131,7 +134,10 @@ impl<'a> Roaming<'a> {
 
     /// Has what is left of a response carried here, from a target that does not have the connection.
     pub(super) fn claim(&mut self, own: &mut Own<'a>, stream: StreamId, reason: FetchReason) {
-        let Some(remote) = self.remote.remove(&stream) else { return };
+        if self.remote.get(&stream).is_some_and(Remote::will_pause) {
+            return self.abandon_for(own, stream, ErrorCode::Internal, reason);
+        }
+        let Some(mut remote) = self.remote.remove(&stream) else { return };
         let (Some(ready), Some(visit)) = (remote.ready, self.visits.get_mut(&remote.visit)) else {
             return;
         };
@@ -147,6 +153,7 @@ impl<'a> Roaming<'a> {
                 Answer::Parked(ready.ticket, reason),
             );
         }
+        remote.note_sent(u64::MAX);
         let claim = visit.claim(stream);
         let patience = node.config.load().limits.stall_timeout;
         let rest = async move {
@@ -164,15 +171,25 @@ impl<'a> Roaming<'a> {
         );
     }
 
-    /// Gives up on a target's response. It is fetched from elsewhere, unless it has begun.
+    /// Gives up on a target's response. It is fetched from elsewhere, unless it has begun and is not sliced.
     pub(super) fn abandon(&mut self, own: &mut Own<'a>, stream: StreamId, code: ErrorCode) {
-        match self.forget(stream).map(|remote| remote.pending) {
-            Some(Some(mut pending)) => {
-                pending.trail.end(None);
-                pending.fetch(own, FetchReason::TargetFailed);
-            }
-            Some(None) => own.responses.abort(stream, code),
-            None => {}
+        self.abandon_for(own, stream, code, FetchReason::TargetFailed);
+    }
+
+    fn abandon_for(
+        &mut self,
+        own: &mut Own<'a>,
+        stream: StreamId,
+        code: ErrorCode,
+        reason: FetchReason,
+    ) {
+        let Some(mut remote) = self.forget(stream) else { return };
+        if let Some(mut pending) = remote.pending.take() {
+            pending.trail.end(None);
+            pending.fetch(own, reason);
+        } else if code == ErrorCode::Cancel || !remote.go_on(own, stream, Mobility::Pinned(reason))
+        {
+            own.responses.abort(stream, code);
         }
     }
 

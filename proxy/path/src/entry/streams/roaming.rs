@@ -4,16 +4,18 @@ use std::collections::BTreeMap;
 use std::pin::Pin;
 use std::time::{Duration, Instant};
 
-use offramp_cluster::protocol::Ready;
 use offramp_cluster::protocol::streams::Moving;
+use offramp_cluster::protocol::{Leg, Ready};
 use offramp_http::http2::StreamId;
 use tokio::time::{Sleep, sleep};
 
 use super::visit::Visit;
 use crate::entry::steering::Steering;
-use crate::exchange::Connection;
+use crate::exchange::{Connection, Exchange};
 use crate::http2::{Held, Own, Streams, Undecided};
 use crate::metrics::Counted;
+use crate::offering::Booking;
+use crate::plan::Mobility;
 use crate::routing::{Reach, Trail};
 
 /// What a body of unknown length is taken for, once it has been long enough for a handoff.
@@ -46,6 +48,10 @@ pub struct Remote<'a> {
     pub ready: Option<Ready>,
     pub len: Option<u64>,
     pub sent: u64,
+    /// Set if others could go on with it.
+    pub leg: Option<Leg>,
+    /// Set once such a one has begun.
+    pub begun: Option<Box<(Exchange<'a>, Booking)>>,
     pub is_starved: bool,
     /// Since when it could have been sent, were the connection there.
     pub waiting_since: Option<Instant>,
@@ -82,7 +88,26 @@ pub struct Away {
     pub dependent: Option<Counted>,
 }
 
-impl Remote<'_> {
+impl<'a> Remote<'a> {
+    /// Whether its target will leave a part of it to others.
+    pub fn will_pause(&self) -> bool {
+        self.leg.as_ref().is_some_and(|leg| !leg.is_last())
+    }
+
+    pub fn note_sent(&mut self, sent: u64) {
+        self.sent = sent;
+        self.begun.iter_mut().for_each(|begun| begun.1.sent = sent);
+    }
+
+    /// Has the rest decided anew. False if it cannot go on without its target.
+    pub fn go_on(self, own: &mut Own<'a>, stream: StreamId, mobility: Mobility<'static>) -> bool {
+        let (Some(leg), Some(begun)) = (self.leg, self.begun) else { return false };
+        let (mut exchange, _) = *begun;
+        exchange.resume_after(&leg.span, self.sent);
+        own.answers.go_on(stream, exchange, mobility);
+        true
+    }
+
     pub fn has_begun(&self) -> bool {
         self.pending.is_none()
     }
