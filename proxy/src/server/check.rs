@@ -1,0 +1,59 @@
+//! Tries what a start does, and finds what would keep handoffs from working after it.
+
+use std::fs::File;
+use std::io::ErrorKind;
+use std::path::Path;
+
+use nix::unistd::{AccessFlags, eaccess};
+use offramp_cluster::location::Icp;
+use offramp_config::{Config, Problem};
+use offramp_transport::host::{self, Announcement};
+use offramp_transport::{datapath, tls};
+
+use super::start::Wanted;
+use super::succession;
+
+/// Finds what on this host would keep `config` from working. It leaves nothing changed.
+pub fn check(config: &Config) -> Result<(), Problem> {
+    let mut problems =
+        [tls::inspect(config)?, Icp::inspect(config), Announcement::inspect(config)].concat();
+    problems.extend(unwritable_log(config));
+    let lacks_privileges = host::privileges().filter(|_| config.hands_off());
+    if config.hands_off() {
+        let survey = host::inspect(config)?;
+        if lacks_privileges.is_none() {
+            problems.extend(datapath::try_out(config, &survey)?);
+        }
+        problems.extend([Vec::from_iter(lacks_privileges), survey.faults, survey.wants].concat());
+    }
+    let may_run = may_be_running(config);
+    for port in Wanted::by(config).all() {
+        match port.bind(false) {
+            Err(error) if error.kind() != ErrorKind::AddrInUse || !may_run => {
+                problems.push(port.problem(&error))
+            }
+            _ => {}
+        }
+    }
+    Problem::all(problems)
+}
+
+/// The first release shows it only by the lock on its disk cache.
+fn may_be_running(config: &Config) -> bool {
+    let is_locked = |folder: File| folder.try_lock_shared().is_err();
+    succession::is_running(config)
+        || config.cache.disk == 0
+        || File::open(config.cache_folder()).is_ok_and(is_locked)
+}
+
+fn unwritable_log(config: &Config) -> Option<Problem> {
+    let file = config.log.access.as_deref().filter(|file| *file != Path::new("-"))?;
+    let folder = file.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
+    let error = eaccess(if file.exists() { file } else { folder }, AccessFlags::W_OK).err()?;
+    let cause = format!(
+        "could not open the access log {}: {}",
+        file.display(),
+        std::io::Error::from(error)
+    );
+    Some(Problem::new(cause).help("its folder must exist, and be writable"))
+}
