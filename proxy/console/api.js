@@ -6,7 +6,8 @@
  *   black_hole: boolean, moves?: number, carried_bytes?: number, rtt_ms?: number | null}} Peer
  * @typedef {{name: string, version: string, role: string, drained: boolean, connections: number, flows: number,
  *   load: number, saved_byte_hops: number, moves?: number, carried_bytes?: number,
- *   cache: {objects: number}, peers: Peer[],
+ *   origin_requests: number, exit_bytes?: number | null, exit_full?: boolean,
+ *   cache: {objects: number}, peers: Peer[], drops?: Record<string, number>,
  *   origins: {url: string, up: boolean}[], requests: Record<string, number>, fetches: Record<string, number>}} Status
  */
 

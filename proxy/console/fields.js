@@ -29,6 +29,7 @@ export const SECTIONS = [
       },
       { key: "forwarding.min_size", label: "Smallest body to hand off" },
       { key: "wait.per_mb", label: "Wait that a megabyte off the backbone is worth" },
+      { key: "exit.capacity", label: "Capacity of this node's exit" },
       list("forwarding.on_net", "On-net prefixes"),
     ],
   },
@@ -56,6 +57,7 @@ export const SECTIONS = [
     fields: [
       { key: "cache.memory", label: "Memory" },
       { key: "cache.disk", label: "Disk" },
+      { key: "cache.slice", label: "Slices of large objects" },
       { key: "cache.high_water", label: "Start to evict at, in %" },
       { key: "cache.low_water", label: "Evict down to, in %" },
     ],

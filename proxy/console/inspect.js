@@ -1,4 +1,4 @@
-// One node's decisions: the hottest objects, what its router knows, and where a URL would go.
+// One node's decisions: its routes, the hottest objects, what its router knows, and where a URL would go.
 
 import { ask, message } from "./api.js";
 import { bytes, entered, find, html, onSubmit, show, table } from "./dom.js";
@@ -6,7 +6,12 @@ import { bytes, entered, find, html, onSubmit, show, table } from "./dom.js";
 /** @typedef {Record<string, string | number | null>} Way */
 /**
  * @typedef {{decision: string, why: string, holders: string[], router: string, threshold: string | number,
- *   ways: Way[], target: string | null, wait_ms?: number | null, moves?: number, carried_bytes?: number}} Explanation
+ *   ways: Way[], target: string | null, wait_ms?: number | null, moves?: number, carried_bytes?: number,
+ *   route?: string | null, rules?: string[]}} Explanation
+ */
+/**
+ * @typedef {{routes: {site: string, route: string, rules: string[]}[],
+ *   certificates: {site: string, expires: number | null, error: string | null}[]}} Sites
  */
 
 const form = find("#explain", HTMLFormElement);
@@ -52,6 +57,7 @@ onSubmit(form, async () => {
     show(
       "explanation",
       html("p", {}, html("strong", {}, decision), `: ${why}`),
+      html("p", {}, answer.route ? `Route ${answer.route}` : "No route", ` (${answer.rules?.join("; ") ?? ""}).`),
       html("p", { class: "quiet" }, rules, priceOfMoves(answer)),
       figures(ways, ""),
     );
@@ -68,6 +74,18 @@ find("#hottest", HTMLElement).addEventListener("click", ({ target }) => {
   form.requestSubmit();
 });
 
+/** A node of the first release has no such list. */
+async function showSites() {
+  /** @type {Sites} */
+  const sites = await ask(node, "GET", "sites").catch(() => ({ routes: [], certificates: [] }));
+  const routes = sites.routes.map(({ site, route, rules }) => [site, route, rules.join("; ")]);
+  const certificates = sites.certificates.map(({ site, expires, error }) => {
+    const standing = expires ? `valid until ${new Date(expires * 1000).toISOString()}` : "none yet";
+    return [site, "certificate", error ? `${standing}; the last order failed: ${error}` : standing];
+  });
+  show("routes", table(["Site", "Route", "Rules"], [...routes, ...certificates]));
+}
+
 /** @param {string} chosen */
 export async function refresh(chosen) {
   node = chosen;
@@ -83,4 +101,5 @@ export async function refresh(chosen) {
   );
   show("router-name", `${learned.router}, ${learned.entries} entries`);
   show("router", figures(learned.rows, "Nothing so far."));
+  await showSites();
 }

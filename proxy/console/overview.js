@@ -146,6 +146,8 @@ export async function refresh(chosen, reports) {
       ...counts,
       ...moves(body),
       bytes(body.saved_byte_hops),
+      body.origin_requests,
+      typeof body.exit_bytes === "number" ? bytes(body.exit_bytes) + (body.exit_full ? ", nearly full" : "") : "",
       body.version,
     ];
   };
@@ -163,6 +165,8 @@ export async function refresh(chosen, reports) {
     "Moves",
     "Carried",
     "Saved",
+    "Origin requests",
+    "Sent by its exit",
     "Version",
   ];
   show("nodes", table(heads, reports.map(nodeRow)));
@@ -178,16 +182,14 @@ export async function refresh(chosen, reports) {
   const peerHeads = ["Name", "State", "Hops", "Round trip", "Load", "Objects", "Handoffs to it", "Moves", "Carried"];
   show("peers", table(peerHeads, [...peers.map(peerRow), ...originRows]));
 
-  /** @type {Map<string, number>} */
-  const fetches = new Map();
-  for (const [reason, count] of reports.flatMap(({ body }) => Object.entries(body?.fetches ?? {})))
-    fetches.set(reason, count + (fetches.get(reason) ?? 0));
-  show(
-    "fetches",
-    table(
-      ["Reason", "Requests"],
-      [...fetches].sort((a, b) => b[1] - a[1]),
-    ),
-  );
+  const totals = (/** @type {"fetches" | "drops"} */ key) => {
+    /** @type {Map<string, number>} */
+    const sums = new Map();
+    for (const [name, count] of reports.flatMap(({ body }) => Object.entries(body?.[key] ?? {})))
+      if (count > 0) sums.set(name, count + (sums.get(name) ?? 0));
+    return [...sums].sort((a, b) => b[1] - a[1]);
+  };
+  show("fetches", table(["Reason", "Requests"], totals("fetches")));
+  show("drops", table(["Cause", "Connections"], totals("drops")));
   showTrends(await steps());
 }

@@ -75,8 +75,9 @@ impl AdminClient {
                 Either::Left(
                     tls::origin::connect(
                         Trust { name: None, authorities: Some(chain) }.config()?,
-                        &name,
+                        &[&name],
                         tcp,
+                        false,
                     )
                     .await?,
                 )

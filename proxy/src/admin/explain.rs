@@ -12,6 +12,8 @@ use serde::{Deserialize, Serialize};
 use super::learned::{Way, name_of};
 use super::{Refusal, Shared, refuse, target};
 use offramp_cache::{Lookup, Query};
+use offramp_http::{Name, Rejection};
+use offramp_path::routes::{Verdict, rejection};
 use offramp_path::{Reach, View};
 
 #[derive(Deserialize)]
@@ -23,9 +25,12 @@ pub struct Question {
 /// Its fields are public as JSON.
 #[derive(Default, Serialize)]
 pub struct Outcome {
-    /// `refusal`, `direct`, `hit`, `handoff` or `fetch`.
+    /// `refusal`, `answer`, `direct`, `hit`, `handoff` or `fetch`.
     decision: &'static str,
     why: String,
+    /// The route that takes it, and what is done there.
+    route: Option<String>,
+    rules: Vec<String>,
     /// The node that is asked first. `None` is the origin, or this node's own cache.
     target: Option<String>,
     reason: Option<&'static str>,
@@ -33,6 +38,8 @@ pub struct Outcome {
     threshold: Threshold,
     count: Option<u32>,
     size: Option<u64>,
+    /// For a sliced object: where the slices here end, from its start on.
+    stored_until: Option<u64>,
     min_size: Option<u64>,
     spent_byte_hops: Option<u64>,
     /// By how much a handoff to `target` would delay the client, and the bytes that `auto` counts that as.
@@ -50,11 +57,42 @@ pub async fn explain(
     question: Result<extract::Query<Question>, QueryRejection>,
 ) -> Result<Json<Outcome>, Refusal> {
     let extract::Query(question) = question.map_err(|error| refuse(error.body_text()))?;
-    let (request, site) = target(&node, &question.url).map_err(refuse)?;
+    let (request, routed) = target(&node, &question.url).map_err(refuse)?;
     let (config, client) =
         (node.config.load_full(), question.client.unwrap_or(Ipv4Addr::UNSPECIFIED.into()));
-    let query = Query::new(request.into(), site);
-    let view = View::of(&node, &config, &query, client).locate().await;
+    let at_gate = match routed.judge(&request, client) {
+        Verdict::Pass(_) => None,
+        Verdict::Answer(response) => {
+            let location = response
+                .head
+                .fields()
+                .get(Name::Location)
+                .map(|to| format!(", to {}", String::from_utf8_lossy(to)));
+            Some((
+                "answer",
+                format!(
+                    "Its route answers with {}{}.",
+                    response.status(),
+                    location.unwrap_or_default()
+                ),
+            ))
+        }
+        Verdict::Refuse(Rejection(status, why)) => Some(("refusal", format!("{status}. {why}"))),
+        Verdict::Deny(denial) => {
+            let Rejection(status, why) = rejection(denial);
+            Some(("refusal", format!("{status}. {why}")))
+        }
+    };
+    let query = Query::new(request.into(), routed.site);
+    let found = node.cache.lookup(&query).await;
+    // A sliced object is explained by its first missing slice.
+    let (held_until, extent) = match &found {
+        Lookup::Sliced(outline, _) => {
+            (outline.held_until(0..outline.extent().len), Some(outline.extent()))
+        }
+        _ => (0, node.policy.lock().extent(query.key.id())),
+    };
+    let view = View::of(&node, &config, &query, client).locate_at(Some(held_until)).await;
     let miss = view.miss(offramp_path::pinned(&node, &config, &query.request.method, client));
     let name = |id: NodeId| name_of(&node, id);
     let holders = miss
@@ -67,25 +105,40 @@ pub async fn explain(
         router: view.rules.router,
         threshold: view.rules.threshold,
         holders,
+        route: query.site.gate.number.map(|_| query.site.describe_match()),
+        rules: query.site.describe_rules(),
+        stored_until: extent.map(|_| held_until),
         ..Outcome::default()
     };
-    let settled = match node.cache.lookup(&query).await {
+    let settled = match found {
         _ if config.denied.matches(client, query.request.host(), query.request.path()) => {
             Some(("refusal", "A deny list matches."))
         }
+        _ if at_gate.is_some() => at_gate.as_ref().map(|(decision, why)| (*decision, why.as_str())),
         _ if config.direct.matches(client, query.request.host(), query.request.path()) => {
             Some(("direct", "A direct list matches."))
         }
         Lookup::Hit(..) => Some(("hit", "This node has a copy that may be served.")),
-        Lookup::Miss(_) => None,
+        Lookup::Sliced(outline, _) if held_until == outline.extent().len => {
+            Some(("hit", "This node has every slice."))
+        }
+        Lookup::Sliced(..) | Lookup::Miss(_) => None,
     };
     if let Some((decision, why)) = settled {
         return Ok(Json(Outcome { decision, why: why.into(), ..outcome }));
     }
     let trips = |target: NodeId| Reach::default().trips_to(&node, target);
     let waits = Waits { price: config.wait.price(), trips: &trips };
-    let Explanation { decision, count, size, spent, scores, .. } =
-        node.consult(|policy| policy.explain_with(&view.rules, &miss, waits));
+    let Explanation { decision, count, size, spent, scores, .. } = node.consult(|policy| {
+        let of_leg = extent.and_then(|extent| {
+            policy.explain_leg(&view.rules, &miss, waits, held_until..extent.len)
+        });
+        let explanation = of_leg.unwrap_or_else(|| policy.explain_with(&view.rules, &miss, waits));
+        Explanation {
+            decision: policy.shield(&view.rules, &miss, explanation.decision),
+            ..explanation
+        }
+    });
     let peer = decision.source.node().and_then(|target| node.array.peers.get(target));
     let peer = peer.as_deref();
     let source = match decision.source {
@@ -100,6 +153,10 @@ pub async fn explain(
             "Miss {count} is offered to {source}. The connection moves if the body has {min_size} bytes or more."
         ),
         Err(reason) => format!("Miss {count} is fetched from {source}, because {}.", cause(reason)),
+    };
+    let why = match held_until {
+        0 => why,
+        _ => format!("This node sends the first {held_until} bytes. For the next slice: {why}"),
     };
     Ok(Json(Outcome {
         decision: if decision.handoff.is_ok() { "handoff" } else { "fetch" },

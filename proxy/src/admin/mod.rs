@@ -10,8 +10,11 @@ mod editor;
 mod explain;
 mod learned;
 mod port;
+mod preload;
+mod probe;
 mod prometheus;
 mod purge;
+mod sites;
 mod status;
 mod trends;
 
@@ -27,6 +30,7 @@ use axum::serve::ListenerExt;
 use axum::{Extension, Json, Router};
 use bytes::Bytes;
 use http::{StatusCode, header};
+use parking_lot::Mutex;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
@@ -39,9 +43,9 @@ pub use client::AdminClient;
 use auth::Gate;
 use editor::Editor;
 use offramp_cluster::admin::Operator;
-use offramp_config::CompiledSite;
 use offramp_http::Request;
 use offramp_path::Node;
+use offramp_path::routes::Routed;
 use status::Status;
 use trends::Trends;
 
@@ -57,12 +61,21 @@ pub struct Managed {
     pub node: Arc<Node>,
     pub editor: Editor,
     pub trends: Trends,
+    /// The prefixes that the node has on `announce.interface`.
+    pub announced: Mutex<Vec<String>>,
+    preloads: preload::Preloads,
 }
 
 impl Managed {
     pub fn new(node: Node) -> Self {
         let editor = Editor::new(&node.config.load());
-        Self { node: Arc::new(node), editor, trends: Trends::default() }
+        Self {
+            node: Arc::new(node),
+            editor,
+            trends: Trends::default(),
+            announced: Mutex::default(),
+            preloads: Default::default(),
+        }
     }
 }
 
@@ -86,6 +99,7 @@ fn api(node: Arc<Managed>) -> Router {
             }),
         )
         .route("/api/v1/router", get(learned::learned))
+        .route("/api/v1/sites", get(sites::sites))
         .route("/api/v1/explain", get(explain::explain))
         .route("/api/v1/config", get(config::read).patch(config::change))
         .route("/api/v1/config/history", get(config::history))
@@ -93,10 +107,13 @@ fn api(node: Arc<Managed>) -> Router {
         .route("/api/v1/config/reload", post(config::reload))
         .route("/api/v1/config/lease", post(config::take_lease).delete(config::release_lease))
         .route("/api/v1/purge", post(purge::purge))
+        .route("/api/v1/preload", get(preload::read).post(preload::start).delete(preload::cancel))
+        .route("/api/v1/probe", post(probe::probe))
         .route("/api/v1/drain", post(drain))
         .with_state(node)
 }
 
+/// Until the process is replaced.
 pub async fn serve(node: Arc<Managed>, listener: TcpListener) {
     let gate = Arc::new(Gate::new(node.node.clone()));
     let metrics = async |State(node): Shared| {
@@ -124,12 +141,10 @@ pub async fn serve(node: Arc<Managed>, listener: TcpListener) {
                 .with_state(gate),
         )
         .layer(map_response(console::harden));
-    // It retries failed accepts by itself, and never returns.
-    let _ = axum::serve(
-        port::Port::new(node.node.clone(), listener).tap_io(|_| ()),
-        routes.into_make_service_with_connect_info::<SocketAddr>(),
-    )
-    .await;
+    let port = port::Port::new(node.node.clone(), listener).tap_io(|_| ());
+    let server = axum::serve(port, routes.into_make_service_with_connect_info::<SocketAddr>());
+    // It retries failed accepts by itself.
+    let _ = server.with_graceful_shutdown(port::closing(node.node.clone())).await;
 }
 
 async fn health(State(node): Shared) -> (StatusCode, &'static str) {
@@ -180,9 +195,9 @@ fn refuse(why: String) -> Refusal {
     refusal(StatusCode::BAD_REQUEST, why)
 }
 
-/// The request that an operator's URL stands for, and its site.
-fn target(node: &Node, url: &str) -> Result<(Request, Arc<CompiledSite>), String> {
-    let request = Request::for_url(url)
+/// The request that an operator's URL stands for, and its route.
+fn target(node: &Node, url: &str) -> Result<(Request, Routed), String> {
+    let mut request = Request::for_url(url)
         .ok_or_else(|| format!("{url:?} is not a URL such as \"http://www.example.com/a\""))?;
     let site = node
         .config
@@ -190,5 +205,6 @@ fn target(node: &Node, url: &str) -> Result<(Request, Arc<CompiledSite>), String
         .site_for(request.host())
         .cloned()
         .ok_or_else(|| format!("no site has the host {}", request.host()))?;
-    Ok((request, site))
+    let routed = Routed::find(&site, &mut request);
+    Ok((request, routed))
 }

@@ -15,20 +15,29 @@ use offramp_path::Node;
 use offramp_transport::{listen, tls};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a connection that came just before a successor gets to send its request.
+const LAST_CALL: Duration = Duration::from_secs(1);
 const MAX_HANDSHAKES: usize = 64;
 
 type Stream = Either<TcpStream, TlsStream<TcpStream>>;
 
 pub struct Port {
     node: Arc<Node>,
-    listener: TcpListener,
+    /// Let go of once a successor has it, so that the port is free when that one stops.
+    listener: Option<TcpListener>,
     handshakes: JoinSet<Option<(Stream, SocketAddr)>>,
 }
 
 impl Port {
     pub fn new(node: Arc<Node>, listener: TcpListener) -> Self {
-        Self { node, listener, handshakes: JoinSet::new() }
+        Self { node, listener: Some(listener), handshakes: JoinSet::new() }
     }
+}
+
+/// Resolves when connections with no request may be closed.
+pub async fn closing(node: Arc<Node>) {
+    node.array.replaced.cancelled().await;
+    tokio::time::sleep(LAST_CALL).await;
 }
 
 /// Connections are few, so each reads the certificate, and a renewed one needs no reload.
@@ -50,8 +59,12 @@ impl axum::serve::Listener for Port {
 
     async fn accept(&mut self) -> (Stream, SocketAddr) {
         loop {
+            let has_room = self.handshakes.len() < MAX_HANDSHAKES;
+            let caller = async { Some(listen::accept(self.listener.as_ref()?).await) };
             tokio::select! {
-                (tcp, from) = listen::accept(&self.listener), if self.handshakes.len() < MAX_HANDSHAKES => {
+                biased;
+                () = self.node.array.replaced.cancelled(), if self.listener.is_some() => self.listener = None,
+                Some((tcp, from)) = caller, if has_room => {
                     self.handshakes.spawn(open(self.node.clone(), tcp, from));
                 }
                 Some(opened) = self.handshakes.join_next() => {
@@ -59,11 +72,12 @@ impl axum::serve::Listener for Port {
                         return opened;
                     }
                 }
+                else => std::future::pending().await,
             }
         }
     }
 
     fn local_addr(&self) -> io::Result<SocketAddr> {
-        self.listener.local_addr()
+        self.listener.as_ref().ok_or(io::ErrorKind::NotConnected)?.local_addr()
     }
 }

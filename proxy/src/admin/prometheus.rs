@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Write;
 
+use super::Managed;
 use super::status::{PeerStatus, Status};
 use offramp_path::Node;
 use offramp_path::metrics::WAIT_BOUNDS;
@@ -17,7 +18,7 @@ fn labelled(label: &str, value: &str) -> String {
     format!("{{{label}={value:?}}}")
 }
 
-pub fn render(node: &Node) -> String {
+pub fn render(node: &Managed) -> String {
     let status = Status::of(node);
     let one = |value: f64| vec![(String::new(), value)];
     let by = |label: &str, counts: &BTreeMap<&str, u64>| {
@@ -26,12 +27,22 @@ pub fn render(node: &Node) -> String {
     let peers = |value: fn(&PeerStatus) -> f64| {
         status.peers.iter().map(|peer| (labelled("peer", &peer.name), value(peer))).collect()
     };
-    let metrics: [(&str, &str, Samples); 23] = [
+    let metrics: [(&str, &str, Samples); _] = [
         ("requests_total", "Requests, by how they were answered.", by("answer", &status.requests)),
         (
             "fetches_total",
             "Misses that were not handed off, by reason.",
             by("reason", &status.fetches),
+        ),
+        (
+            "dropped_connections_total",
+            "Client connections that ended badly, by cause.",
+            by("cause", &status.drops),
+        ),
+        (
+            "refused_total",
+            "Requests and connections that a limit or a signature turned away.",
+            by("guard", &status.refused),
         ),
         (
             "packets_total",
@@ -51,6 +62,16 @@ pub fn render(node: &Node) -> String {
             one(status.carried_bytes as f64),
         ),
         ("origin_requests_total", "Requests to origins.", one(status.origin_requests as f64)),
+        (
+            "exit_bytes_total",
+            "All that has left by the public interfaces.",
+            status.exit_bytes.map(|bytes| one(bytes as f64)).unwrap_or_default(),
+        ),
+        (
+            "exit_declines_total",
+            "Offers that were declined because the exit was nearly full.",
+            one(status.exit_declines as f64),
+        ),
         ("peer_requests_total", "Offers and requests to peers.", one(status.peer_requests as f64)),
         (
             "connections",
@@ -61,7 +82,18 @@ pub fn render(node: &Node) -> String {
         ("flows", "Flows in the XDP map.", one(status.flows as f64)),
         ("load_ratio", "How loaded this node is.", one(f64::from(status.load) / 100.0)),
         ("drained", "Whether it is drained or stopping.", one(status.drained.into())),
+        (
+            "host_problems",
+            "What on this host stands in the way of handoffs.",
+            one(status.host_problems.len() as f64),
+        ),
+        (
+            "announced_prefixes",
+            "Prefixes that the node announces.",
+            one(status.announced.len() as f64),
+        ),
         ("cache_objects", "Stored objects.", one(status.cache.objects as f64)),
+        ("cache_slices", "Stored slices of large objects.", one(status.cache.slices as f64)),
         (
             "cache_memory_bytes",
             "Memory that stored objects take.",
@@ -85,6 +117,11 @@ pub fn render(node: &Node) -> String {
             "directory_up",
             "Whether the directory answers.",
             status.directory_up.map(|up| one(up.into())).unwrap_or_default(),
+        ),
+        (
+            "directory_errors_total",
+            "Lookups, connections and updates that the directory has failed.",
+            status.directory_errors.map(|errors| one(errors as f64)).unwrap_or_default(),
         ),
         ("peer_up", "Whether a peer answers.", peers(|peer| peer.up.into())),
         (

@@ -19,6 +19,7 @@ use offramp_cache::purge::Scope;
 
 use offramp_config::Protocol;
 use offramp_path::Node;
+use offramp_path::routes::Routed;
 
 const CONFIRM_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_LEN: usize = 8192;
@@ -93,7 +94,7 @@ fn scopes(node: &Node, order: &Order) -> Result<Vec<Scope>, String> {
         }
         Order::Tag(tag) => Ok(vec![Scope::Tag(tag.clone())]),
         Order::Url(url) | Order::Prefix(url) => {
-            let (request, site) = super::target(node, url)?;
+            let (request, Routed { site, .. }) = super::target(node, url)?;
             let (authority, target) = (&request.authority, request.target_text());
             Ok(match order {
                 Order::Url(_) => Key::with_each_scheme(&site, authority, &request.target)

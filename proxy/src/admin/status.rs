@@ -9,7 +9,9 @@ use serde::Serialize;
 use offramp_cache::Usage;
 use offramp_cluster::location::Directory;
 use offramp_config::{Role, XdpMode};
-use offramp_path::Node;
+use offramp_transport::datapath::Public;
+
+use super::Managed;
 
 #[derive(Debug, Serialize)]
 pub struct Status {
@@ -28,7 +30,15 @@ pub struct Status {
     pub carried_of_hits: u64,
     /// A connection that comes here keeps most of its congestion window.
     pub starts_warm: bool,
+    /// Of the first public interface that has XDP.
     pub xdp_mode: Option<XdpMode>,
+    pub public_interfaces: Vec<Public>,
+    /// What on this host stands in the way of handoffs.
+    pub host_problems: Vec<String>,
+    pub announced: Vec<String>,
+    /// Those that `[on_net]` has found.
+    pub on_net_prefixes: usize,
+    pub pid: u32,
     pub connections: usize,
     pub guests: usize,
     pub flows: usize,
@@ -40,13 +50,28 @@ pub struct Status {
     /// The offers and requests that have gone to peers.
     pub peer_requests: u64,
     pub origin_requests: u64,
+    /// All that has left by the public interfaces. `None` for a node that takes no connections.
+    pub exit_bytes: Option<u64>,
+    /// It is near `exit.capacity`.
+    pub exit_full: bool,
+    /// The offers that it has declined for that.
+    pub exit_declines: u64,
     /// `None` without a directory.
     pub directory_up: Option<bool>,
+    pub directory_errors: Option<u64>,
+    /// The last of those, however long ago.
+    pub directory_error: Option<String>,
     pub cache: Usage,
     pub origins: Vec<OriginStatus>,
     pub peers: Vec<PeerStatus>,
     pub requests: BTreeMap<&'static str, u64>,
     pub fetches: BTreeMap<&'static str, u64>,
+    /// The client connections that have ended badly, by cause.
+    pub drops: BTreeMap<&'static str, u64>,
+    /// The requests and connections that a limit or a signature has turned away.
+    pub refused: BTreeMap<&'static str, u64>,
+    /// The clients whose rate is being counted.
+    pub counted_clients: usize,
     pub packets: BTreeMap<&'static str, u64>,
 }
 
@@ -75,10 +100,12 @@ pub struct PeerStatus {
 }
 
 impl Status {
-    pub fn of(node: &Node) -> Self {
+    pub fn of(node: &Managed) -> Self {
         let datapath = node.datapath.as_ref();
+        let view = datapath.map(|datapath| datapath.view()).unwrap_or_default();
+        let directory = node.array.directory.as_ref();
         let config = node.config.load();
-        let origins = config.sites.iter().flat_map(|site| {
+        let origins = config.with_origins().flat_map(|site| {
             site.origins.iter().map(|url| (url.to_string(), node.origins.is_up(site, url)))
         });
         let origins =
@@ -113,7 +140,12 @@ impl Status {
             carried_bytes: node.metrics.carried_bytes.load(Relaxed),
             carried_of_hits: node.metrics.carried_of_hits.load(Relaxed),
             starts_warm: node.windows().is_some(),
-            xdp_mode: datapath.and_then(|datapath| datapath.xdp_mode),
+            xdp_mode: view.public.iter().find_map(|public| public.xdp_mode),
+            public_interfaces: view.public.clone(),
+            host_problems: view.problems.iter().map(|problem| problem.cause.clone()).collect(),
+            announced: node.announced.lock().clone(),
+            on_net_prefixes: node.customers.prefixes(),
+            pid: std::process::id(),
             connections: node.metrics.connections.get(),
             guests: node.metrics.guests.get(),
             flows: datapath.map_or(0, |datapath| datapath.flows.count()),
@@ -123,12 +155,20 @@ impl Status {
             costs,
             peer_requests: node.metrics.peer_requests(),
             origin_requests: node.origins.calls.load(Relaxed),
-            directory_up: node.array.directory.as_ref().map(Directory::is_up),
+            exit_bytes: datapath.and_then(|datapath| datapath.sent_bytes()),
+            exit_full: node.exit.is_full(),
+            exit_declines: node.exit.declined.load(Relaxed),
+            directory_up: directory.map(Directory::is_up),
+            directory_errors: directory.map(|directory| directory.errors.load(Relaxed)),
+            directory_error: directory.and_then(|directory| directory.last_error.lock().clone()),
             cache: node.cache.store.usage(),
             origins: origins.collect(),
             peers: peers.collect(),
             requests: node.metrics.requests(),
             fetches: node.metrics.fetches(),
+            drops: node.metrics.drops.by_cause(),
+            refused: node.limits.refused(),
+            counted_clients: node.limits.counted_clients(),
             packets: datapath.into_iter().flat_map(|datapath| datapath.counters()).collect(),
         }
     }

@@ -38,7 +38,7 @@ fn set(item: &mut Item, key: &str, value: &Json) -> Option<()> {
     let is_root = item.as_table().is_some_and(|table| table.contains_key("node"));
     let table = item.as_table_like_mut()?;
     if let Some((name, rest)) = key.split_once('.') {
-        let is_list = matches!(name, "peer" | "site" | "rule");
+        let is_list = matches!(name, "peer" | "site" | "rule" | "route");
         let empty = if is_list {
             Item::ArrayOfTables(ArrayOfTables::new())
         } else if is_root {
@@ -111,7 +111,8 @@ fn to_toml(value: &Json) -> Option<Value> {
     })
 }
 
-/// The file's values over the defaults. Secrets are in other files, but for a password in a URL.
+/// The file's values over the defaults. Secrets are in other files, but for a password in a URL,
+/// and what a route tells its origin.
 pub fn settings(text: &str) -> Json {
     let [mut settings, written] =
         [DEFAULTS, text].map(|text| toml::from_str(text).unwrap_or_default());
@@ -124,7 +125,27 @@ pub fn settings(text: &str) -> Json {
             .map(|(scheme, rest)| (scheme, rest.rsplit('@').next().unwrap_or(rest)));
         *url = address.map(|(scheme, address)| format!("{scheme}://{address}")).unwrap_or_default();
     }
+    hide_credentials(&mut settings, false);
     settings
+}
+
+fn hide_credentials(value: &mut Json, is_for_origin: bool) {
+    const MARKS: [&str; 5] = ["auth", "cookie", "key", "secret", "token"];
+    match value {
+        Json::Array(items) => {
+            items.iter_mut().for_each(|item| hide_credentials(item, is_for_origin))
+        }
+        Json::Object(members) => {
+            for (key, member) in members {
+                if is_for_origin && MARKS.iter().any(|mark| key.to_ascii_lowercase().contains(mark))
+                {
+                    *member = "(hidden)".into();
+                }
+                hide_credentials(member, is_for_origin || key == "request_headers");
+            }
+        }
+        _ => {}
+    }
 }
 
 fn merge(under: &mut Json, over: Json) {
@@ -200,6 +221,14 @@ mod tests {
 
     #[test]
     fn password_is_not_shown() {
+        let site =
+            settings("[[site]]\nrequest_headers.set = { Authorization = 'Bearer a', Host = 'b' }")
+                ["site"][0]
+                .clone();
+        assert_eq!(
+            site["request_headers"]["set"],
+            json!({ "Authorization": "(hidden)", "Host": "b" })
+        );
         assert_eq!(
             settings("cluster.directory = 'redis://me:p@ss@h:1/2'")["cluster"]["directory"],
             "redis://h:1/2"

@@ -180,13 +180,14 @@ fn activate(node: &Node, new: Config) -> Result<(), Problem> {
     }
     if !keys.is_empty() {
         return Err(Problem::new(format!("a change of {} needs a restart", keys.join(", ")))
-            .help("make it in the file, and restart the node"));
+            .help("make it in the file, and restart the node or run `offramp upgrade`"));
     }
     tls::inspect(&new)?;
     node.access_log.reopen(&new.log)?;
     node.certificates.load(&new)?;
     node.policy.lock().adopt(&new.forwarding.rules());
     node.cache.store.resize(&new.cache);
+    node.cache.set_slice(new.slice);
     node.config.store(Arc::new(Compiled::new(new)));
     node.array.peers.update(&node.array);
     Ok(())
