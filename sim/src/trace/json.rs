@@ -7,14 +7,15 @@ use std::fmt;
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::columns::{ByColumn, Column, Fields, Mapping, identify};
+use super::columns::{Mapping, Role, identify};
+use super::fields::{Fields, Picker};
 
 const MAX_DEPTH: usize = 4;
 const MAX_KEYS: usize = 10_000;
 
 pub struct Json {
     mappings: Vec<Mapping>,
-    known: HashMap<String, Option<(Column, usize)>>,
+    known: HashMap<String, Option<Role>>,
 }
 
 #[derive(serde::Deserialize)]
@@ -51,8 +52,9 @@ impl Json {
     }
 
     pub fn fields<'a>(&mut self, line: &'a str) -> Option<Fields<'a>> {
-        let mut fields = Fields::default();
-        self.read(line, "", 0, &mut fields, &mut ByColumn::default()).map(|()| fields)
+        let mut picker = Picker::default();
+        self.read(line, "", 0, &mut picker)?;
+        Some(picker.finish())
     }
 
     fn read<'a>(
@@ -60,35 +62,27 @@ impl Json {
         object: &'a str,
         path: &str,
         depth: usize,
-        fields: &mut Fields<'a>,
-        ranks: &mut ByColumn<usize>,
+        picker: &mut Picker<'a>,
     ) -> Option<()> {
-        for (Text(key), value) in
-            serde_json::Deserializer::from_str(object).deserialize_map(Members).ok()?
-        {
-            let (key, value) =
-                (if path.is_empty() { key } else { format!("{path}.{key}").into() }, value.get());
+        let mut deserializer = serde_json::Deserializer::from_str(object);
+        let members = deserializer.deserialize_map(Members).ok()?;
+        // Or the second of two records on one line would go unseen.
+        deserializer.end().ok()?;
+        for (Text(key), value) in members {
+            let key = if path.is_empty() { key } else { format!("{path}.{key}").into() };
+            let value = value.get();
             if value.starts_with('{') {
-                (depth < MAX_DEPTH).then(|| self.read(value, &key, depth + 1, fields, ranks));
-            } else if let Some((column, rank)) = self.identify(&key)
-                && ranks[column].is_none_or(|best| rank < best)
-            {
-                ranks[column] = Some(rank);
-                fields[column] =
-                    Some(match value.strip_prefix('"').and_then(|text| text.strip_suffix('"')) {
-                        Some(text) if text.contains('\\') => {
-                            serde_json::from_str::<String>(value).ok()?.into_bytes().into()
-                        }
-                        Some(text) => text.as_bytes().into(),
-                        None if value == "null" => b"-".into(),
-                        None => value.as_bytes().into(),
-                    });
+                if depth < MAX_DEPTH {
+                    self.read(value, &key, depth + 1, picker);
+                }
+            } else if let Some(role) = self.identify(&key) {
+                picker.offer(role, scalar(value)?);
             }
         }
         Some(())
     }
 
-    fn identify(&mut self, key: &str) -> Option<(Column, usize)> {
+    fn identify(&mut self, key: &str) -> Option<Role> {
         self.known.get(key).copied().unwrap_or_else(|| {
             let found = identify(key, &self.mappings);
             if self.known.len() < MAX_KEYS {
@@ -97,4 +91,23 @@ impl Json {
             found
         })
     }
+}
+
+/// A value's text. A list, in which Caddy has a header's values, stands for its first.
+fn scalar(value: &str) -> Option<Cow<'_, [u8]>> {
+    let value = match value.starts_with('[') {
+        true => serde_json::from_str::<Vec<&RawValue>>(value)
+            .ok()?
+            .first()
+            .map_or("null", |first| first.get()),
+        false => value,
+    };
+    Some(match value.strip_prefix('"').and_then(|text| text.strip_suffix('"')) {
+        Some(text) if text.contains('\\') => {
+            serde_json::from_str::<String>(value).ok()?.into_bytes().into()
+        }
+        Some(text) => text.as_bytes().into(),
+        None if value == "null" => b"-".into(),
+        None => value.as_bytes().into(),
+    })
 }

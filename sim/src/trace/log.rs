@@ -1,255 +1,200 @@
-//! One log: its form, its skipped lines, and its requests in time order.
+//! One log: its skipped lines, and its requests in time order.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::fs::File;
-use std::path::Path;
 
-use super::columns::Fields;
-use super::json::Json;
+use super::catalogue::Catalogue;
+use super::forms::{Forms, Line};
 use super::lines::Lines;
-use super::record::{Interpreter, Unusable};
-use super::table::Table;
-use super::{Catalogue, Options, Request, SECOND, Skip, Skipped, TraceError, common};
+use super::record::{Interpreter, Logged, Unusable};
+use super::source::Source;
+use super::{Options, SECOND, Skip, Skipped, TraceError};
 use crate::text;
 use crate::topology::Topology;
 
-/// How many lines may precede the first that shows the log's form.
-const MAX_PREAMBLE: u64 = 100;
+/// A log is judged at its end, and after each so many skipped lines.
+const PATIENCE: u64 = 10_000;
 const MAX_EXAMPLE: usize = 160;
-const STANDARD_INPUT: &str = "standard input";
-const UNKNOWN_FORM: &str = "this is no log that can be read\nhelp:  use Common or combined log format, Squid's own, JSON lines, \
-                            or CSV or TSV with a header that names the columns time, client or entry, url and bytes";
+const LATE: &str = "too far out of order, and replayed late; sort the log by time";
+const TITLE: &str = "above the header, and taken for a title";
 
-enum Form {
-    /// With the nearest thing to a header so far: the columns that it lacks, and those that it has.
-    Unknown(Option<(Vec<&'static str>, Vec<String>)>),
-    Fixed(fn(&[u8]) -> Option<Fields<'_>>),
-    Json(Json),
-    Table(Table),
+enum Input {
+    Unopened,
+    Open(Box<Lines>),
+    Ended,
 }
 
 pub struct Log<'a> {
-    name: String,
-    len: Option<u64>,
-    /// `None` at the end.
-    lines: Option<Lines>,
+    source: Source,
+    is_one_of_many: bool,
+    input: Input,
     number: u64,
-    form: Form,
-    options: &'a Options,
+    forms: Forms<'a>,
     interpreter: Interpreter<'a>,
     /// In order, once `ready` is above 0. Those after the first `ready` may still be overtaken.
-    held: VecDeque<Request>,
+    held: VecDeque<Logged>,
     ready: usize,
     window: usize,
     /// The time of the last request that is ready or gone.
     horizon: i64,
-    late: u64,
-    title_lines: u64,
+    used: u64,
+    unused: u64,
+    /// How many lines were in doubt, and the first one's number and message.
+    doubts: Option<(u64, u64, String)>,
     pub has_whole_seconds: bool,
-    pub skipped: BTreeMap<Skip, Skipped>,
+    /// Each with the bytes of its lines.
+    pub skipped: BTreeMap<Skip, (Skipped, u64)>,
 }
 
 impl<'a> Log<'a> {
-    pub fn open(
-        path: &Path,
+    pub fn new(
+        source: Source,
         topology: &'a Topology,
         options: &'a Options,
         window: usize,
-    ) -> Result<Self, TraceError> {
-        let bound = path.to_str().filter(|_| !path.exists()).and_then(|text| text.split_once('='));
-        let border = bound.map(|(border, _)| {
-            topology.border(border).ok_or_else(|| {
-                TraceError(format!(
-                    "{}: there is no such file, and `{border}` is not a border",
-                    path.display()
-                ))
-            })
-        });
-        let (border, path) = (border.transpose()?, bound.map_or(path, |(_, file)| Path::new(file)));
-        let name =
-            if path == Path::new("-") { STANDARD_INPUT.into() } else { path.display().to_string() };
-        let failed = |error: std::io::Error| TraceError(format!("{name}: {error}"));
-        let file =
-            (path != Path::new("-")).then(|| File::open(path)).transpose().map_err(failed)?;
-        let len = file
-            .as_ref()
-            .and_then(|file| file.metadata().ok())
-            .filter(|file| file.is_file())
-            .map(|file| file.len());
-        let lines = match file {
-            Some(file) => Lines::new(Box::new(file)),
-            None => Lines::new(Box::new(std::io::stdin())),
-        };
-        Ok(Self {
-            lines: Some(lines.map_err(failed)?),
-            name,
-            len,
+        is_one_of_many: bool,
+    ) -> Self {
+        Self {
+            is_one_of_many,
+            input: Input::Unopened,
             number: 0,
-            form: Form::Unknown(None),
-            options,
-            interpreter: Interpreter::new(topology, options, border),
+            forms: Forms::new(&options.columns, source.border.is_some()),
+            interpreter: Interpreter::new(topology, options, source.border),
+            source,
             held: VecDeque::new(),
             ready: 0,
             window,
             horizon: i64::MIN,
-            late: 0,
-            title_lines: 0,
+            used: 0,
+            unused: 0,
+            doubts: None,
             has_whole_seconds: true,
             skipped: BTreeMap::new(),
-        })
+        }
     }
 
-    pub fn is_standard_input(&self) -> bool {
-        self.name == STANDARD_INPUT
+    pub fn name(&self) -> &str {
+        &self.source.name
     }
 
     /// The bytes that have been read, and all of them.
     pub fn progress(&self) -> Option<(u64, u64)> {
-        self.len.map(|len| (self.lines.as_ref().map_or(len, Lines::consumed), len))
+        let len = self.source.len?;
+        Some(match &self.input {
+            Input::Unopened => (0, len),
+            Input::Open(lines) => (lines.consumed(), len),
+            Input::Ended => (len, len),
+        })
     }
 
-    pub fn notices(&self) -> impl Iterator<Item = String> {
-        let Self { name, late, title_lines, window, .. } = self;
-        let late = (*late > 0).then(|| format!("{name}: {late} lines are over {window} requests out of order, and were replayed late; sort the log by time"));
-        late.into_iter().chain(
-            (*title_lines > 0).then(|| {
-                format!("{name}: lines above the header, taken for a title: {title_lines}")
-            }),
-        )
+    /// What a reader should know, each with the number of lines that it is about.
+    pub fn remarks(&self) -> impl Iterator<Item = (String, u64)> {
+        let doubts = self.doubts.iter().map(|(lines, _, message)| {
+            (format!("skipped, since {}", message.replace("\nhelp:  ", "; ")), *lines)
+        });
+        self.interpreter
+            .remarks
+            .iter()
+            .map(|(remark, lines)| (remark.to_string(), *lines))
+            .chain(doubts)
     }
 
     /// The time of the request that [`Self::take`] gives next.
-    pub fn next_time(&mut self, catalogue: &mut Catalogue) -> Result<Option<i64>, TraceError> {
-        if self.ready == 0 && self.lines.is_some() {
-            self.refill(catalogue).map_err(|cause| TraceError(format!("{}{cause}", self.name)))?;
+    pub fn next_time(&mut self, catalogue: &mut Catalogue<'_>) -> Result<Option<i64>, TraceError> {
+        if self.ready == 0 && !matches!(self.input, Input::Ended) {
+            self.refill(catalogue)
+                .map_err(|cause| TraceError(format!("{}{cause}", self.name())))?;
         }
-        Ok(self.held.front().map(|request| request.time))
+        if self.held.is_empty() {
+            self.held = VecDeque::new();
+        }
+        Ok(self.held.front().map(|logged| logged.request.time))
     }
 
-    pub fn take(&mut self) -> Option<Request> {
+    pub fn take(&mut self) -> Option<Logged> {
         self.ready = self.ready.saturating_sub(1);
         self.held.pop_front()
     }
 
-    fn refill(&mut self, catalogue: &mut Catalogue) -> Result<(), String> {
-        let Some(mut lines) = self.lines.take() else { return Ok(()) };
+    fn refill(&mut self, catalogue: &mut Catalogue<'_>) -> Result<(), String> {
+        let mut lines = match std::mem::replace(&mut self.input, Input::Ended) {
+            Input::Unopened => {
+                let lines = self.source.open(self.is_one_of_many).and_then(Lines::new);
+                Box::new(lines.map_err(|error| format!(": {error}"))?)
+            }
+            Input::Open(lines) => lines,
+            Input::Ended => return Ok(()),
+        };
         while self.held.len() < 2 * self.window {
-            let Some(line) =
-                lines.next().map_err(|error| format!(", after line {}: {error}", self.number))?
-            else {
-                self.held.make_contiguous().sort_by_key(|request| request.time);
-                // A rotated log may well be empty.
-                return if self.skipped.is_empty() { Ok(()) } else { self.ensure_form() };
+            let next =
+                lines.next().map_err(|error| format!(", after line {}: {error}", self.number))?;
+            let Some((number, line)) = next else {
+                self.held.make_contiguous().sort_by_key(|logged| logged.request.time);
+                return self.judge();
             };
-            self.number += 1;
-            match self.read(line, catalogue) {
-                Ok(None) => {}
-                Ok(Some(request)) => {
-                    self.late += u64::from(request.time < self.horizon);
-                    self.has_whole_seconds &= request.time % SECOND == 0;
-                    self.held
-                        .push_back(Request { time: request.time.max(self.horizon), ..request });
+            self.number = number;
+            self.read(line, catalogue)?;
+        }
+        self.held.make_contiguous().sort_by_key(|logged| logged.request.time);
+        self.input = Input::Open(lines);
+        self.ready = self.window;
+        self.horizon = self.held[self.window - 1].request.time;
+        self.judge()
+    }
+
+    fn read(&mut self, line: &[u8], catalogue: &mut Catalogue<'_>) -> Result<(), String> {
+        self.interpreter.size = None;
+        match self.forms.read(line, &mut |fields| self.interpreter.request(fields, catalogue)) {
+            Ok(Line::Record(mut logged)) => {
+                let time = logged.request.time;
+                if time < self.horizon {
+                    *self.interpreter.remarks.entry(LATE).or_default() += 1;
+                    logged.request.time = self.horizon;
                 }
-                Err(Unusable::Skipped(reason)) => self.skip(reason, line)?,
-                Err(Unusable::Fatal(cause)) => {
-                    return Err(format!(", line {}: {cause}", self.number));
+                self.has_whole_seconds &= time % SECOND == 0;
+                self.used += 1;
+                self.held.push_back(logged);
+            }
+            Ok(Line::FirstHeader) => {
+                if let Some((title, _)) = self.skipped.remove(&Skip::Malformed) {
+                    self.interpreter.remarks.insert(TITLE, title.lines);
                 }
             }
+            Ok(Line::Other) => {}
+            Err(Unusable::Skipped(reason)) => self.skip(reason, line)?,
+            Err(Unusable::Doubt(reason, message)) => {
+                self.doubts.get_or_insert((0, self.number, message)).0 += 1;
+                self.skip(reason, line)?;
+            }
         }
-        self.held.make_contiguous().sort_by_key(|request| request.time);
-        (self.lines, self.ready, self.horizon) =
-            (Some(lines), self.window, self.held[self.window - 1].time);
         Ok(())
     }
 
     fn skip(&mut self, reason: Skip, line: &[u8]) -> Result<(), String> {
         let first = || {
             let example = text::decode(line).chars().take(MAX_EXAMPLE).collect();
-            Skipped { reason, lines: 0, file: self.name.clone(), first_line: self.number, example }
+            let file = self.source.name.clone();
+            (Skipped { reason, lines: 0, file, first_line: self.number, example }, 0)
         };
-        let skipped = self.skipped.entry(reason).or_insert_with(first);
+        let (skipped, bytes) = self.skipped.entry(reason).or_insert_with(first);
         skipped.lines += 1;
-        if skipped.lines > MAX_PREAMBLE { self.ensure_form() } else { Ok(()) }
+        *bytes = bytes.saturating_add(self.interpreter.size.unwrap_or(0));
+        self.unused += 1;
+        if self.unused.is_multiple_of(PATIENCE) { self.judge() } else { Ok(()) }
     }
 
-    fn ensure_form(&self) -> Result<(), String> {
-        match &self.form {
-            Form::Unknown(Some((missing, names))) => Err(format!(
-                ": there is no column for {}, among {:?}\nhelp:  say which it is, as in --column {}=NAME",
-                missing.join(" or "),
-                names,
-                missing[0]
-            )),
-            Form::Unknown(None) => Err(format!(": {UNKNOWN_FORM}")),
+    /// Fails if what is wrong is the log, and not a line or two of it.
+    fn judge(&self) -> Result<(), String> {
+        // A rotated log may well be empty.
+        if self.used + self.unused > 0 {
+            self.forms.ensure_known().map_err(|cause| format!(": {cause}"))?;
+        }
+        match &self.doubts {
+            Some((lines, first, message))
+                if self.used == 0 || *lines > (self.used / 100).max(1) =>
+            {
+                Err(format!(", line {first}: {message}"))
+            }
             _ => Ok(()),
         }
-    }
-
-    fn read(
-        &mut self,
-        line: &[u8],
-        catalogue: &mut Catalogue,
-    ) -> Result<Option<Request>, Unusable> {
-        if line.iter().all(|byte| byte.is_ascii_whitespace() || b",;|\"".contains(byte)) {
-            return Ok(None);
-        }
-        if matches!(self.form, Form::Unknown(_)) {
-            self.detect(line)?;
-        }
-        let decoded;
-        let fields = match &mut self.form {
-            Form::Unknown(_) => None,
-            Form::Fixed(fields) => fields(line),
-            Form::Json(json) => {
-                decoded = text::decode(line);
-                json.fields(&decoded)
-            }
-            Form::Table(table) if table.is_no_record(line) => return Ok(None),
-            Form::Table(table) => table.fields(line),
-        };
-        self.interpreter.request(&fields.ok_or(Skip::Malformed)?, catalogue).map(Some)
-    }
-
-    fn detect(&mut self, line: &[u8]) -> Result<(), Unusable> {
-        let (mappings, knows_border) = (&self.options.columns, self.interpreter.border.is_some());
-        let fixed: [fn(&[u8]) -> Option<Fields<'_>>; 2] = [common::common, common::squid];
-        let mut json = Json::new(mappings);
-        let (form, missing, names) = if let Some(missing) =
-            json.fields(&text::decode(line)).map(|fields| fields.missing(knows_border))
-        {
-            let names = json.names();
-            (Form::Json(json), missing, names)
-        } else if let Some(fields) = fixed.into_iter().find(|fields| fields(line).is_some()) {
-            (Form::Fixed(fields), Vec::new(), Vec::new())
-        } else {
-            let (table, missing) =
-                Table::of_header(line, mappings, knows_border).ok_or(Skip::Malformed)?;
-            let names = table.names.clone();
-            (Form::Table(table), missing, names)
-        };
-        if !missing.is_empty() {
-            let is_nearer = |nearest: &Option<(Vec<_>, _)>| {
-                missing.len() < nearest.as_ref().map_or(4, |(fewest, _)| fewest.len())
-            };
-            if matches!(&self.form, Form::Unknown(nearest) if is_nearer(nearest)) && names.len() > 1
-            {
-                self.form = Form::Unknown(Some((missing, names)));
-            }
-            return Ok(());
-        }
-        let is_absent = |mapping: &&super::Mapping| {
-            !names.is_empty() && !names.iter().any(|name| mapping.is_for(name))
-        };
-        if let Some(absent) = mappings.iter().find(is_absent) {
-            return Err(Unusable::Fatal(format!(
-                "there is no column {:?}, among {names:?}",
-                absent.name
-            )));
-        }
-        if matches!(form, Form::Table(_)) {
-            self.title_lines = self.skipped.remove(&Skip::Malformed).map_or(0, |title| title.lines);
-        }
-        self.form = form;
-        Ok(())
     }
 }

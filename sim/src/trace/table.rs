@@ -2,14 +2,18 @@
 
 use csv_core::{ReadFieldResult, Reader, ReaderBuilder};
 
-use super::columns::{ByColumn, Column, Fields, Mapping, identify};
+use super::columns::{Mapping, Role, identify};
+use super::fields::{Fields, Picker};
 use crate::text;
 
 pub struct Table {
     delimiter: u8,
     reader: Box<Reader>,
     /// What each field of a record is, if it is of use.
-    columns: Vec<Option<Column>>,
+    roles: Vec<Option<Role>>,
+    /// How many fields a record needs.
+    needed: usize,
+    is_w3c: bool,
     header: Vec<u8>,
     pub names: Vec<String>,
 }
@@ -27,7 +31,9 @@ impl Table {
             let mut table = Self {
                 delimiter,
                 reader,
-                columns: Vec::new(),
+                roles: Vec::new(),
+                needed: 0,
+                is_w3c: false,
                 header: line.into(),
                 names: Vec::new(),
             };
@@ -35,24 +41,18 @@ impl Table {
             table.split(w3c.unwrap_or(line), |_, name| {
                 names.push(text::decode(name.trim_ascii()).into_owned())
             })?;
-            let mut best = ByColumn::<(usize, usize)>::default();
-            let found: Vec<_> = names.iter().map(|name| identify(name, mappings)).collect();
-            for (index, (column, rank)) in
-                found.iter().enumerate().filter_map(|(index, found)| Some((index, (*found)?)))
-            {
-                best[column] = best[column].into_iter().chain([(rank, index)]).min();
+            table.roles = names.iter().map(|name| identify(name, mappings)).collect();
+            let mut picker = Picker::default();
+            for (place, role) in table.roles.iter().enumerate() {
+                if let Some(role) = role {
+                    picker.offer(*role, b"x".into());
+                    if role.is_needed(&table.roles) {
+                        table.needed = place + 1;
+                    }
+                }
             }
-            let is_best =
-                |index: usize, column: Column| best[column].is_some_and(|(_, best)| best == index);
-            table.columns = found
-                .iter()
-                .enumerate()
-                .map(|(index, found)| {
-                    Some(found.as_ref()?.0).filter(|column| is_best(index, *column))
-                })
-                .collect();
-            table.names = names;
-            Some((table, best.missing(knows_border)))
+            (table.names, table.is_w3c) = (names, w3c.is_some());
+            Some((table, picker.finish().missing(knows_border)))
         };
         b"\t,;| ".iter().filter_map(read).min_by_key(|(_, missing)| missing.len())
     }
@@ -64,19 +64,18 @@ impl Table {
 
     /// `None` if the record has more fields than the header, or lacks one that is needed.
     pub fn fields<'a>(&mut self, line: &'a [u8]) -> Option<Fields<'a>> {
-        let columns = std::mem::take(&mut self.columns);
-        let (mut fields, mut count, mut has_extra) = (Fields::default(), 0, false);
+        let roles = std::mem::take(&mut self.roles);
+        let (mut picker, mut count, mut has_extra) = (Picker::default(), 0, false);
         let is_whole = self.split(line, |index, field| {
             count = index + 1;
-            match columns.get(index) {
-                Some(Some(column)) => fields[*column] = Some(field),
+            match roles.get(index) {
+                Some(Some(role)) => picker.offer(*role, field),
                 Some(None) => {}
                 None => has_extra |= !field.trim_ascii().is_empty(),
             }
         });
-        let is_short = columns.iter().skip(count).any(Option::is_some);
-        self.columns = columns;
-        is_whole.filter(|()| !has_extra && !is_short).map(|()| fields)
+        self.roles = roles;
+        is_whole.filter(|()| !has_extra && count >= self.needed).map(|()| picker.finish())
     }
 
     fn split<'a>(
@@ -84,9 +83,12 @@ impl Table {
         line: &'a [u8],
         mut each: impl FnMut(usize, std::borrow::Cow<'a, [u8]>),
     ) -> Option<()> {
-        let opens_field = |at: usize| at == 0 || line[at - 1] == self.delimiter;
-        if !memchr::memchr_iter(b'"', line).any(opens_field) {
-            line.split(|&byte| byte == self.delimiter)
+        // CloudFront has spaces in its header, and tabs in its records.
+        let has_tabs = self.is_w3c && self.delimiter == b' ' && line.contains(&b'\t');
+        let delimiter = if has_tabs { b'\t' } else { self.delimiter };
+        let opens_field = |at: usize| at == 0 || line[at - 1] == delimiter;
+        if has_tabs || !memchr::memchr_iter(b'"', line).any(opens_field) {
+            line.split(|&byte| byte == delimiter)
                 .enumerate()
                 .for_each(|(index, field)| each(index, field.into()));
             return Some(());

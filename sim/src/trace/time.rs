@@ -162,9 +162,12 @@ impl Clock {
                 && (30_000.0..60_000.0).contains(&number)
                 && number.fract() != 0.0 =>
             {
-                return Err(Unusable::Fatal(format!(
-                    "the time {text} may be seconds, or a spreadsheet's days\nhelp:  give --time-format s or --time-format days"
-                )));
+                return Err(Unusable::Doubt(
+                    Skip::Time,
+                    format!(
+                        "the time {text} may be seconds, or a spreadsheet's days\nhelp:  give --time-format s or --time-format days"
+                    ),
+                ));
             }
             // Each unit has magnitudes of its own between 1973 and 5138.
             _ => {
@@ -192,9 +195,12 @@ impl Clock {
         };
         self.format = self.format.or(shown);
         if self.format.is_none() && a != b {
-            return Err(Unusable::Fatal(format!(
-                "the date in {text:?} may have its day or its month first\nhelp:  give --time-format dmy or --time-format mdy"
-            )));
+            return Err(Unusable::Doubt(
+                Skip::Time,
+                format!(
+                    "the date in {text:?} may have its day or its month first\nhelp:  give --time-format dmy or --time-format mdy"
+                ),
+            ));
         }
         Ok(self.format != Some(TimeFormat::MonthFirst))
     }
@@ -355,7 +361,7 @@ mod tests {
     fn doubt_is_an_error_and_rubbish_is_skipped() {
         for text in ["01/08/1995 06:00", "34924.75"] {
             assert!(
-                matches!(read(None, text), Err(Unusable::Fatal(message)) if message.contains("--time-format"))
+                matches!(read(None, text), Err(Unusable::Doubt(_, message)) if message.contains("--time-format"))
             );
         }
         assert_eq!(read(Some(TimeFormat::MonthFirst), "01/02/1970"), Ok(86_400 * SECOND));
