@@ -1,6 +1,14 @@
+mod damage;
+mod producers;
+mod ranges;
+
 use std::io::Write;
 
+use offramp_policy::ObjectId;
+
+use super::logs::WINDOW;
 use super::*;
+use crate::topology::Topology;
 
 /// Time in seconds, border, URL and size.
 type Seen = (i64, u16, String, u64);
@@ -22,6 +30,33 @@ fn read_all(
         (request.time / SECOND, request.border, logs.url(request.object), request.bytes)
     });
     Ok((seen.collect(), logs.skipped(), logs.notices()))
+}
+
+struct Read {
+    accesses: Vec<Access>,
+    urls: Vec<String>,
+    /// Each reason's lines and bytes.
+    skipped: Vec<(Skip, u64, u64)>,
+    notices: String,
+}
+
+/// A short log, with its 206s.
+fn with_ranges(log: &str) -> Read {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, log).unwrap();
+    let (topology, options) = (Topology::built_in().unwrap(), Options::default());
+    let mut logs =
+        Logs::open_with_ranges(&[file.path().into()], &topology, &options, Keys::default())
+            .unwrap();
+    let accesses = logs.next_accesses().unwrap_or_else(|error| panic!("{log:.999}\n{error}"));
+    let sizes =
+        |skipped: &Skipped| (skipped.reason, skipped.lines, logs.skipped_bytes(skipped.reason));
+    Read {
+        urls: accesses.iter().map(|access| logs.url(access.request.object)).collect(),
+        accesses,
+        skipped: logs.skipped().iter().map(sizes).collect(),
+        notices: logs.notices().join("\n"),
+    }
 }
 
 fn read(log: impl AsRef<[u8]>) -> Vec<Seen> {
@@ -128,7 +163,9 @@ fn line_too_far_out_of_order_is_replayed_and_reported() {
         read_all(&[("", format!("time,client,url,bytes\n{rows}").as_bytes())], &Options::default())
             .unwrap();
     assert!(
-        seen.len() == 2 * WINDOW + 1 && seen.is_sorted() && notices[0].contains("1 lines are over"),
+        seen.len() == 2 * WINDOW + 1
+            && seen.is_sorted()
+            && notices.concat().contains("1 line: too far out of order"),
         "{notices:?}"
     );
 }
