@@ -1,101 +1,153 @@
-//! A border's cache: what it holds, least recently used out first, and what the others believe it holds.
+//! A node's cache: what it holds, least recently used out first, and what the others believe it holds.
+
+use std::collections::{BTreeSet, HashMap};
 
 use lru::LruCache;
-use offramp_policy::ObjectId;
+use offramp_policy::{Extent, ObjectId};
 
-use crate::trace::Request;
+/// One slice. An object that is stored whole has only the first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Piece {
+    pub object: u32,
+    pub index: u64,
+}
 
 pub struct Cache {
     capacity: Option<u64>,
     bytes: u64,
-    /// By object: its id while it is held.
-    held: Vec<Option<ObjectId>>,
-    /// Each one's number and size.
-    contents: LruCache<ObjectId, (u32, u64)>,
-    /// With delayed summaries: what they list, and the objects that have come or gone since.
-    summary: Option<(Vec<bool>, Vec<u32>)>,
+    /// By object: whether its first piece is held. Most lookups need no more.
+    firsts: Vec<bool>,
+    /// The other pieces.
+    later: BTreeSet<Piece>,
+    sizes: LruCache<Piece, u64>,
+    /// For a router that gives up objects by their ids.
+    numbers: Option<HashMap<ObjectId, u32>>,
+    /// With delayed summaries: what they still say of the pieces that have come or gone since.
+    stale: Option<HashMap<Piece, bool>>,
 }
 
 impl Cache {
-    pub fn new(capacity: Option<u64>, has_summary: bool) -> Self {
+    pub fn new(capacity: Option<u64>, has_summary: bool, evicts_by_id: bool) -> Self {
         Self {
             capacity,
             bytes: 0,
-            held: Vec::new(),
-            contents: LruCache::unbounded(),
-            summary: has_summary.then(Default::default),
+            firsts: Vec::new(),
+            later: BTreeSet::new(),
+            sizes: LruCache::unbounded(),
+            numbers: evicts_by_id.then(HashMap::new),
+            stale: has_summary.then(HashMap::new),
         }
     }
 
-    fn id(&self, object: u32) -> Option<ObjectId> {
-        *self.held.get(object as usize)?
-    }
-
-    pub fn get(&mut self, object: u32) -> bool {
-        let id = self.id(object);
-        if let Some((id, _)) = id.zip(self.capacity) {
-            self.contents.promote(&id);
+    pub fn has(&self, piece: Piece) -> bool {
+        match piece.index {
+            0 => self.firsts.get(piece.object as usize) == Some(&true),
+            _ => self.later.contains(&piece),
         }
-        id.is_some()
     }
 
-    pub fn is_listed(&self, object: u32) -> bool {
-        self.summary.as_ref().map_or_else(
-            || self.id(object).is_some(),
-            |(listed, _)| listed.get(object as usize) == Some(&true),
-        )
+    /// The same, as a use of it.
+    pub fn get(&mut self, piece: Piece) -> bool {
+        let has = self.has(piece);
+        if has && self.capacity.is_some() {
+            self.sizes.promote(&piece);
+        }
+        has
+    }
+
+    pub fn is_listed(&self, piece: Piece) -> bool {
+        let said = self.stale.as_ref().and_then(|stale| stale.get(&piece).copied());
+        said.unwrap_or_else(|| self.has(piece))
+    }
+
+    /// The slices of its object that are held after `piece`.
+    fn after(&self, piece: Piece) -> impl Iterator<Item = u64> {
+        let next = Piece { index: piece.index + 1, ..piece };
+        self.later.range(next..=Piece { index: u64::MAX, ..piece }).map(|piece| piece.index)
+    }
+
+    /// The first slice after `piece` that starts a run worth a move, if that lies before the slice `end`.
+    pub fn next_run(&self, piece: Piece, end: u64) -> Option<u64> {
+        let mut run = 0..0;
+        for index in self.after(piece).take_while(|index| *index < end) {
+            run = if index == run.end { run.start } else { index }..index + 1;
+            if run.end - run.start == Extent::MIN_RUN {
+                return Some(run.start);
+            }
+        }
+        None
     }
 
     /// False if it is larger than the cache.
-    pub fn insert(&mut self, request: &Request) -> bool {
+    pub fn insert(&mut self, id: ObjectId, piece: Piece, size: u64) -> bool {
         let capacity = self.capacity.unwrap_or(u64::MAX);
-        if request.bytes > capacity {
+        self.remove(piece);
+        if size > capacity {
             return false;
         }
-        self.evict(request.subject.object);
-        while self.bytes > capacity - request.bytes && self.evict_oldest() {}
-        self.contents.push(request.subject.object, (request.object, request.bytes));
-        self.bytes += request.bytes;
-        self.mark(request.object, Some(request.subject.object));
+        while self.bytes > capacity - size && self.remove_oldest() {}
+        self.sizes.push(piece, size);
+        self.bytes += size;
+        self.mark(piece, true);
+        if let Some(numbers) = &mut self.numbers {
+            numbers.insert(id, piece.object);
+        }
         true
     }
 
+    /// Makes a piece that is held at least this long, and returns what that adds.
+    pub fn grow(&mut self, id: ObjectId, piece: Piece, size: u64) -> u64 {
+        let added = self.sizes.peek(&piece).map_or(0, |old| size.saturating_sub(*old));
+        if added > 0 {
+            self.insert(id, piece, size);
+        }
+        added
+    }
+
     pub fn evict(&mut self, id: ObjectId) {
-        if let Some((object, bytes)) = self.contents.pop(&id) {
-            self.bytes -= bytes;
-            self.mark(object, None);
+        let Some(object) = self.numbers.as_mut().and_then(|numbers| numbers.remove(&id)) else {
+            return;
+        };
+        let later: Vec<u64> = self.after(Piece { object, index: 0 }).collect();
+        for index in [0].into_iter().chain(later) {
+            self.remove(Piece { object, index });
         }
     }
 
-    fn evict_oldest(&mut self) -> bool {
-        self.contents.peek_lru().map(|(id, _)| *id).map(|id| self.evict(id)).is_some()
+    fn remove(&mut self, piece: Piece) {
+        if self.has(piece) {
+            self.bytes -= self.sizes.pop(&piece).unwrap_or(0);
+            self.mark(piece, false);
+        }
+    }
+
+    fn remove_oldest(&mut self) -> bool {
+        self.sizes.peek_lru().map(|(piece, _)| *piece).map(|piece| self.remove(piece)).is_some()
     }
 
     pub fn clear(&mut self) {
-        while self.evict_oldest() {}
+        while self.remove_oldest() {}
     }
 
-    fn mark(&mut self, object: u32, id: Option<ObjectId>) {
-        let index = object as usize;
-        self.held.resize(self.held.len().max(index + 1), None);
-        self.held[index] = id;
-        if let Some((_, changed)) = &mut self.summary {
-            changed.push(object);
-            // Or a long delay would let the list grow with the requests.
-            if changed.len() > 2 * self.held.len() {
-                changed.sort_unstable();
-                changed.dedup();
-            }
+    fn mark(&mut self, piece: Piece, is_held: bool) {
+        if let Some(stale) = &mut self.stale {
+            stale.entry(piece).or_insert(!is_held);
+        }
+        if piece.index == 0 {
+            let object = piece.object as usize;
+            self.firsts.resize(self.firsts.len().max(object + 1), false);
+            self.firsts[object] = is_held;
+        } else if is_held {
+            self.later.insert(piece);
+        } else {
+            self.later.remove(&piece);
         }
     }
 
     /// Tells the others what has changed.
     pub fn publish(&mut self) {
-        if let Some((listed, changed)) = &mut self.summary {
-            listed.resize(self.held.len(), false);
-            changed
-                .drain(..)
-                .for_each(|object| listed[object as usize] = self.held[object as usize].is_some());
+        if let Some(stale) = self.stale.as_mut().filter(|stale| !stale.is_empty()) {
+            *stale = HashMap::new();
         }
     }
 }

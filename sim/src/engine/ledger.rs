@@ -53,6 +53,26 @@ pub struct LinkLoad {
     pub bytes: u64,
 }
 
+/// What the origin server has been asked, by its agent and by borders.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct OriginLoad {
+    pub requests: u64,
+    pub bytes: u64,
+}
+
+/// What has happened to the present request.
+#[derive(Clone, Copy, Default)]
+struct Present {
+    /// The bytes that no exit has sent yet.
+    unsent: u64,
+    last_sender: usize,
+    is_fetched: bool,
+    is_handed_off: bool,
+    /// As it was before.
+    origin: OriginLoad,
+}
+
 #[derive(Clone, Copy)]
 struct Path {
     hops: f64,
@@ -80,6 +100,8 @@ pub struct Ledger<'a> {
     /// When the present request came, and how long it has taken so far.
     arrived: f64,
     elapsed: f64,
+    present: Present,
+    origin: OriginLoad,
     counts: Outcome,
     copies: (u64, u64),
     asked: u64,
@@ -111,6 +133,8 @@ impl<'a> Ledger<'a> {
             service_time: service_time.as_secs_f64(),
             arrived: 0.0,
             elapsed: 0.0,
+            present: Present::default(),
+            origin: OriginLoad::default(),
             counts: Outcome::default(),
             copies: (0, 0),
             asked: 0,
@@ -153,7 +177,18 @@ impl<'a> Ledger<'a> {
 
     pub fn begin(&mut self, request: &Request, now: Duration) {
         (self.arrived, self.elapsed) = (now.as_secs_f64(), 0.0);
+        self.present = Present { unsent: request.bytes, origin: self.origin, ..Present::default() };
         self.queue(request.border.into());
+    }
+
+    /// The seconds that the present request has taken.
+    pub fn waited(&self) -> f64 {
+        self.elapsed
+    }
+
+    /// Takes back the time of work that nobody waits for.
+    pub fn set_waited(&mut self, seconds: f64) {
+        self.elapsed = seconds;
     }
 
     pub fn ask(&mut self, from: usize, to: usize) {
@@ -182,29 +217,36 @@ impl<'a> Ledger<'a> {
         self.counts.false_hits += 1;
     }
 
-    pub fn hit(&mut self, entry: usize, request: &Request) {
-        self.counts.hits += 1;
-        self.end(entry, true, request);
+    pub fn ask_origin(&mut self, bytes: u64) {
+        self.origin.requests += 1;
+        self.more_from_origin(bytes);
     }
 
-    pub fn fetch(&mut self, entry: usize, is_copy: bool, request: &Request) {
-        self.counts.fetches += 1;
-        self.end(entry, is_copy, request);
+    pub fn more_from_origin(&mut self, bytes: u64) {
+        self.origin.bytes = self.origin.bytes.saturating_add(bytes);
+    }
+
+    pub fn origin(&self) -> OriginLoad {
+        self.origin
+    }
+
+    pub fn fetch(&mut self) {
+        self.present.is_fetched = true;
     }
 
     /// After the offer and its answer, the connection's state goes to the target.
-    pub fn handoff(
-        &mut self,
-        entry: usize,
-        target: usize,
-        is_copy: bool,
-        request: &Request,
-        bytes: f64,
-    ) {
-        self.counts.handoffs += 1;
+    pub fn handoff(&mut self, entry: usize, target: usize, request: &Request, bytes: f64) {
+        self.present.is_handed_off = true;
         self.carry(entry, target, bytes, request);
         self.elapsed += self.paths[entry][target].seconds;
-        self.end(target, is_copy, request);
+    }
+
+    /// By that node's exit, to the client.
+    pub fn send(&mut self, sender: usize, bytes: u64) {
+        let bytes = bytes.min(self.present.unsent);
+        self.present.unsent -= bytes;
+        self.present.last_sender = sender;
+        self.stations[sender].bytes_sent = self.stations[sender].bytes_sent.saturating_add(bytes);
     }
 
     /// Counts what a handoff makes the client wait for beyond its state's way, as the policy reckons it.
@@ -215,15 +257,21 @@ impl<'a> Ledger<'a> {
             Trips { backbone, ..Trips::default() }.handoff_wait().as_secs_f64() - one_way;
     }
 
-    fn end(&mut self, sender: usize, is_copy: bool, request: &Request) {
-        let add = |sum: &mut u64| *sum = sum.saturating_add(request.bytes);
+    /// A response in several legs is a handoff if any is, and else a fetch if any is.
+    pub fn end(&mut self, request: &Request) {
+        let Present { unsent, last_sender, is_fetched, is_handed_off, origin } = self.present;
+        // A logged size may count the head too.
+        self.send(last_sender, unsent);
+        *match (is_handed_off, is_fetched) {
+            (true, _) => &mut self.counts.handoffs,
+            (false, true) => &mut self.counts.fetches,
+            (false, false) => &mut self.counts.hits,
+        } += 1;
         self.counts.requests += 1;
-        add(&mut self.counts.body_bytes);
-        add(&mut self.stations[sender].bytes_sent);
-        if is_copy {
-            self.copies.0 += 1;
-            add(&mut self.copies.1);
-        }
+        self.counts.body_bytes = self.counts.body_bytes.saturating_add(request.bytes);
+        let from_copies = request.bytes.saturating_sub(self.origin.bytes - origin.bytes);
+        self.copies.0 += u64::from(self.origin.requests == origin.requests);
+        self.copies.1 = self.copies.1.saturating_add(from_copies);
         self.latency += self.elapsed;
     }
 

@@ -1,24 +1,30 @@
 //! One configuration of an array, request by request. Each border has the policy of a live node;
 //! only the caches, the clock and the network are modelled. docs/simulator.md states the model.
 
+mod asking;
 mod cache;
 mod ledger;
+mod legs;
+mod whole;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use offramp_policy::{
-    Costs, Errand, FetchReason, Lesson, Miss, Neighbour, NodeId, Policy, Prefix, Report, Router,
-    Rules, Search, Source, Step, Subject, Threshold, Trips, WaitPrice, Waits,
+    Costs, Decision, Extent, Neighbour, NodeId, Policy, Router, Rules, Subject, Threshold,
+    WaitPrice,
 };
 
-pub use ledger::{LinkLoad, NodeLoad, Outcome};
+pub use ledger::{LinkLoad, NodeLoad, OriginLoad, Outcome};
 
 use crate::topology::Topology;
-use crate::trace::Request;
-use cache::Cache;
+use crate::trace::{Access, Request};
+use cache::{Cache, Piece};
 use ledger::Ledger;
+use legs::Reading;
 
+/// A response with more slices is taken as one whole, so that an absurd size costs no more than any other.
+const MAX_SLICES: u64 = 1 << 17;
 /// As good as unbounded. Memory is taken only as objects come.
 const COUNTED_OBJECTS: usize = 1 << 27;
 
@@ -64,19 +70,55 @@ impl Settings {
     }
 }
 
+/// What a node does beyond the paper's model.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Model {
+    /// With one, `auto` weighs the client's wait, and the latency includes all of it.
+    pub price: Option<WaitPrice>,
+    /// A longer object is stored in slices of this length. With 0 none is.
+    pub slice: u64,
+    /// The agent has a cache like a border's.
+    pub has_shield: bool,
+}
+
+impl Model {
+    pub const PAPER: Self = Self { price: None, slice: 0, has_shield: false };
+
+    /// That of a live node.
+    pub fn of_node(price: WaitPrice, slice: u64) -> Self {
+        Self { price: Some(price), slice, has_shield: true }
+    }
+}
+
 struct Border {
     policy: Policy,
-    cache: Cache,
     /// Each with its number.
     neighbours: Vec<(usize, Neighbour)>,
     is_up: bool,
 }
 
-/// A node that has the response in hand.
+/// A request, and the piece of its object that is looked for now.
 #[derive(Clone, Copy)]
-struct Found {
-    node: usize,
-    is_copy: bool,
+struct Want<'a> {
+    request: &'a Request,
+    index: u64,
+    /// The response's, as the policy is told it.
+    size: u64,
+    /// What a copy of all of it takes.
+    len: u64,
+    is_range: bool,
+    is_sliced: bool,
+}
+
+impl Want<'_> {
+    fn piece(self) -> Piece {
+        Piece { object: self.request.object, index: self.index }
+    }
+
+    fn at(self, index: u64) -> Self {
+        Self { index, ..self }
+    }
 }
 
 pub struct Engine<'a> {
@@ -85,6 +127,8 @@ pub struct Engine<'a> {
     /// Of the borders, and then the origin's agent.
     ids: Vec<NodeId>,
     borders: Vec<Border>,
+    /// The borders', and then the agent's.
+    caches: Vec<Cache>,
     ledger: Ledger<'a>,
     /// The time of the first request.
     start: Option<i64>,
@@ -93,6 +137,8 @@ pub struct Engine<'a> {
     in_view: Vec<Neighbour>,
     routed_by: fn(Subject) -> Subject,
     price: Option<WaitPrice>,
+    slice: u64,
+    has_shield: bool,
     /// From each border to each node.
     round_trips: Arc<[Vec<(NodeId, Duration)>]>,
 }
@@ -106,7 +152,12 @@ fn next_multiple(period: Option<Duration>, now: Duration) -> Duration {
 }
 
 impl<'a> Engine<'a> {
+    /// In the paper's model.
     pub fn new(topology: &'a Topology, settings: Settings) -> Self {
+        Self::with_model(topology, settings, Model::PAPER)
+    }
+
+    pub fn with_model(topology: &'a Topology, settings: Settings, model: Model) -> Self {
         let origin = topology.origin();
         let ids: Vec<_> =
             topology.names()[..=origin].iter().map(|name| NodeId::named(name)).collect();
@@ -119,22 +170,29 @@ impl<'a> Engine<'a> {
                 (other, kind(ids[other], topology.hops(index, other)))
             };
             let neighbours = (0..=origin).filter(|other| *other != index).map(neighbour).collect();
-            Border {
-                policy,
-                cache: Cache::new(settings.cache_size, settings.summary_delay.is_some()),
-                neighbours,
-                is_up: true,
-            }
+            Border { policy, neighbours, is_up: true }
+        };
+        let cache = |node: usize| {
+            let is_border = node < origin;
+            let has_summary = is_border && settings.summary_delay.is_some();
+            Cache::new(
+                settings.cache_size,
+                has_summary,
+                is_border && Policy::follows_hits(&settings.rules),
+            )
         };
         Self {
             borders: topology.borders().map(border).collect(),
+            caches: (0..=origin).map(cache).collect(),
             ledger: Ledger::new(topology, settings.service_time),
             start: None,
             next_expiry: next_multiple(settings.ttl, Duration::ZERO),
             next_summary: Duration::ZERO,
             in_view: Vec::new(),
             routed_by: std::convert::identity,
-            price: None,
+            price: model.price,
+            slice: model.slice,
+            has_shield: model.has_shield,
             round_trips: topology
                 .borders()
                 .map(|from| {
@@ -168,7 +226,7 @@ impl<'a> Engine<'a> {
     pub fn set_up(&mut self, border: usize, is_up: bool) {
         self.borders[border].is_up = is_up;
         if !is_up {
-            self.borders[border].cache.clear();
+            self.caches[border].clear();
         }
     }
 
@@ -186,233 +244,77 @@ impl<'a> Engine<'a> {
         self.ledger.outcome()
     }
 
+    pub fn origin(&self) -> OriginLoad {
+        self.ledger.origin()
+    }
+
+    /// For an object that is as long as the response.
     pub fn request(&mut self, request: &Request) {
-        let now = Duration::from_micros(
-            request.time.saturating_sub(*self.start.get_or_insert(request.time)).max(0) as u64,
-        );
+        self.access(&Access::whole(*request));
+    }
+
+    pub fn access(&mut self, access: &Access) {
+        let Access { ref request, offset, end, len, is_range } = *access;
+        let since_start = request.time.saturating_sub(*self.start.get_or_insert(request.time));
+        let now = Duration::from_micros(since_start.max(0) as u64);
         self.advance(now);
-        let entry = usize::from(request.border);
         self.ledger.begin(request, now);
-        if self.hits(entry, request) {
-            return self.ledger.hit(entry, request);
-        }
-        // The hash's low bits have picked the border.
-        let is_on_net =
-            ((request.client >> 32) as f64) < self.settings.on_net_share * 2.0_f64.powi(32);
-        let rules = self.settings.rules;
-        let round_trips = self.round_trips.clone();
-        let trips = |target: NodeId| {
-            let known = round_trips[entry].iter().find(|(node, _)| *node == target);
-            Trips { backbone: known.map_or(Duration::ZERO, |(_, time)| *time), ..Trips::default() }
+        let asked_end = end.unwrap_or(len).min(len);
+        let is_sliced = request.is_storable
+            && (1..len).contains(&self.slice)
+            && offset < asked_end
+            && request.bytes / self.slice < MAX_SLICES;
+        let want = Want {
+            request,
+            index: 0,
+            size: request.bytes,
+            // A whole response has its own line's size.
+            len: if is_range { len } else { request.bytes },
+            is_range,
+            is_sliced,
         };
-        let waits = Waits { price: self.price.unwrap_or(Waits::NONE.price), trips: &trips };
-        let decision = self.consult(entry, request, |policy, miss| {
-            let miss = Miss { pinned: is_on_net.then_some(FetchReason::OnNet), ..*miss };
-            policy.decide_with(&rules, &miss, waits)
-        });
-        let offered = self.ask(entry, request, decision.source, &[]);
-        match (offered, decision.handoff) {
-            (Some(found), Ok(min_size)) if request.bytes >= min_size => {
-                if self.price.is_some() {
-                    self.ledger.wait_for_return(entry, found.node);
-                }
-                self.ledger.handoff(
-                    entry,
-                    found.node,
-                    found.is_copy,
-                    request,
-                    self.settings.costs.handoff(request.bytes),
-                );
-            }
-            _ => {
-                let is_copy =
-                    self.fetch(entry, request, offered, decision.fallback, &[], decision.store);
-                self.ledger.fetch(entry, is_copy, request);
-            }
+        if is_sliced {
+            let extent = Extent { len, slice: self.slice, version: 0 };
+            let stop = offset.saturating_add(request.bytes.max(1)).min(asked_end);
+            self.serve_in_legs(
+                want,
+                Reading { extent, start: offset, stop, end: asked_end, is_closed: end.is_some() },
+            );
+        } else {
+            self.serve_whole(want);
         }
+        self.ledger.end(request);
     }
 
     fn advance(&mut self, now: Duration) {
         if now >= self.next_expiry {
             self.next_expiry = next_multiple(self.settings.ttl, now);
-            for border in &mut self.borders {
-                border.cache.clear();
-                border.policy.forget_all();
-            }
+            self.caches.iter_mut().for_each(Cache::clear);
+            self.borders.iter_mut().for_each(|border| border.policy.forget_all());
         }
         if now >= self.next_summary {
             self.next_summary = next_multiple(self.settings.summary_delay, now);
-            self.borders.iter_mut().for_each(|border| border.cache.publish());
+            self.caches.iter_mut().for_each(Cache::publish);
         }
     }
 
-    /// Looks in a border's cache.
-    fn hits(&mut self, node: usize, request: &Request) -> bool {
-        let border = &mut self.borders[node];
-        let is_hit = border.cache.get(request.object);
-        if is_hit && Policy::follows_hits(&self.settings.rules) {
-            border.policy.hit(request.subject);
-            border.policy.take_evicted().into_iter().for_each(|object| border.cache.evict(object));
+    /// What the entry does with a miss, as far as it knows of no slices.
+    fn decide(&mut self, want: Want<'_>) -> Decision {
+        let rules = self.settings.rules;
+        let has_shield = self.has_shield;
+        self.consult_entry(want, |policy, miss, waits| {
+            let decision = policy.decide_with(&rules, miss, waits);
+            if has_shield { policy.shield(&rules, miss, decision) } else { decision }
+        })
+    }
+
+    fn hand_off(&mut self, target: usize, request: &Request, bytes: u64) {
+        let entry = usize::from(request.border);
+        if self.price.is_some() {
+            self.ledger.wait_for_return(entry, target);
         }
-        is_hit
-    }
-
-    /// Puts the request to a border's policy, as that border sees it.
-    fn consult<T>(
-        &mut self,
-        node: usize,
-        request: &Request,
-        ask: impl FnOnce(&mut Policy, &Miss<'_>) -> T,
-    ) -> T {
-        self.in_view.clear();
-        for &(other, neighbour) in &self.borders[node].neighbours {
-            let border = self.borders.get(other);
-            if border.is_none_or(|border| border.is_up) {
-                let holds = border.is_some_and(|border| border.cache.is_listed(request.object));
-                self.in_view.push(Neighbour { holds, load: self.ledger.load(other), ..neighbour });
-            }
-        }
-        let miss = Miss {
-            client: Prefix(request.client),
-            now: self.ledger.now(),
-            size: Some(request.bytes),
-            may_store: request.is_storable,
-            origin_hops: Some(self.topology.hops(node, self.topology.origin())),
-            load: self.ledger.load(node),
-            ..Miss::of((self.routed_by)(request.subject), &self.in_view)
-        };
-        let border = &mut self.borders[node];
-        let answer = ask(&mut border.policy, &miss);
-        border.policy.take_evicted().into_iter().for_each(|object| border.cache.evict(object));
-        answer
-    }
-
-    fn number(&self, id: NodeId) -> Option<usize> {
-        self.ids.iter().position(|known| *known == id)
-    }
-
-    fn teach(&mut self, node: usize, lesson: &Lesson) {
-        self.borders[node].policy.learn(lesson, self.ledger.now());
-    }
-
-    /// Takes an offer from `from` to `source` and onwards, until some node has the response.
-    fn ask(
-        &mut self,
-        from: usize,
-        request: &Request,
-        source: Source,
-        waiting: &[NodeId],
-    ) -> Option<Found> {
-        let search = Search::begin(
-            self.ids[from],
-            request.subject,
-            source,
-            self.settings.rules.max_hops,
-            self.ledger.now(),
-        );
-        let mut search = search?.on_behalf_of(waiting);
-        let (found, report) = loop {
-            let (target, errand) = (self.number(search.target())?, search.errand());
-            self.ledger.ask(from, target);
-            let (found, referral, report) = self.answer(target, request, &errand);
-            self.ledger.answer(from, target);
-            if found.is_none() {
-                self.ledger.carry(from, target, self.settings.costs.request_bytes, request);
-            }
-            if !referral
-                .zip(report)
-                .is_some_and(|(next, report)| search.refer(next, report, true, self.ledger.now()))
-            {
-                break (found, report);
-            }
-        };
-        if self.settings.rules.router != Router::Nearest {
-            for (learner, lesson) in search.end(report, self.ledger.now()) {
-                self.teach(self.number(learner)?, &lesson);
-            }
-        }
-        found
-    }
-
-    /// What `node` makes of an errand: the response or another node's name, and its report.
-    fn answer(
-        &mut self,
-        node: usize,
-        request: &Request,
-        errand: &Errand,
-    ) -> (Option<Found>, Option<NodeId>, Option<Report>) {
-        let load = self.ledger.load(node);
-        let plain = |hit: bool| Some(Report { hit, load, value: None });
-        let (path, waiting) = match errand {
-            Errand::Origin => return (Some(Found { node, is_copy: false }), None, plain(false)),
-            Errand::Copy if self.hits(node, request) => {
-                return (Some(Found { node, is_copy: true }), None, plain(true));
-            }
-            Errand::Copy => {
-                self.ledger.false_hit();
-                return (None, None, plain(false));
-            }
-            _ if Policy::declines(&self.settings.rules, load) => return (None, None, None),
-            Errand::Search(path) => (Some(path), &path[..1]),
-            Errand::Resolve(waiting) => (None, &waiting[..]),
-        };
-        let is_hit = self.hits(node, request);
-        let step = (!is_hit).then(|| {
-            self.consult(node, request, |policy, miss| match path {
-                Some(path) => policy.pass_on(miss, path),
-                None => policy.resolve(miss, waiting),
-            })
-        });
-        let (found, referral) = match step {
-            None => (Some(Found { node, is_copy: true }), None),
-            Some(Step::Refer(next)) => (None, Some(next)),
-            Some(Step::Fetch { source, store }) => (
-                Some(Found {
-                    node,
-                    is_copy: self.fetch(node, request, None, source, waiting, store),
-                }),
-                None,
-            ),
-        };
-        (
-            found,
-            referral,
-            Some(self.consult(node, request, |policy, miss| policy.report(miss, is_hit))),
-        )
-    }
-
-    /// Brings the body to `node`: from where it has been found, or `source`, or the origin.
-    /// Returns whether it came from a cache.
-    fn fetch(
-        &mut self,
-        node: usize,
-        request: &Request,
-        found: Option<Found>,
-        source: Source,
-        waiting: &[NodeId],
-        store: bool,
-    ) -> bool {
-        let found =
-            found.or_else(|| self.ask(node, request, source, waiting)).unwrap_or_else(|| {
-                let (origin, asked) = (self.topology.origin(), self.ledger.now());
-                self.ledger.ask(node, origin);
-                self.ledger.answer(node, origin);
-                self.teach(
-                    node,
-                    &Lesson::of_origin(
-                        self.ids[node],
-                        request.subject,
-                        self.ledger.now() - asked,
-                        true,
-                    ),
-                );
-                Found { node: origin, is_copy: false }
-            });
-        self.ledger.transfer(found.node, node, self.settings.costs.fetch(request.bytes), request);
-        if store && request.is_storable && self.borders[node].cache.insert(request) {
-            self.borders[node].policy.stored(request.subject);
-        }
-        found.is_copy
+        self.ledger.handoff(entry, target, request, self.settings.costs.handoff(bytes));
+        self.ledger.send(target, bytes);
     }
 }
 

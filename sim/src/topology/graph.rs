@@ -40,6 +40,8 @@ pub struct Graph {
     pub(super) links: Vec<(usize, usize, Line)>,
     pub(super) roles: Roles,
     numbers: HashMap<String, usize>,
+    /// How many nodes have each.
+    labels: HashMap<String, usize>,
 }
 
 /// A node's or an edge's value for a key in lower case.
@@ -86,6 +88,7 @@ impl Graph {
     pub(crate) fn join(&mut self, a: &str, b: &str, line: Line) {
         let [a, b] = [a, b].map(|name| {
             *self.numbers.entry(name.into()).or_insert_with(|| {
+                *self.labels.entry(name.into()).or_default() += 1;
                 self.nodes.push(Node { id: name.into(), label: name.into(), place: None });
                 self.nodes.len() - 1
             })
@@ -103,7 +106,9 @@ impl Graph {
             .filter(|label| !label.is_empty());
         let place = number(attributes, "latitude").zip(number(attributes, "longitude"));
         let place = place.map(|(latitude, longitude)| Place { latitude, longitude });
-        self.nodes.push(Node { label: label.unwrap_or_else(|| id.clone()), id, place });
+        let label = label.unwrap_or_else(|| id.clone());
+        *self.labels.entry(label.clone()).or_default() += 1;
+        self.nodes.push(Node { label, id, place });
         Ok(())
     }
 
@@ -135,7 +140,7 @@ impl Graph {
     /// Its label, and its id too if another has the same.
     pub(super) fn name(&self, node: usize) -> String {
         let Node { id, label, .. } = &self.nodes[node];
-        let is_shared = self.nodes.iter().filter(|other| other.label == *label).count() > 1;
+        let is_shared = self.labels[label] > 1;
         if is_shared { format!("{label}#{id}") } else { label.clone() }
     }
 

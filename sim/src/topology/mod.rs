@@ -6,10 +6,12 @@ mod graphml;
 
 use std::collections::{BTreeSet, HashMap};
 use std::path::Path;
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use petgraph::algo::dijkstra;
 use petgraph::graph::{NodeIndex, UnGraph};
+use petgraph::visit::EdgeRef;
 
 pub use graph::{Graph, Line, Place};
 
@@ -40,8 +42,23 @@ pub struct Topology {
     lines: Vec<Line>,
     /// The links between nodes with no place have been given a delay.
     has_all_delays: bool,
-    /// `hops[a][b]`, by the shortest path.
-    hops: Vec<Vec<u32>>,
+    /// Its nodes and links have our numbers.
+    graph: UnGraph<(), (), usize>,
+    /// From every node to that one, by the shortest path. Only a few are ever asked for.
+    hops_to: Vec<OnceLock<Vec<u32>>>,
+}
+
+fn network(nodes: usize, links: impl Iterator<Item = (usize, usize)>) -> UnGraph<(), (), usize> {
+    let mut network = UnGraph::default();
+    (0..nodes).for_each(|_| _ = network.add_node(()));
+    network.extend_with_edges(links);
+    network
+}
+
+/// The hops to each node that can be reached.
+fn distances(network: &UnGraph<(), (), usize>, from: usize) -> HashMap<usize, u32> {
+    let hops = dijkstra(network, NodeIndex::new(from), None, |_| 1);
+    hops.into_iter().map(|(to, hops)| (to.index(), hops)).collect()
 }
 
 impl Topology {
@@ -86,16 +103,8 @@ impl Topology {
             }
             order.push(node);
         }
-        let mut whole = UnGraph::<(), (), usize>::default();
-        (0..graph.len()).for_each(|_| _ = whole.add_node(()));
-        whole.extend_with_edges(graph.links.iter().map(|&(a, b, _)| (a, b)));
-        let distances = |from: usize| -> HashMap<usize, u32> {
-            dijkstra(&whole, NodeIndex::new(from), None, |_| 1)
-                .into_iter()
-                .map(|(to, hops)| (to.index(), hops))
-                .collect()
-        };
-        let reached = distances(order[0]);
+        let whole = network(graph.len(), graph.links.iter().map(|&(a, b, _)| (a, b)));
+        let reached = distances(&whole, order[0]);
         if let Some(&apart) = order.iter().find(|node| !reached.contains_key(node)) {
             return Err(format!(
                 "no path leads from `{}` to `{}`",
@@ -114,17 +123,17 @@ impl Topology {
             let (a, b) = (*numbers.get(&a)?, *numbers.get(&b)?);
             (a != b && seen.insert((a.min(b), a.max(b)))).then_some(((a, b), line))
         });
-        let (links, lines) = links.unzip();
-        let row = |distances: HashMap<usize, u32>| order.iter().map(|to| distances[to]).collect();
+        let (links, lines): (Vec<_>, _) = links.unzip();
         Ok(Self {
             names: order.iter().map(|&node| graph.name(node)).collect(),
             ids: order.iter().map(|&node| graph.nodes[node].id.clone()).collect(),
             places: order.iter().map(|&node| graph.nodes[node].place).collect(),
             borders: borders.len(),
+            graph: network(order.len(), links.iter().copied()),
             links,
             lines,
             has_all_delays: false,
-            hops: order.iter().map(|&from| row(distances(from))).collect(),
+            hops_to: vec![OnceLock::new(); order.len()],
         })
     }
 
@@ -187,14 +196,24 @@ impl Topology {
     }
 
     pub fn hops(&self, from: usize, to: usize) -> u32 {
-        self.hops[from][to]
+        let all = self.hops_to[to].get_or_init(|| {
+            let hops = distances(&self.graph, to);
+            (0..self.names.len()).map(|node| hops[&node]).collect()
+        });
+        all[from]
+    }
+
+    /// The nodes that a link joins it to.
+    pub(crate) fn neighbours(&self, node: usize) -> impl Iterator<Item = usize> {
+        self.graph.neighbors(NodeIndex::new(node)).map(NodeIndex::index)
     }
 
     /// The first link of a shortest path, as an index into [`Self::links`].
     pub fn first_link(&self, from: usize, to: usize) -> Option<usize> {
-        let leads_on =
-            |here: usize, next: usize| here == from && self.hops(next, to) < self.hops(from, to);
-        self.links.iter().position(|&(a, b)| leads_on(a, b) || leads_on(b, a))
+        let links = self.graph.edges(NodeIndex::new(from));
+        let onward =
+            links.filter(|link| self.hops(link.target().index(), to) < self.hops(from, to));
+        onward.map(|link| link.id().index()).min()
     }
 
     /// The links of a shortest path.
@@ -228,6 +247,16 @@ mod tests {
             [topology.first_link(1, 0), topology.first_link(1, 2), topology.first_link(1, 1)],
             [Some(1), Some(2), None]
         );
+    }
+
+    #[test]
+    fn large_ring_has_distances_only_to_the_nodes_that_are_asked_for() {
+        let links: Vec<_> =
+            (0..5000).map(|node| format!("['{node}','{}']", (node + 1) % 5000)).collect();
+        let topology =
+            parse("['10', '4000']", &format!("[['0','o'],{}]", links.join(","))).unwrap();
+        assert_eq!([topology.path(0, 1).count(), topology.path(1, 2).count()], [1010, 1001]);
+        assert_eq!(topology.hops_to.iter().filter(|hops| hops.get().is_some()).count(), 2);
     }
 
     const GML: &str = r#"Creator "a tool"

@@ -1,5 +1,7 @@
 //! Costs that can be worked out by hand. From `east`, `north` is 2 hops, `dc` 3 and `west` 4.
 
+mod slices;
+
 use offramp_policy::{Mode, ObjectId, Subject};
 
 use super::*;

@@ -1,5 +1,7 @@
 //! Seeded workloads. docs/papers.md says which figures are the papers' and which are our own.
 
+mod viewers;
+
 use std::str::FromStr;
 
 use offramp_policy::{ObjectId, Subject};
@@ -7,6 +9,8 @@ use rand::{RngExt, SeedableRng};
 use rand_distr::weighted::WeightedAliasIndex;
 use rand_distr::{Distribution, StandardNormal};
 use rand_pcg::Pcg64Mcg;
+
+pub use viewers::{View, Viewers, Views};
 
 use crate::trace::{BATCH, Feed, Request, SECOND, TraceError};
 

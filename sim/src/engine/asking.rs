@@ -1,0 +1,233 @@
+//! How a border finds a node that will send what it lacks. No body moves yet.
+
+use offramp_policy::{
+    Errand, FetchReason, Lesson, Miss, Neighbour, NodeId, Policy, Prefix, Report, Router, Search,
+    Source, Step, Trips, Waits,
+};
+
+use super::cache::Piece;
+use super::{Engine, Want};
+
+/// A node that will send the response.
+#[derive(Clone, Debug)]
+pub struct Found {
+    pub node: usize,
+    pub supply: Supply,
+}
+
+#[derive(Clone, Debug)]
+pub enum Supply {
+    /// From its cache, as far as that goes.
+    Copy,
+    /// The origin server itself.
+    Origin,
+    /// From its cache, and what that lacks from another node.
+    Behind { upstream: Box<Found>, stores: bool },
+}
+
+impl Engine<'_> {
+    pub(super) fn origin_server(&self) -> Found {
+        Found { node: self.topology.origin(), supply: Supply::Origin }
+    }
+
+    /// Looks in a border's cache.
+    pub(super) fn hits(&mut self, node: usize, want: Want<'_>) -> bool {
+        let is_hit = self.caches[node].get(want.piece());
+        if is_hit && Policy::follows_hits(&self.settings.rules) {
+            self.borders[node].policy.hit(want.request.subject);
+            self.drop_evicted(node);
+        }
+        is_hit
+    }
+
+    fn drop_evicted(&mut self, node: usize) {
+        if let Some(object) = self.borders[node].policy.take_evicted() {
+            self.caches[node].evict(object);
+        }
+    }
+
+    /// Puts the request to a border's policy, as that border sees it.
+    pub(super) fn consult<T>(
+        &mut self,
+        node: usize,
+        want: Want<'_>,
+        ask: impl FnOnce(&mut Policy, &Miss<'_>) -> T,
+    ) -> T {
+        let request = want.request;
+        self.in_view.clear();
+        for &(other, neighbour) in &self.borders[node].neighbours {
+            let border = self.borders.get(other);
+            if border.is_none_or(|border| border.is_up) {
+                let holds = border.is_some() && self.caches[other].is_listed(want.piece());
+                self.in_view.push(Neighbour { holds, load: self.ledger.load(other), ..neighbour });
+            }
+        }
+        let miss = Miss {
+            client: Prefix(request.client),
+            now: self.ledger.now(),
+            size: Some(want.size),
+            may_store: request.is_storable,
+            origin_hops: Some(self.topology.hops(node, self.topology.origin())),
+            load: self.ledger.load(node),
+            ..Miss::of((self.routed_by)(request.subject), &self.in_view)
+        };
+        let answer = ask(&mut self.borders[node].policy, &miss);
+        self.drop_evicted(node);
+        answer
+    }
+
+    /// The same at the entry, which knows its client and weighs the wait.
+    pub(super) fn consult_entry<T>(
+        &mut self,
+        want: Want<'_>,
+        ask: impl FnOnce(&mut Policy, &Miss<'_>, Waits<'_>) -> T,
+    ) -> T {
+        let entry = usize::from(want.request.border);
+        // The hash's low bits have picked the border.
+        let is_on_net =
+            ((want.request.client >> 32) as f64) < self.settings.on_net_share * 2.0_f64.powi(32);
+        let round_trips = self.round_trips.clone();
+        let trips = |target: NodeId| {
+            let known = round_trips[entry].iter().find(|(node, _)| *node == target);
+            Trips { backbone: known.map(|(_, time)| *time).unwrap_or_default(), ..Trips::default() }
+        };
+        let waits = Waits { price: self.price.unwrap_or(Waits::NONE.price), trips: &trips };
+        self.consult(entry, want, |policy, miss| {
+            ask(policy, &Miss { pinned: is_on_net.then_some(FetchReason::OnNet), ..*miss }, waits)
+        })
+    }
+
+    fn number(&self, id: NodeId) -> Option<usize> {
+        self.ids.iter().position(|known| *known == id)
+    }
+
+    fn teach(&mut self, node: usize, lesson: &Lesson) {
+        self.borders[node].policy.learn(lesson, self.ledger.now());
+    }
+
+    /// Takes an offer from `from` to `source` and onwards, until some node has the response.
+    pub(super) fn ask(
+        &mut self,
+        from: usize,
+        want: Want<'_>,
+        source: Source,
+        waiting: &[NodeId],
+    ) -> Option<Found> {
+        let request = want.request;
+        let max_hops = self.settings.rules.max_hops;
+        let search =
+            Search::begin(self.ids[from], request.subject, source, max_hops, self.ledger.now());
+        let mut search = search?.on_behalf_of(waiting);
+        let (found, report) = loop {
+            let (target, errand) = (self.number(search.target())?, search.errand());
+            self.ledger.ask(from, target);
+            let (found, referral, report) = self.answer(target, want, &errand);
+            self.ledger.answer(from, target);
+            if found.is_none() {
+                self.ledger.carry(from, target, self.settings.costs.request_bytes, request);
+            }
+            if !referral
+                .zip(report)
+                .is_some_and(|(next, report)| search.refer(next, report, true, self.ledger.now()))
+            {
+                break (found, report);
+            }
+        };
+        if self.settings.rules.router != Router::Nearest {
+            for (learner, lesson) in search.end(report, self.ledger.now()) {
+                self.teach(self.number(learner)?, &lesson);
+            }
+        }
+        found
+    }
+
+    /// The same, but it ends at the origin if `source` fails.
+    pub(super) fn resolve(
+        &mut self,
+        from: usize,
+        want: Want<'_>,
+        source: Source,
+        waiting: &[NodeId],
+    ) -> Found {
+        self.ask(from, want, source, waiting).unwrap_or_else(|| {
+            let (origin, asked) = (self.topology.origin(), self.ledger.now());
+            self.ledger.ask(from, origin);
+            self.ledger.answer(from, origin);
+            let latency = self.ledger.now() - asked;
+            self.teach(
+                from,
+                &Lesson::of_origin(self.ids[from], want.request.subject, latency, true),
+            );
+            self.origin_server()
+        })
+    }
+
+    /// What `node` makes of an errand: the response or another node's name, and its report.
+    fn answer(
+        &mut self,
+        node: usize,
+        want: Want<'_>,
+        errand: &Errand,
+    ) -> (Option<Found>, Option<NodeId>, Option<Report>) {
+        let load = self.ledger.load(node);
+        let plain = |hit: bool| Some(Report { hit, load, value: None });
+        let copy = Found { node, supply: Supply::Copy };
+        let (path, waiting) = match errand {
+            Errand::Origin if self.has_shield && want.request.is_storable => {
+                let supply =
+                    Supply::Behind { upstream: Box::new(self.origin_server()), stores: true };
+                return (
+                    Some(Found { node, supply }),
+                    None,
+                    plain(self.caches[node].has(want.piece())),
+                );
+            }
+            Errand::Origin => return (Some(self.origin_server()), None, plain(false)),
+            Errand::Copy if self.hits(node, want) => return (Some(copy), None, plain(true)),
+            Errand::Copy => {
+                self.ledger.false_hit();
+                return (None, None, plain(false));
+            }
+            _ if Policy::declines(&self.settings.rules, load) => return (None, None, None),
+            Errand::Search(path) => (Some(path), &path[..1]),
+            Errand::Resolve(waiting) => (None, &waiting[..]),
+        };
+        let is_hit = self.hits(node, want);
+        let step = (!is_hit).then(|| {
+            self.consult(node, want, |policy, miss| match path {
+                Some(path) => policy.pass_on(miss, path),
+                None => policy.resolve(miss, waiting),
+            })
+        });
+        let (found, referral) = match step {
+            None => (Some(copy), None),
+            Some(Step::Refer(next)) => (None, Some(next)),
+            Some(Step::Fetch { source, store }) => {
+                let upstream = self.resolve(node, want, source, waiting);
+                if want.is_sliced {
+                    let supply = Supply::Behind { upstream: Box::new(upstream), stores: store };
+                    (Some(Found { node, supply }), None)
+                } else {
+                    // A whole body comes at once, and the time for it is part of what routers learn.
+                    self.fetch_whole(node, want, &upstream, store);
+                    (Some(copy), None)
+                }
+            }
+        };
+        (
+            found,
+            referral,
+            Some(self.consult(node, want, |policy, miss| policy.report(miss, is_hit))),
+        )
+    }
+
+    /// A log may show only by and by how long an object is. What a piece has gained since it was stored
+    /// would have come with it.
+    pub(super) fn top_up(&mut self, node: usize, want: Want<'_>, piece: Piece, size: u64) {
+        let added = self.caches[node].grow(want.request.subject.object, piece, size);
+        if added > 0 {
+            self.ledger.carry(self.topology.origin(), node, added as f64, want.request);
+            self.ledger.more_from_origin(added);
+        }
+    }
+}

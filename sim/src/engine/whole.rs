@@ -1,0 +1,55 @@
+//! A request for an object that is stored whole.
+
+use super::asking::{Found, Supply};
+use super::{Engine, Want};
+
+impl Engine<'_> {
+    pub(super) fn serve_whole(&mut self, want: Want<'_>) {
+        let request = want.request;
+        let entry = usize::from(request.border);
+        if self.hits(entry, want) {
+            self.supply_whole(&Found { node: entry, supply: Supply::Copy }, want, request.bytes);
+            return self.ledger.send(entry, request.bytes);
+        }
+        let decision = self.decide(want);
+        let offered = self.ask(entry, want, decision.source, &[]);
+        match (offered, decision.handoff) {
+            (Some(found), Ok(min_size)) if request.bytes >= min_size => {
+                self.supply_whole(&found, want, request.bytes);
+                self.hand_off(found.node, request, request.bytes);
+            }
+            (offered, _) => {
+                let found =
+                    offered.unwrap_or_else(|| self.resolve(entry, want, decision.fallback, &[]));
+                self.fetch_whole(entry, want, &found, decision.store);
+                self.ledger.fetch();
+                self.ledger.send(entry, request.bytes);
+            }
+        }
+    }
+
+    /// Brings the body to the border `node`.
+    pub(super) fn fetch_whole(&mut self, node: usize, want: Want<'_>, found: &Found, store: bool) {
+        let request = want.request;
+        let stores = store && request.is_storable;
+        let bytes = if stores { want.len } else { request.bytes };
+        self.supply_whole(found, want, bytes);
+        self.ledger.transfer(found.node, node, self.settings.costs.fetch(bytes), request);
+        if stores && self.caches[node].insert(request.subject.object, want.piece(), bytes) {
+            self.borders[node].policy.stored(request.subject);
+        }
+    }
+
+    /// Has the node get ready so many bytes of it. Only the agent may still lack it.
+    fn supply_whole(&mut self, found: &Found, want: Want<'_>, bytes: u64) {
+        match found.supply {
+            Supply::Origin => self.ledger.ask_origin(bytes),
+            Supply::Behind { .. } if !self.caches[found.node].get(want.piece()) => {
+                self.ledger.ask_origin(want.len);
+                self.caches[found.node].insert(want.request.subject.object, want.piece(), want.len);
+            }
+            _ if want.is_range => self.top_up(found.node, want, want.piece(), want.len),
+            _ => {}
+        }
+    }
+}
