@@ -3,7 +3,7 @@
 use offramp_policy::Mode;
 
 use super::plot::Plot;
-use super::{TOP, bytes, headline, map, notable, percent, rows};
+use super::{Report, TOP, bytes, map, percent};
 use crate::engine::Outcome;
 use crate::study::{Bar, Run, Study};
 use crate::topology::Topology;
@@ -68,66 +68,73 @@ fn by_threshold(
     Plot { title, x: "threshold", y, steps, series }.lines()
 }
 
-/// `best` is the run that the page is about, and `section` its config.
-pub fn html(
-    study: &Study,
-    best: &Run,
-    section: &str,
-    topology: &Topology,
-    feed: &dyn Feed,
-) -> String {
-    let share = |name: &str, part: fn(&Bar) -> u64| {
-        let all = study.histogram.iter().map(|bar| part(bar) as f64).sum::<f64>().max(1.0);
-        (
-            name.to_owned(),
-            study.histogram.iter().map(|bar| 100.0 * part(bar) as f64 / all).collect(),
-        )
-    };
-    let histogram = Plot {
-        title: "References to an object at one border",
-        x: "references",
-        y: "%",
-        steps: study.histogram.iter().map(|bar| bar.references.clone()).collect(),
-        series: vec![
-            share("of objects", |bar| bar.objects),
-            share("of their bytes", |bar| bar.bytes),
-        ],
-    };
-    let (before, after) = (&study.baseline, &best.outcome);
-    let saving = |outcome: &Outcome| {
-        100.0 * crate::study::saving(outcome.backbone_byte_hops, before.backbone_byte_hops)
-    };
-    let objects = study
-        .objects(feed)
-        .take(TOP)
-        .map(|object| [object.url, object.requests.to_string(), bytes(object.bytes)]);
-    let notes = study.skipped.iter().map(ToString::to_string).chain(study.notices.iter().cloned());
-    let parts = [
-        ("saving", percent(best.saving)),
-        ("before", bytes(before.backbone_byte_hops)),
-        ("after", bytes(after.backbone_byte_hops)),
-        ("headline", headline(study)),
-        ("section", escape(section.trim_end())),
-        ("saving plot", by_threshold(study, best, "Backbone bytes x hops saved", "%", saving)),
-        (
-            "latency plot",
-            by_threshold(study, best, "Mean latency on the backbone", "ms", |outcome| {
-                outcome.latency_ms
-            }),
-        ),
-        (
-            "maps",
-            map::maps(topology, [("Before", &before.links[..]), ("After", &after.links)]).concat(),
-        ),
-        ("histogram", histogram.bars()),
-        (
-            "objects",
-            table([["URL", "requests", "bytes"].map(String::from)].into_iter().chain(objects)),
-        ),
-        ("runs", table(rows(study, notable(study, best)))),
-        ("notes", notes.map(|note| format!("<li>{}</li>", escape(&note))).collect()),
-    ];
-    parts
-        .into_iter()
-        .fold(PAGE.to_owned(), |page, (name, part)| page.replace(&format!("{{{{{name}}}}}"), &part))
+impl Report<'_> {
+    /// `best` is the run that the page is about, and `section` its config.
+    pub fn html(self, best: &Run, section: &str, topology: &Topology, feed: &dyn Feed) -> String {
+        let study = self.study;
+        let share = |name: &str, part: fn(&Bar) -> u64| {
+            let all = study.histogram.iter().map(|bar| part(bar) as f64).sum::<f64>().max(1.0);
+            (
+                name.to_owned(),
+                study.histogram.iter().map(|bar| 100.0 * part(bar) as f64 / all).collect(),
+            )
+        };
+        let histogram = Plot {
+            title: "References to an object at one border",
+            x: "references",
+            y: "%",
+            steps: study.histogram.iter().map(|bar| bar.references.clone()).collect(),
+            series: vec![
+                share("of objects", |bar| bar.objects),
+                share("of their bytes", |bar| bar.bytes),
+            ],
+        };
+        let (before, after) = (&study.baseline, &best.outcome);
+        let saving = |outcome: &Outcome| {
+            100.0 * crate::study::saving(outcome.backbone_byte_hops, before.backbone_byte_hops)
+        };
+        let objects = study
+            .objects(feed)
+            .take(TOP)
+            .map(|object| [object.url, object.requests.to_string(), bytes(object.bytes)]);
+        let notes = study
+            .skipped
+            .iter()
+            .zip(self.skipped_bytes())
+            .map(|(skipped, bytes)| skipped.with_bytes(bytes))
+            .chain(study.notices.iter().cloned());
+        let warning =
+            self.warning().map(|warning| format!("<p><strong>{}.</strong></p>", escape(&warning)));
+        let parts = [
+            ("saving", percent(best.saving)),
+            ("before", bytes(before.backbone_byte_hops)),
+            ("after", bytes(after.backbone_byte_hops)),
+            ("warning", warning.unwrap_or_default()),
+            ("headline", self.headline()),
+            ("exits", escape(&self.exits(best))),
+            ("section", escape(section.trim_end())),
+            ("saving plot", by_threshold(study, best, "Backbone bytes x hops saved", "%", saving)),
+            (
+                "latency plot",
+                by_threshold(study, best, "Mean latency on the backbone", "ms", |outcome| {
+                    outcome.latency_ms
+                }),
+            ),
+            (
+                "maps",
+                map::maps(topology, [("Before", &before.links[..]), ("After", &after.links)])
+                    .concat(),
+            ),
+            ("histogram", histogram.bars()),
+            (
+                "objects",
+                table([["URL", "requests", "bytes"].map(String::from)].into_iter().chain(objects)),
+            ),
+            ("runs", table(self.rows(self.notable(best)))),
+            ("notes", notes.map(|note| format!("<li>{}</li>", escape(&note))).collect()),
+        ];
+        parts.into_iter().fold(PAGE.to_owned(), |page, (name, part)| {
+            page.replace(&format!("{{{{{name}}}}}"), &part)
+        })
+    }
 }

@@ -9,6 +9,9 @@ use crate::topology::Topology;
 
 const SIZE: [f64; 2] = [640.0, 380.0];
 const MARGIN: f64 = 40.0;
+/// In a larger backbone, a node is placed by its neighbours and a few landmarks, and not by all nodes.
+const SMALL: usize = 300;
+const LANDMARKS: usize = 16;
 
 /// Nodes with coordinates stay there. The others settle where distances best match their hops.
 fn layout(topology: &Topology) -> Vec<[f64; 2]> {
@@ -30,8 +33,12 @@ fn layout(topology: &Topology) -> Vec<[f64; 2]> {
         .collect();
     for node in (0..200).flat_map(|_| 0..count).filter(|node| places[*node].is_none()) {
         let (mut sum, mut weights) = ([0.0; 2], 0.0);
-        for other in (0..count).filter(|other| *other != node) {
-            let hops = f64::from(topology.hops(node, other));
+        let step = if count <= SMALL { 1 } else { count / LANDMARKS };
+        let landmarks = (0..count).step_by(step).map(|other| (other, topology.hops(node, other)));
+        let neighbours =
+            topology.neighbours(node).filter(|other| other % step != 0).map(|other| (other, 1));
+        for (other, hops) in landmarks.chain(neighbours).filter(|(other, _)| *other != node) {
+            let hops = f64::from(hops);
             let (weight, stretch) = (
                 hops.powi(if lengths.is_empty() { -2 } else { -6 }),
                 hop * hops / distance(points[node], points[other]).max(1e-9),

@@ -1,18 +1,20 @@
 //! A study as text, JSON, CSV or a web page.
 
+mod data;
 mod html;
 mod map;
 pub mod plot;
+mod text;
 
 use std::io;
 
 use bytesize::ByteSize;
+use offramp_policy::Threshold;
 use serde_json::{Value, json};
 
-pub use html::html;
-
-use crate::engine::Outcome;
-use crate::study::{Object, Run, Study};
+use crate::engine::OriginLoad;
+use crate::study::{Object, Run, Study, Survey};
+use crate::topology::Topology;
 use crate::trace::Feed;
 
 /// How many links and objects a summary lists.
@@ -44,175 +46,75 @@ pub fn table<const N: usize>(rows: &[[String; N]], text_columns: usize) -> Strin
     rows.iter().map(line).collect::<Vec<_>>().join("\n")
 }
 
-/// A header, the baseline, and each of `runs`.
-fn rows<'a>(study: &Study, runs: impl IntoIterator<Item = &'a Run>) -> Vec<[String; 11]> {
-    let row = |[mode, threshold, router, saving]: [String; 4], outcome: &Outcome| {
-        [
-            mode,
-            threshold,
-            router,
-            bytes(outcome.backbone_byte_hops),
-            saving,
-            percent(outcome.local_hit_rate),
-            percent(outcome.hit_rate),
-            outcome.handoffs.to_string(),
-            format!("{:.2}", outcome.hops),
-            format!("{:.2}", outcome.latency_ms),
-            format!("{:+.2}", outcome.latency_ms - study.baseline.latency_ms),
-        ]
-    };
-    let header = [
-        "mode",
-        "threshold",
-        "router",
-        "backbone bytes x hops",
-        "saving",
-        "local hits",
-        "all hits",
-        "handoffs",
-        "hops",
-        "latency ms",
-        "added wait ms",
-    ];
-    let runs = runs.into_iter().map(|run| {
-        row(
-            [
-                run.mode.name().into(),
-                run.threshold.to_string(),
-                run.router.name().into(),
-                percent(run.saving),
-            ],
-            &run.outcome,
-        )
-    });
-    [
-        header.map(String::from),
-        row(["baseline", "0", "nearest", "-"].map(String::from), &study.baseline),
-    ]
-    .into_iter()
-    .chain(runs)
-    .collect()
+/// What is shown. A bare [`Study`] knows neither the origin's load nor the skipped bytes.
+#[derive(Clone, Copy)]
+pub struct Report<'a> {
+    study: &'a Study,
+    survey: Option<&'a Survey>,
 }
 
-fn headline(study: &Study) -> String {
-    let Outcome { requests, body_bytes, .. } = study.baseline;
-    format!(
-        "{requests} requests for {} objects, {} in all; {} lines skipped.",
-        study.objects.len(),
-        bytes(body_bytes),
-        study.skipped_lines()
-    )
+impl<'a> Report<'a> {
+    pub fn of(survey: &'a Survey) -> Self {
+        Self { study: &survey.study, survey: Some(survey) }
+    }
+
+    fn bare(study: &'a Study) -> Self {
+        Self { study, survey: None }
+    }
+
+    /// `None` is the baseline.
+    fn origin(self, run: Option<&Run>) -> Option<OriginLoad> {
+        self.survey.map(|survey| survey.origin(run))
+    }
+
+    /// For each of the study's `skipped`.
+    fn skipped_bytes(self) -> impl Iterator<Item = u64> {
+        let known = self.survey.map(Survey::skipped_bytes).unwrap_or_default();
+        known.iter().copied().chain(std::iter::repeat(0)).take(self.study.skipped.len())
+    }
+
+    fn warning(self) -> Option<String> {
+        self.survey?.warning()
+    }
 }
 
-/// One run, with its nodes and its busiest links.
 pub fn summary(study: &Study, run: &Run) -> String {
-    let mut nodes =
-        vec![["node", "requests before", "after", "sent before", "after"].map(String::from)];
-    nodes.extend(study.baseline.nodes.iter().zip(&run.outcome.nodes).map(|(before, after)| {
-        [
-            before.name.clone(),
-            before.requests.to_string(),
-            after.requests.to_string(),
-            bytes(before.bytes_sent),
-            bytes(after.bytes_sent),
-        ]
-    }));
-    let mut loads: Vec<_> = study
-        .baseline
-        .links
-        .iter()
-        .zip(&run.outcome.links)
-        .filter(|(before, after)| before.bytes.max(after.bytes) > 0)
-        .collect();
-    loads.sort_by_key(|(before, after)| std::cmp::Reverse(before.bytes.max(after.bytes)));
-    let mut links = vec![["busiest links", "before", "after"].map(String::from)];
-    links.extend(loads.iter().take(TOP).map(|(before, after)| {
-        [format!("{} - {}", before.from, before.to), bytes(before.bytes), bytes(after.bytes)]
-    }));
-    [headline(study), table(&rows(study, [run]), 3), table(&nodes, 1), table(&links, 1)]
-        .join("\n\n")
-}
-
-/// The best router's runs, and each other router's best run in each mode.
-fn notable<'a>(study: &'a Study, best: &'a Run) -> impl Iterator<Item = &'a Run> {
-    let is_best_of_its_kind = |run: &Run| {
-        study
-            .best(|other| (other.mode, other.router) == (run.mode, run.router))
-            .is_some_and(|top| std::ptr::eq(top, run))
-    };
-    study.runs.iter().filter(move |run| run.router == best.router || is_best_of_its_kind(run))
+    Report::bare(study).summary(run)
 }
 
 pub fn sweep(study: &Study, best: &Run, section: &str) -> String {
-    let mut parts = vec![headline(study), table(&rows(study, notable(study, best)), 3)];
-    parts.extend(study.best(|run| run.mode != best.mode).map(|other| {
-        let Run { mode, threshold, router, saving, .. } = other;
-        format!(
-            "In {} mode the best is threshold {threshold} with {}, which saves {}.",
-            mode.name(),
-            router.name(),
-            percent(*saving)
-        )
-    }));
-    parts.push(section.trim_end().into());
-    parts.join("\n\n")
+    Report::bare(study).sweep(best, section)
+}
+
+pub fn json(study: &Study, run: &Run, feed: &dyn Feed) -> Value {
+    Report::bare(study).json(run, feed)
+}
+
+pub fn runs_csv(study: &Study, output: impl io::Write) -> csv::Result<()> {
+    Report::bare(study).runs_csv(output)
+}
+
+pub fn html(
+    study: &Study,
+    best: &Run,
+    section: &str,
+    topology: &Topology,
+    feed: &dyn Feed,
+) -> String {
+    Report::bare(study).html(best, section, topology, feed)
 }
 
 /// `[forwarding]` for a run. `min_size` is given if it was simulated.
 pub fn section(run: &Run, min_size: Option<u64>) -> String {
     let (mode, threshold, router) = (run.mode.name(), json!(run.threshold), run.router.name());
     let min_size = min_size.map(|min_size| format!("min_size = {min_size}\n")).unwrap_or_default();
+    let comment = match run.threshold {
+        Threshold::NEVER if run.saving == 0.0 => "No handoffs, and no saving".into(),
+        _ => format!("Saves {} of backbone bytes x hops", percent(run.saving)),
+    };
     format!(
-        "# Saves {} of backbone bytes x hops.\n[forwarding]\nmode = \"{mode}\"\nthreshold = {threshold}\nrouter = \"{router}\"\n{min_size}",
-        percent(run.saving)
+        "# {comment}.\n[forwarding]\nmode = \"{mode}\"\nthreshold = {threshold}\nrouter = \"{router}\"\n{min_size}"
     )
-}
-
-/// The fields of `run`, and those of the study beside them.
-pub fn json(study: &Study, run: &Run, feed: &dyn Feed) -> Value {
-    let mut report = json!(run);
-    report["skipped"] = study.skipped_lines().into();
-    report["skipped_by_reason"] = json!(study.skipped);
-    report["added_wait_ms"] = study.added_wait_ms(run).into();
-    report["notices"] = json!(study.notices);
-    report["objects"] = study.objects.len().into();
-    report["baseline_byte_hops"] = study.baseline.backbone_byte_hops.into();
-    report["baseline"] = json!(study.baseline);
-    report["references"] = json!(study.histogram);
-    report["top_objects"] = json!(study.objects(feed).take(TOP).collect::<Vec<_>>());
-    report
-}
-
-/// The baseline, and then every run.
-pub fn runs_csv(study: &Study, output: impl io::Write) -> csv::Result<()> {
-    const FIGURES: [&str; 12] = [
-        "requests",
-        "backbone_byte_hops",
-        "saving",
-        "hits",
-        "fetches",
-        "handoffs",
-        "false_hits",
-        "local_hit_rate",
-        "hit_rate",
-        "byte_hit_rate",
-        "hops",
-        "latency_ms",
-    ];
-    let mut writer = csv::Writer::from_writer(output);
-    writer.write_record(["mode", "threshold", "router"].iter().chain(&FIGURES))?;
-    let baseline = (["baseline", "0", "nearest"].map(String::from), json!(study.baseline));
-    let runs = study.runs.iter().map(|run| {
-        ([run.mode.name().into(), run.threshold.to_string(), run.router.name().into()], json!(run))
-    });
-    for (names, figures) in [baseline].into_iter().chain(runs) {
-        writer.write_record(
-            names
-                .into_iter()
-                .chain(FIGURES.map(|name| figures.get(name).map_or("0".into(), Value::to_string))),
-        )?;
-    }
-    Ok(writer.flush()?)
 }
 
 pub fn objects_csv(

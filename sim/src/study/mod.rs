@@ -1,15 +1,20 @@
-//! One pass over a feed, through many configurations on all cores.
+//! What many configurations make of one feed, and which of them is best.
 
-use std::sync::Arc;
-use std::sync::mpsc::sync_channel;
+mod runner;
+mod spool;
+mod survey;
+
 use std::time::Duration;
 
 use offramp_policy::{Mode, Router, Threshold, WaitPrice};
 use serde::Serialize;
 
-use crate::engine::{Engine, Outcome, Settings};
+pub use survey::Survey;
+
+use crate::engine::{Model, Outcome, Settings};
 use crate::topology::Topology;
 use crate::trace::{Feed, Request, Skipped, TraceError};
+use runner::Runner;
 
 /// A saving within this much of the best is as good: a log is only a sample.
 const AS_GOOD: f64 = 0.005;
@@ -54,65 +59,18 @@ pub struct Study {
     pub objects: Vec<(u32, u64, u64)>,
 }
 
-/// Runs each of `settings`. `watch` sees every batch, and the share that has been read.
+/// Runs each of `settings` in the paper's model. `watch` sees every batch, and the share that has been read.
 pub fn simulate(
-    feed: &mut dyn Feed,
-    topology: &Topology,
-    settings: &[Settings],
-    watch: impl FnMut(&[Request], Option<f64>),
-) -> Result<Vec<Outcome>, TraceError> {
-    simulate_at(None, feed, topology, settings, watch)
-}
-
-fn simulate_at(
-    price: Option<WaitPrice>,
     feed: &mut dyn Feed,
     topology: &Topology,
     settings: &[Settings],
     mut watch: impl FnMut(&[Request], Option<f64>),
 ) -> Result<Vec<Outcome>, TraceError> {
-    let threads = std::thread::available_parallelism().map_or(1, usize::from).min(settings.len());
-    std::thread::scope(|scope| {
-        let start = |thread: usize| {
-            let (sender, batches) = sync_channel::<Arc<Vec<Request>>>(4);
-            let work = move || {
-                let mut engines: Vec<_> = settings
-                    .iter()
-                    .skip(thread)
-                    .step_by(threads)
-                    .map(|settings| Engine::new(topology, *settings))
-                    .collect();
-                if let Some(price) = price {
-                    engines.iter_mut().for_each(|engine| engine.set_wait_price(price));
-                }
-                for batch in batches {
-                    engines.iter_mut().for_each(|engine| {
-                        batch.iter().for_each(|request| engine.request(request))
-                    });
-                }
-                engines.iter().map(Engine::outcome).collect::<Vec<_>>()
-            };
-            (sender, scope.spawn(work))
-        };
-        let (senders, workers): (Vec<_>, Vec<_>) = (0..threads).map(start).unzip();
-        loop {
-            let batch = Arc::new(feed.next_batch()?);
-            if batch.is_empty() {
-                break;
-            }
-            // A worker that has gone has panicked, and joining it tells so.
-            senders.iter().for_each(|sender| drop(sender.send(batch.clone())));
-            watch(&batch, feed.progress());
-        }
-        drop(senders);
-        let shares: Vec<_> = workers
-            .into_iter()
-            .map(|worker| worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
-            .collect();
-        Ok((0..settings.len())
-            .map(|index| shares[index % threads][index / threads].clone())
-            .collect())
-    })
+    let results =
+        Runner { topology, model: Model::PAPER, settings }.together(feed, |batch, share| {
+            watch(&Vec::from_iter(batch.iter().map(|access| access.request)), share);
+        });
+    Ok(results?.into_iter().map(|(outcome, _)| outcome).collect())
 }
 
 pub fn saving(cost: u64, baseline: u64) -> f64 {
@@ -120,7 +78,7 @@ pub fn saving(cost: u64, baseline: u64) -> f64 {
 }
 
 impl Study {
-    /// Compares each of `settings` with the baseline of `common`.
+    /// Compares each of `settings` with the baseline of `common`, in the paper's model.
     pub fn run(
         feed: &mut dyn Feed,
         topology: &Topology,
@@ -138,50 +96,17 @@ impl Study {
         topology: &Topology,
         common: Settings,
         settings: &[Settings],
-        mut progress: impl FnMut(u64, Option<f64>),
+        progress: impl FnMut(u64, Option<f64>),
     ) -> Result<Self, TraceError> {
-        // The requests and bytes of each object at each border.
-        let (borders, mut tallies, mut seen) =
-            (topology.borders().len(), Vec::<(u64, u64)>::new(), 0);
-        let watch = |batch: &[Request], share: Option<f64>| {
-            for request in batch {
-                let first = request.object as usize * borders;
-                if first >= tallies.len() {
-                    tallies.resize(first + borders, (0, 0));
-                }
-                let tally = &mut tallies[first + usize::from(request.border)];
-                *tally = (tally.0 + 1, tally.1.saturating_add(request.bytes));
-            }
-            seen += batch.len() as u64;
-            progress(seen, share);
-        };
-        let mut outcomes =
-            simulate_at(price, feed, topology, &[settings, &[common.baseline()]].concat(), watch)?;
-        let baseline = outcomes.pop().unwrap_or_default();
-        let run = |(outcome, Settings { rules, .. }): (Outcome, &Settings)| Run {
-            mode: rules.mode,
-            threshold: rules.threshold,
-            router: rules.router,
-            saving: saving(outcome.backbone_byte_hops, baseline.backbone_byte_hops),
-            outcome,
-        };
-        let object = |(number, tallies): (u32, &[(u64, u64)])| {
-            tallies.iter().fold((number, 0, 0_u64), |sum, tally| {
-                (number, sum.1 + tally.0, sum.2.saturating_add(tally.1))
-            })
-        };
-        let mut objects: Vec<_> =
-            (0..).zip(tallies.chunks(borders)).map(object).filter(|object| object.1 > 0).collect();
-        objects.sort_by_key(|&(_, _, bytes)| std::cmp::Reverse(bytes));
-        let runs = outcomes.into_iter().zip(settings).map(run).collect();
-        Ok(Self {
-            baseline,
-            runs,
-            skipped: feed.skipped(),
-            notices: feed.notices(),
-            histogram: histogram(&tallies),
-            objects,
-        })
+        Ok(Survey::run(
+            Model { price, ..Model::PAPER },
+            feed,
+            topology,
+            common,
+            settings,
+            progress,
+        )?
+        .study)
     }
 
     pub fn skipped_lines(&self) -> u64 {
@@ -209,20 +134,25 @@ impl Study {
 
     /// The best run, once the wait that each adds is taken off its saving as `auto` would price it.
     pub fn best_at(&self, price: WaitPrice, topology: &Topology) -> Option<&Run> {
+        self.best_by(|_| true, self.net_saving(price, topology))
+    }
+
+    fn net_saving(&self, price: WaitPrice, topology: &Topology) -> impl Fn(&Run) -> f64 {
         let origin = topology.origin();
-        if topology.borders().all(|border| topology.known_round_trip(border, origin).is_zero()) {
-            return self.best(|_| true);
-        }
+        let knows_delays =
+            topology.borders().any(|border| !topology.known_round_trip(border, origin).is_zero());
         let hops =
             topology.borders().map(|border| f64::from(topology.hops(border, origin))).sum::<f64>()
                 / topology.borders().len() as f64;
-        let net_saving = |run: &Run| {
+        move |run: &Run| {
             let seconds = self.added_wait_ms(run) / 1e3 * run.outcome.requests as f64;
-            let wait = Duration::try_from_secs_f64(seconds).unwrap_or_default();
+            let wait = Duration::try_from_secs_f64(seconds)
+                .ok()
+                .filter(|_| knows_delays)
+                .unwrap_or_default();
             run.saving
                 - hops * price.bytes_for(wait) / self.baseline.backbone_byte_hops.max(1) as f64
-        };
-        self.best_by(|_| true, net_saving)
+        }
     }
 
     fn best_by(
