@@ -28,6 +28,27 @@ pub struct Download {
     pub path: String,
 }
 
+/// A download of which the client may want only a part.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Viewing {
+    pub download: Download,
+    /// Where the range starts, and where it ends unless it is open. With `None` there is no `Range`.
+    pub range: Option<(u64, Option<u64>)>,
+    /// The client closes after this many bytes.
+    pub read: u64,
+}
+
+impl Viewing {
+    pub fn new(download: Download, range: Option<(u64, Option<u64>)>, read: u64) -> Self {
+        Self { download, range, read }
+    }
+
+    pub fn whole(download: Download) -> Self {
+        Self::new(download, None, u64::MAX)
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum How {
     Hit,
@@ -59,6 +80,17 @@ impl Lab {
         at_once: usize,
         mut report: impl FnMut(&Download, Result<Delivery>) + Send,
     ) -> Result<()> {
+        let viewings = Vec::from_iter(downloads.iter().cloned().map(Viewing::whole));
+        self.view_all(&viewings, at_once, |viewing, result| report(&viewing.download, result))
+    }
+
+    /// The same, for ranges and for clients that leave.
+    pub fn view_all(
+        &self,
+        viewings: &[Viewing],
+        at_once: usize,
+        mut report: impl FnMut(&Viewing, Result<Delivery>) + Send,
+    ) -> Result<()> {
         let borders = &self.plan().borders;
         let clients: Vec<Namespace> = borders
             .iter()
@@ -66,14 +98,15 @@ impl Lab {
             .collect::<Result<_>>()?;
         let clients = &clients;
         block_on(async move || {
-            let mut results = stream::iter(downloads)
-                .map(async |download| {
-                    let to = SocketAddr::from((borders[download.border].service.v4, 80));
-                    (download, check(&clients[download.border], to, &download.path).await)
+            let mut results = stream::iter(viewings)
+                .map(async |viewing| {
+                    let border = viewing.download.border;
+                    let to = SocketAddr::from((borders[border].service.v4, 80));
+                    (viewing, check(&clients[border], to, viewing).await)
                 })
                 .buffer_unordered(at_once);
-            while let Some((download, result)) = results.next().await {
-                report(download, result);
+            while let Some((viewing, result)) = results.next().await {
+                report(viewing, result);
             }
             Ok(())
         })
@@ -114,13 +147,17 @@ async fn get(
     let response = sender
         .send_request(request.header(header::HOST, HOST).body(Empty::<Bytes>::new())?)
         .await?;
-    ensure!(response.status() == 200, "the status was {}", response.status());
+    ensure!(response.status().is_success(), "the status was {}", response.status());
     Ok(response)
 }
 
-async fn check(from: &Namespace, to: SocketAddr, path: &str) -> Result<Delivery> {
-    let started = Instant::now();
-    receive(timeout(PATIENCE, get(from, to, Request::get(path))).await??, path, started).await
+async fn check(from: &Namespace, to: SocketAddr, viewing: &Viewing) -> Result<Delivery> {
+    let (started, mut request) = (Instant::now(), Request::get(&viewing.download.path));
+    if let Some((start, end)) = viewing.range {
+        let last = end.map(|end| end.saturating_sub(1).to_string()).unwrap_or_default();
+        request = request.header(header::RANGE, format!("bytes={start}-{last}"));
+    }
+    receive_part(timeout(PATIENCE, get(from, to, request)).await??, viewing, started).await
 }
 
 /// Checks the response to a request for `path`.
@@ -129,8 +166,22 @@ pub(crate) async fn receive(
     path: &str,
     started: Instant,
 ) -> Result<Delivery> {
-    ensure!(response.status() == 200, "the status was {}", response.status());
-    let mut checker = Content::at(path).context("not one of the lab's paths")?.checker();
+    receive_part(response, &Viewing::whole(Download { border: 0, path: path.into() }), started)
+        .await
+}
+
+async fn receive_part(
+    response: Response<Incoming>,
+    viewing: &Viewing,
+    started: Instant,
+) -> Result<Delivery> {
+    let expected = if viewing.range.is_some() { 206 } else { 200 };
+    ensure!(response.status() == expected, "the status was {}", response.status());
+    let content = Content::at(&viewing.download.path).context("not one of the lab's paths")?;
+    let (start, end) = viewing.range.unwrap_or_default();
+    let len = end.unwrap_or(u64::MAX).min(content.size).saturating_sub(start);
+    let mut checker = content.checker();
+    checker.received = start;
     let (head, mut body) = response.into_parts();
     let status = head
         .headers
@@ -150,11 +201,15 @@ pub(crate) async fn receive(
         while let Some(frame) = timeout(PATIENCE, body.frame()).await? {
             checker.push(frame?.data_ref().map_or(&[][..], |data| data));
             ensure!(checker.is_right(), "the body was wrong");
+            if viewing.read < len && checker.received - start >= viewing.read {
+                return Ok(());
+            }
         }
-        ensure!(checker.is_intact(), "the body was wrong");
+        ensure!(checker.received - start == len, "the body was wrong");
         Ok(())
     };
     let received = receive.await;
-    let delivery = Delivery { served_by, how, bytes: checker.received, took: started.elapsed() };
+    let delivery =
+        Delivery { served_by, how, bytes: checker.received - start, took: started.elapsed() };
     received.with_context(|| delivery.clone()).map(|()| delivery)
 }

@@ -3,6 +3,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::ops::Range;
 use std::path::Path;
 
 use bytesize::ByteSize;
@@ -55,7 +56,24 @@ impl Content {
     }
 
     pub fn chunks(self) -> impl Iterator<Item = Vec<u8>> {
-        (0..self.size).step_by(CHUNK).map(move |offset| self.bytes(offset, CHUNK))
+        self.chunks_of(0..self.size)
+    }
+
+    pub fn chunks_of(self, part: Range<u64>) -> impl Iterator<Item = Vec<u8>> {
+        let end = part.end;
+        part.step_by(CHUNK)
+            .map(move |offset| self.bytes(offset, (end - offset).min(CHUNK as u64) as usize))
+    }
+
+    /// What a `Range` field with one range asks for. It is empty if that lies past the end.
+    pub fn range(&self, field: &str) -> Option<Range<u64>> {
+        Some(match field.strip_prefix("bytes=")?.split_once('-')? {
+            ("", suffix) => self.size.saturating_sub(suffix.parse().ok()?)..self.size,
+            (first, "") => first.parse().ok()?..self.size,
+            (first, last) => {
+                first.parse().ok()?..self.size.min(last.parse::<u64>().ok()?.saturating_add(1))
+            }
+        })
     }
 
     pub fn checker(self) -> Checker {

@@ -271,7 +271,20 @@ impl Lab {
         self.save()
     }
 
-    pub(crate) fn forget(&mut self, name: &str) -> Result<()> {
+    pub(crate) fn change_plan<T>(&mut self, change: impl FnOnce(&mut Plan) -> T) -> Result<T> {
+        let result = change(&mut self.record.plan);
+        self.save().map(|()| result)
+    }
+
+    /// Puts a program back in the record, in place of one that was to replace it.
+    pub(crate) fn reinstate(&mut self, process: Process) -> Result<()> {
+        self.record.processes.retain(|other| other.name != process.name);
+        self.record.processes.push(process);
+        self.save()
+    }
+
+    /// Takes a program out of the record, as for one that something else is to run.
+    pub fn forget(&mut self, name: &str) -> Result<()> {
         self.record.processes.retain(|process| process.name != name);
         self.save()
     }

@@ -3,6 +3,7 @@
 //! A `Plan` lays the hosts out, `keeper` holds their namespaces, `wiring` connects them, and
 //! `Lab` starts and finds what runs in them.
 
+mod bird;
 mod certificates;
 pub mod client;
 pub mod content;

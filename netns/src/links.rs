@@ -1,6 +1,6 @@
 //! The bytes on each link, from the kernel's own counters.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fs;
 
 use anyhow::{Context, Result};
@@ -53,6 +53,15 @@ impl Lab {
             });
         }
         Ok(links)
+    }
+
+    /// What each node has sent to the Internet.
+    pub fn exit_bytes(&self) -> Result<BTreeMap<String, u64>> {
+        let mut sent = BTreeMap::new();
+        for link in self.link_bytes()?.into_iter().filter(|link| link.kind == LinkKind::Exit) {
+            *sent.entry(link.to).or_default() += link.returned;
+        }
+        Ok(sent)
     }
 
     pub fn backbone_bytes(&self) -> Result<u64> {

@@ -102,6 +102,45 @@ impl Lab {
         self.start(name, name, &mut command)
     }
 
+    /// Replaces a node's process by `run --take-over`. The old one ends with its last connection.
+    pub fn take_over(&mut self, binary: &Path, name: &str) -> Result<()> {
+        self.ensure_node(name)?;
+        let old = self.processes().iter().find(|process| process.name == name).cloned();
+        let pid = |lab: &Self| lab.node_status(name).ok().map(|status| status["pid"].clone());
+        let old_pid = pid(self);
+        let mut command = Command::new(binary);
+        command.current_dir(self.folder()).args([
+            "run",
+            "--take-over",
+            "--config",
+            &format!("{name}.toml"),
+        ]);
+        self.start(name, name, &mut command)?;
+        let replaced = self.wait_for(name, || pid(self).is_some_and(|pid| Some(pid) != old_pid));
+        if let (Err(_), Some(old)) = (&replaced, old) {
+            self.reinstate(old)?;
+        }
+        replaced
+    }
+
+    pub(crate) fn ensure_node(&self, node: &str) -> Result<()> {
+        let nodes = Vec::from_iter(self.plan().nodes());
+        ensure!(
+            nodes.contains(&node),
+            "the lab has no node `{node}`\nhelp:  it has {}",
+            nodes.join(", ")
+        );
+        Ok(())
+    }
+
+    /// Applies `section.key=value` to a node's file. The node is not told.
+    pub(crate) fn change_setting(&self, node: &str, setting: &str) -> Result<()> {
+        let file = self.folder().join(format!("{node}.toml"));
+        let mut config: Table = fs::read_to_string(&file)?.parse()?;
+        self.apply(&mut config, node, &format!("{node}:{setting}"))?;
+        Ok(fs::write(file, config.to_string())?)
+    }
+
     pub fn wait_until_linked(&self, node: &str) -> Result<()> {
         self.wait_for(node, || {
             let status = self.node_status(node).unwrap_or_default();
@@ -116,8 +155,9 @@ impl Lab {
     pub(crate) fn wait_for(&self, process: &str, is_ready: impl Fn() -> bool) -> Result<()> {
         let deadline = Instant::now() + START_TIMEOUT;
         while !is_ready() {
-            // Others may have been ended on purpose.
-            let ended = self
+            // Others may have been ended on purpose, or replaced by another command.
+            let latest = Self::open(self.name())?;
+            let ended = latest
                 .processes()
                 .iter()
                 .find(|ended| !ended.is_running() && (ended.name == process || !ended.was_stopped));

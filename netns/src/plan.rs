@@ -11,6 +11,7 @@ pub const INTERNET: &str = "internet";
 /// The ISP's own customer, who is on the backbone.
 pub const CUSTOMER: &str = "customer";
 pub const PUBLIC_INTERFACE: &str = "wan0";
+pub const SECOND_UPLINK: &str = "wan1";
 const MAX_NODES: usize = 250;
 const MAX_BORDERS: usize = 200;
 
@@ -170,6 +171,32 @@ impl Plan {
         self.borders.iter().map(|border| border.name.as_str()).chain([self.origin.as_str()])
     }
 
+    /// Gives `node` a link to the Internet that no route uses yet, and returns it.
+    pub(crate) fn add_uplink(&mut self, node: &str) -> Link {
+        let far_interface = format!("spare{}", self.links.len());
+        self.transfer_link(LinkKind::Exit, [(INTERNET, &far_interface), (node, SECOND_UPLINK)]);
+        self.links[self.links.len() - 1].clone()
+    }
+
+    /// Leaves the routes to the anycast address to a routing daemon. The address itself must outlast them.
+    pub(crate) fn announce_anycast(&mut self) {
+        for host in &mut self.hosts {
+            host.routes.retain(|route| route.to != Some(Dual::ANYCAST));
+            for (interface, _) in
+                host.addresses.iter_mut().filter(|(_, address)| *address == Dual::ANYCAST)
+            {
+                *interface = "lo".into();
+            }
+        }
+    }
+
+    /// The links between `node` and the Internet, whose end comes first.
+    pub(crate) fn uplinks<'a>(&'a self, node: &'a str) -> impl Iterator<Item = &'a Link> {
+        self.links
+            .iter()
+            .filter(move |link| link.kind == LinkKind::Exit && link.ends[1].host == node)
+    }
+
     fn lay_backbone(&mut self, topology: &Topology, names: &[String]) {
         // An interface is named for the host at its other end, if that fits in 15 bytes.
         let towards = |node: usize| match &names[node] {
@@ -211,7 +238,7 @@ impl Plan {
     fn lay_internet(&mut self) {
         for (index, border) in self.borders.clone().into_iter().enumerate() {
             let via = self.exit_link(&border.name, &format!("border{index}"));
-            let from_clients = format!("clients{index}");
+            let from_clients = clients_interface(index);
             self.access_link(
                 (INTERNET, &from_clients, Dual::client(index, 1)),
                 &border.client_host,
@@ -279,6 +306,11 @@ impl Plan {
         });
         &mut self.hosts[index]
     }
+}
+
+/// The Internet's interface towards a border's clients.
+pub fn clients_interface(border: usize) -> String {
+    format!("clients{border}")
 }
 
 /// The nodes' names as a host, a file and a header can have them, and apart from the lab's own hosts.

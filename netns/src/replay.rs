@@ -8,11 +8,11 @@ use anyhow::{Result, ensure};
 
 use offramp_policy::{Mode, Router, Threshold};
 use offramp_sim::progress::Progress;
-use offramp_sim::trace::{Feed, Request};
+use offramp_sim::trace::{Access, Feed, Request};
 use serde::Serialize;
 use serde_json::Value;
 
-use crate::client::{Download, How};
+use crate::client::{Download, How, Viewing};
 use crate::origin::Origin;
 use crate::{Lab, Options, content};
 
@@ -51,6 +51,17 @@ pub struct Run {
     pub costs: Value,
 }
 
+/// A run, and what it has cost beside the backbone. Its fields are public as JSON.
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct Measured {
+    #[serde(flatten)]
+    pub run: Run,
+    pub origin_requests: u64,
+    /// What each node has sent to the Internet, by the links' own counters.
+    pub exit_bytes: BTreeMap<String, u64>,
+}
+
 pub struct Replay<'a> {
     pub requests: &'a [Request],
     /// It names their objects.
@@ -65,21 +76,28 @@ pub struct Replay<'a> {
 impl Replay<'_> {
     /// Runs threshold 0 and then each combination, every time in a new lab.
     pub fn run(&self, options: &Options) -> Result<Vec<Run>> {
+        let accesses = Vec::from_iter(self.requests.iter().copied().map(Access::whole));
+        Ok(self.measure(options, &accesses)?.into_iter().map(|measured| measured.run).collect())
+    }
+
+    /// The same, for `accesses` in place of its `requests`.
+    pub fn measure(&self, options: &Options, accesses: &[Access]) -> Result<Vec<Measured>> {
         ensure!(options.root.is_none(), "a replay makes its own files, so it takes no --root");
-        let downloads = downloads(self.requests, self.feed);
+        let viewings = viewings(accesses, self.feed);
         let baseline = ["forwarding.router=nearest".to_owned()];
         let mut runs =
-            vec![self.pass(options, &downloads, Mode::Peers, Threshold::NEVER, &baseline)?];
+            vec![self.pass(options, &viewings, Mode::Peers, Threshold::NEVER, &baseline)?];
         for (&mode, &threshold) in self
             .modes
             .iter()
             .flat_map(|mode| self.thresholds.iter().map(move |threshold| (mode, threshold)))
         {
             for variant in self.variants {
-                let mut run = self.pass(options, &downloads, mode, threshold, variant)?;
-                run.saving =
-                    1.0 - run.backbone_byte_hops as f64 / runs[0].backbone_byte_hops.max(1) as f64;
-                runs.push(run);
+                let mut measured = self.pass(options, &viewings, mode, threshold, variant)?;
+                let baseline = runs[0].run.backbone_byte_hops.max(1);
+                measured.run.saving =
+                    1.0 - measured.run.backbone_byte_hops as f64 / baseline as f64;
+                runs.push(measured);
             }
         }
         Ok(runs)
@@ -88,11 +106,11 @@ impl Replay<'_> {
     fn pass(
         &self,
         options: &Options,
-        downloads: &[Download],
+        viewings: &[Viewing],
         mode: Mode,
         threshold: Threshold,
         variant: &[String],
-    ) -> Result<Run> {
+    ) -> Result<Measured> {
         let mut options = options.clone();
         options.settings.extend([
             format!("forwarding.mode={}", mode.name()),
@@ -102,7 +120,7 @@ impl Replay<'_> {
         let lab = Lab::up(&options)?;
         if options.origin != Origin::BuiltIn {
             let paths: BTreeSet<&str> =
-                downloads.iter().map(|download| download.path.as_str()).collect();
+                viewings.iter().map(|viewing| viewing.download.path.as_str()).collect();
             paths
                 .into_iter()
                 .try_for_each(|path| content::write_file(&lab.default_root(), path))?;
@@ -118,9 +136,9 @@ impl Replay<'_> {
             (Run { mode, threshold, router, location, ..Run::default() }, Vec::new());
         let (mut progress, mut done) = (Progress::new(run.label()), 0);
         let (started, before) = (Instant::now(), lab.backbone_bytes()?);
-        lab.download_all(downloads, self.at_once, |download, result| {
+        lab.view_all(viewings, self.at_once, |Viewing { download, .. }, result| {
             done += 1;
-            progress.show(done, Some(done as f64 / downloads.len() as f64));
+            progress.show(done, Some(done as f64 / viewings.len() as f64));
             match result {
                 Ok(delivery) => {
                     times.push(delivery.took.as_secs_f64() * 1e3);
@@ -147,8 +165,10 @@ impl Replay<'_> {
         run.p95_ms = times.get(times.len() * 95 / 100).copied().unwrap_or_default();
         let nodes: Vec<Value> =
             lab.plan().nodes().map(|node| lab.node_status(node)).collect::<Result<_>>()?;
-        run.add_counts(&nodes, downloads.len());
-        Ok(run)
+        run.add_counts(&nodes, viewings.len());
+        let origin_requests =
+            nodes.iter().filter_map(|node| node["origin_requests"].as_u64()).sum();
+        Ok(Measured { run, origin_requests, exit_bytes: lab.exit_bytes()? })
     }
 }
 
@@ -189,17 +209,21 @@ impl Lab {
 }
 
 /// Turns each URL into one of the lab's objects. Its size is the one logged most often, since a
-/// real origin has one body for a URL, and logs also hold the sizes of aborted downloads.
-fn downloads(requests: &[Request], feed: &dyn Feed) -> Vec<Download> {
+/// real origin has one body for a URL, and logs also hold the sizes of aborted downloads. One that is
+/// read in ranges is as long as those show, and its clients leave where the log says.
+fn viewings(accesses: &[Access], feed: &dyn Feed) -> Vec<Viewing> {
     let mut sizes: BTreeMap<u32, HashMap<u64, u32>> = BTreeMap::new();
-    for request in requests {
+    let mut lengths: HashMap<u32, u64> = HashMap::new();
+    for Access { request, len, is_range, offset, .. } in accesses {
         *sizes.entry(request.object).or_default().entry(request.bytes).or_default() += 1;
+        if *is_range {
+            let known = lengths.entry(request.object).or_default();
+            *known = (*known).max(*len).max(offset + request.bytes.max(1));
+        }
     }
     let tail = |(object, sizes): (u32, HashMap<u64, u32>)| {
-        let size = sizes
-            .into_iter()
-            .max_by_key(|&(size, times)| (times, size))
-            .map_or(0, |(size, _)| size);
+        let usual = sizes.into_iter().max_by_key(|&(size, times)| (times, size));
+        let size = lengths.get(&object).copied().or(usual.map(|(size, _)| size)).unwrap_or(0);
         // The URL's length stays, because it crosses the backbone with each request.
         let plain = |byte: u8| if byte.is_ascii_alphanumeric() { char::from(byte) } else { '_' };
         (
@@ -211,14 +235,20 @@ fn downloads(requests: &[Request], feed: &dyn Feed) -> Vec<Download> {
         )
     };
     let tails: HashMap<u32, String> = sizes.into_iter().map(tail).collect();
-    let download = |request: &Request| {
+    let viewing = |&Access { request, offset, end, is_range, .. }: &Access| {
         let kind = if request.is_storable { "objects" } else { "dynamic" };
-        Download {
+        let download = Download {
             border: request.border.into(),
             path: format!("/{kind}/{}", tails[&request.object]),
-        }
+        };
+        let read = if lengths.contains_key(&request.object) { request.bytes } else { u64::MAX };
+        Viewing::new(
+            download,
+            is_range.then_some((offset, end.map(|end| end.max(offset + 1)))),
+            read,
+        )
     };
-    requests.iter().map(download).collect()
+    accesses.iter().map(viewing).collect()
 }
 
 #[cfg(test)]
@@ -231,9 +261,9 @@ mod tests {
     fn url_gets_its_most_common_size() {
         let mut feed = Workload { objects: 1, ..Workload::WEB }.generate(1);
         let request = feed.next().unwrap();
-        let log = [9, 5, 5].map(|bytes| Request { bytes, ..request });
+        let log = [9, 5, 5].map(|bytes| Access::whole(Request { bytes, ..request }));
         let paths: Vec<String> =
-            downloads(&log, &feed).into_iter().map(|download| download.path).collect();
+            viewings(&log, &feed).into_iter().map(|viewing| viewing.download.path).collect();
         assert_eq!(paths, ["/objects/5/0-http___site0_example_0"; 3]);
     }
 }

@@ -7,7 +7,7 @@ use offramp_sim::report::{bytes, table};
 use serde_json::{Value, json};
 
 use crate::client::HOST;
-use crate::replay::Run;
+use crate::replay::{Measured, Run};
 use crate::{Dual, Lab, backbone_bytes};
 
 pub fn runs(runs: &[Run]) -> String {
@@ -50,6 +50,25 @@ pub fn runs(runs: &[Run]) -> String {
             .collect::<Vec<_>>(),
         3,
     )
+}
+
+/// What each run has asked of the origin and of the exits.
+pub fn prices(runs: &[Measured]) -> String {
+    let header =
+        ["run", "router", "location", "bytes by each exit", "origin requests"].map(String::from);
+    let row = |Measured { run, origin_requests, exit_bytes }: &Measured| {
+        let exits = Vec::from_iter(
+            exit_bytes.iter().map(|(node, sent)| format!("{node} {}", bytes(*sent))),
+        );
+        [
+            run.label(),
+            run.router.clone(),
+            run.location.clone(),
+            exits.join(", "),
+            origin_requests.to_string(),
+        ]
+    };
+    table(&Vec::from_iter([header].into_iter().chain(runs.iter().map(row))), 4)
 }
 
 pub fn ensure_intact(runs: &[Run]) -> Result<()> {

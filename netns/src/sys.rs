@@ -3,7 +3,7 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
@@ -112,4 +112,36 @@ pub fn with_own_view(command: &mut Command) {
 pub fn reap_children() -> io::Result<()> {
     // SAFETY: ignoring a signal installs no handler.
     Ok(unsafe { signal(Signal::SIGCHLD, SigHandler::SigIgn) }.map(drop)?)
+}
+
+/// Loads an XDP program that passes every packet, as a stand-in for another tool's.
+pub fn load_idle_xdp_program() -> io::Result<OwnedFd> {
+    const BPF_PROG_LOAD: libc::c_int = 5;
+    const BPF_PROG_TYPE_XDP: u32 = 6;
+    /// The start of the kernel's `bpf_attr`, which takes the rest for zero.
+    #[repr(C)]
+    struct Load {
+        kind: u32,
+        len: u32,
+        instructions: u64,
+        license: u64,
+    }
+    // `r0 = XDP_PASS`, and `exit`.
+    let instructions: [[u8; 8]; 2] = [(0xb7, 2_i32), (0x95, 0)].map(|(code, value)| {
+        let [a, b, c, d] = value.to_ne_bytes();
+        [code, 0, 0, 0, a, b, c, d]
+    });
+    let load = Load {
+        kind: BPF_PROG_TYPE_XDP,
+        len: 2,
+        instructions: instructions.as_ptr() as u64,
+        license: c"MIT".as_ptr() as u64,
+    };
+    // SAFETY: the pointer and the length describe `load`, and its own pointers outlive the call.
+    let descriptor =
+        unsafe { libc::syscall(libc::SYS_bpf, BPF_PROG_LOAD, &raw const load, size_of::<Load>()) }
+            as libc::c_int;
+    checked(descriptor)?;
+    // SAFETY: the descriptor is new, so nothing else owns it.
+    Ok(unsafe { OwnedFd::from_raw_fd(descriptor) })
 }

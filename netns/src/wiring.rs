@@ -50,11 +50,7 @@ pub fn build(plan: &Plan, namespaces: &[Namespace]) -> Result<()> {
                 plan.links.iter().filter(|link| link.ends[0].host == host.name)
             {
                 let far_namespace = namespace(far).context("a link leads to no host")?;
-                let peer = LinkUnspec::new_with_name(&far.interface)
-                    .setns_by_fd(far_namespace.as_fd().as_raw_fd());
-                let pair = LinkVeth::new(&near.interface, &far.interface);
-                let pair = pair.set_info_data(InfoData::Veth(InfoVeth::Peer(peer.build())));
-                netlink.link().add(pair.build()).execute().await?;
+                add_pair(netlink, &near.interface, &far.interface, far_namespace).await?;
             }
             Ok(())
         })
@@ -67,7 +63,53 @@ pub fn build(plan: &Plan, namespaces: &[Namespace]) -> Result<()> {
     Ok(())
 }
 
-fn with_netlink(
+/// A cable between two namespaces, each with the name of its end.
+pub fn join(near: (&Namespace, &str), far: (&Namespace, &str)) -> Result<()> {
+    with_netlink(near.0, async |netlink| add_pair(netlink, near.1, far.1, far.0).await)
+}
+
+/// Gives a host whatever it lacks of the plan's addresses and routes.
+pub fn complete(plan: &Plan, host: &str, inside: &Namespace) -> Result<()> {
+    with_netlink(inside, async |netlink| address_and_route(netlink, plan, named(plan, host)?).await)
+}
+
+/// The same, with its routes left as they are.
+pub fn complete_addresses(plan: &Plan, host: &str, inside: &Namespace) -> Result<()> {
+    with_netlink(inside, async |netlink| add_addresses(netlink, plan, named(plan, host)?).await)
+}
+
+fn named<'a>(plan: &'a Plan, host: &str) -> Result<&'a Host> {
+    plan.hosts.iter().find(|known| known.name == host).context("there is no such host")
+}
+
+/// Links carry packets as a wire would, whole and with real checksums. Otherwise counters would miss
+/// most headers and acknowledgements, and native XDP would forward bad sums.
+pub fn set_offloads(interface: &str, merges: bool) -> Result<()> {
+    for offload in
+        [Offload::TcpSegmentation, Offload::GenericSegmentation, Offload::TransmitChecksum]
+    {
+        set_offload(interface, offload, false)?;
+    }
+    Ok(set_offload(interface, Offload::GenericReceive, merges)?)
+}
+
+/// A veth takes XDP's redirects only if GRO was turned on while it was up.
+pub fn takes_redirects(plan: &Plan, kind: LinkKind, from: &End) -> bool {
+    kind == LinkKind::Backbone && plan.border(&from.host).is_some()
+}
+
+async fn add_pair(
+    netlink: &Handle,
+    near: &str,
+    far: &str,
+    far_namespace: &Namespace,
+) -> Result<()> {
+    let peer = LinkUnspec::new_with_name(far).setns_by_fd(far_namespace.as_fd().as_raw_fd());
+    let pair = LinkVeth::new(near, far).set_info_data(InfoData::Veth(InfoVeth::Peer(peer.build())));
+    Ok(netlink.link().add(pair.build()).execute().await?)
+}
+
+pub fn with_netlink(
     namespace: &Namespace,
     work: impl AsyncFnOnce(&Handle) -> Result<()> + Send,
 ) -> Result<()> {
@@ -90,23 +132,25 @@ async fn configure(netlink: &Handle, plan: &Plan, host: &Host) -> Result<()> {
             .set(LinkUnspec::new_with_name(&near.interface).up().build())
             .execute()
             .await?;
-        // Links carry packets as a wire would, whole and with real checksums. Otherwise counters
-        // would miss most headers and acknowledgements, and native XDP would forward bad sums.
-        for offload in
-            [Offload::TcpSegmentation, Offload::GenericSegmentation, Offload::TransmitChecksum]
-        {
-            set_offload(&near.interface, offload, false)?;
-        }
-        // A veth takes XDP's redirects only if GRO was turned on while it was up.
-        let takes_redirects = link.kind == LinkKind::Backbone && plan.border(&far.host).is_some();
-        set_offload(&near.interface, Offload::GenericReceive, takes_redirects)?;
-        add_address(netlink, &near.interface, near.address, [24, 64]).await?;
+        set_offloads(&near.interface, takes_redirects(plan, link.kind, far))?;
+    }
+    address_and_route(netlink, plan, host).await
+}
+
+async fn address_and_route(netlink: &Handle, plan: &Plan, host: &Host) -> Result<()> {
+    add_addresses(netlink, plan, host).await?;
+    for route in &host.routes {
+        add_route(netlink, route).await?;
+    }
+    Ok(())
+}
+
+async fn add_addresses(netlink: &Handle, plan: &Plan, host: &Host) -> Result<()> {
+    for end in plan.links.iter().flat_map(|link| &link.ends).filter(|end| end.host == host.name) {
+        add_address(netlink, &end.interface, end.address, [24, 64]).await?;
     }
     for (interface, address) in &host.addresses {
         add_address(netlink, interface, *address, [32, 128]).await?;
-    }
-    for route in &host.routes {
-        add_route(netlink, route).await?;
     }
     Ok(())
 }
@@ -120,7 +164,7 @@ async fn add_address(
     for (address, len) in address.both().into_iter().zip(prefix_lens) {
         let mut request = netlink.address().add(if_nametoindex(interface)?, address, len);
         request.message_mut().attributes.push(AddressAttribute::Flags(AddressFlags::Nodad));
-        request.execute().await?;
+        unless_there(request.execute().await)?;
     }
     Ok(())
 }
@@ -136,7 +180,7 @@ async fn add_route(netlink: &Handle, route: &Route) -> Result<()> {
             message = message.pref_source(source.both()[family])?;
         }
         if let Some(interface) = &route.arriving_on {
-            let table = FIRST_TABLE + if_nametoindex(interface.as_str())?;
+            let table = table_for(interface)?;
             message = message.table_id(table);
             let rule = netlink
                 .rule()
@@ -144,9 +188,25 @@ async fn add_route(netlink: &Handle, route: &Route) -> Result<()> {
                 .input_interface(interface)
                 .table_id(table)
                 .action(RuleAction::ToTable);
-            if family == 0 { rule.v4().execute().await? } else { rule.v6().execute().await? }
+            unless_there(if family == 0 {
+                rule.v4().execute().await
+            } else {
+                rule.v6().execute().await
+            })?;
         }
-        netlink.route().add(message.build()).execute().await?;
+        netlink.route().add(message.build()).replace().execute().await?;
     }
     Ok(())
+}
+
+/// The routing table for what arrives on this interface of the calling thread's host.
+pub fn table_for(interface: &str) -> Result<u32> {
+    Ok(FIRST_TABLE + if_nametoindex(interface)?)
+}
+
+fn unless_there(added: Result<(), rtnetlink::Error>) -> Result<()> {
+    match added {
+        Err(rtnetlink::Error::NetlinkError(error)) if error.raw_code() == -libc::EEXIST => Ok(()),
+        added => Ok(added?),
+    }
 }

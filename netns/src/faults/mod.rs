@@ -1,6 +1,8 @@
-//! Faults that a lab can be given while it runs: on links, in nodes, and in clients.
+//! Faults that a lab can be given while it runs: on links, on hosts, in nodes, and in clients.
 
 mod clients;
+mod hosts;
+mod stack;
 pub mod wire;
 
 use std::path::Path;
@@ -10,10 +12,12 @@ use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 
 pub use clients::Misbehaviour;
+pub use hosts::HostFault;
+pub use stack::Stack;
 pub use wire::Impairment;
 
-use crate::plan::{End, INTERNET};
-use crate::{Dual, Lab, LinkKind, installed};
+use crate::plan::{End, INTERNET, Link};
+use crate::{Dual, Lab, LinkKind, installed, wiring};
 use wire::Splice;
 
 const USUAL_MTU: u16 = 1500;
@@ -121,7 +125,7 @@ impl Lab {
     /// Only `from` knows, so that its other neighbours must learn it by ICMP.
     pub fn set_mtu(&self, from: &str, to: &str, mtu: u16) -> Result<()> {
         let (_, [near, _]) = self.link(from, to)?;
-        self.run_tool(&near.host, "ip", &format!("link set {} mtu {mtu}", near.interface))
+        self.run_tool(&near.host, "ip", &format!("link set {} mtu {mtu}", near.interface)).map(drop)
     }
 
     /// `option` is one of [`CLIENT_OPTIONS`].
@@ -132,11 +136,7 @@ impl Lab {
     }
 
     pub fn fault_node(&mut self, binary: &Path, node: &str, fault: NodeFault) -> Result<()> {
-        ensure!(
-            self.plan().nodes().any(|known| known == node),
-            "the lab has no node `{node}`\nhelp:  it has {}",
-            Vec::from_iter(self.plan().nodes()).join(", ")
-        );
+        self.ensure_node(node)?;
         let (signal, ends) = match fault {
             NodeFault::Kill | NodeFault::Restart => (Signal::SIGKILL, true),
             NodeFault::Upgrade => (Signal::SIGUSR2, true),
@@ -154,6 +154,13 @@ impl Lab {
     /// Undoes every fault.
     pub fn clear_faults(&mut self, binary: &Path) -> Result<()> {
         let plan = self.plan().clone();
+        for Link { ends: [a, b], .. } in &plan.links {
+            if self.is_stacked(a) || self.is_stacked(b) {
+                self.rebuild_link(&a.host, &b.host, Stack::default())?;
+            }
+        }
+        plan.nodes().try_for_each(|node| self.clear_host(node))?;
+        wiring::complete(&plan, INTERNET, &self.namespace(INTERNET)?)?;
         for [a, b] in plan
             .links
             .iter()
@@ -168,32 +175,35 @@ impl Lab {
             })?;
         }
         for node in plan.nodes() {
-            let is_running =
-                self.processes().iter().any(|process| process.name == node && process.is_running());
             self.fault_node(
                 binary,
                 node,
-                if is_running { NodeFault::Resume } else { NodeFault::Restart },
+                if self.is_running(node) { NodeFault::Resume } else { NodeFault::Restart },
             )?;
         }
         Ok(())
     }
 
-    fn run_tool(&self, host: &str, tool: &str, line: &str) -> Result<()> {
+    fn is_running(&self, node: &str) -> bool {
+        self.processes().iter().any(|process| process.name == node && process.is_running())
+    }
+
+    pub(crate) fn run_tool(&self, host: &str, tool: &str, line: &str) -> Result<String> {
         self.namespace(host)?.run(|| run_tool(tool, line))?
     }
 }
 
-/// Runs `ip` or `tc`.
-fn run_tool(tool: &str, line: &str) -> Result<()> {
-    let output = Command::new(installed(tool, "iproute2")?)
-        .args(line.split(' '))
-        .stdin(Stdio::null())
-        .output()?;
+/// Runs `ip`, `tc` or `nft`, and returns what it prints.
+fn run_tool(tool: &str, line: &str) -> Result<String> {
+    let output =
+        Command::new(installed(tool, if tool == "nft" { "nftables" } else { "iproute2" })?)
+            .args(line.split(' '))
+            .stdin(Stdio::null())
+            .output()?;
     ensure!(
         output.status.success(),
         "`{tool} {line}` failed: {}",
         String::from_utf8_lossy(&output.stderr).trim()
     );
-    Ok(())
+    Ok(String::from_utf8_lossy(&output.stdout).into())
 }

@@ -1,4 +1,4 @@
-//! An origin that makes up the objects of [`Content`], and logs each request to standard output.
+//! An origin that makes up the objects of [`Content`], or one range of them, and logs each request to standard output.
 
 use std::convert::Infallible;
 use std::net::Ipv4Addr;
@@ -47,9 +47,10 @@ async fn answer(request: Request<Incoming>) -> http::Result<Response<BoxBody<Byt
         let status = if request.uri() == "/" { StatusCode::OK } else { StatusCode::NOT_FOUND };
         return Response::builder().status(status).body(Full::from(USAGE).boxed());
     };
+    let etag = format!("\"{:x}\"", content.seed);
     let mut response = Response::builder()
         .header(header::CONTENT_TYPE, "application/octet-stream")
-        .header(header::ETAG, format!("\"{:x}\"", content.seed))
+        .header(header::ETAG, &etag)
         .header(
             header::CACHE_CONTROL,
             if content.kind == Kind::Storable { "max-age=86400" } else { "no-store" },
@@ -61,9 +62,28 @@ async fn answer(request: Request<Incoming>) -> http::Result<Response<BoxBody<Byt
             .header(header::ACCESS_CONTROL_EXPOSE_HEADERS, "*")
             .header("timing-allow-origin", "*");
     }
+    let mut part = 0..content.size;
     if content.kind != Kind::Chunked {
-        response = response.header(header::CONTENT_LENGTH, content.size);
+        let is_current = request.headers().get(header::IF_RANGE).is_none_or(|tag| *tag == etag);
+        let asked = request.headers().get(header::RANGE).filter(|_| is_current);
+        match asked.and_then(|asked| content.range(asked.to_str().ok()?)) {
+            Some(range) if range.is_empty() => {
+                let response = Response::builder().status(StatusCode::RANGE_NOT_SATISFIABLE);
+                return response
+                    .header(header::CONTENT_RANGE, format!("bytes */{}", content.size))
+                    .body(Full::default().boxed());
+            }
+            Some(range) => {
+                let value = format!("bytes {}-{}/{}", range.start, range.end - 1, content.size);
+                response = response
+                    .status(StatusCode::PARTIAL_CONTENT)
+                    .header(header::CONTENT_RANGE, value);
+                part = range;
+            }
+            None => response = response.header(header::ACCEPT_RANGES, "bytes"),
+        }
+        response = response.header(header::CONTENT_LENGTH, part.end - part.start);
     }
-    let frames = content.chunks().map(|chunk| Ok(Frame::data(chunk.into())));
+    let frames = content.chunks_of(part).map(|chunk| Ok(Frame::data(chunk.into())));
     response.body(StreamBody::new(stream::iter(frames)).boxed())
 }

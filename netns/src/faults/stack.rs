@@ -1,0 +1,163 @@
+//! Deletes a link and makes it again, with devices on it as real hosts have them.
+
+use anyhow::{Result, ensure};
+
+use super::USUAL_MTU;
+use crate::plan::End;
+use crate::sys::{Offload, set_offload};
+use crate::{Lab, wiring};
+
+const VLAN_ID: u16 = 100;
+
+/// What a link's ends are built of. By default each is one plain interface.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Stack {
+    /// Two cables, with a bond at each end.
+    pub bond: bool,
+    /// A VLAN at each end, on the bond if there is one.
+    pub vlan: bool,
+    /// A macvlan device on top, at the first end only. It needs no module that a small kernel lacks.
+    pub macvlan: bool,
+    /// The first end merges the segments that arrive.
+    pub gro: bool,
+    pub mtu: Option<u16>,
+}
+
+impl Stack {
+    /// The kinds of device above the cables, from the bottom up.
+    fn layers(self, is_first: bool) -> Vec<&'static str> {
+        let layers =
+            [("bond", self.bond), ("vlan", self.vlan), ("macvlan", self.macvlan && is_first)];
+        layers.into_iter().filter_map(|(kind, is_there)| is_there.then_some(kind)).collect()
+    }
+}
+
+/// The name of a device below the plan's interface. The link's subnet tells it from those of other links.
+fn lower(kind: &str, end: &End) -> String {
+    format!("{kind}.{}", end.address.v6.segments()[3])
+}
+
+/// What its top device has in `ip link`, so that a stack can be found again.
+const MARK: &str = "stacked";
+
+impl Lab {
+    /// Its byte counters start again. Its addresses and routes come back as the plan has them.
+    pub fn rebuild_link(&mut self, a: &str, b: &str, stack: Stack) -> Result<()> {
+        let (kind, ends) = self.link(a, b)?;
+        ensure!(
+            kind != crate::LinkKind::Access,
+            "only a node's or a router's links can be rebuilt"
+        );
+        self.heal(a, b)?;
+        self.heal(b, a)?;
+        let built = self.build_stack(&ends, stack);
+        if built.is_err() {
+            self.build_stack(&ends, Stack::default())?;
+        }
+        built
+    }
+
+    pub(super) fn is_stacked(&self, end: &End) -> bool {
+        self.run_tool(&end.host, "ip", &format!("link show {}", end.interface))
+            .is_ok_and(|shown| shown.contains(MARK))
+    }
+
+    fn build_stack(&self, ends: &[End; 2], stack: Stack) -> Result<()> {
+        let (kind, _) = self.link(&ends[0].host, &ends[1].host)?;
+        for end in ends {
+            for name in ["vlan", "bond", "eth0", "eth1"]
+                .map(|kind| lower(kind, end))
+                .iter()
+                .chain([&end.interface])
+            {
+                // Most of them are not there.
+                let _ = self.run_tool(&end.host, "ip", &format!("link del {name}"));
+            }
+        }
+        let cables = |side: usize| {
+            Vec::from_iter(
+                ["eth0", "eth1"][..=usize::from(stack.bond)]
+                    .iter()
+                    .map(|name| lower(name, &ends[side])),
+            )
+        };
+        let namespaces = [self.namespace(&ends[0].host)?, self.namespace(&ends[1].host)?];
+        for (near, far) in cables(0).iter().zip(cables(1)) {
+            wiring::join((&namespaces[0], near), (&namespaces[1], &far))?;
+        }
+        // A node attaches XDP as soon as its interface is there, and after that a veth takes few changes.
+        for (side, end) in ends.iter().enumerate() {
+            for cable in cables(side) {
+                namespaces[side].run(|| {
+                    // Or it would answer for the addresses of the device above it.
+                    if stack.macvlan && side == 0 {
+                        std::fs::write(format!("/proc/sys/net/ipv4/conf/{cable}/arp_ignore"), "1")?;
+                    }
+                    wiring::set_offloads(&cable, false)
+                })??;
+                self.run_tool(
+                    &end.host,
+                    "ip",
+                    &format!("link set {cable} mtu {}", stack.mtu.unwrap_or(USUAL_MTU)),
+                )?;
+            }
+        }
+        for (side, end) in ends.iter().enumerate() {
+            let cables = self.build_end(end, cables(side), &stack.layers(side == 0), stack.mtu)?;
+            if (stack.gro && side == 0)
+                || wiring::takes_redirects(self.plan(), kind, &ends[1 - side])
+            {
+                namespaces[side].run(|| {
+                    cables
+                        .iter()
+                        .try_for_each(|cable| set_offload(cable, Offload::GenericReceive, true))
+                })??;
+            }
+        }
+        ends.iter()
+            .zip(&namespaces)
+            .try_for_each(|(end, inside)| wiring::complete(self.plan(), &end.host, inside))
+    }
+
+    /// Returns the names that the cables have then.
+    fn build_end(
+        &self,
+        end: &End,
+        mut cables: Vec<String>,
+        layers: &[&str],
+        mtu: Option<u16>,
+    ) -> Result<Vec<String>> {
+        let ip = |line: String| self.run_tool(&end.host, "ip", &line).map(drop);
+        let is_plain = layers.is_empty() && mtu.is_none();
+        let mtu = mtu.unwrap_or(USUAL_MTU);
+        if layers.is_empty() {
+            ip(format!("link set {} name {}", cables[0], end.interface))?;
+            cables = vec![end.interface.clone()];
+        }
+        let mut devices = cables.clone();
+        for (kind, above) in layers.iter().zip(1..) {
+            let name = if above == layers.len() { end.interface.clone() } else { lower(kind, end) };
+            let below = &devices[devices.len() - 1];
+            let added = ip(match *kind {
+                "bond" => format!(
+                    "link add {name} mtu {mtu} type bond mode balance-xor xmit_hash_policy layer3+4 miimon 100"
+                ),
+                "vlan" => format!("link add {name} link {below} type vlan id {VLAN_ID}"),
+                _ => format!("link add {name} link {below} type {kind}"),
+            });
+            added.map_err(|error| {
+                anyhow::anyhow!("{error:#}\nhelp:  this kernel may have no {kind} devices")
+            })?;
+            for cable in cables.iter().filter(|_| *kind == "bond") {
+                ip(format!("link set {cable} master {name}"))?;
+            }
+            devices.push(name);
+        }
+        if !is_plain {
+            ip(format!("link set {} alias {MARK}", end.interface))?;
+        }
+        devices.iter().try_for_each(|device| ip(format!("link set {device} up")))?;
+        Ok(cables)
+    }
+}
