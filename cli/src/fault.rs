@@ -3,22 +3,15 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use clap::builder::{PossibleValuesParser, TypedValueParser};
-use clap::{Args, Subcommand};
+use clap::{Args, Subcommand, ValueEnum};
 use ipnet::IpNet;
 use offramp_netns::Lab;
-use offramp_netns::faults::{CLIENT_OPTIONS, Impairment, Misbehaviour, NodeFault};
+use offramp_netns::faults::{
+    CLIENT_OPTIONS, HostFault, Impairment, Misbehaviour, NodeFault, Stack,
+};
 
 use crate::print;
 use crate::values::{rate, share, time};
-
-const NODE_FAULTS: [(&str, NodeFault); 5] = [
-    ("kill", NodeFault::Kill),
-    ("hang", NodeFault::Hang),
-    ("resume", NodeFault::Resume),
-    ("restart", NodeFault::Restart),
-    ("upgrade", NodeFault::Upgrade),
-];
 
 #[derive(Subcommand)]
 pub enum Fault {
@@ -26,12 +19,12 @@ pub enum Fault {
     Link(Link),
     /// Have a node's upstream drop what it sends under other borders' addresses
     BlackHole { node: String },
-    /// Kill, hang, resume, restart or upgrade a node
-    Node {
-        node: String,
-        #[arg(value_parser = PossibleValuesParser::new(NODE_FAULTS.map(|(name, _)| name)).try_map(node_fault))]
-        what: NodeFault,
-    },
+    /// Delete a link and make it again, plain or with devices on it
+    Rebuild(Rebuild),
+    /// Give a node's host what real ones have
+    Host { node: String, what: OnHost },
+    /// Kill, hang, resume, restart or replace a node
+    Node { node: String, what: OnNode },
     /// Set what a client host's TCP offers
     Client(Client),
     /// Make one download as an odd client would, and check its body
@@ -40,11 +33,57 @@ pub enum Fault {
     Clear,
 }
 
-fn node_fault(name: String) -> Result<NodeFault, &'static str> {
-    NODE_FAULTS
-        .into_iter()
-        .find_map(|(known, fault)| (known == name).then_some(fault))
-        .ok_or("unknown")
+#[derive(Clone, Copy, ValueEnum)]
+pub enum OnNode {
+    Kill,
+    Hang,
+    Resume,
+    Restart,
+    /// Stop it by SIGUSR2, and start it again
+    Upgrade,
+    /// Replace it by `run --take-over`
+    TakeOver,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum OnHost {
+    /// nftables, with `ct state invalid drop`
+    Firewall,
+    /// Add wan1, which no route uses yet
+    SecondUplink,
+    /// Move the default route to wan1
+    Reroute,
+    /// Spread the default route over wan0 and wan1
+    Ecmp,
+    /// Have its clients' packets arrive by wan1
+    MoveClients,
+    /// Remove its routes, until `fault clear`
+    NoRoutes,
+    /// Start it beside another XDP program
+    ForeignXdp,
+}
+
+#[derive(Args)]
+pub struct Rebuild {
+    /// One end, such as `east`
+    a: String,
+    /// The other, such as `internet` or `core1`
+    b: String,
+    /// Two cables in a bond
+    #[arg(long)]
+    bond: bool,
+    /// A VLAN, on the bond if there is one
+    #[arg(long)]
+    vlan: bool,
+    /// A macvlan device at A's end
+    #[arg(long)]
+    macvlan: bool,
+    /// A's end merges the segments that arrive
+    #[arg(long)]
+    gro: bool,
+    /// Of both ends
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1280..=9000))]
+    mtu: Option<u16>,
 }
 
 #[derive(Args)]
@@ -78,7 +117,7 @@ pub struct Link {
     #[arg(long, value_name = "N", default_value_t = 0)]
     drop_first: u32,
     /// Of A's end
-    #[arg(long, value_parser = clap::value_parser!(u16).range(1280..=1500))]
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1280..=9000))]
     mtu: Option<u16>,
     /// Add a VLAN tag
     #[arg(long)]
@@ -138,7 +177,37 @@ impl Fault {
         match self {
             Self::Link(link) => link.execute(lab, binary),
             Self::BlackHole { node } => lab.filter_borrowed_sources(binary, &node),
-            Self::Node { node, what } => lab.fault_node(binary, &node, what),
+            Self::Rebuild(Rebuild { a, b, bond, vlan, macvlan, gro, mtu }) => {
+                let mut stack = Stack::default();
+                (stack.bond, stack.vlan, stack.macvlan, stack.gro, stack.mtu) =
+                    (bond, vlan, macvlan, gro, mtu);
+                lab.rebuild_link(&a, &b, stack)
+            }
+            Self::Host { node, what } => lab.fault_host(
+                binary,
+                &node,
+                match what {
+                    OnHost::Firewall => HostFault::Firewall,
+                    OnHost::SecondUplink => HostFault::SecondUplink,
+                    OnHost::Reroute => HostFault::Reroute,
+                    OnHost::Ecmp => HostFault::Ecmp,
+                    OnHost::MoveClients => HostFault::MoveClients,
+                    OnHost::NoRoutes => HostFault::NoRoutes,
+                    OnHost::ForeignXdp => HostFault::ForeignXdp,
+                },
+            ),
+            Self::Node { node, what } => lab.fault_node(
+                binary,
+                &node,
+                match what {
+                    OnNode::Kill => NodeFault::Kill,
+                    OnNode::Hang => NodeFault::Hang,
+                    OnNode::Resume => NodeFault::Resume,
+                    OnNode::Restart => NodeFault::Restart,
+                    OnNode::Upgrade => NodeFault::Upgrade,
+                    OnNode::TakeOver => return lab.take_over(binary, &node),
+                },
+            ),
             Self::Client(Client { host, no_timestamps, no_sack, no_window_scaling, ecn }) => {
                 let values = [
                     u8::from(!no_timestamps),

@@ -1,11 +1,13 @@
-//! The flags for logs and topologies, which the lab and the simulator share.
+//! The flags for logs, workloads and topologies, which the lab and the simulator share.
 
 use std::path::PathBuf;
+use std::str::FromStr;
 
 use anyhow::Result;
 use clap::Args;
 use offramp_sim::topology::{Roles, Topology};
 use offramp_sim::trace::{Feed, Mapping, Options, TimeFormat};
+use offramp_sim::workload::{Viewers, Workload};
 
 #[derive(Args)]
 pub struct Backbone {
@@ -28,7 +30,7 @@ impl Backbone {
 
 #[derive(Args)]
 pub struct Reading {
-    /// What a table or JSON calls a column, such as bytes=out_len
+    /// What a table or JSON calls a column, such as bytes=out_len. Several for the url are joined
     #[arg(long = "column", value_name = "COLUMN=NAME")]
     columns: Vec<Mapping>,
     /// For times that can be read two ways: dmy or mdy for dates; s, ms or days for numbers
@@ -42,8 +44,45 @@ impl Reading {
     }
 }
 
+#[derive(Clone, Copy)]
+pub enum Generated {
+    Objects(Workload),
+    Viewers(Viewers),
+}
+
+impl FromStr for Generated {
+    type Err = &'static str;
+
+    fn from_str(name: &str) -> Result<Self, &'static str> {
+        match name {
+            "viewers" => Ok(Self::Viewers(Viewers::default())),
+            _ => name.parse().map(Self::Objects).map_err(
+                |_| "expected web, viewers, easywww, hot-spots, polygraph-1 or polygraph-2",
+            ),
+        }
+    }
+}
+
+impl Generated {
+    pub fn feed(self, seed: u64, requests: Option<u64>, borders: usize) -> Box<dyn Feed> {
+        match self {
+            Self::Objects(workload) => {
+                let requests = requests.unwrap_or(workload.requests);
+                Box::new(Workload { seed, requests, ..workload }.generate(borders))
+            }
+            Self::Viewers(mut viewers) => {
+                viewers.seed = seed;
+                viewers.requests = requests.unwrap_or(viewers.requests);
+                Box::new(viewers.generate(borders))
+            }
+        }
+    }
+}
+
 /// Says what was skipped, and what else a reader should know.
 pub fn tell_of(feed: &dyn Feed) {
-    feed.skipped().iter().for_each(|skipped| eprintln!("{skipped}"));
+    for skipped in feed.skipped() {
+        eprintln!("{}", skipped.with_bytes(feed.skipped_bytes(skipped.reason)));
+    }
     feed.notices().iter().for_each(|notice| eprintln!("note: {notice}"));
 }

@@ -7,14 +7,15 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
-use offramp_netns::origin::{self, Origin};
+use offramp_netns::origin;
 use offramp_netns::replay::Replay;
 use offramp_netns::{Lab, Options, demo, faults, keeper, report};
 use offramp_policy::{Mode, Router, Threshold};
-use offramp_sim::trace::{Feed, Logs};
+use offramp_sim::trace::{Feed, Keys, Logs};
 
 use crate::fault::Fault;
-use crate::inputs::{Backbone, Reading, tell_of};
+use crate::inputs::{Reading, tell_of};
+use crate::lab_setup::Setup;
 use crate::pages::Pages;
 use crate::print;
 
@@ -50,6 +51,9 @@ enum Command {
         /// The folder that nginx or the command serves [default: a few samples]
         #[arg(long, value_name = "DIR")]
         root: Option<PathBuf>,
+        /// Have the borders announce the anycast address through BIRD
+        #[arg(long)]
+        bird: bool,
     },
     /// Run a command on one of the lab's hosts
     Exec {
@@ -64,7 +68,7 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Break something: a link, a node or a client
+    /// Break something: a link, a host, a node or a client
     #[command(subcommand)]
     Fault(Fault),
     /// End the lab and everything in it
@@ -85,24 +89,6 @@ enum Command {
     Origin,
     #[command(hide = true)]
     Wire { orders: String },
-}
-
-#[derive(Args)]
-pub struct Setup {
-    #[command(flatten)]
-    backbone: Backbone,
-    /// The origin's node in the topology
-    #[arg(long, value_name = "NODE")]
-    origin_node: Option<String>,
-    /// `built-in`, `nginx`, or a shell command that listens on $PORT. A node's name stands for --origin-node
-    #[arg(long, default_value = "built-in")]
-    origin: Origin,
-    /// How the borders attach XDP
-    #[arg(long, value_name = "MODE", value_parser = ["auto", "native", "generic"])]
-    xdp_mode: Option<String>,
-    /// Change every node's config, or one node's, such as cache.memory=1GiB or west:forwarding.threshold=0
-    #[arg(long = "set", value_name = "[NODE:]KEY=VALUE")]
-    settings: Vec<String>,
 }
 
 #[derive(Args)]
@@ -143,14 +129,17 @@ impl Arguments {
         // These labs last for one command, and must not meet one that is up.
         let passing = |purpose: &str| format!("{purpose}-{}", std::process::id());
         match command {
-            Command::Up { setup, mode, threshold, router, location, root } => {
+            Command::Up { setup, mode, threshold, router, location, root, bird } => {
                 let mut options = Options { root, ..setup.options(name)? };
                 options.settings.extend(mode.map(|mode| format!("forwarding.mode={mode}")));
                 options
                     .settings
                     .extend(threshold.map(|threshold| format!("forwarding.threshold={threshold}")));
                 options.settings.extend(variant(router, location.as_ref()));
-                let lab = Lab::up(&options)?;
+                let mut lab = Lab::up(&options)?;
+                if bird {
+                    lab.start_bird(&options.binary)?;
+                }
                 let welcome = report::welcome(
                     &lab,
                     if options.root.is_some() { "/" } else { "/objects/20MB/sample" },
@@ -184,37 +173,19 @@ impl Arguments {
     }
 }
 
-impl Setup {
-    pub fn options(self, name: String) -> Result<Options> {
-        let Self { backbone, origin_node, origin, xdp_mode, mut settings } = self;
-        settings.extend(xdp_mode.map(|mode| format!("node.xdp_mode={mode}")));
-        // `offramp sim` calls the node --origin, and its flags should work here too.
-        let (topology, origin) = match (&origin, origin_node) {
-            (Origin::Command(name), None) if backbone.topology.is_some() => {
-                match backbone.load(Some(name.clone())) {
-                    Ok(topology) => (topology, Origin::BuiltIn),
-                    Err(error) => (backbone.load(None).map_err(|_| error)?, origin),
-                }
-            }
-            (_, origin_node) => (backbone.load(origin_node)?, origin),
-        };
-        Ok(Options {
-            name,
-            binary: std::env::current_exe()?,
-            topology,
-            origin,
-            root: None,
-            settings,
-        })
-    }
-}
-
 impl ReplayArguments {
     fn execute(self, name: String) -> Result<()> {
         let options = self.setup.options(name)?;
         let reading = self.reading.options();
-        let mut logs = Logs::open(&self.log, &options.topology, &reading)?;
-        let requests = logs.collect(self.limit.map_or(usize::MAX, NonZeroUsize::get))?;
+        let key = |target: &str| target.to_owned();
+        let mut logs =
+            Logs::open_with_ranges(&self.log, &options.topology, &reading, Keys::new(&key, false))?;
+        let (mut requests, limit) = (Vec::new(), self.limit.map_or(usize::MAX, NonZeroUsize::get));
+        while requests.len() < limit
+            && let batch @ [_, ..] = &logs.next_accesses()?[..]
+        {
+            requests.extend(batch.iter().take(limit - requests.len()));
+        }
         eprintln!("replaying {} requests", requests.len());
         tell_of(&logs);
         let mut variants = Vec::new();
@@ -224,22 +195,25 @@ impl ReplayArguments {
             variants.extend(locations.map(|location| variant(router.copied(), location)));
         }
         let replay = Replay {
-            requests: &requests,
+            requests: &[],
             feed: &logs,
             modes: &self.mode,
             thresholds: &self.threshold,
             variants: &variants,
             at_once: self.concurrency.get(),
         };
-        let runs = replay.run(&options)?;
+        let runs = replay.measure(&options, &requests)?;
         if self.json {
             let skipped: u64 = logs.skipped().iter().map(|skipped| skipped.lines).sum();
             print(format_args!(
                 "{:#}",
                 serde_json::json!({ "requests": requests.len(), "skipped": skipped, "runs": runs })
             ));
-        } else {
-            print(report::runs(&runs));
+        }
+        let prices = report::prices(&runs);
+        let runs = Vec::from_iter(runs.into_iter().map(|measured| measured.run));
+        if !self.json {
+            print(format_args!("{}\n\n{prices}", report::runs(&runs)));
         }
         report::ensure_intact(&runs)
     }

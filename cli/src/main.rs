@@ -4,11 +4,15 @@ mod ctl;
 mod fault;
 mod init;
 mod inputs;
+mod keys;
 mod lab;
+mod lab_setup;
 mod node;
 mod pages;
+mod sign;
 mod sim;
 mod tables;
+mod unit;
 mod values;
 
 use std::process::ExitCode;
@@ -35,10 +39,14 @@ enum Command {
     Run(node::Run),
     /// Check a config, and that this host can do what it asks
     Check(node::Check),
+    /// Have a running node start its program anew, and hand over without dropping a client
+    Upgrade(node::Upgrade),
     /// Remove the eBPF programs that a stopped node has left for its next start
     Detach(node::Detach),
     /// Ask or change a running node, or all of its array
     Ctl(ctl::Arguments),
+    /// Sign a URL, for a route that asks for that
+    Sign(sign::Sign),
     /// Build an ISP in network namespaces, and try Offramp in it (needs root)
     Lab(lab::Arguments),
     /// Work out from access logs what one configuration would save
@@ -60,8 +68,10 @@ fn main() -> ExitCode {
         Command::Init(init) => done(init.execute()),
         Command::Run(run) => done(run.execute()),
         Command::Check(check) => done(check.execute()),
+        Command::Upgrade(upgrade) => upgrade.execute(),
         Command::Detach(detach) => done(detach.execute()),
         Command::Ctl(ctl) => done(ctl.execute()),
+        Command::Sign(sign) => done(sign.execute()),
         Command::Sim(sim) => done(sim.execute()),
         Command::Tune(tune) => done(tune.execute()),
         Command::Papers(papers) => done(papers.execute()),

@@ -1,13 +1,16 @@
-//! `offramp run`, `check` and `detach`.
+//! `offramp run`, `check`, `upgrade` and `detach`.
 
 use std::io::{IsTerminal, stderr};
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow, bail};
 use clap::{ArgGroup, Args};
 use offramp_proxy::config::{Config, OriginUrl};
 use tracing_subscriber::EnvFilter;
+
+use crate::unit;
 
 #[derive(Args)]
 #[command(group = ArgGroup::new("source").required(true).args(["config", "listen"]))]
@@ -21,6 +24,9 @@ pub struct Run {
     /// The plain proxy's origin, such as http://127.0.0.1:3000
     #[arg(long, value_name = "URL", requires = "listen")]
     origin: Option<OriginUrl>,
+    /// Replace the process that runs from the same file. It finishes its responses, or carries on if this one fails
+    #[arg(long)]
+    take_over: bool,
 }
 
 impl Run {
@@ -41,7 +47,8 @@ impl Run {
         } else {
             messages.with_ansi(stderr().is_terminal()).init()
         }
-        Ok(offramp_proxy::run(config)?)
+        let run = if self.take_over { offramp_proxy::take_over } else { offramp_proxy::run };
+        Ok(run(config)?)
     }
 }
 
@@ -53,19 +60,62 @@ pub struct Check {
     /// Check only the file, as for a node on another host
     #[arg(long)]
     file_only: bool,
+    /// As this user, with the unit's capabilities [default for root: offramp, if the file is the package's]
+    #[arg(long, value_name = "NAME")]
+    user: Option<String>,
 }
 
 impl Check {
     pub fn execute(self) -> Result<()> {
-        let config = Config::load(&self.config)?;
-        let host = match config.hands_off() {
-            _ if self.file_only => "this host was not checked",
-            true => offramp_proxy::check(&config).map(|()| "this host can hand off")?,
-            false => offramp_proxy::check(&config)
-                .map(|()| "it is a plain cache, and hands nothing off")?,
+        let user = self.user.or_else(|| unit::user_of(&self.config).filter(|_| !self.file_only));
+        user.iter().try_for_each(|user| unit::become_user(user))?;
+        let as_user = user.map(|user| format!("as the user {user}"));
+        check(&self.config, self.file_only).map_err(|error| match as_user {
+            Some(as_user) => anyhow!("{error:#}\nnote:  this was tried {as_user}"),
+            None => error,
+        })
+    }
+}
+
+fn check(file: &Path, file_only: bool) -> Result<()> {
+    let config = Config::load(file)?;
+    let host = match config.hands_off() {
+        _ if file_only => "this host was not checked",
+        true => offramp_proxy::check(&config).map(|()| "this host can hand off")?,
+        false => {
+            offramp_proxy::check(&config).map(|()| "it is a plain cache, and hands nothing off")?
+        }
+    };
+    crate::print(format_args!("ok: the config of node {} is valid; {host}", config.node.name));
+    Ok(())
+}
+
+#[derive(Args)]
+pub struct Upgrade {
+    /// The node's TOML file
+    #[arg(long, short, value_name = "FILE", env = "OFFRAMP_CONFIG", default_value = crate::ctl::USUAL_CONFIG)]
+    config: PathBuf,
+}
+
+impl Upgrade {
+    /// As an init script's status has it.
+    const NOT_RUNNING: u8 = 3;
+
+    pub fn execute(self) -> Result<ExitCode> {
+        let Some(pid) = offramp_proxy::upgrade(&Config::load(&self.config)?)? else {
+            eprintln!(
+                "error: no node runs from {}, or it is of the first release",
+                self.config.display()
+            );
+            eprintln!(
+                "help:  start it; stop a node of the first release with SIGUSR2 first, so its handoffs go on"
+            );
+            return Ok(ExitCode::from(Self::NOT_RUNNING));
         };
-        crate::print(format_args!("ok: the config of node {} is valid; {host}", config.node.name));
-        Ok(())
+        crate::print(format_args!(
+            "Process {pid} has taken over. The old one ends with its last connection."
+        ));
+        Ok(ExitCode::SUCCESS)
     }
 }
 

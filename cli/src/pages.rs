@@ -9,7 +9,7 @@ use offramp_netns::pages::{Page, Recording, Replay, report};
 use offramp_policy::Threshold;
 use serde_json::json;
 
-use crate::lab::Setup;
+use crate::lab_setup::Setup;
 use crate::{print, values};
 
 /// Nodes suspect a peer whose ping takes this long.

@@ -9,15 +9,15 @@ use anyhow::{Context, Result, anyhow, ensure};
 use bytesize::ByteSize;
 use clap::Args;
 use offramp_policy::{Costs, Mode, Router, Rules, Threshold, WaitPrice};
-use offramp_sim::engine::Settings;
+use offramp_sim::engine::{self, Settings};
 use offramp_sim::progress::Progress;
-use offramp_sim::study::Study;
-use offramp_sim::trace::{Feed, Logs};
-use offramp_sim::workload::Workload;
+use offramp_sim::report::Report;
+use offramp_sim::study::Survey;
+use offramp_sim::trace::{Feed, Keys, Logs};
 use offramp_sim::{papers, report};
-use serde_json::json;
 
-use crate::inputs::{Backbone, Reading, tell_of};
+use crate::inputs::{Backbone, Generated, Reading, tell_of};
+use crate::keys::Keying;
 use crate::print;
 use crate::values::{amount, period, share, time};
 
@@ -66,9 +66,9 @@ struct Inputs {
     /// Access logs: plain, gzip or zstd. `-` is standard input, and BORDER=FILE one border's log
     #[arg(long, value_name = "FILE", num_args = 1.., required_unless_present = "workload")]
     trace: Vec<PathBuf>,
-    /// Generate requests instead: web, easywww, hot-spots, polygraph-1 or polygraph-2
+    /// Generate requests instead: web, viewers, easywww, hot-spots, polygraph-1 or polygraph-2
     #[arg(long, value_name = "NAME", conflicts_with = "trace")]
-    workload: Option<Workload>,
+    workload: Option<Generated>,
     /// How many to generate
     #[arg(long, value_name = "N", requires = "workload", conflicts_with = "trace", value_parser = clap::value_parser!(u64).range(1..))]
     requests: Option<u64>,
@@ -77,6 +77,8 @@ struct Inputs {
     seed: u64,
     #[command(flatten)]
     reading: Reading,
+    #[command(flatten)]
+    keying: Keying,
     #[command(flatten)]
     backbone: Backbone,
     /// The origin's node
@@ -103,7 +105,10 @@ struct Model {
     /// The acknowledgements of a handoff, as a share of the body
     #[arg(long, value_name = "F", default_value_t = 0.02, value_parser = share)]
     ack_ratio: f64,
-    /// At each border, such as 10GiB [default: unbounded]
+    /// Longer objects are stored in slices of this length; with 0, only whole
+    #[arg(long, value_name = "SIZE", default_value = "1MiB")]
+    slice: ByteSize,
+    /// At each border and at the agent, such as 10GiB [default: unbounded]
     #[arg(long, value_name = "SIZE")]
     cache_size: Option<ByteSize>,
     /// The share of clients that are the ISP's own, and never handed off
@@ -194,16 +199,13 @@ impl Inputs {
         for file in outputs.report.iter().chain(&outputs.objects) {
             self.ensure_writable(file)?;
         }
+        let key = self.keying.key();
         let mut feed: Box<dyn Feed> = match self.workload {
-            Some(workload) => {
-                let workload = Workload {
-                    seed: self.seed,
-                    requests: self.requests.unwrap_or(workload.requests),
-                    ..workload
-                };
-                Box::new(workload.generate(topology.borders().len()))
+            Some(workload) => workload.feed(self.seed, self.requests, topology.borders().len()),
+            None => {
+                let keys = Keys::new(&key, self.keying.stores_queries());
+                Box::new(Logs::open_with_ranges(&self.trace, &topology, &options, keys)?)
             }
-            None => Box::new(Logs::open(&self.trace, &topology, &options)?),
         };
         let (common, mut settings) = (self.model.settings(self.seed), Vec::new());
         for (&mode, &router) in
@@ -215,8 +217,8 @@ impl Inputs {
             }));
         }
         let mut progress = Progress::new("simulating");
-        let study = Study::run_at(
-            Some(price),
+        let survey = Survey::run(
+            engine::Model::of_node(price, self.model.slice.as_u64()),
             &mut *feed,
             &topology,
             common,
@@ -224,39 +226,42 @@ impl Inputs {
             |requests, share| progress.show(requests, share),
         )?;
         drop(progress);
+        match survey.warning() {
+            Some(warning) if outputs.json || outputs.csv => eprintln!("warning: {warning}"),
+            Some(warning) => print(format_args!("Warning: {warning}.\n")),
+            None => {}
+        }
         tell_of(&*feed);
 
-        let best = study.best_at(price, &topology).context("there is nothing to simulate")?;
+        let report = Report::of(&survey);
+        let best = match is_sweep {
+            true => survey.recommended(price, &topology),
+            false => survey.study.runs.first().context("there is nothing to simulate")?,
+        };
         let mut section = report::section(best, self.model.min_size.map(|size| size.as_u64()));
         if let Some(wait) = self.model.wait_per_mb {
             section += &format!("\n[wait]\nper_mb = \"{}\"\n", humantime::format_duration(wait));
         }
         if let Some(file) = &outputs.report {
             write(file, |output| {
-                Ok(output.write_all(
-                    report::html(&study, best, &section, &topology, &*feed).as_bytes(),
-                )?)
+                Ok(output.write_all(report.html(best, &section, &topology, &*feed).as_bytes())?)
             })?;
         }
         if let Some(file) = &outputs.objects {
-            write(file, |output| Ok(report::objects_csv(study.objects(&*feed), output)?))?;
+            write(file, |output| Ok(report::objects_csv(survey.study.objects(&*feed), output)?))?;
         }
         if outputs.csv {
             let mut text = Vec::new();
-            report::runs_csv(&study, &mut text)?;
+            report.runs_csv(&mut text)?;
             print(String::from_utf8(text)?.trim_end());
         } else if outputs.json {
-            let mut shown = report::json(&study, best, &*feed);
+            let mut shown = report.json(best, &*feed);
             if is_sweep {
-                (shown["runs"], shown["config"]) = (json!(study.runs), section.into());
+                (shown["runs"], shown["config"]) = (report.runs_json(), section.into());
             }
             print(format_args!("{shown:#}"));
         } else {
-            print(if is_sweep {
-                report::sweep(&study, best, &section)
-            } else {
-                report::summary(&study, best)
-            });
+            print(if is_sweep { report.sweep(best, &section) } else { report.summary(best) });
         }
         Ok(())
     }

@@ -3,7 +3,22 @@
 use serde_json::Value;
 
 /// These columns come first.
-const LEADING: [&str; 7] = ["name", "url", "node", "key", "revision", "time", "who"];
+const LEADING: [&str; 14] = [
+    "site",
+    "route",
+    "name",
+    "url",
+    "node",
+    "key",
+    "revision",
+    "time",
+    "who",
+    "peer",
+    "service",
+    "ok",
+    "milliseconds",
+    "step",
+];
 
 pub fn show(value: &Value) -> String {
     let Some(members) = value.as_object() else { return block(value) };

@@ -1,5 +1,7 @@
 //! `offramp ctl`.
 
+mod preload;
+
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
@@ -13,7 +15,7 @@ use serde_json::{Map, Value, json};
 use crate::{print, tables};
 
 /// Where the package keeps a node's file.
-const USUAL_CONFIG: &str = "/etc/offramp/offramp.toml";
+pub const USUAL_CONFIG: &str = "/etc/offramp/offramp.toml";
 
 #[derive(Args)]
 pub struct Arguments {
@@ -23,11 +25,11 @@ pub struct Arguments {
     /// The admin port, in place of the file's [default: 127.0.0.1:9070]
     #[arg(long, global = true, value_name = "ADDR")]
     admin: Option<SocketAddr>,
-    /// The file that holds the token, when there is no --config
-    #[arg(long, global = true, value_name = "FILE", conflicts_with = "config")]
+    /// The file that holds the token, in place of the node's file
+    #[arg(long, global = true, value_name = "FILE")]
     token_file: Option<PathBuf>,
-    /// The port's certificate, if it takes TLS and there is no --config
-    #[arg(long, global = true, value_name = "FILE", conflicts_with = "config")]
+    /// The port's certificate, if it takes TLS and --token-file is given
+    #[arg(long, global = true, value_name = "FILE")]
     cert_file: Option<PathBuf>,
     /// Ask this peer of the node instead
     #[arg(long, global = true, value_name = "NAME")]
@@ -46,6 +48,8 @@ pub struct Arguments {
 enum Command {
     /// Show a node's peers, origins, cache and counts
     Status,
+    /// List each site's routes, and its certificate from ACME
+    Sites,
     /// Say what the next request for a URL would bring, and why
     Explain {
         url: String,
@@ -55,6 +59,8 @@ enum Command {
     },
     /// Remove objects from every node's cache
     Purge(Purge),
+    /// Fetch objects into the cache before clients ask, at a bounded rate
+    Preload(preload::Arguments),
     /// Show the running config, or the keys under KEY
     Get { key: Option<String> },
     /// Change keys, live and in the node's file
@@ -78,7 +84,12 @@ enum Command {
         #[arg(long)]
         release: bool,
     },
-    /// Fail the health check, take no connections from peers, and keep no client's open
+    /// Prove the path to each peer with a small handoff, and say which step fails
+    Probe {
+        /// Only to this one
+        peer: Option<String>,
+    },
+    /// Fail the health check, withdraw the announcement, take no connections from peers, and keep no client's open
     Drain {
         /// Put the node back in service
         #[arg(long)]
@@ -126,6 +137,7 @@ impl Command {
     fn call(&self) -> Result<(&'static str, String, Option<Value>)> {
         let (method, path, body) = match self {
             Self::Status => ("GET", "status", None),
+            Self::Sites => ("GET", "sites", None),
             Self::Explain { url, client } => {
                 let client = client.map(|client| format!("&client={client}")).unwrap_or_default();
                 return Ok(("GET", format!("explain?url={}{client}", encoded(url)), None));
@@ -137,6 +149,7 @@ impl Command {
                     .into_iter()
                     .find_map(|(kind, text)| Some(json!({ kind: text.as_ref()? }))),
             ),
+            Self::Preload(_) => ("GET", "preload", None),
             Self::Get { .. } => ("GET", "config", None),
             Self::Set { changes: words, revision } => {
                 ("PATCH", "config", Some(json!({ "set": changes(words)?, "revision": revision })))
@@ -149,6 +162,7 @@ impl Command {
             Self::Lease { release } => {
                 (if *release { "DELETE" } else { "POST" }, "config/lease", None)
             }
+            Self::Probe { peer } => ("POST", "probe", Some(json!({ "peer": peer }))),
             Self::Drain { undo } => ("POST", "drain", Some(json!({ "drained": !undo }))),
         };
         Ok((method, path.into(), body))
@@ -181,15 +195,18 @@ impl Command {
 impl Arguments {
     fn client(&self) -> Result<AdminClient> {
         let mut admin = match (&self.token_file, self.config.as_deref()) {
-            (Some(file), None) => {
+            (Some(file), _) => {
                 Admin { cert_file: self.cert_file.clone(), ..Admin::with_token_from(file)? }
             }
-            (_, file) => {
+            (None, file) => {
                 let file = file
                     .or(Some(USUAL_CONFIG.as_ref())
                         .filter(|usual: &&std::path::Path| usual.exists()))
                     .context("give --config FILE, or --token-file FILE")?;
-                Config::load(file)?
+                Config::load(file)
+                    .map_err(|problem| {
+                        anyhow::anyhow!("{problem}\nnote:  to reach the node all the same, give --token-file FILE")
+                    })?
                     .admin
                     .with_context(|| format!("{} has no [admin] section", file.display()))?
             }
@@ -202,6 +219,9 @@ impl Arguments {
     }
 
     pub fn execute(self) -> Result<()> {
+        if let Command::Preload(preload) = &self.command {
+            return preload.execute(&self);
+        }
         let (method, path, body) = self.command.call()?;
         let node = self.node.as_deref().or(self.all.then_some("*"));
         let node = node
@@ -212,11 +232,16 @@ impl Arguments {
         let mut answer =
             self.client()?.call(method, &format!("/api/v1/{path}{node}"), body.as_ref())?;
         let mut failed = Vec::new();
+        let has_failed_probe =
+            |body: &Value| matches!(self.command, Command::Probe { .. }) && body["ok"] == false;
+        failed.extend(
+            has_failed_probe(&answer).then(|| self.node.clone().unwrap_or("this node".into())),
+        );
         match answer.get("nodes").and_then(Value::as_object).cloned() {
             None => answer = self.command.pick(answer, self.json)?,
             Some(results) => {
                 for (name, mut result) in results {
-                    let is_done = result["status"] == 200;
+                    let is_done = result["status"] == 200 && !has_failed_probe(&result["body"]);
                     let body = if is_done {
                         self.command.pick(result["body"].take(), self.json)?
                     } else {
