@@ -23,6 +23,15 @@ pub struct Browser {
 impl Browser {
     /// Each has cookies of its own, and needs a `port` of its own.
     pub fn start(lab: &mut TestLab, host: &str, port: u16) -> Self {
+        Self::start_with(
+            lab,
+            host,
+            port,
+            &["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"],
+        )
+    }
+
+    pub fn start_with(lab: &mut TestLab, host: &str, port: u16, more: &[&str]) -> Self {
         let name = format!("browser-{port}");
         let profile = format!("--user-data-dir={}", lab.folder().join(&name).display());
         lab.start(&name, host, Command::new("chromedriver").arg(format!("--port={port}"))).unwrap();
@@ -37,9 +46,9 @@ impl Browser {
             "--disable-gpu",
             "--disable-dev-shm-usage",
             "--disable-background-networking",
-            "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
             &profile,
         ];
+        let args = [&args, more].concat();
         let wanted = json!({ "goog:chromeOptions": { "args": args }, "goog:loggingPrefs": { "browser": "SEVERE" } });
         let session = browser.call("", json!({ "capabilities": { "alwaysMatch": wanted } }));
         browser.session = format!("/{}", session["sessionId"].as_str().unwrap());
@@ -63,6 +72,11 @@ impl Browser {
         let screen =
             json!({ "width": width, "height": height, "deviceScaleFactor": 1, "mobile": false });
         self.devtools("Emulation.setDeviceMetricsOverride", screen);
+    }
+
+    /// Empties its cache.
+    pub fn forget(&mut self) {
+        self.devtools("Network.clearBrowserCache", json!({}));
     }
 
     pub fn open(&mut self, url: &str) {

@@ -13,6 +13,8 @@ pub struct Message {
     pub first_line: String,
     pub fields: Vec<(String, String)>,
     pub body: Vec<u8>,
+    /// Their lines, in lower case.
+    pub trailers: Vec<String>,
 }
 
 impl Message {
@@ -138,8 +140,12 @@ impl Connection {
             return Ok(message);
         }
         if message.field("transfer-encoding") == "chunked" {
-            while let chunk @ [_, ..] = &self.read_chunk()?[..] {
-                message.body.extend(chunk);
+            while let len @ 1.. = usize::from_str_radix(&self.line()?, 16).unwrap() {
+                message.body.extend(self.read_exactly(len)?);
+                assert_eq!(self.line()?, "");
+            }
+            while let Some(line) = Some(self.line()?).filter(|line| !line.is_empty()) {
+                message.trailers.push(line.to_lowercase());
             }
         } else if let Ok(len) = message.field("content-length").parse() {
             message.body = self.read_exactly(len)?;

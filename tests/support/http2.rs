@@ -39,6 +39,8 @@ impl Frame {
 pub struct Stream {
     /// Of the interim responses too.
     pub statuses: Vec<u16>,
+    /// The other fields of all its blocks, as lines.
+    pub fields: Vec<String>,
     pub body: Vec<u8>,
     pub has_ended: bool,
     pub reset: Option<u32>,
@@ -56,9 +58,12 @@ pub fn request(stream: u32, line: &str, more: &[(&str, &str)], ends: bool) -> Ve
     let (method, path) = line.split_once(' ').unwrap();
     let start =
         [(":method", method), (":scheme", "https"), (":authority", "a.example"), (":path", path)];
+    headers(stream, &[&start, more].concat(), ends)
+}
+
+pub fn headers(stream: u32, fields: &[(&str, &str)], ends: bool) -> Vec<u8> {
     let text = |text: &str| [&[u8::try_from(text.len()).unwrap()], text.as_bytes()].concat();
-    let fields =
-        start.iter().chain(more).map(|(name, value)| [vec![0], text(name), text(value)].concat());
+    let fields = fields.iter().map(|(name, value)| [vec![0], text(name), text(value)].concat());
     frame(HEADERS, 4 | u8::from(ends), stream, &Vec::from_iter(fields).concat())
 }
 
@@ -125,15 +130,19 @@ impl Http2 {
         match frame.kind {
             DATA => stream.body.extend(&frame.payload),
             HEADERS => {
-                let note = |name: &[u8], value: &[u8]| {
-                    (name == b":status")
-                        .then(|| str::from_utf8(value).unwrap().parse::<u16>().unwrap())
-                };
+                let text = |bytes| str::from_utf8(bytes).unwrap().to_owned();
+                let mut fields = Vec::new();
                 self.decoder
                     .decode(&frame.payload, |field| {
-                        stream.statuses.extend(note(field.name, field.value))
+                        fields.push((field.name.to_vec(), field.value.to_vec()))
                     })
                     .unwrap();
+                for (name, value) in &fields {
+                    match &name[..] {
+                        b":status" => stream.statuses.push(text(value).parse().unwrap()),
+                        _ => stream.fields.push(format!("{}: {}", text(name), text(value))),
+                    }
+                }
             }
             RST_STREAM => stream.reset = Some(frame.word(0)),
             WINDOW_UPDATE => stream.granted += frame.word(0) as usize,

@@ -10,7 +10,7 @@ use offramp_netns::{Lab, LinkBytes, Options};
 use offramp_sim::topology::Topology;
 use serde_json::Value;
 
-use super::http::Connection;
+use super::http::{Connection, Message};
 use super::http2::Http2;
 use super::mock::Mock;
 use super::{BINARY, succeeded, wait_until};
@@ -70,6 +70,32 @@ impl TestLab {
     /// From a border's clients to that border.
     pub fn connect(&self, border: &str) -> Connection {
         self.connect_from(&format!("client-{border}"), self.service(border, false))
+    }
+
+    /// Runs curl at `east`'s clients, against a border. Returns each response with its body decoded.
+    pub fn curl(&self, border: &str, flags: &str, urls: &[String]) -> Vec<Message> {
+        let saved = |index: usize| format!("{border}.{index}");
+        let urls: String = urls
+            .iter()
+            .zip(0..)
+            .map(|(url, index)| format!(" -o {} '{url}'", saved(index)))
+            .collect();
+        let heads = self.shell("client", &format!("rm -f {border}.[0-9]*; curl -sSk -D - --path-as-is --max-time 30 --connect-to ::{}: {flags}{urls}", self.service(border, false)));
+        let message = |(head, index): (&str, usize)| {
+            let (first_line, fields) = head.split_once("\r\n").unwrap();
+            let fields = fields
+                .lines()
+                .filter_map(|line| line.split_once(':'))
+                .map(|(name, value)| (name.to_lowercase(), value.trim().into()));
+            let body = std::fs::read(self.folder().join(saved(index))).unwrap_or_default();
+            Message {
+                first_line: first_line.replace("HTTP/2 ", "HTTP/2.0 "),
+                fields: fields.collect(),
+                body,
+                trailers: Vec::new(),
+            }
+        };
+        heads.split_terminator("\r\n\r\n").zip(0..).map(message).collect()
     }
 
     /// From `east`'s clients.
@@ -188,7 +214,11 @@ impl TestLab {
     pub fn stop(&self, process: &str, how: nix::sys::signal::Signal) {
         super::signal(self.pid(process), how);
         wait_until("it stops", || {
-            !self.processes().iter().any(|other| other.name == process && other.is_running())
+            !self
+                .latest()
+                .processes()
+                .iter()
+                .any(|other| other.name == process && other.is_running())
         });
     }
 
@@ -204,7 +234,12 @@ impl TestLab {
     }
 
     pub fn pid(&self, process: &str) -> u32 {
-        self.processes().iter().find(|running| running.name == process).unwrap().pid
+        self.latest().processes().iter().find(|running| running.name == process).unwrap().pid
+    }
+
+    /// With the links and processes that `lab fault` has added.
+    pub fn latest(&self) -> Lab {
+        Lab::open(self.name()).unwrap()
     }
 
     pub fn log(&self, process: &str) -> String {

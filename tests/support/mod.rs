@@ -3,12 +3,18 @@
 
 pub mod ailments;
 pub mod browser;
+pub mod films;
+pub mod hosts;
 pub mod http;
 pub mod http2;
 pub mod lab;
 pub mod mock;
 pub mod node;
+pub mod parts;
+pub mod quiet;
+pub mod readers;
 pub mod video;
+pub mod viewers;
 
 use std::process::{Command, Output};
 use std::time::{Duration, Instant};

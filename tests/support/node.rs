@@ -42,8 +42,12 @@ impl Node {
     }
 
     pub fn start(folder: TempDir, args: &[&str]) -> Self {
-        let mut node =
-            Self { child: Self::spawn(&folder, args), address: ([0; 4], 0).into(), folder };
+        Self::of(Self::spawn(&folder, args), folder)
+    }
+
+    /// `child` must write its messages to the folder's `log`.
+    pub fn of(child: Child, folder: TempDir) -> Self {
+        let mut node = Self { child, address: ([0; 4], 0).into(), folder };
         node.wait_until_ready();
         node
     }
