@@ -3,39 +3,22 @@
 use offramp_netns::content::Content;
 
 use crate::collapsing::gated_objects;
-use crate::support::http::{Message, get_request};
+use crate::support::films::Films;
+use crate::support::http::get_request;
 use crate::support::mock::{Mock, response};
 use crate::support::node::Node;
 use crate::support::wait_until;
 
-/// An origin of the lab's objects that answers `bytes=FIRST-[LAST]`.
-pub fn ranged(request: &Message) -> Vec<u8> {
-    let content = Content::at(request.path()).unwrap();
-    let fields = "Cache-Control: max-age=600\nETag: \"a\"";
-    let range = request.field("range");
-    let Some((first, last)) = range.strip_prefix("bytes=").and_then(|range| range.split_once('-'))
-    else {
-        return response(200, fields, content.bytes(0, usize::MAX));
-    };
-    let (first, last): (u64, u64) =
-        (first.parse().unwrap(), last.parse().unwrap_or(content.size - 1));
-    response(
-        206,
-        &format!("{fields}\nContent-Range: bytes {first}-{last}/{}", content.size),
-        content.bytes(first, (last - first + 1) as usize),
-    )
-}
-
 #[test]
 fn ranges_come_from_memory_and_from_files() {
-    let origin = Mock::answering(ranged);
+    let (origin, _) = Films::start();
     let node = Node::before(&origin, "");
     for size in [1000, 1_000_000] {
         let path = format!("/objects/{size}/a");
         let (content, mut client) = (Content::at(&path).unwrap(), node.connect());
-        assert_eq!(client.get_with(&path, "Range: bytes=0-").status(), 206);
+        let tag = client.get_with(&path, "Range: bytes=0-").field("etag");
 
-        let tail = client.get_with(&path, "Range: bytes=-10\nIf-Range: \"a\"");
+        let tail = client.get_with(&path, &format!("Range: bytes=-10\nIf-Range: {tag}"));
         assert_eq!(
             (tail.status(), tail.field("content-range")),
             (206, format!("bytes {}-{}/{size}", size - 10, size - 1))
@@ -73,23 +56,24 @@ fn ranges_come_from_memory_and_from_files() {
 }
 
 #[test]
-fn range_of_a_huge_object_is_all_that_is_fetched() {
+fn range_of_a_huge_object_costs_its_slice() {
     const PATH: &str = "/objects/1TB/a";
-    let origin = Mock::answering(ranged);
+    let (origin, films) = Films::start();
     let node = Node::before(&origin, "");
     for first in [999_999_999_000_u64, 5, 70] {
         let got = node.connect().get_with(PATH, &format!("Range: bytes={first}-{}", first + 99));
         assert_eq!(got.body, Content::at(PATH).unwrap().bytes(first, 100));
     }
-    assert!(origin.requests().iter().all(|request| !request.field("range").is_empty()));
+    films.assert_sends((1 << 20) + 1_000_000_000_000 % (1 << 20));
 }
 
 #[test]
-fn object_that_is_read_in_ranges_comes_to_be_stored() {
-    let origin = Mock::answering(ranged);
+fn object_with_no_validator_that_is_read_in_ranges_comes_to_be_stored_whole() {
+    let (origin, films) = Films::start();
+    films.set_fields("Cache-Control: max-age=600");
     let node = Node::before(&origin, "");
     wait_until("a range is a hit", || {
-        node.connect().get_with("/objects/2MB/a", "Range: bytes=5-9").served() == "edge hit"
+        node.connect().get_with("/objects/2MB/a", "Range: bytes=5-400000").served() == "edge hit"
     });
 }
 
@@ -111,4 +95,44 @@ fn range_does_not_wait_for_the_rest_of_a_fill() {
     wait_until("a far range goes to the origin", || origin.requests().len() == 2);
     gate.open();
     assert_eq!(far.read().unwrap().body, Content::at(PATH).unwrap().bytes(19_999_900, 100));
+}
+
+#[test]
+fn end_of_a_short_object_is_stored_by_itself() {
+    const PATH: &str = "/objects/100KB/a";
+    let (origin, _) = Films::start();
+    let node = Node::before(&origin, "");
+    let mut client = node.connect();
+    assert_eq!(
+        client.get_with(PATH, "Range: bytes=-500").field("cache-status"),
+        "edge; fwd=uri-miss; stored"
+    );
+    assert_eq!(client.get_range(PATH, 99_600..99_700), "edge hit");
+    assert_eq!(client.get_range(PATH, 99_499..99_700), "edge fetch");
+    assert_eq!(client.get(PATH).intact(PATH), "edge hit");
+}
+
+#[test]
+fn stored_start_is_joined_only_to_the_rest_of_its_own_version() {
+    let cases = [
+        ("ETag: \"a\"", "ETag: \"a\"", "startrest!"),
+        ("ETag: \"a\"", "ETag: \"b\"", "whole, new"),
+        ("A: 1", "A: 1", "whole, new"),
+    ];
+    for (first, later, expected) in cases {
+        let origin = Mock::answering(move |request| {
+            let fields = |validator, part| {
+                format!("Cache-Control: max-age=600\n{validator}\nContent-Range: bytes {part}/10")
+            };
+            match request.field("range").as_str() {
+                "" => response(200, "", "whole, new"),
+                "bytes=5-" => response(206, &fields(later, "5-9"), "rest!"),
+                _ => response(206, &fields(first, "0-4"), "start"),
+            }
+        });
+        let node = Node::before(&origin, "");
+        assert_eq!(node.connect().get_with("/a", "Range: bytes=1-3").text(), "tar");
+        let whole = node.get("/a");
+        assert_eq!((whole.status(), whole.text()), (200, expected));
+    }
 }

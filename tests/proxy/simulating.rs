@@ -1,15 +1,20 @@
 //! `offramp sim`, `tune` and `papers`.
 
+#[path = "../data/model.rs"]
+mod model;
+
 use std::fs;
 use std::io::Write;
 use std::process::{Command, Stdio};
 
+use offramp_sim::topology::Topology;
+use offramp_sim::workload::Workload;
 use serde_json::Value;
 
 use crate::support::{BINARY, assert_fails_with, offramp, succeeded};
 
 /// The arguments of a command line in which `@` stands for a scratch folder.
-fn run(folder: &tempfile::TempDir, line: &str) -> std::process::Output {
+pub fn run(folder: &tempfile::TempDir, line: &str) -> std::process::Output {
     offramp(&line.replace('@', folder.path().to_str().unwrap()).split(' ').collect::<Vec<_>>())
 }
 
@@ -29,6 +34,78 @@ fn costs_and_flags_of_the_contract_work_on_standard_input() {
     let figures = ["requests", "skipped", "backbone_byte_hops", "baseline_byte_hops"]
         .map(|key| shown[key].as_u64().unwrap());
     assert_eq!(figures, [4, 1, 2 * 150 + 2 * 1100 + 150 + 2 * 150, 2 * 1100 + 1100 + 2 * 1100]);
+}
+
+#[test]
+fn simulated_costs_are_the_models_to_the_byte() {
+    let workload = Workload { requests: 20_000, objects: 2000, ..Workload::EASY_WWW };
+    model::assert_simulator_agrees(
+        &Vec::from_iter(workload.generate(4)),
+        &Topology::built_in().unwrap(),
+    );
+}
+
+#[test]
+fn origin_and_exits_stand_beside_the_saving_in_every_output() {
+    let folder = tempfile::tempdir().unwrap();
+    // `west` is further from `east` than the origin is, so only the agent's cache spares that.
+    fs::write(folder.path().join("log"), "time,entry,url,bytes\n1,east,/a,9000\n2,west,/a,9000\n")
+        .unwrap();
+    for command in ["sim --trace @/log", "tune --trace @/log --router nearest"] {
+        let text = succeeded(run(&folder, &format!("{command} --report @/page.html")));
+        for shown in [text, fs::read_to_string(folder.path().join("page.html")).unwrap()] {
+            assert!(
+                shown.contains("answers 2 requests with 18.0 kB before, and 1 with 9.0 kB after"),
+                "{shown}"
+            );
+            assert!(
+                shown.lines().any(|line| line.starts_with("  dc") && line.contains("0 B  18.0 kB")),
+                "{shown}"
+            );
+        }
+        let shown: Value =
+            serde_json::from_str(&succeeded(run(&folder, &format!("{command} --json")))).unwrap();
+        assert_eq!([&shown["origin_requests"], &shown["baseline"]["origin_requests"]], [1, 2]);
+        let csv = succeeded(run(&folder, &format!("{command} --csv")));
+        let rows = Vec::from_iter(csv.lines());
+        assert!(rows[0].contains(",origin_requests,origin_bytes,bytes_sent_east,"), "{csv}");
+        assert!(
+            rows[1].ends_with(",2,18000,9000,9000,0,0,0")
+                && csv.ends_with(",1,9000,0,0,0,0,18000\n"),
+            "{csv}"
+        );
+    }
+}
+
+#[test]
+fn tune_recommends_no_handoffs_where_all_lose() {
+    let folder = tempfile::tempdir().unwrap();
+    let rows: String = (0..300).map(|time| format!("{time},c{time},/logo,80000\n")).collect();
+    fs::write(folder.path().join("log"), format!("time,client,url,bytes\n{rows}")).unwrap();
+    let shown: Value =
+        serde_json::from_str(&succeeded(run(&folder, "tune --trace @/log --json"))).unwrap();
+    assert!(
+        shown["runs"].as_array().unwrap().iter().all(|run| run["saving"].as_f64().unwrap() <= 0.0)
+    );
+    assert_eq!(
+        [&shown["threshold"], &shown["backbone_byte_hops"]],
+        [&0.into(), &shown["baseline_byte_hops"]]
+    );
+    assert!(shown["config"].as_str().unwrap().contains("\nthreshold = 0\n"));
+}
+
+#[test]
+fn runs_that_take_turns_give_what_each_gives_alone() {
+    let folder = tempfile::tempdir().unwrap();
+    let csv = |line: &str| {
+        succeeded(run(&folder, &format!("{line} --workload viewers --requests 300 --csv")))
+    };
+    let all = csv("tune --threshold 2,auto");
+    for flags in ["--mode peers --threshold 2 --router adc", "--mode origin --threshold auto"] {
+        let alone = csv(&format!("sim {flags}"));
+        assert!(alone.lines().all(|row| all.lines().any(|other| other == row)), "{alone}{all}");
+    }
+    assert_ne!(csv("sim"), csv("sim --slice 0"));
 }
 
 #[test]
