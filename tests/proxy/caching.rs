@@ -261,3 +261,30 @@ fn compare_with_its_fetch(len: usize) {
         assert!(node.get("/a").field("cache-status").contains("edge; hit"), "{key}");
     }
 }
+
+#[test]
+fn spellings_of_accept_encoding_share_a_copy() {
+    let origin = Mock::answering(|request| {
+        let offered = request.field("accept-encoding");
+        let coding = ["br", "gzip"].into_iter().find(|coding| offered.contains(coding));
+        let coding = coding.unwrap_or("identity");
+        let fields =
+            format!("Cache-Control: max-age=60\nVary: Accept-Encoding\nContent-Encoding: {coding}");
+        response(200, &fields, coding)
+    });
+    let node = Node::before(&origin, "");
+    let asked = [
+        ("gzip, deflate", "gzip"),
+        ("gzip, deflate, br", "br"),
+        ("identity", "identity"),
+        ("gzip;q=1.0, identity;q=0.5", "gzip"),
+        ("br;q=1.0, GZIP;q=0.8", "br"),
+        ("gzip, br;q=0", "gzip"),
+        ("", "identity"),
+    ];
+    for (codings, expected) in asked {
+        let answer = node.connect().get_with("/", &format!("Accept-Encoding: {codings}"));
+        assert_eq!(answer.text(), expected, "{codings}");
+    }
+    assert_eq!(origin.requests().len(), 3);
+}

@@ -157,3 +157,59 @@ fn every_waiter_gets_a_body_that_turns_out_too_long_to_store() {
         assert_eq!(node.status()["cache"]["objects"], 0);
     }
 }
+
+#[test]
+fn request_waits_for_another_only_so_long() {
+    let gate = Gate::default();
+    let held = gate.clone();
+    let origin = Mock::scripted(move |request, connection| {
+        let answer = response(200, "Cache-Control: max-age=60", "whole");
+        let (start, rest) = answer.split_at(match (request.path(), &*request.field("cookie")) {
+            ("/before-the-head", "slow") => 0,
+            ("/in-the-body", "slow") => answer.len() - 2,
+            _ => answer.len(),
+        });
+        connection.send(start);
+        if !rest.is_empty() {
+            held.pass();
+            connection.send(rest);
+        }
+    });
+    let node = Node::before(&origin, "collapse_timeout = '100ms'");
+    let mut slow = node.connect();
+    slow.send(get_request("/before-the-head", "Cookie: slow"));
+    wait_until("the origin has it", || origin.requests().len() == 1);
+    assert_eq!(node.get("/before-the-head").text(), "whole");
+
+    let mut stalled = node.connect();
+    stalled.send(get_request("/in-the-body", "Cookie: slow")).read_head().unwrap();
+    wait_until("a new request no longer joins the stalled fill", || {
+        let head = node.connect().send(get_request("/in-the-body", "")).read_head().unwrap();
+        !head.field("cache-status").contains("collapsed")
+    });
+    gate.open();
+    assert_eq!(slow.read().unwrap().text(), "whole");
+    assert_eq!(stalled.read_exactly(5).unwrap(), b"whole");
+}
+
+#[test]
+fn request_that_breaks_the_origin_fails_no_other() {
+    let gate = Gate::default();
+    let held = gate.clone();
+    let origin = Mock::answering(move |request| match &*request.field("cookie") {
+        "poison" => {
+            held.pass();
+            b"this is no answer\r\n\r\n".into()
+        }
+        _ => response(200, "", "fine"),
+    });
+    let node = Node::before(&origin, ADMIN);
+    let mut first = node.connect();
+    first.send(get_request("/", "Cookie: poison"));
+    wait_until("the origin has it", || origin.requests().len() == 1);
+    let mut second = node.connect();
+    second.send(get_request("/", ""));
+    wait_until("both are accepted", || node.status()["connections"] == 2);
+    gate.open();
+    assert_eq!([first.read().unwrap().status(), second.read().unwrap().status()], [502, 200]);
+}

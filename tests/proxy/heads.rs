@@ -5,6 +5,7 @@ use std::net::{SocketAddr, TcpListener};
 
 use nix::sys::signal::Signal;
 
+use crate::support::mock::Mock;
 use crate::support::node::{Node, config};
 use crate::support::wait_until;
 
@@ -91,4 +92,24 @@ fn url_with_a_fragment_passes_the_cache_by() {
     assert_eq!([is_hit(), is_hit()], [false, true]);
     ask(&node, b"POST /a?id=5#b", "");
     assert!(!is_hit());
+}
+
+#[test]
+fn sloppy_answer_is_mended_and_stored_and_its_connection_not_used_again() {
+    let answers = [
+        "HTTP/1.1  200  OK\r\nCache-Control : max-age=60\r\nstray\r\nA[0]: 1\r\nContent-Length: 2\r\n\r\nok",
+        "HTTP/1.1 200 OK\nExpires: MON, 01 jan 2100 00:00:00 gmt\nContent-Length: 2\n\nok",
+        "HTTP/1.1 200 OK\r\nCache-Control: max-age=60\r\nTransfer-Encoding: chunked\r\n\r\n2\nok\n0\n\n",
+    ];
+    let origin = Mock::answering(move |request| {
+        answers[request.path()[1..].parse::<usize>().unwrap() % 3].into()
+    });
+    let node = Node::before(&origin, "");
+    for number in 0..4 {
+        for how in ["edge fetch", "edge hit"] {
+            let answer = node.get(&format!("/{number}"));
+            assert_eq!((answer.text(), &*answer.served()), ("ok", how), "{number}");
+        }
+    }
+    assert_eq!(origin.connections(), 4);
 }

@@ -16,12 +16,13 @@ use crate::tls::certify;
 const WINDOW: usize = 65_535;
 const CANCEL: [u8; 4] = [0, 0, 0, 8];
 
-fn start(origin: &Mock, more: &str) -> (Node, Http2) {
+pub fn start(origin: &Mock, more: &str) -> (Node, Http2) {
     let folder = tempfile::tempdir().unwrap();
     certify(folder.path(), "a", "a.example", 2100);
     let more =
         format!("cert_file = 'a.pem'\nkey_file = 'a.key'\n[tls]\nlisten = '127.0.0.1:0'\n{more}");
     fs::write(folder.path().join("offramp.toml"), config(origin.address, &more)).unwrap();
+    fs::write(folder.path().join("admin.token"), "sesame").unwrap();
     let node = Node::start(folder, &["run", "--config", "offramp.toml"]);
     let client = Http2::to(node.bound("tls.listen"));
     (node, client)

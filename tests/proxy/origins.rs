@@ -88,3 +88,22 @@ fn health_check_takes_a_server_out_and_puts_it_back() {
     }
     assert!(node.log().contains("fails its health check: it answered 500"));
 }
+
+#[test]
+fn connection_is_not_used_when_its_server_is_about_to_close_it() {
+    // The sleeps are the idle times under test.
+    let cases = [
+        ("Keep-Alive: timeout=0", 0, "GET", 2),
+        ("Keep-Alive: max=9, timeout=1", 600, "GET", 2),
+        ("Keep-Alive: timeout=60", 600, "POST", 1),
+        ("", 600, "POST", 2),
+    ];
+    for (field, idle_millis, method, connections) in cases {
+        let origin = Mock::answering(move |_| response(200, field, "ok"));
+        let node = Node::before(&origin, "");
+        assert_eq!(node.get("/").status(), 200);
+        std::thread::sleep(std::time::Duration::from_millis(idle_millis));
+        assert_eq!(node.connect().request(method, "/", "", "").status(), 200);
+        assert_eq!(origin.connections(), connections, "{field} {method}");
+    }
+}

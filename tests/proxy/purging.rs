@@ -201,5 +201,9 @@ fn bad_purge_gets_a_clear_error() {
             .status(),
         401
     );
-    assert!(succeeded(ctl(&node, &["status"])).contains("name             edge"));
+    assert!(
+        succeeded(ctl(&node, &["status"]))
+            .lines()
+            .any(|line| line.split_whitespace().eq(["name", "edge"]))
+    );
 }

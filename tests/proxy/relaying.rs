@@ -250,7 +250,8 @@ fn long_bodies_stay_apart_when_clients_leave_midway() {
 #[test]
 fn origin_connection_is_reused_only_after_an_exact_answer() {
     let cases = [
-        ("Transfer-Encoding: chunked\r\n\r\n2  \r\nok\r\n0\r\nA: b\r\n\r\n", 1),
+        ("Transfer-Encoding: chunked\r\n\r\n2\r\nok\r\n0\r\nA: b\r\n\r\n", 1),
+        ("Transfer-Encoding: chunked\r\n\r\n2  \r\nok\r\n0\r\n\r\n", 2),
         ("Content-Length: 2\r\n\r\nokHTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nno", 2),
         ("Content-Length: 2\r\nConnection: close\r\n\r\nok", 2),
     ];

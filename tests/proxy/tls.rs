@@ -217,7 +217,7 @@ fn https_origin_is_verified() {
     let inner = secure_node(&origin);
     let cases = [
         ("origin_ca_file = '@/a.pem'\norigin_name = 'a.example'", ""),
-        ("origin_ca_file = '@/a.pem'", "its certificate is not for 127.0.0.1"),
+        ("origin_ca_file = '@/a.pem'", "its certificate is not for 127.0.0.1 or lab.example"),
         ("origin_ca_file = '@/b.pem'\norigin_name = 'a.example'", "its certificate is not trusted"),
         ("origin_name = 'a.example'", "its certificate is not trusted"),
     ];
@@ -227,5 +227,79 @@ fn https_origin_is_verified() {
             Node::with_config(&config(inner.bound("tls.listen"), &keys).replace("http:", "https:"));
         assert_eq!(outer.get("/").status(), if complaint.is_empty() { 200 } else { 502 }, "{keys}");
         assert!(outer.log().contains(complaint), "{keys}");
+    }
+}
+
+#[test]
+fn origin_with_only_an_address_is_asked_for_the_site() {
+    let origin = telling_origin();
+    let inner = secure_node(&origin);
+    let folder = inner.folder.path();
+    let before_inner = |authorities: &str| {
+        shell(folder, &format!("cat {authorities} > trusted.pem"));
+        let keys = format!("origin_ca_file = '{}/trusted.pem'", folder.display());
+        Node::with_config(&config(inner.bound("tls.listen"), &keys).replace("http:", "https:"))
+    };
+    let status = |node: &Node, host: &str| node.connect().get(&format!("http://{host}/")).status();
+    let outer = before_inner("a.pem b.pem");
+    // No host may ride on a connection that was verified for another.
+    let hosts = ["a.example", "b.example", "c.example", "127.0.0.1"];
+    assert_eq!(hosts.map(|host| status(&outer, host)), [200, 200, 502, 502]);
+
+    // Now only its default certificate is trusted, and that is for the address.
+    certify(folder, "a", "127.0.0.1", 2100);
+    let outer = before_inner("a.pem");
+    wait_until("the certificate is served", || status(&outer, "127.0.0.1") == 200);
+    assert_eq!(status(&outer, "b.example"), 200);
+}
+
+/// The subjects of the chain that a client with these flags is sent.
+fn chain_for(node: &Node, flags: &str) -> String {
+    let line =
+        format!("openssl s_client -connect {} {flags} < /dev/null", node.bound("tls.listen"));
+    let shown = shell(node.folder.path(), &line);
+    let subjects =
+        shown.lines().filter_map(|line| line.split_once(" s:CN")?.1.rsplit([' ', '=']).next());
+    subjects.collect::<Vec<_>>().join(" ")
+}
+
+#[test]
+fn each_site_is_served_its_own_certificates_from_files_as_they_come() {
+    let folder = tempfile::tempdir().unwrap();
+    shell(
+        folder.path(),
+        r#"set -e; ec='ec -pkeyopt ec_paramgen_curve:P-256'
+        make() { n=$1 hosts=$2; shift 2; openssl req -x509 -noenc -subj /CN=$n -addext subjectAltName=$hosts -keyout $n.key -out $n.pem -newkey $@; }
+        make root DNS:root $ec; make middle DNS:middle $ec -CA root.pem -CAkey root.key
+        make main DNS:main.test rsa:2048; make shop DNS:shop.test,DNS:blog.test,DNS:other.test $ec
+        make blog DNS:blog.test $ec -CA middle.pem -CAkey middle.key; make blog-rsa DNS:blog.test rsa:2048
+        openssl pkcs12 -export -in shop.pem -inkey shop.key -passout pass: | openssl pkcs12 -passin pass: -noenc | sed 's/$/\r/' > shop.all
+        { printf '\357\273\277# by caf\351\n'; openssl ecparam -name prime256v1; openssl ec -in blog.key; printf %s "$(cat middle.pem)"; openssl x509 -text -in blog.pem; } > blog.all"#,
+    );
+    let site = |host: &str, keys: &str| {
+        format!("[[site]]\nhosts = '{host}'\norigin = 'http://127.0.0.1:9'\n{keys}\n")
+    };
+    let file = [
+        "[node]\nname = 'edge'\nlisten = '127.0.0.1:0'\n[tls]\nlisten = '127.0.0.1:0'\n".into(),
+        site("main.test", "cert_file = 'main.pem'\nkey_file = 'main.key'"),
+        site("shop.test", "cert_file = 'shop.all'"),
+        site(
+            "blog.test",
+            "cert_file = ['blog.all', 'blog-rsa.pem']\nkey_file = ['blog-rsa.key', 'blog.all']",
+        ),
+    ];
+    fs::write(folder.path().join("offramp.toml"), file.concat()).unwrap();
+    let node = Node::start(folder, &["run", "--config", "offramp.toml"]);
+    let cases = [
+        ("-noservername", "main"),
+        ("-servername unknown.test", "main"),
+        ("-servername SHOP.test", "shop"),
+        ("-servername other.test", "shop"),
+        ("-servername blog.test -sigalgs ECDSA+SHA256", "blog middle"),
+        ("-servername blog.test -sigalgs rsa_pss_rsae_sha256", "blog-rsa"),
+        ("-servername blog.test -tls1_2 -cipher aRSA", "blog-rsa"),
+    ];
+    for (flags, expected) in cases {
+        assert_eq!(chain_for(&node, flags), expected, "{flags}");
     }
 }
