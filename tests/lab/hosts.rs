@@ -34,11 +34,6 @@ fn each_fault_of_the_host_is_named_with_its_cure() {
             "echo 1 > /proc/sys/net/ipv4/conf/all/rp_filter",
             ["rp_filter is strict", "net.ipv4.conf.to-core1.rp_filter=2"],
         ),
-        (
-            "ip route flush root 10.0.0.0/16",
-            ["no route over the backbone to peer dc", "ip route add 10.0.5.2"],
-        ),
-        ("ip link del wan0", ["the public interface wan0 does not exist", "node.public_interface"]),
     ];
     for (fault, phrases) in cases {
         let lab = idle_lab(&[]);
@@ -52,6 +47,44 @@ fn each_fault_of_the_host_is_named_with_its_cure() {
 }
 
 #[test]
+fn what_may_yet_come_fails_only_the_check() {
+    let cases = [
+        (
+            "ip route flush root 10.0.0.0/16",
+            ["no route over the backbone to peer dc", "ip route add 10.0.5.2"],
+        ),
+        ("ip link del wan0", ["the public interface wan0 does not exist", "node.public_interface"]),
+        ("ip link set wan0 down", ["the public interface wan0 is down", "ip link set wan0 up"]),
+        (
+            "ip route del default; ip -6 route del default",
+            ["no route leaves by wan0", "add a default route"],
+        ),
+    ];
+    for (fault, phrases) in cases {
+        let mut lab = idle_lab(&[]);
+        lab.shell("east", fault);
+        assert_fails_with(lab.try_shell("east", "$OFFRAMP check --config east.toml"), &phrases);
+        lab.start_node(crate::support::BINARY.as_ref(), "east").unwrap();
+        crate::support::wait_until("it starts", || lab.node_status("east").is_ok());
+    }
+}
+
+#[test]
+fn check_meets_what_the_units_user_would() {
+    let lab = idle_lab(&[]);
+    lab.shell("east", "chown -R nobody .");
+    let check = "$OFFRAMP check --config east.toml --user nobody";
+    lab.shell("east", check);
+    let key = lab.shell("east", "sed -n 's/^key_file = \"\\(.*\\)\"/\\1/p' east.toml");
+    lab.shell("east", &format!("chown root {0}; chmod 600 {0}", key.trim()));
+    lab.shell("east", "$OFFRAMP check --config east.toml");
+    assert_fails_with(
+        lab.try_shell("east", check),
+        &[key.trim(), "Permission denied", "as the user nobody"],
+    );
+}
+
+#[test]
 fn missing_privileges_are_named_and_a_plain_cache_needs_none() {
     let lab = idle_lab(&["west:forwarding.mode=off"]);
     let powerless = "setpriv --bounding-set=-all --inh-caps=-all";
@@ -60,6 +93,7 @@ fn missing_privileges_are_named_and_a_plain_cache_needs_none() {
         powerless,
         &["lacks CAP_NET_ADMIN, CAP_BPF", "forwarding.mode = \"off\""],
     );
+    lab.shell("west", "echo 80 > /proc/sys/net/ipv4/ip_unprivileged_port_start");
     lab.shell("west", &format!("{powerless} $OFFRAMP check --config west.toml"));
 }
 

@@ -99,3 +99,51 @@ fn download_and_cache_outlive_the_upgrade_of_their_entry() {
     });
     assert_eq!(later.unwrap().how, How::Handoff);
 }
+
+#[test]
+fn large_object_that_the_first_release_has_stored_whole_is_served_as_it_is() {
+    const FILM: &str = "/objects/20MB/film";
+    let mut lab = mixed(&["north"]);
+    lab.store("north", FILM);
+    replace(&mut lab, "north", BINARY.as_ref());
+    assert_eq!(lab.connect("north").get_range(FILM, 5_000_000..9_000_000), "north hit");
+    wait_until("east knows", || lab.explain(FILM)["holders"][0] == "north");
+    assert_eq!([lab.get("north", FILM), lab.get("east", FILM)], ["north hit", "north handoff"]);
+    assert_eq!(lab.log("origin-server").matches(FILM).count(), 1);
+}
+
+#[test]
+fn rest_of_a_response_is_fetched_if_only_an_old_target_could_send_it() {
+    const FILM: &str = "/objects/20MB/film";
+    let lab = mixed(&["dc"]);
+    lab.connect_from("customer", lab.service("east", false)).get_range(FILM, 0..3_000_000);
+    assert_eq!(lab.get("east", FILM), "east hit");
+    assert_eq!(lab.status("east")["cache"]["slices"], 20);
+}
+
+#[test]
+fn node_is_taken_over_beside_peers_of_the_first_release() {
+    for (old, new) in [("dc", "east"), ("east", "dc")] {
+        let lab = mixed(&[old]);
+        lab.assert_downloads_outlast(new, || drop(lab.fault(&format!("node {new} take-over"))));
+        wait_until("it hands off again", || lab.get("east", "/dynamic/1MB/a") == "dc handoff");
+        lab.assert_settles();
+    }
+}
+
+#[test]
+fn old_target_is_given_nothing_that_a_route_has_a_say_in() {
+    let lab = mixed(&["dc", "north"]);
+    lab.reload("east", |config| config + "[[site.route]]\npaths = '/objects/'\nstatus = 403\n[[site.route]]\npaths = '/v/'\nstrip_prefix = '/v'\n");
+    let path = "/dynamic/2MB/a";
+    assert_eq!(
+        [lab.get("east", path), lab.connect("east").get(&format!("/v{path}")).intact(path)],
+        ["dc handoff", "east fetch"]
+    );
+    // It would decide the later streams by its own config.
+    let urls = [path, "/objects/2MB/held"].map(|path| format!("https://lab.example{path}"));
+    assert_eq!(
+        Vec::from_iter(lab.curl("east", "--http2", &urls).iter().map(|response| response.status())),
+        [200, 403]
+    );
+}
