@@ -98,12 +98,13 @@ fn stale_copy_is_validated_through_the_agent_and_handed_off_once_it_has_changed(
         got.field("cache-status")
     };
     let (handoff, validated) =
-        ("dc; fwd=uri-miss; detail=handoff", "east; fwd=stale; fwd-status=304; stored");
+        ("dc; fwd=uri-miss; stored; detail=handoff", "east; fwd=stale; fwd-status=304; stored");
     assert_eq!(
         [status(), status(), status(), status()],
         [handoff, "east; fwd=uri-miss; stored", validated, validated]
     );
     version.store(1, Ordering::SeqCst);
+    let handoff = "dc; fwd=stale; stored; detail=handoff";
     assert_eq!([status(), status(), status()], [handoff, "east; fwd=stale; stored", validated]);
 }
 
@@ -133,8 +134,8 @@ fn purge_goes_round_a_cut_link() {
 }
 
 #[test]
-fn full_disk_degrades_to_proxying() {
-    let options = crate::support::lab::options(&["forwarding.mode=off"]);
+fn file_system_that_is_smaller_than_the_cache_is_evicted_from() {
+    let options = crate::support::lab::options(&["forwarding.mode=off", "cache.slice=0"]);
     let mut lab = TestLab(offramp_netns::Lab::wire(&options).unwrap());
     lab.write_configs(&options).unwrap();
     lab.start_origin(&options).unwrap();
@@ -143,7 +144,7 @@ fn full_disk_degrades_to_proxying() {
     command
         .args([
             "-ec",
-            "mkdir state; mount -t tmpfs -o size=3m small state; exec $0 run --config east.toml",
+            "mkdir state; mount -t tmpfs -o size=3m,nr_inodes=300 small state; exec $0 run --config east.toml",
             BINARY,
         ])
         .current_dir(lab.folder());
@@ -151,11 +152,16 @@ fn full_disk_degrades_to_proxying() {
     wait_until("it is ready", || lab.log("east").contains("is ready"));
 
     let twice = |path: &str| [lab.get("east", path), lab.get("east", path)];
-    assert_eq!(twice("/objects/2MB/a"), ["east fetch", "east hit"]);
-    assert_eq!(twice("/objects/2MB/b"), ["east fetch", "east fetch"]);
-    (0..8).for_each(|number| {
-        assert_eq!(twice(&format!("/objects/250KB/{number}")), ["east fetch", "east hit"])
-    });
-    assert_eq!(lab.get("east", "/objects/2MB/a"), "east hit");
-    assert!(lab.log("east").contains("could not write to the disk cache: No space left on device"));
+    wait_until("it is indexed", || lab.status("east")["cache"]["indexed"] == true);
+    for number in 0..8 {
+        assert_eq!(twice(&format!("/objects/1MB/{number}")), ["east fetch", "east hit"]);
+    }
+    assert_eq!(twice("/objects/2MB/a"), ["east fetch", "east fetch"]);
+    assert_eq!(lab.get("east", "/objects/1MB/7"), "east hit");
+    assert_eq!(lab.get("east", "/objects/1MB/0"), "east fetch");
+    // Now it is the inodes that run out.
+    for number in 0..300 {
+        assert_eq!(twice(&format!("/objects/1KB/{number}")), ["east fetch", "east hit"]);
+    }
+    assert_eq!(twice("/objects/1MB/last"), ["east fetch", "east hit"]);
 }

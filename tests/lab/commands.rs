@@ -71,7 +71,7 @@ fn two_labs_run_at_once_and_leave_nothing() {
     let before = host_network();
     let (first, second) = (Detached::up(&[]), Detached::up(&["--threshold", "0"]));
     assert_fails_with(first.run(&["up"]), &["is already up"]);
-    assert_eq!(first.curl("/objects/1MB/a"), "1000000 dc; fwd=uri-miss; detail=handoff");
+    assert_eq!(first.curl("/objects/1MB/a"), "1000000 dc; fwd=uri-miss; stored; detail=handoff");
     assert_eq!(second.curl("/objects/1MB/a"), "1000000 east; fwd=uri-miss; stored");
     assert!(second.status()["backbone_byte_hops"].as_u64().unwrap() > 3_000_000);
     assert!(succeeded(first.run(&["status"])).contains("backbone  east      core1"));
@@ -142,10 +142,13 @@ fn topology_file_and_other_origins() {
     let topology = folder.path().join("line.toml");
     std::fs::write(&topology, "borders = ['a']\norigin = 'o'\nlinks = [['a', 'o']]").unwrap();
     let lab = Detached::up(&["--topology", topology.to_str().unwrap(), "--origin", "nginx"]);
-    assert_eq!(lab.curl("/objects/20MB/sample"), "20000000 o; fwd=uri-miss; detail=handoff");
+    assert_eq!(
+        lab.curl("/objects/20MB/sample"),
+        "20000000 o; fwd=uri-miss; stored; detail=handoff"
+    );
     let lab =
         Detached::up(&["--origin", &format!("test $PORT = 8080 && exec {BINARY} lab origin")]);
-    assert_eq!(lab.curl("/objects/2MB/a"), "2000000 dc; fwd=uri-miss; detail=handoff");
+    assert_eq!(lab.curl("/objects/2MB/a"), "2000000 dc; fwd=uri-miss; stored; detail=handoff");
 
     let broken = Detached(unique_name());
     assert_fails_with(

@@ -61,8 +61,8 @@ fn threshold_changes_on_all_nodes_and_a_second_editor_is_told_who_has_the_lease(
     second.screenshot("console-lease");
     second.click("#forwarding [type=reset]");
 
-    // By keyboard: past five more fields and "Apply here", to "Apply to all".
-    first.press(THRESHOLD, &[&TAB.repeat(7), ENTER]);
+    // By keyboard: past six more fields and "Apply here", to "Apply to all".
+    first.press(THRESHOLD, &[&TAB.repeat(8), ENTER]);
     BORDERS.iter().for_each(|border| {
         first.wait_for("#forwarding .results", &format!("{border}: saved as revision 2"))
     });
@@ -86,6 +86,10 @@ fn threshold_changes_on_all_nodes_and_a_second_editor_is_told_who_has_the_lease(
     first.click("#revisions [value='1']");
     first.wait_for(THRESHOLD, "2");
     assert_eq!(lab.get("east", "/objects/2MB/rolled-back"), "dc handoff");
+    lab.reload("east", |config| config + "[[site.route]]\npaths = '/old/'\nredirect = '/new'\n");
+    first.press("[href='#inspect']", &[ENTER]);
+    first.wait_for("#routes", "0: /old/*\tredirects with 302 to /new");
+    open_settings(&mut first);
     first.click("#drain [value=drain]");
     wait_until("it is drained", || lab.status("east")["drained"] == true);
 

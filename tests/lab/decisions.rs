@@ -19,10 +19,10 @@ fn four_times(lab: &TestLab, path: &str) -> [String; 4] {
 }
 
 #[test]
-fn threshold_two_gives_handoff_handoff_fetch_hit_and_the_origin_sees_each_once() {
+fn threshold_two_gives_handoff_handoff_fetch_hit_and_the_origin_sees_one_request() {
     let lab = TestLab::up(&[]);
     assert_eq!(four_times(&lab, OBJECT), ["dc handoff", "dc handoff", "east fetch", "east hit"]);
-    assert_eq!(lab.log("origin-server"), format!("GET {OBJECT} 198.18.0.2\n").repeat(3));
+    assert_eq!(lab.log("origin-server"), format!("GET {OBJECT} 198.18.0.2\n"));
 }
 
 #[test]
@@ -183,13 +183,17 @@ fn false_hit_is_refused_and_ends_in_a_fetch() {
 fn count_is_forgotten_when_the_object_changes_or_expires() {
     let version = Arc::new(AtomicU32::new(0));
     let current = version.clone();
-    let (lab, _origin) = TestLab::with_origin(&[], |listener| {
-        Mock::answering_on(listener, move |request| {
-            let fields =
-                format!("Cache-Control: max-age={}\nETag: \"{current:?}\"", &request.path()[1..]);
-            response(200, &fields, [0; 10_000])
-        })
-    });
+    // With no room, the agent shows each change at once.
+    let (lab, _origin) =
+        TestLab::with_origin(&["dc:cache.memory=0", "dc:cache.disk=0"], |listener| {
+            Mock::answering_on(listener, move |request| {
+                let fields = format!(
+                    "Cache-Control: max-age={}\nETag: \"{current:?}\"",
+                    &request.path()[1..]
+                );
+                response(200, &fields, [0; 10_000])
+            })
+        });
     let served = |path: &str| lab.connect("east").get(path).served();
     assert_eq!(served("/600"), "dc handoff");
     version.store(1, Ordering::SeqCst);

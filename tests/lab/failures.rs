@@ -62,10 +62,11 @@ fn draining_entry_or_target_finishes_its_handoffs() {
 fn target_that_cannot_restore_leaves_the_connection_at_the_entry() {
     let lab = TestLab::up(&[]);
     assert_eq!(lab.get("east", "/dynamic/1MB/a"), "dc handoff");
-    // The route passes the target's check, which names no port, and fails its `connect`.
-    lab.shell("dc", "ip rule add to 198.18.0.2 ipproto tcp dport 1024-65000 prohibit");
+    // No look at the routes shows this, and it fails the target's `connect`.
+    lab.shell("dc", "ip xfrm policy add dst 198.18.0.2 proto tcp dir out action block");
     assert_eq!(lab.get("east", "/dynamic/1MB/b"), "east fetch");
-    assert!(lab.log("dc").contains("could not take a connection over: connect failed"));
+    let log = lab.log("dc");
+    assert!(log.contains("could not take a connection over: connect failed"), "{log}");
     assert_eq!(lab.log("origin-server").lines().count(), 2);
     lab.assert_settles();
 }

@@ -9,7 +9,7 @@ use offramp_netns::installed;
 
 use crate::support::http::Connection;
 use crate::support::lab::{TestLab, options};
-use crate::support::wait_until;
+use crate::support::{assert_fails_with, wait_until};
 
 const OBJECT: &str = "/objects/1MB/a";
 
@@ -144,4 +144,42 @@ fn squid_is_a_parent_until_it_dies() {
     assert_eq!(lab.log("origin-server").matches(OBJECT).count(), 1);
     lab.stop("squid", Signal::SIGKILL);
     assert_eq!(lab.get("east", "/dynamic/1MB/b"), "east fetch");
+}
+
+#[test]
+fn icp_works_between_wildcards_whose_datagrams_come_from_other_addresses() {
+    let options = options(&[
+        "cluster.location=icp",
+        "cluster.lookup_timeout=5s",
+        "north:forwarding.threshold=0",
+    ]);
+    let mut lab = TestLab(offramp_netns::Lab::wire(&options).unwrap());
+    lab.start_origin(&options).unwrap();
+    lab.write_configs(&options).unwrap();
+    // Each is listed by a second address, and the kernel sends from the first.
+    for (node, network) in [("east", "10.0.1"), ("north", "10.0.3")] {
+        let device = format!("$(ip -o address show to {network}.2 | cut -d' ' -f2)");
+        lab.shell(node, &format!("ip address add {network}.9/24 dev {device}"));
+        let copy_route = format!(
+            "ip route show {network}.2 | sed 's/^[^ ]*/{network}.9/' | xargs -r ip route add"
+        );
+        lab.plan().hosts.iter().for_each(|host| drop(lab.shell(&host.name, &copy_route)));
+        let file = lab.folder().join(format!("{node}.toml"));
+        let config = std::fs::read_to_string(&file).unwrap();
+        let config = config.replace(&format!("{network}.2:7070"), "0.0.0.0:7070");
+        let config = config
+            .replace("10.0.1.2:7070", "10.0.1.9:7070")
+            .replace("10.0.3.2:7070", "10.0.3.9:7070");
+        assert!(config.contains(".9:7070") && config.contains("0.0.0.0:7070"));
+        std::fs::write(file, config).unwrap();
+        lab.start_node(&options.binary, node).unwrap();
+        wait_until("it is ready", || lab.log(node).contains("is ready"));
+    }
+    wait_until("they are linked", || lab.peer_status("east", "north")["up"] == true);
+    assert_eq!(lab.get("north", OBJECT), "north fetch");
+    assert_eq!(holders(&lab, OBJECT), r#"["north"]"#);
+
+    let other_family =
+        "sed 's/10.0.3.9:7070/[fd00::1]:7070/' east.toml > v6.toml; $OFFRAMP check -c v6.toml";
+    assert_fails_with(lab.try_shell("east", other_family), &["ICP cannot reach `north`"]);
 }

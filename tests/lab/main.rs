@@ -4,7 +4,10 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod acme;
 mod adaptive;
+mod anycast;
+mod borders;
 mod caching;
 mod chaos;
 mod commands;
@@ -12,14 +15,24 @@ mod connections;
 mod console;
 mod decisions;
 mod failures;
+mod films;
 mod hosts;
+mod leaving;
 mod location;
+mod names;
 mod networks;
 mod operating;
 mod pages;
+mod parts;
+mod probes;
 mod restarts;
+mod routes;
 mod routing;
 mod secure;
+mod shield;
+mod slices;
 mod streams;
+mod succession;
+mod twins;
 mod waits;
 mod wire;

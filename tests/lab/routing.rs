@@ -41,8 +41,11 @@ fn site_and_path_override_the_threshold_and_explain_foretells_each_step() {
         ("/objects/1MB/a", "hit", "east hit"),
         ("/objects/1MB/hot", "fetch", "east fetch"),
     ] {
-        assert_eq!(lab.explain(path), lab.explain(path));
-        assert_eq!(lab.explain(path)["decision"], decision);
+        // Asking changes nothing. The wait follows the round trip, which any ping may change.
+        let [mut first, mut second] = [lab.explain(path), lab.explain(path)];
+        (first["wait_ms"], second["wait_ms"]) = (0.into(), 0.into());
+        assert_eq!(first, second);
+        assert_eq!(first["decision"], decision);
         assert_eq!(lab.get("east", path), served);
     }
     let explained = lab.explain("/objects/1MB/b");

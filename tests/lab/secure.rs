@@ -205,3 +205,15 @@ fn login_on_a_moved_connection_stays_with_its_client_connection() {
     assert!(shown.contains("who?dc; "), "{shown}");
     assert_eq!(lab.connect("east").get("/inbox").status(), 401);
 }
+
+#[test]
+fn key_update_that_is_owed_survives_a_move() {
+    let lab = TestLab::up(&[]);
+    // `K` asks for an update. It must be a read of its own, so each step waits for the last one's trace.
+    let line = "until_seen() { for _ in $(seq 600); do grep -aqs \"$1\" trace && break; sleep 0.05; done; }; \
+        { until_seen '>>>.*Finished'; echo K; until_seen '>>>.*KeyUpdate'; \
+          printf 'GET /dynamic/2MB/a HTTP/1.1\\r\\nHost: lab.example\\r\\nConnection: close\\r\\n\\r\\n'; until_seen '<<<.*close_notify'; } \
+        | stdbuf -o0 openssl s_client -tls1_3 -msg -connect 203.0.113.10:443 > trace; \
+        grep -ac '<<< TLS 1.3, Handshake.*KeyUpdate' trace; grep -ac 'detail=handoff' trace";
+    assert_eq!(lab.shell("client", line), "1\n1\n");
+}

@@ -379,6 +379,12 @@ fn idle_and_resumed_connections_move_like_any_other() {
     let get = [request(1, "GET /dynamic/1MB/a", &[], true), frame(GOAWAY, 0, 0, &[0; 8])].concat();
     std::fs::write(lab.folder().join("preface"), preface).unwrap();
     std::fs::write(lab.folder().join("get"), get).unwrap();
+    // A new array takes a moment to agree on its ticket keys.
+    let keys =
+        |border: &str| std::fs::read(lab.folder().join(format!("state/{border}.tickets"))).unwrap();
+    wait_until("the keys have spread", || {
+        ["north", "south", "west"].iter().all(|border| keys(border) == keys("east"))
+    });
     for (flags, session) in [("-sess_out ticket", "New"), ("-sess_in ticket", "Reused")] {
         let on_backbone = lab.busiest_link(|| {
             lab.shell(

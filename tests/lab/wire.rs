@@ -13,7 +13,7 @@ use offramp_netns::{Dual, LinkKind};
 
 use crate::support::http::get_request;
 use crate::support::lab::TestLab;
-use crate::support::{memory, memory_growth, signal, wait_until};
+use crate::support::{OnDrop, memory, memory_growth, signal, wait_until};
 
 /// Stock curl gets `path`. Returns its `Cache-Status`, and the bytes on the busiest backbone link.
 fn curl(lab: &TestLab, host: &str, to: IpAddr, path: &str) -> (String, u64) {
@@ -244,27 +244,32 @@ fn ten_thousand_handoffs_leave_nothing_behind() {
         nodes.map(|node| std::fs::read_dir(format!("/proc/{}/fd", lab.pid(node))).unwrap().count())
     };
     // TIME_WAIT is the kernel's own, and passes by itself.
-    let sockets = || {
-        nodes.map(|node| {
-            lab.shell(node, "ss -Htn state connected exclude time-wait").lines().count()
-        })
-    };
+    let listed = || nodes.map(|node| lab.shell(node, "ss -Htno state connected exclude time-wait"));
+    let sockets = || listed().map(|list| list.lines().count());
     let resident = || nodes.map(|node| memory(lab.pid(node), "RssAnon"));
     let origin_pools_empty = || lab.shell("dc", "ss -Htn state established sport 8080").is_empty();
 
     // A target keeps the alias that its first handoff makes.
     hand_off(2);
     wait_until("idle origin connections close", origin_pools_empty);
-    let before = (descriptors(), sockets(), resident());
+    // A node opens a file for a moment now and then, so one count is no base to compare with.
+    let mut before = Default::default();
+    wait_until("two counts agree", || {
+        let earlier = (descriptors(), sockets());
+        before = (descriptors(), sockets(), resident());
+        earlier == (before.0, before.1)
+    });
     hand_off(10_000);
+    let _tell = OnDrop(|| {
+        println!("before: {before:?}; now: {:?}, {:?}", descriptors(), resident());
+        if std::thread::panicking() {
+            println!("{}", listed().join("\n"));
+        }
+    });
     wait_until("descriptors and sockets are as before", || {
         (descriptors(), sockets()) == (before.0, before.1)
     });
     let is_back =
         || resident().into_iter().zip(before.2).all(|(now, before)| now < before + (2 << 20));
     wait_until("memory is within 2 MiB of where it began", is_back);
-    println!(
-        "descriptors, sockets and memory of {nodes:?}: {before:?}; memory now: {:?}",
-        resident()
-    );
 }

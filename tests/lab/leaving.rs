@@ -1,0 +1,67 @@
+//! Clients that leave while the agent works for them, and connections that are dropped.
+
+use std::net::Shutdown;
+use std::time::Duration;
+
+use nix::sys::signal::Signal;
+
+use crate::support::http::get_request;
+use crate::support::http2::request;
+use crate::support::lab::TestLab;
+use crate::support::mock::{Mock, send_object};
+use crate::support::parts::widen;
+use crate::support::quiet::{Held, read_start};
+use crate::support::wait_until;
+
+#[test]
+fn agent_lets_the_origin_go_wherever_the_connection_is() {
+    let held = Held::default();
+    let (lab, _origin) = TestLab::with_origin(&[], |listener| held.origin(listener));
+    let mut clients = Vec::new();
+    for is_away in [false, true] {
+        for path in ["/head", "/chunks", "/length"] {
+            let mut client = lab.connect("east");
+            if is_away {
+                assert_eq!(client.get("/long").served(), "dc handoff");
+            }
+            let served =
+                read_start(client.send(get_request(path, "Cache-Control: no-cache")), path);
+            assert!(path == "/head" || served == "dc handoff", "{path}: {served}");
+            clients.push(client);
+        }
+    }
+    let mut http2 = lab.http2();
+    widen(&mut http2);
+    http2.send([request(1, "GET /head", &[], true), request(3, "GET /length", &[], true)].concat());
+    http2.wait_for(3, |stream| stream.body.len() == 1 << 20);
+    held.wait_for(8);
+    drop((clients, http2));
+    held.wait_for(0);
+    lab.assert_settles();
+    let left = |node| lab.status(node)["drops"]["client_left"].as_u64().unwrap();
+    assert_eq!([left("east"), left("dc")], [1, 6]);
+}
+
+#[test]
+fn client_that_half_closes_is_handed_off_however_slow_the_origin() {
+    let (lab, _origin) = TestLab::with_origin(&[], |listener| {
+        Mock::on(listener, |request, connection| {
+            std::thread::sleep(Duration::from_millis(1600));
+            drop(send_object(&request, connection, || ()));
+        })
+    });
+    let mut client = lab.connect("east");
+    client.send(get_request("/objects/2MB/a", "")).stream().shutdown(Shutdown::Write).unwrap();
+    assert_eq!(client.read().unwrap().status(), 100);
+    assert_eq!(client.read().unwrap().intact("/objects/2MB/a"), "dc handoff");
+}
+
+#[test]
+fn entry_counts_the_reset_of_a_connection_whose_target_dies() {
+    let lab = TestLab::up(&[]);
+    let mut client = lab.connect("east");
+    let head = client.send(get_request("/dynamic/50MB/a", "")).read_head().unwrap();
+    lab.stop("dc", Signal::SIGKILL);
+    assert!(client.read_body(head).is_err());
+    wait_until("it is counted", || lab.status("east")["drops"]["target_lost"] == 1);
+}
