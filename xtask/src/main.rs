@@ -7,6 +7,7 @@ mod package;
 mod released;
 mod setup;
 mod shell;
+mod vm;
 
 use std::env;
 use std::process::{Command, ExitCode};
@@ -22,6 +23,8 @@ usage: cargo xtask <task>
   test [ARGS]            run every test that needs no outside data; ARGS go to the test harness
   test-data DIR          run the tests on the real logs in DIR
   test-upgrade           build the first release, and test this build in one array with it
+  test-vm [ARGS]         test the package under systemd, with bonds and VLANs, on Debian 12's two
+                         kernels in an emulator; ARGS go to the test harness
   conformance            run the npm package http-cache-tests against a node
   fuzz [SECONDS] [NAME]  fuzz the `parsers` and then HTTP/2's `frames`, or one of them
   bench                  compare with nginx, HAProxy, Varnish, Traffic Server and h2o
@@ -59,6 +62,7 @@ fn dispatch(args: &[&str]) -> Result<()> {
             setup::for_tests()?;
             run(privileged_tests("upgrade").env("OFFRAMP_RELEASED", released::build()?))
         }
+        ["test-vm", rest @ ..] => vm::test(rest),
         ["conformance"] => conformance(),
         ["fuzz"] => fuzz::all("120"),
         ["fuzz", seconds] => fuzz::all(seconds),
@@ -72,7 +76,7 @@ fn dispatch(args: &[&str]) -> Result<()> {
         }
         ["bench", parts @ ..] => bench("speed", parts),
         ["lint"] => lint(),
-        ["package"] => package::build(),
+        ["package"] => package::build().map(drop),
         ["build-ebpf"] => ebpf::update(),
         ["build-ebpf", "--check"] => {
             ebpf::check_fresh()?;
@@ -96,9 +100,10 @@ fn demo(args: &[&str]) -> Result<()> {
 
 fn test(args: &[&str]) -> Result<()> {
     setup::for_tests()?;
-    run(cargo("test")
-        .args(["--workspace", "--lib", "--bins", "--test", "proxy", "--test", "http2", "--"])
-        .args(args))?;
+    let plain = ["--workspace", "--lib", "--bins", "--test", "proxy", "--test", "http2"];
+    // One build of all suites keeps every core busy to its end.
+    run(cargo("test").args(plain).args(["--test", "packets", "--test", "lab", "--no-run"]))?;
+    run(cargo("test").args(plain).arg("--").args(args))?;
     for suite in ["packets", "lab"] {
         run(privileged_tests(suite).args(args))?;
     }
@@ -154,6 +159,8 @@ fn lint() -> Result<()> {
         "conformance",
         "--test",
         "upgrade",
+        "--test",
+        "vm",
         "--",
         "-D",
         "warnings",

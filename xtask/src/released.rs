@@ -6,15 +6,23 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
-use crate::setup;
 use crate::shell::{cargo_in, root, run, target_dir};
+use crate::{package, setup};
 
 const COMMIT: &str = "4c036d0340cc42a45fbc84626265839f2c7e7505";
+
+fn folder() -> PathBuf {
+    target_dir().join("first-release")
+}
+
+pub fn package() -> Result<PathBuf> {
+    package::assemble(&folder().join("source"), &build()?, &folder().join("debian"))
+}
 
 /// Returns the binary.
 pub fn build() -> Result<PathBuf> {
     setup::for_build()?;
-    let folder = target_dir().join("first-release");
+    let folder = folder();
     let source = folder.join("source");
     if !source.join("Cargo.toml").is_file() {
         let archive = folder.join("source.tar");

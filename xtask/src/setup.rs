@@ -11,16 +11,22 @@ type Tool = (&'static str, &'static str);
 
 const BUILD: &[Tool] = &[("cc", "build-essential")];
 const TESTS: &[Tool] = &[
+    ("aria2c", "aria2"),
+    ("bird", "bird2"),
     ("certutil", "libnss3-tools"),
     ("chromedriver", "chromium-driver"),
     ("chromium", "chromium"),
+    ("conntrack", "conntrack"),
     ("curl", "curl"),
+    ("ffmpeg", "ffmpeg"),
     ("firefox-esr", "firefox-esr"),
     ("h2load", "nghttp2-client"),
     ("ip", "iproute2"),
+    ("nft", "nftables"),
     ("nghttp", "nghttp2-client"),
     ("openssl", "openssl"),
     ("nginx", "nginx-light"),
+    ("pebble", "pebble"),
     ("promtool", "prometheus"),
     ("redis-server", "redis-server"),
     ("setpriv", "util-linux"),
@@ -32,11 +38,18 @@ const BENCHMARKS: &[Tool] = &[
     ("h2o", "h2o"),
     ("haproxy", "haproxy"),
     ("hitch", "hitch"),
-    ("nft", "nftables"),
     ("pgrep", "procps"),
     ("traffic_server", "trafficserver"),
     ("varnishd", "varnish"),
     ("wrk", "wrk"),
+];
+const VM: &[Tool] = &[
+    ("cpio", "cpio"),
+    ("depmod", "kmod"),
+    ("pgrep", "procps"),
+    ("qemu-system-x86_64", "qemu-system-x86"),
+    ("systemctl", "systemd"),
+    ("xz", "xz-utils"),
 ];
 const EBPF: &[&str] = &["rustc-web", "libstd-rust-web-dev-bpf", "llvm-22-dev"];
 
@@ -45,7 +58,8 @@ pub fn for_build() -> Result<()> {
 }
 
 pub fn for_tests() -> Result<()> {
-    install_tools(&[BUILD, TESTS].concat())
+    install_tools(&[BUILD, TESTS].concat())?;
+    install_packages(&["python3-grpcio"])
 }
 
 pub fn for_benchmarks() -> Result<()> {
@@ -56,13 +70,22 @@ pub fn for_npm() -> Result<()> {
     install_tools(&[BUILD, &[("node", "nodejs"), ("npm", "npm")]].concat())
 }
 
+pub fn for_vm() -> Result<()> {
+    install_tools(&[BUILD, TESTS, VM].concat())?;
+    install_packages(&["busybox-static"])
+}
+
 pub fn for_ebpf() -> Result<()> {
+    install_packages(EBPF)
+}
+
+fn install_packages(packages: &[&str]) -> Result<()> {
     let is_missing = |package: &&str| {
         let status =
             output(Command::new("dpkg-query").args(["-Wf", "${db:Status-Status}", package]));
         !status.is_ok_and(|status| status == "installed")
     };
-    install(&EBPF.iter().copied().filter(is_missing).collect::<Vec<_>>())
+    install(&packages.iter().copied().filter(is_missing).collect::<Vec<_>>())
 }
 
 fn install_tools(tools: &[Tool]) -> Result<()> {
