@@ -4,15 +4,16 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod model;
 mod pages;
 
 use std::path::PathBuf;
 
-use offramp_policy::{Mode, ObjectId, Rules};
+use offramp_policy::{Mode, Rules};
 use offramp_sim::engine::{Engine, Settings};
 use offramp_sim::study::saving;
 use offramp_sim::topology::{Roles, Topology};
-use offramp_sim::trace::{Feed, Logs, Options};
+use offramp_sim::trace::{Feed, Logs, Options, Request};
 use serde_json::Value;
 use support::{offramp, succeeded};
 
@@ -106,21 +107,30 @@ fn every_topology_loads_and_one_becomes_a_lab() {
     assert!(figure(&runs[2], "saving") > 0.5, "{runs:?}");
 }
 
-/// The savings of the best fixed threshold and of `auto`, with the clients dealt to the borders by `salt`.
-fn savings(name: &str, mode: Mode, salt: Option<u64>) -> [f64; 2] {
+fn on_a_real_backbone(name: &str) -> (Vec<Request>, Topology) {
     let roles = Roles {
         borders: ["NY54", "WASH", "SNFN", "DLLS"].map(String::from).into(),
         origin: Some("KSCY".into()),
     };
-    let (topology, options) = (
-        Topology::load(Some(data("topologies/AttMpls.graphml").as_ref()), &roles).unwrap(),
-        Options::default(),
-    );
-    let mut requests =
+    let topology =
+        Topology::load(Some(data("topologies/AttMpls.graphml").as_ref()), &roles).unwrap();
+    let options = Options::default();
+    let requests =
         Logs::open(&[log(name).into()], &topology, &options).unwrap().collect(usize::MAX).unwrap();
-    for (request, salt) in requests.iter_mut().zip(salt.iter().cycle()) {
-        request.border = (ObjectId::of(&(request.client ^ salt).to_le_bytes()).0 % 4) as u16;
+    (requests, topology)
+}
+
+#[test]
+fn simulated_costs_of_real_logs_are_the_models_to_the_byte() {
+    for name in [NASA, EPA] {
+        let (requests, topology) = on_a_real_backbone(name);
+        model::assert_simulator_agrees(&requests, &topology);
     }
+}
+
+/// The savings of the best fixed threshold and of `auto`.
+fn savings(name: &str, mode: Mode) -> [f64; 2] {
+    let (requests, topology) = on_a_real_backbone(name);
     let cost = |threshold: &str| {
         let rules =
             Rules { mode, threshold: threshold.parse().unwrap(), ..Settings::default().rules };
@@ -139,7 +149,7 @@ fn simulated_savings_on_a_real_backbone_are_those_of_the_model() {
         (NASA, Mode::Origin, [0.88, 0.89]),
         (EPA, Mode::Origin, [0.85, 0.89]),
     ] {
-        let [fixed, auto] = savings(name, mode, None);
+        let [fixed, auto] = savings(name, mode);
         assert!(
             (fixed - expected[0]).abs() <= 0.03
                 && (auto - expected[1]).abs() <= 0.03
@@ -147,19 +157,6 @@ fn simulated_savings_on_a_real_backbone_are_those_of_the_model() {
             "{name}, {mode:?}: {fixed}, {auto}"
         );
     }
-    // A few large files make this figure hang on which clients share a border, by 10 points.
-    // The model's 23% and 26% must be within reach of some deal, and `auto` must keep up in all.
-    let deals: Vec<_> = (0..40).map(|salt| savings(EPA, Mode::Peers, Some(salt))).collect();
-    assert!(
-        deals
-            .iter()
-            .any(|[fixed, auto]| (fixed - 0.23).abs() <= 0.03 && (auto - 0.26).abs() <= 0.03),
-        "{deals:?}"
-    );
-    assert!(
-        deals.iter().all(|[fixed, auto]| (0.10..0.28).contains(fixed) && *auto >= fixed - 0.01),
-        "{deals:?}"
-    );
 }
 
 #[test]
@@ -215,4 +212,13 @@ fn nasa_log_saves_backbone_bytes_on_the_wire_and_copies_are_found_cheaply() {
         );
         assert!(figure(run, "false_hits") < 0.0006 * 27_876.0, "{run}");
     }
+}
+
+#[test]
+fn default_config_spares_the_origin_as_threshold_0_does() {
+    let runs = replay(NASA, &["--mode", "origin", "--threshold", "auto"]);
+    let [baseline, default] = &runs[..] else { panic!("{runs:?}") };
+    println!("{baseline}\n{default}");
+    assert!(figure(default, "origin_requests") <= figure(baseline, "origin_requests"));
+    assert!(figure(default, "saving") > 0.85 && default["wrong"] == 0);
 }
