@@ -36,6 +36,7 @@ pub fn get(
             .map(|(name, value)| (name.to_lowercase(), value.trim().into()))
             .collect(),
         body: fs::read(body).unwrap(),
+        trailers: Vec::new(),
     }
 }
 

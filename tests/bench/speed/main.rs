@@ -18,24 +18,31 @@ mod handshakes;
 mod idle;
 mod lists;
 mod meter;
+mod routes;
 mod rows;
 mod scale;
 mod servers;
 mod sets;
+mod slices;
 mod stage;
 mod steering;
 mod table;
 mod tls;
 mod turns;
+mod video;
 mod workers;
 mod wrk;
 
 /// All but the main table.
-const PARTS: [(&str, fn()); 10] = [
+const PARTS: [(&str, fn()); 14] = [
     ("sets", sets::run),
+    ("slices", slices::run),
+    ("readers", video::readers),
+    ("viewers", video::viewers),
     ("workers", workers::run),
     ("idle", idle::run),
     ("lists", lists::run),
+    ("routes", routes::run),
     ("cost", handoff::cost),
     ("delay", handoff::delay),
     ("rate", handoff::rate),

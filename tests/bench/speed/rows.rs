@@ -45,6 +45,13 @@ pub const SMALL_HIT: Row = row("h1-1k", "HTTP/1.1 hit, 1 KiB", Plain, "/objects/
 pub const HANDSHAKE: Row =
     row("handshake", "full TLS handshake", Tls, "/objects/1KiB/a").with(Request::AfterHandshake);
 
+/// For the servers that keep slices.
+pub const SLICED: [Row; 3] = [
+    row("h1-range", "HTTP/1.1, 64 KiB of 16 MiB", Plain, "/objects/16MiB/a").with(Request::Ranged),
+    ROWS[7],
+    row("h1-4m", "HTTP/1.1, all of 4 MiB", Plain, "/objects/4MiB/a"),
+];
+
 pub const ROWS: [Row; 12] = [
     SMALL_HIT,
     row("h1-1m", "HTTP/1.1 hit, 1 MiB", Plain, "/objects/1MiB/a"),

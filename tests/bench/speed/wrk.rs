@@ -17,9 +17,12 @@ function init(args)
   local count, sums, requests, sum = tonumber(args[1]), {}, {}, 0
   if count == 1 then return end
   math.randomseed(tonumber(args[2]))
+  -- Some builds of LuaJIT hash little more than the ends of a long string, and take minutes over
+  -- requests that differ only in their paths. So each ends in a short field with its own number.
+  local before, after = wrk.format(nil, wrk.path .. "<>"):match("^(.-)<>(.*)\r\n$")
   for rank = 1, count do
     sum = sum + rank ^ -0.8
-    sums[rank], requests[rank] = sum, wrk.format(nil, wrk.path .. (rank - 1))
+    sums[rank], requests[rank] = sum, before .. (rank - 1) .. after .. "N: " .. rank .. "\r\n\r\n"
   end
   request = function()
     local drawn, low, high = math.random() * sum, 1, count
