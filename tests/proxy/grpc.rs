@@ -1,10 +1,13 @@
 //! HTTP/2 to origins.
 
 use std::fs;
-use std::io::{BufRead, BufReader};
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::{SocketAddr, TcpListener};
 use std::process::{Command, Stdio};
+use std::thread;
 
 use crate::support::http::get_request;
+use crate::support::http2::{HEADERS, SETTINGS, frame, headers};
 use crate::support::mock::{Mock, response};
 use crate::support::node::{ADMIN, Node};
 use crate::support::{OnDrop, succeeded, wait_until};
@@ -98,7 +101,7 @@ fn requests_share_a_connection_to_an_https_origin_and_outlast_its_restart() {
 
 #[test]
 fn connection_that_has_gone_silent_takes_no_more_requests() {
-    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
     silent.set_nonblocking(true).unwrap();
     let node = Node::with_config(&format!(
         "[node]\nname = 'edge'\nlisten = '127.0.0.1:0'\n\
@@ -125,4 +128,39 @@ fn interim_responses_pass() {
     assert_eq!((hints.status(), hints.field("link").as_str()), (103, "</a.css>"));
     assert_eq!(client.read_head().unwrap().status(), 200);
     assert_eq!(client.read_exactly(4).unwrap(), b"page");
+}
+
+/// Answers its first request with that many interim responses, and then a 204.
+fn hinting_origin(hints: usize) -> SocketAddr {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap();
+    thread::spawn(move || -> io::Result<u64> {
+        let (mut link, _) = listener.accept()?;
+        link.write_all(&frame(SETTINGS, 0, 0, &[]))?;
+        let (mut preface, mut head) = ([0; 24], [0; 9]);
+        link.read_exact(&mut preface)?;
+        while head[3] != HEADERS {
+            link.read_exact(&mut head)?;
+            let len = u32::from_be_bytes([0, head[0], head[1], head[2]]);
+            link.read_exact(&mut vec![0; len as usize])?;
+        }
+        link.write_all(&headers(1, &[(":status", "103")], false).repeat(hints))?;
+        link.write_all(&headers(1, &[(":status", "204")], true))?;
+        io::copy(&mut link, &mut io::sink())
+    });
+    address
+}
+
+#[test]
+fn endless_interim_responses_are_given_up() {
+    for (hints, wanted) in [(999, 204), (1000, 502)] {
+        let node = Node::with_config(&format!(
+            "[node]\nname = 'edge'\nlisten = '127.0.0.1:0'\n\
+             [[site]]\norigin = 'http://{}'\norigin_http2 = true",
+            hinting_origin(hints)
+        ));
+        // A POST is not tried again, and HTTP/1.0 is sent no interim response.
+        let answer = node.connect().send("POST / HTTP/1.0\r\nContent-Length: 0\r\n\r\n").read();
+        assert_eq!(answer.unwrap().status(), wanted, "after {hints}");
+    }
 }

@@ -27,7 +27,8 @@ use crate::pool::Keeper;
 const FIRST_READ: usize = 32 << 10;
 
 /// More than any server sends in earnest.
-const MAX_INTERIM: usize = 1000;
+pub const MAX_INTERIM: usize = 1000;
+pub const ENDLESS_INTERIM: &str = "it sends interim responses without end";
 
 /// Dropping the last one stops it.
 type Upload = Shared<BoxFuture<'static, Uploaded>>;
@@ -150,7 +151,7 @@ impl Link {
                 None => return Err(io::Error::other("it closed the connection without an answer")),
             }
         }
-        Err(io::Error::other("it sends interim responses without end"))
+        Err(io::Error::other(ENDLESS_INTERIM))
     }
 }
 

@@ -20,7 +20,7 @@ use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::exchange::{Failure, Outgoing};
+use crate::exchange::{ENDLESS_INTERIM, Failure, MAX_INTERIM, Outgoing};
 use crate::pool::Server;
 
 const STREAM_WINDOW: u32 = 1 << 20;
@@ -172,7 +172,8 @@ pub async fn exchange(
             answer = final_head(answer, interim) => answer,
         };
         let error = match answer {
-            Ok(answer) => return response(answer, is_head, patience, (held, upload)),
+            Ok(Some(answer)) => return response(answer, is_head, patience, (held, upload)),
+            Ok(None) => return Err(Failure::Sent(io::Error::other(ENDLESS_INTERIM))),
             Err(error) => error,
         };
         // RFC 9113, 8.7. An idle connection may also have been closed just now.
@@ -186,16 +187,20 @@ pub async fn exchange(
     }
 }
 
+/// `None` if too many interim responses come before it.
 async fn final_head(
     mut answer: ResponseFuture,
     interim: Option<&Interim>,
-) -> Result<http::Response<RecvStream>, h2::Error> {
-    while let Some(early) = poll_fn(|cx| answer.poll_informational(cx)).await.transpose()? {
+) -> Result<Option<http::Response<RecvStream>>, h2::Error> {
+    for _ in 0..MAX_INTERIM {
+        let Some(early) = poll_fn(|cx| answer.poll_informational(cx)).await.transpose()? else {
+            return answer.await.map(Some);
+        };
         if let (Some(interim), Ok(fields)) = (interim, fields_of(early.headers())) {
             interim.send(ResponseHead::new(early.status(), fields));
         }
     }
-    answer.await
+    Ok(None)
 }
 
 /// So that an origin gets the same fields by either protocol.
