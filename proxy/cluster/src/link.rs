@@ -59,8 +59,7 @@ impl Peer {
             }
             let bulk = credentials.connect(self.connect(cluster).await?, Purpose::Bulk).await?;
             let bulk_guard = ShutdownOnDrop(Some(SockRef::from(bulk.get_ref()).try_clone()?));
-            let counters = tcp::counters(bulk.get_ref().as_fd())?;
-            let round_trip = Duration::from_micros(counters.min_rtt_micros.into());
+            let round_trip = tcp::counters(bulk.get_ref().as_fd())?.min_rtt();
             let (claims, bulk) = Claims::open(bulk).await?;
             let session = Session::new(outbox, claims, is_border, abilities, round_trip);
             Ok::<_, SecureError>((reader, writer, bulk, bulk_guard, Arc::new(session)))

@@ -32,7 +32,7 @@ impl Warmth {
     /// `rate` is what congestion control takes the path to deliver. `inherited` is what this sender
     /// has started from, as it has aged.
     pub(crate) fn after(counters: &Counters, rate: u64, inherited: Option<Self>) -> Option<Self> {
-        let rtt = Duration::from_micros(counters.min_rtt_micros.into());
+        let rtt = counters.min_rtt();
         if rtt.is_zero() || rate == 0 {
             return inherited;
         }

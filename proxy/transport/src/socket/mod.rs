@@ -105,9 +105,9 @@ impl Socket {
 
     /// The least round trip that this socket has seen, or else the last sender's.
     pub fn round_trip(&self) -> Duration {
-        match tcp::counters(self.as_fd()).map_or(0, |counters| counters.min_rtt_micros) {
-            0 => self.first_flight.as_ref().map_or(Duration::ZERO, |flight| flight.lock().rtt),
-            micros => Duration::from_micros(micros.into()),
+        match tcp::counters(self.as_fd()) {
+            Ok(counters) if !counters.min_rtt().is_zero() => counters.min_rtt(),
+            _ => self.first_flight.as_ref().map_or(Duration::ZERO, |flight| flight.lock().rtt),
         }
     }
 

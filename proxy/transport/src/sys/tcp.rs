@@ -2,6 +2,7 @@
 
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
+use std::time::Duration;
 
 use libc::{c_int, socklen_t};
 
@@ -105,6 +106,13 @@ pub struct Counters {
     pub delivery_rate: u64,
     /// Since data was last sent.
     pub idle_millis: u32,
+}
+
+impl Counters {
+    /// Zero until one has been measured.
+    pub fn min_rtt(&self) -> Duration {
+        Duration::from_micros(self.min_rtt_micros.into())
+    }
 }
 
 pub fn counters(socket: BorrowedFd<'_>) -> io::Result<Counters> {
