@@ -15,6 +15,7 @@ fn to_north(lab: &TestLab, border: &str, requests: usize) -> usize {
 }
 
 #[test]
+#[ignore = "`cargo xtask test` runs it alone, after the others"]
 fn ailing_target_is_left_and_taken_up_again_once_it_heals() {
     for ailment in &AILMENTS {
         let lab = lab_with_two_holders("adaptive");

@@ -1,4 +1,7 @@
 //! The real binary in the lab. These tests need root.
+//!
+//! The lab's links run on the CPU, so beside a busy test an exit is really slow, and the router
+//! `adaptive` leaves it. A test that counts that router's choices has `#[ignore]`, and runs alone.
 #![allow(clippy::unwrap_used)]
 
 #[path = "../support/mod.rs"]

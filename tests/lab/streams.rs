@@ -85,11 +85,13 @@ fn play(players: [Player; 2]) {
 }
 
 #[test]
+#[ignore = "`cargo xtask test` runs it alone, after the others"]
 fn browsers_get_cold_segments_by_handoff_and_hot_ones_from_the_entry() {
     play([Player::Chromium, Player::Firefox]);
 }
 
 #[test]
+#[ignore = "`cargo xtask test` runs it alone, after the others"]
 fn clients_that_ask_for_all_segments_at_once_do_too() {
     play([Player::Curl, Player::Nghttp]);
 }

@@ -107,7 +107,8 @@ fn test(args: &[&str]) -> Result<()> {
     for suite in ["packets", "lab"] {
         run(privileged_tests(suite).args(args))?;
     }
-    Ok(())
+    // These need the machine to themselves.
+    run(privileged_tests("lab").arg("--ignored").args(args).env("RUST_TEST_THREADS", "1"))
 }
 
 fn conformance() -> Result<()> {
@@ -138,7 +139,7 @@ fn privileged(mut cargo: Command, name: &str) -> Command {
     cargo.arg("--workspace");
     if !is_root() {
         eprintln!("`{name}` runs through sudo: it needs namespaces or eBPF.");
-        let sudo = "['sudo', '--preserve-env=OFFRAMP_DATA,OFFRAMP_RELEASED,OFFRAMP_EBPF_OBJECT,OFFRAMP_CHAOS,OFFRAMP_ROUNDS,OFFRAMP_ALL_READ']";
+        let sudo = "['sudo', '--preserve-env=OFFRAMP_DATA,OFFRAMP_RELEASED,OFFRAMP_EBPF_OBJECT,OFFRAMP_CHAOS,OFFRAMP_ROUNDS,OFFRAMP_ALL_READ,RUST_TEST_THREADS']";
         cargo.args(["--config", &format!("target.'cfg(unix)'.runner = {sudo}")]);
     }
     cargo
