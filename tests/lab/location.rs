@@ -179,6 +179,11 @@ fn icp_works_between_wildcards_whose_datagrams_come_from_other_addresses() {
     assert_eq!(lab.get("north", OBJECT), "north fetch");
     assert_eq!(holders(&lab, OBJECT), r#"["north"]"#);
 
+    // The link keeps the source that it was dialled from, when the route comes to prefer another.
+    lab.shell("east", "ip address add 10.0.1.7/32 dev lo");
+    lab.shell("east", "ip route change $(ip route show 10.0.3.9) src 10.0.1.7");
+    assert_eq!(holders(&lab, OBJECT), r#"["north"]"#);
+
     let other_family =
         "sed 's/10.0.3.9:7070/[fd00::1]:7070/' east.toml > v6.toml; $OFFRAMP check -c v6.toml";
     assert_fails_with(lab.try_shell("east", other_family), &["ICP cannot reach `north`"]);

@@ -1,7 +1,7 @@
 //! One life of the link to a peer, as the visits that use it see it.
 
 use std::collections::{HashMap, VecDeque};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicU8, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
@@ -30,6 +30,8 @@ pub struct Session {
     /// The service addresses that it has withdrawn, each with its alias there.
     pub detours: Mutex<Vec<(SocketAddr, SocketAddr)>>,
     responsive: watch::Sender<bool>,
+    /// The address from which it was dialled, and by which the peer knows this node.
+    pub(super) source: IpAddr,
     pub(super) is_border: bool,
     abilities: Abilities,
     round_trip: Mutex<RoundTrip>,
@@ -46,6 +48,7 @@ impl Session {
     pub(super) fn new(
         outbox: mpsc::UnboundedSender<Up>,
         claims: Claims,
+        source: IpAddr,
         is_border: bool,
         abilities: Abilities,
         round_trip: Duration,
@@ -58,6 +61,7 @@ impl Session {
             replaced: CancellationToken::new(),
             detours: Mutex::default(),
             responsive: watch::Sender::new(true),
+            source,
             is_border,
             abilities,
             round_trip: Mutex::new(RoundTrip::new(round_trip)),

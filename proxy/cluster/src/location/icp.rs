@@ -99,7 +99,9 @@ impl Icp {
             };
             self.queries.insert(number, (peer.id, sender.clone()));
             peer.location_bytes.fetch_add((query.len() + OVERHEAD) as u64, Relaxed);
-            match self.socket.send_to(&query, address).await {
+            // By now the route may prefer a source that the peer would take for a stranger's.
+            let source = peer.session().map(|session| session.source);
+            match self.socket.send(&query, source, address).await {
                 Ok(()) => asked.push(peer),
                 Err(error) => {
                     warn_rarely(format!("could not send an ICP query to {address}: {error}"))
