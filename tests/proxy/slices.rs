@@ -232,6 +232,24 @@ fn first_hit_checks_only_its_own_slices_and_a_damaged_one_is_fetched_again() {
 }
 
 #[test]
+fn slices_are_not_fetched_again_while_a_full_disk_is_indexed() {
+    let (origin, films) = Films::start();
+    let mut node = Node::before(&origin, "");
+    node.get(FILM).intact(FILM);
+    node.stop(Signal::SIGTERM);
+    // The scan has these to do before it comes to the film's folder.
+    let (first, other) = (node.file("state/edge.cache/objects/00"), node.file("other"));
+    fs::create_dir(&first).unwrap();
+    fs::write(&other, "").unwrap();
+    for hash in 0..30_000 {
+        fs::hard_link(&other, first.join(format!("{hash:016x}"))).unwrap();
+    }
+    node.resume();
+    assert_eq!(node.get(FILM).intact(FILM), "edge hit");
+    assert_eq!(films.take_sent(), LEN);
+}
+
+#[test]
 fn hot_opening_stays_while_an_object_longer_than_the_disk_passes() {
     let (origin, _) = Films::start();
     let node = Node::before(&origin, &format!("{ADMIN}[cache]\ndisk = '12MiB'"));

@@ -99,8 +99,12 @@ impl Index {
         self.shards[shard].lock().is_complete = true;
     }
 
+    pub fn is_shard_complete(&self, shard: usize) -> bool {
+        self.shards[shard].lock().is_complete
+    }
+
     pub fn is_complete(&self) -> bool {
-        self.shards.iter().all(|shard| shard.lock().is_complete)
+        (0..SHARDS).all(|shard| self.is_shard_complete(shard))
     }
 
     pub fn unlist_stale(&self, now: Millis) {

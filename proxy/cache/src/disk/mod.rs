@@ -7,6 +7,7 @@
 mod draft;
 pub mod format;
 mod index;
+mod scan;
 
 use std::fs::{self, DirBuilder, File, Metadata, TryLockError};
 use std::io::{self, ErrorKind};
@@ -15,14 +16,14 @@ use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
 use nix::sys::statvfs::fstatvfs;
 use offramp_policy::ObjectId;
 use parking_lot::Mutex;
-use tracing::{info, warn};
+use tracing::warn;
 
 use super::memory::Memory;
 use super::slices::Catalog;
@@ -130,10 +131,6 @@ impl Disk {
         if self.is_released.load(Relaxed) { Err(ErrorKind::ResourceBusy.into()) } else { Ok(()) }
     }
 
-    fn shard_folder(&self, shard: usize) -> PathBuf {
-        self.folder.join(format!("objects/{shard:02x}"))
-    }
-
     fn path(&self, slot: Slot) -> PathBuf {
         self.folder.join(Self::name(slot))
     }
@@ -142,46 +139,6 @@ impl Disk {
         let variant = if slot.is_variant { ".v" } else { "" };
         let slice = slot.as_slice().map(|(_, index)| format!("-{index}")).unwrap_or_default();
         format!("objects/{:02x}/{:016x}{variant}{slice}", shard_of(slot), slot.hash)
-    }
-
-    fn slot_named(name: &str) -> Option<Slot> {
-        let (name, number) = match name.split_once('-') {
-            Some((name, index)) => (name, index.parse::<u32>().ok()?.checked_add(1)?),
-            None => (name, 0),
-        };
-        let hash = u64::from_str_radix(name.trim_end_matches(".v"), 16).ok()?;
-        Some(Slot { hash, is_variant: name.ends_with(".v"), number })
-    }
-
-    /// Rebuilds the index from the files' metadata, and removes the drafts that a crash has left.
-    pub fn scan(&self) {
-        let started = Instant::now();
-        let is_old = |draft: &fs::DirEntry| {
-            !draft.file_name().to_string_lossy().starts_with(&self.run) && self.may_write().is_ok()
-        };
-        let drafts = fs::read_dir(self.folder.join("drafts")).into_iter().flatten().flatten();
-        drafts.filter(is_old).for_each(|draft| drop(fs::remove_file(draft.path())));
-        for shard in 0..SHARDS {
-            for file in fs::read_dir(self.shard_folder(shard)).into_iter().flatten().flatten() {
-                let name = file.file_name();
-                let slot = name
-                    .to_str()
-                    .and_then(Self::slot_named)
-                    .filter(|slot| shard_of(*slot) == shard);
-                let _held = self.shard_locks[shard].lock();
-                if let (Some(slot), Ok(metadata)) =
-                    (slot.filter(|slot| self.index.get(*slot).is_none()), file.metadata())
-                {
-                    let used = (metadata.ctime() * 1_000_000 + metadata.ctime_nsec() / 1000) as u64;
-                    self.index
-                        .insert(slot, Entry { used, verified: 0, ..Self::entry(slot, &metadata) });
-                }
-            }
-            self.index.mark_complete(shard);
-        }
-        self.keep_within_marks();
-        let took = started.elapsed();
-        info!("the disk cache holds {} files; indexing them took {took:.1?}", self.index.len());
     }
 
     /// A file's modification time is set to when it goes stale, so a scan need not open it.
@@ -236,6 +193,9 @@ impl Disk {
 
     fn read(&self, slot: Slot, inode: &mut Option<u64>) -> io::Result<Arc<Stored>> {
         let (file, metadata, head, digest) = self.open_head(slot, inode)?;
+        if self.may_lack_slices(&head) {
+            self.scan_slices(slot);
+        }
         let entry = Self::entry(slot, &metadata);
         let content = if digest.len <= SHORT_BODY {
             let mut body = Vec::with_capacity(digest.len as usize);
@@ -384,7 +344,8 @@ impl Disk {
             sys::read_if_cached(self.handle.as_fd(), &Self::name(slot), entry.bytes as usize)?;
         // The read stops at the first page that is not in memory, and a body can end as a file does.
         ((file.len() as u64).next_multiple_of(BLOCK) == entry.bytes).then_some(())?;
-        let (head, body) = format::read_whole(&file).filter(|(head, _)| head.slot() == slot)?;
+        let (head, body) = format::read_whole(&file)
+            .filter(|(head, _)| head.slot() == slot && !self.may_lack_slices(head))?;
         self.touch(slot, micros());
         Some(Stored::new(head, Content::Bytes(Bytes::copy_from_slice(body))))
     }
