@@ -195,12 +195,12 @@ fn fifty_kills_during_fills_never_give_a_mixed_or_wrong_body() {
         let mut client = node.connect();
         let head = client.send(get_request(PATH, "")).read_head().unwrap();
         let body = read_all(&mut client, 6_000_000);
-        let versions =
-            (version.saturating_sub(2)..=version + 1).map(|version| film(PATH, version, ""));
-        let named = versions
-            .into_iter()
-            .find(|content| head.field("etag") == format!("\"{:x}\"", content.seed));
-        assert!(body == named.unwrap().bytes(0, body.len()), "round {round}");
+        // A kill can come before the disk has heard of a new version, and in many rounds running.
+        let named = (1..=version + 1)
+            .map(|version| film(PATH, version, ""))
+            .find(|content| head.field("etag") == format!("\"{:x}\"", content.seed))
+            .unwrap_or_else(|| panic!("round {round}: a {} of no version", head.status()));
+        assert!(body == named.bytes(0, body.len()), "round {round}");
         *if body.len() == 6_000_000 { &mut whole } else { &mut cut } += 1;
     }
     assert!(whole >= 25 && cut > 0, "{whole} {cut}");
