@@ -19,6 +19,7 @@ mod saved;
 pub mod signed;
 mod site;
 mod trust;
+pub mod url;
 mod validate;
 mod values;
 

@@ -7,6 +7,7 @@ use std::net::IpAddr;
 use bytes::Bytes;
 use http::{Method, StatusCode, Version};
 use offramp_config::route::Variables;
+use offramp_config::url::TypedUrl;
 
 use crate::{Fields, Name, fields};
 
@@ -30,7 +31,7 @@ impl Framing {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Request {
     pub method: Method,
-    /// The host and port asked for, in lower case and without a default port.
+    /// The host and port asked for, in lower case and without a final dot or a default port.
     /// Empty for an HTTP/1.0 request that names none.
     pub authority: String,
     /// The path and the query. It may hold any byte but a space or a control.
@@ -74,7 +75,15 @@ impl Request {
         (!request.authority.is_empty()).then(|| request.over(is_secure))
     }
 
-    /// The same, as it stands on a connection with or without TLS.
+    /// The GET that a browser makes for a URL that is typed into it. The error says what is wrong with `url`.
+    pub fn for_typed_url(url: &str) -> Result<Self, String> {
+        let TypedUrl { is_secure, authority, target, .. } = TypedUrl::parse(url)?;
+        let scheme = if is_secure { "https" } else { "http" };
+        Self::for_url(&format!("{scheme}://{authority}{target}"))
+            .ok_or_else(|| format!("{url:?} does not have a host that a request can name"))
+    }
+
+    /// The same request, as it stands on a connection with or without TLS.
     #[must_use]
     #[inline]
     pub fn over(mut self, is_secure: bool) -> Self {
@@ -210,10 +219,11 @@ fn port_mark(authority: &[u8]) -> usize {
     last.filter(|at| authority[*at] == b':').unwrap_or(authority.len())
 }
 
-/// In lower case, and without port 80. `None` unless it is a host and a port (RFC 3986, 3.2.2).
+/// In lower case, and without a final dot or port 80. `None` unless it is a host and a port (RFC 3986, 3.2.2).
 pub(crate) fn normal_authority(text: &[u8]) -> Option<String> {
     let (host, port) = text.split_at(port_mark(text));
     let is_in_name = |byte: &u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'.' | b'A'..=b'Z' | b'_' | b'~' | b'!' | b'$' | b'&'..=b',' | b';' | b'=');
+    let host = host.strip_suffix(b".").unwrap_or(host);
     let is_host = match host {
         [] => false,
         [b'[', address @ .., b']'] => {

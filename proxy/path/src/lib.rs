@@ -6,6 +6,7 @@
 //! and may `resume` with another sender after each.
 
 mod access_log;
+mod carried;
 mod customers;
 mod departure;
 mod drops;

@@ -7,7 +7,6 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use http::{Method, StatusCode};
-use offramp_cluster::protocol::Routing;
 use offramp_config::CompiledSite;
 use offramp_config::route::Answer;
 use offramp_config::signed::{Asked, Denial, Presented, TOKEN, take_parameter};
@@ -241,33 +240,5 @@ impl Exchange<'_> {
                 .value
                 .clone(),
         )
-    }
-
-    /// What a target must know to treat the request as this node would. `None` if its head says all.
-    pub(crate) fn routing(&self) -> Option<Box<Routing>> {
-        let carried = self.route.as_ref().and_then(|route| route.carried.clone());
-        let made = self.made.as_deref().map(Fields::to_pairs).unwrap_or_default();
-        (carried.is_some() || self.source != self.connection.peer()).then(|| {
-            Box::new(Routing {
-                carried,
-                source: self.source,
-                client: self.client,
-                made,
-                head: None,
-            })
-        })
-    }
-
-    /// At a target: the site as the entry has it for this request.
-    pub(crate) fn adopt(
-        &mut self,
-        site: &Arc<CompiledSite>,
-        routing: &Routing,
-    ) -> Option<Arc<CompiledSite>> {
-        (self.source, self.client) = (routing.source, routing.client);
-        self.made = Some(Fields::from_pairs(routing.made.iter().cloned())?.into());
-        let Some(carried) = &routing.carried else { return Some(site.clone()) };
-        self.route = self.config.as_carried(site, carried);
-        self.route.clone()
     }
 }

@@ -197,8 +197,7 @@ fn refuse(why: String) -> Refusal {
 
 /// The request that an operator's URL stands for, and its route.
 fn target(node: &Node, url: &str) -> Result<(Request, Routed), String> {
-    let mut request = Request::for_url(url)
-        .ok_or_else(|| format!("{url:?} is not a URL such as \"http://www.example.com/a\""))?;
+    let mut request = Request::for_typed_url(url)?;
     let site = node
         .config
         .load()
