@@ -98,41 +98,15 @@ fn range_does_not_wait_for_the_rest_of_a_fill() {
 }
 
 #[test]
-fn end_of_a_short_object_is_stored_by_itself() {
-    const PATH: &str = "/objects/100KB/a";
-    let (origin, _) = Films::start();
+fn short_206_says_nothing_of_where_its_object_ends() {
+    let origin = Mock::answering(|request| {
+        let (range, body) =
+            if request.field("range") == "bytes=-6" { ("4-9", "456") } else { ("8-9", "89") };
+        let fields = "Cache-Control: max-age=60\nETag: \"a\"";
+        response(206, &format!("{fields}\nContent-Range: bytes {range}/10"), body)
+    });
     let node = Node::before(&origin, "");
-    let mut client = node.connect();
-    assert_eq!(
-        client.get_with(PATH, "Range: bytes=-500").field("cache-status"),
-        "edge; fwd=uri-miss; stored"
-    );
-    assert_eq!(client.get_range(PATH, 99_600..99_700), "edge hit");
-    assert_eq!(client.get_range(PATH, 99_499..99_700), "edge fetch");
-    assert_eq!(client.get(PATH).intact(PATH), "edge hit");
-}
-
-#[test]
-fn stored_start_is_joined_only_to_the_rest_of_its_own_version() {
-    let cases = [
-        ("ETag: \"a\"", "ETag: \"a\"", "startrest!"),
-        ("ETag: \"a\"", "ETag: \"b\"", "whole, new"),
-        ("A: 1", "A: 1", "whole, new"),
-    ];
-    for (first, later, expected) in cases {
-        let origin = Mock::answering(move |request| {
-            let fields = |validator, part| {
-                format!("Cache-Control: max-age=600\n{validator}\nContent-Range: bytes {part}/10")
-            };
-            match request.field("range").as_str() {
-                "" => response(200, "", "whole, new"),
-                "bytes=5-" => response(206, &fields(later, "5-9"), "rest!"),
-                _ => response(206, &fields(first, "0-4"), "start"),
-            }
-        });
-        let node = Node::before(&origin, "");
-        assert_eq!(node.connect().get_with("/a", "Range: bytes=1-3").text(), "tar");
-        let whole = node.get("/a");
-        assert_eq!((whole.status(), whole.text()), (200, expected));
-    }
+    node.connect().get_with("/a", "Range: bytes=-6");
+    let end = node.connect().get_with("/a", "Range: bytes=-2");
+    assert_eq!((end.field("content-range").as_str(), end.text()), ("bytes 8-9/10", "89"));
 }

@@ -9,11 +9,11 @@ use offramp_http::{Fields, Name};
 use super::fetch::{Answer, Trip};
 use super::fill::Fill;
 use super::flights::Landing;
-use super::rules::{Timing, conditional, range};
+use super::rules::{conditional, range};
 use super::spool::Refetch;
 use super::store::on_disk;
 use super::stored::{Content, Head, Part, Stored};
-use super::{UNSHARED_FOR, now};
+use super::{UNSHARED_FOR, now, timing_since};
 use offramp_http::{CacheStatus, Request, Template};
 use offramp_transport::{Body, Response, Supplier};
 
@@ -21,11 +21,12 @@ use offramp_transport::{Body, Response, Supplier};
 const RANGE_COST: u64 = 256 << 10;
 
 impl Trip<'_> {
-    /// Lets the waiting requests have the response, if it is fresh, and notes that for later ones.
+    /// Lets the waiting requests have the response, if it is for all, and notes that for later ones.
     pub fn share(&self, stored: Option<&Arc<Stored>>) {
         let object = self.query.key.id();
-        match stored.filter(|stored| stored.head.freshness.left(now()) > 0) {
+        match stored.filter(|stored| stored.head.freshness.is_for_all(stored.head.fields())) {
             Some(stored) => {
+                self.note_shared();
                 self.cache.unshared.remove(&object);
                 self.announce(Landing::Shared(stored.clone()));
             }
@@ -63,7 +64,7 @@ impl Trip<'_> {
         let is_kept =
             freshness.is_some() && store.purges.spares(&head) && !store.purges.has_killed(stale);
         // What must be validated at every use gains nothing from a write.
-        let is_worth_writing = is_kept && head.freshness.lifetime > 0;
+        let is_worth_writing = is_kept && head.freshness.lifetime.seconds > 0;
         if let (Content::File(file), Some(disk), true) =
             (content.clone(), store.disk.clone(), is_worth_writing)
         {
@@ -96,19 +97,11 @@ impl Trip<'_> {
     }
 
     /// Stores a whole response if it may, and answers the client from it as it arrives.
-    pub async fn admit(mut self, response: Response) -> Answer {
+    pub async fn admit(self, response: Response) -> Answer {
         let detail = (response.supplier == Supplier::Peer).then_some("peer");
         let status = CacheStatus { detail, ..CacheStatus::forwarded(self.miss.why) };
         if self.query.request.method != Method::GET {
             return Ok((response, status));
-        }
-        let mut response = self.complete(response);
-        if self.is_widened
-            && self.miss.prefix.is_some()
-            && matches!(response.status().as_u16(), 206 | 416)
-            && !self.query.request.fields.has(Name::Range)
-        {
-            response = self.ask_plainly().await?;
         }
         if let Some((head, range)) = self.outline_for(&response) {
             return Box::pin(self.store_outline(head, range, response, status)).await;
@@ -119,14 +112,19 @@ impl Trip<'_> {
         }
     }
 
-    async fn pass_on(mut self, mut response: Response, mut status: CacheStatus) -> Answer {
-        if response.status() == StatusCode::PARTIAL_CONTENT {
-            if self.query.is_for_everyone() && self.is_widened {
-                self.cache.note_unsliced(self.query);
-            }
-            status.stored = Box::pin(self.keep_fragment(&mut response)).await.is_some();
+    async fn pass_on(mut self, mut response: Response, status: CacheStatus) -> Answer {
+        let likeness = self.likeness_of(&mut response).await;
+        if response.status() == StatusCode::PARTIAL_CONTENT
+            && self.query.is_for_everyone()
+            && self.is_widened
+            && likeness.is_none()
+        {
+            self.cache.note_unsliced(self.query);
         }
         let buys_whole = self.pass_over(&response);
+        if let Some(likeness) = likeness {
+            self.store_public_copy(likeness);
+        }
         if self.is_widened {
             response = Box::pin(self.narrow(response)).await?;
         }
@@ -142,9 +140,10 @@ impl Trip<'_> {
             return self.pass_on(response, status).await;
         };
         // It would still be found before a response that is selected otherwise.
-        if let Some(stale) =
-            self.miss.stale.take().filter(|stale| stale.head.selector != head.selector)
-        {
+        let is_elsewhere = |stale: &Arc<Stored>| {
+            stale.head.selector != head.selector || stale.head.key != head.key
+        };
+        if let Some(stale) = self.miss.stale.take().filter(is_elsewhere) {
             cache.store.remove(stale.head.slot());
         }
         let stored = Stored::new(head.clone(), Content::Spool(fill.spool.clone()));
@@ -257,11 +256,7 @@ impl Trip<'_> {
             let (query, validators) = (query.clone(), validators.clone());
             let body = async move {
                 let response = source.ask(&request).await.ok()?;
-                query.storable(
-                    status,
-                    &response.head.fields(),
-                    Timing { asked: now(), answered: now() },
-                )?;
+                query.storable(status, &response.head.fields(), timing_since(now()))?;
                 (response.status() == status
                     && conditional::validators(&response.head.fields()) == validators)
                     .then_some(response.body)

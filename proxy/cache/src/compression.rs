@@ -13,8 +13,8 @@ use offramp_transport::{Body, OriginError, Response};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout};
 
-use crate::rules::{Codings, Timing, range};
-use crate::{Query, now};
+use crate::rules::{Codings, range};
+use crate::{Query, now, timing_since};
 
 /// A shorter body gains nothing, and a longer one keeps its first client waiting too long.
 const LENGTHS: RangeInclusive<u64> = 256..=8 << 20;
@@ -100,8 +100,8 @@ impl Query {
             && !fields.has_token(Name::CacheControl, "no-transform")
             && len.is_none_or(|len| LENGTHS.contains(&len))
             && self
-                .storable(StatusCode::OK, &fields, Timing { asked: now(), answered: now() })
-                .is_some()
+                .storable(StatusCode::OK, &fields, timing_since(now()))
+                .is_some_and(|freshness| !freshness.is_personal())
     }
 }
 

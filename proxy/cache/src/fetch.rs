@@ -6,18 +6,15 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use http::{Method, StatusCode};
 use offramp_http::{Fields, Name};
-use tokio::time::{Instant, timeout_at};
 
 use super::flights::{Landing, Pilot, Seat};
-use super::rules::{Reuse, Timing, conditional, range};
-use super::stored::{Content, Stored};
-use super::{Cache, Lookup, Miss, Outline, Query, Source, now};
+use super::rules::{Timing, conditional, range};
+use super::stored::Stored;
+use super::{Cache, Miss, Outline, Query, Source, now, timing_since};
 use offramp_http::{CacheStatus, Request};
 use offramp_transport::OriginError;
 use offramp_transport::{Body, Response};
 
-/// How far ahead of a fill a range may start, and still wait for it.
-const RANGE_REACH: u64 = 1 << 20;
 pub type Answer = Result<(Response, CacheStatus), OriginError>;
 
 /// One request on its way past the cache.
@@ -71,7 +68,6 @@ impl Cache {
             request.fields.remove(Name::Range);
         }));
         query.first_slices = miss.is_sliced().then_some(0..1);
-        let miss = Miss { prefix: None, ..miss };
         let Seat::Pilot(pilot) = self.flights.board(query.route(&miss.variant)) else {
             return;
         };
@@ -84,7 +80,7 @@ impl Cache {
 }
 
 impl<'a> Trip<'a> {
-    fn new(
+    pub fn new(
         cache: &'a Arc<Cache>,
         query: &'a Query,
         miss: Miss,
@@ -93,7 +89,7 @@ impl<'a> Trip<'a> {
         Self { cache, query, miss, source, pilot: None, is_for_cache: false, is_widened: false }
     }
 
-    fn route(&self) -> super::flights::Route {
+    pub fn route(&self) -> super::flights::Route {
         self.query.route(&self.miss.variant)
     }
 
@@ -102,7 +98,7 @@ impl<'a> Trip<'a> {
     }
 
     /// Whether the cache asks in the client's stead, for the whole object or for whole slices.
-    fn asks_for_all(&self) -> bool {
+    pub fn asks_for_all(&self) -> bool {
         self.query.is_for_everyone()
             && (!self.query.request.fields.has(Name::Range) || self.wider_range().is_some())
             && !self.is_unshared()
@@ -112,110 +108,6 @@ impl<'a> Trip<'a> {
         match self.cache.flights.board(self.route()) {
             Seat::Pilot(pilot) => Some(pilot),
             Seat::Passenger(_) => None,
-        }
-    }
-
-    /// Waits for another request's fetch. `None` means that this one must make its own.
-    async fn join(&mut self) -> Option<Answer> {
-        let Self { cache, query, .. } = *self;
-        let patience = query.site.collapse_timeout;
-        let deadline = Instant::now() + patience;
-        // Two rounds may show the variant, and one more may end in a purge or a pilot that leaves.
-        for _ in 0..4 {
-            let may_pilot = self.asks_for_all();
-            let may_ride = may_pilot
-                || (query.is_for_everyone()
-                    && !self.is_unshared()
-                    && cache.flights.has(&self.route()));
-            if !may_ride || !query.takes_copies() {
-                break;
-            }
-            let mut passenger = match cache.flights.board(self.route()) {
-                Seat::Passenger(passenger) => passenger,
-                Seat::Pilot(_) if !may_pilot => break,
-                // A flight may have ended since the lookup.
-                Seat::Pilot(pilot) => match cache.lookup(query).await {
-                    Lookup::Hit(hit, _) => {
-                        return Some(Ok((hit.response(&query.request), hit.status)));
-                    }
-                    Lookup::Sliced(outline, _) => {
-                        drop(pilot);
-                        let response =
-                            outline.answer(query, Some(self.source.clone())).await.ok()?;
-                        return Some(Ok((
-                            response,
-                            CacheStatus {
-                                collapsed: true,
-                                ..CacheStatus::forwarded(self.miss.why)
-                            },
-                        )));
-                    }
-                    Lookup::Miss(miss)
-                        if self.miss.variant.is_empty() && !miss.variant.is_empty() =>
-                    {
-                        self.miss = miss;
-                        continue;
-                    }
-                    Lookup::Miss(miss) => {
-                        (self.miss, self.pilot) =
-                            (Miss { variant: self.miss.variant.clone(), ..miss }, Some(pilot));
-                        break;
-                    }
-                },
-            };
-            let Ok(landing) = timeout_at(deadline, passenger.landing()).await else {
-                // Later requests wait for this one, which may be quicker.
-                passenger.close();
-                self.pilot = may_pilot.then(|| self.pilot_seat()).flatten();
-                break;
-            };
-            match landing {
-                Some(Landing::Shared(stored))
-                    if cache.store.purges.has_killed(&stored) || stored.has_stalled(patience) =>
-                {
-                    passenger.close()
-                }
-                Some(Landing::Shared(stored))
-                    if !stored.head.selector.matches(&query.request.fields) =>
-                {
-                    self.miss.variant = stored.head.selector.for_request(&query.request.fields);
-                }
-                Some(Landing::Shared(stored))
-                    if stored.head.freshness.reuse(&query.asked, now()) != Reuse::Serve =>
-                {
-                    passenger.close()
-                }
-                Some(Landing::Shared(stored)) if self.is_within_reach(&stored) => {
-                    let status =
-                        CacheStatus { collapsed: true, ..CacheStatus::forwarded(self.miss.why) };
-                    return self.answer_from(&stored, status).await.map(Ok);
-                }
-                Some(Landing::Failed(error @ OriginError::Unreachable)) => {
-                    return Some(self.stale_for_error(None).await.ok_or(error));
-                }
-                // It may have been that request which the origin could not answer.
-                Some(Landing::Failed(_)) => return self.stale_for_error(None).await.map(Ok),
-                Some(Landing::ServerError) => {
-                    return self
-                        .stale_for_error(Some(StatusCode::INTERNAL_SERVER_ERROR))
-                        .await
-                        .map(Ok);
-                }
-                Some(Landing::Shared(_) | Landing::Private) => break,
-                None => {}
-            }
-        }
-        None
-    }
-
-    /// Whether the bytes that the request wants are here, or soon will be.
-    fn is_within_reach(&self, stored: &Stored) -> bool {
-        let Content::Spool(spool) = &stored.content else { return true };
-        match stored.ranges(&self.query.request) {
-            Some(ranges) => {
-                ranges.iter().all(|range| range.start <= spool.available() + RANGE_REACH)
-            }
-            None => spool.len().is_some() || !self.query.request.fields.has(Name::Range),
         }
     }
 
@@ -245,7 +137,7 @@ impl<'a> Trip<'a> {
         Arc::new(self.query.request.changed(replace))
     }
 
-    async fn land(mut self, mut result: Result<Response, OriginError>) -> Answer {
+    pub async fn land(mut self, mut result: Result<Response, OriginError>) -> Answer {
         let validators = self.miss.validators();
         let is_head = self.query.request.method == Method::HEAD;
         let is_update = |response: &&Response| match response.status() {
@@ -261,7 +153,11 @@ impl<'a> Trip<'a> {
             let is_confirmed = match status {
                 StatusCode::NOT_MODIFIED => conditional::confirms(stale.head.fields(), &update),
                 // RFC 9111, 4.3.5.
-                _ => !validators.is_empty() && conditional::validators(&update) == validators,
+                _ => {
+                    !validators.is_empty()
+                        && conditional::validators(&update)
+                            == conditional::validators(stale.head.fields())
+                }
             };
             if is_confirmed {
                 return Box::pin(self.freshen(&stale, update, status)).await;
@@ -290,12 +186,16 @@ impl<'a> Trip<'a> {
     }
 
     /// The stale copy, if it may stand in for this status, or for an origin that gave none.
-    async fn stale_for_error(&self, status: Option<StatusCode>) -> Option<(Response, CacheStatus)> {
+    pub async fn stale_for_error(
+        &self,
+        status: Option<StatusCode>,
+    ) -> Option<(Response, CacheStatus)> {
         let (stale, now) = (self.miss.stale.as_ref()?, now());
         let default = if status.is_none() { self.query.site.stale_if_down } else { Duration::ZERO };
-        let is_allowed = stale.head.freshness.covers_error(&self.query.asked, default, now)
+        let freshness = stale.head.freshness.under(&self.query.site)?;
+        let is_allowed = freshness.covers_error(&self.query.asked, default, now)
             && !self.cache.store.purges.has_killed(stale);
-        let ttl = Some(stale.head.freshness.left(now));
+        let ttl = Some(freshness.left(now));
         let status = CacheStatus {
             forward_status: status,
             ttl,
@@ -331,7 +231,7 @@ impl<'a> Trip<'a> {
     }
 
     pub fn timing(&self) -> Timing {
-        Timing { asked: self.miss.departure.time, answered: now() }
+        timing_since(self.miss.departure.time)
     }
 
     pub fn announce(&self, landing: Landing) {

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tokio::task::spawn_blocking;
 
+use crate::clock::wall;
 use crate::disk::format::{self, Digest};
 use crate::stored::{Content, Head, Stored};
 use crate::{Store, now};
@@ -41,7 +42,8 @@ impl Store {
     pub fn import(&self, file: &[u8]) {
         let Some((head, body)) = format::read_whole(file) else { return };
         let slot = head.slot();
-        let head = Head { stamp: self.purges.stamp(), ..head };
+        let freshness = head.freshness.shifted(now() - wall());
+        let head = Head { stamp: self.purges.stamp(), freshness, ..head };
         self.memory.insert(Stored::new(head, Content::Bytes(Bytes::copy_from_slice(body))), now());
         if let Some(outline) = slot.as_slice().and_then(|(outline, _)| self.memory.get(outline)) {
             self.catalog.describe(&outline.head, now());
@@ -58,6 +60,8 @@ fn file_of(stored: &Arc<Stored>) -> Option<Vec<u8>> {
         Content::File(_) => return None,
     };
     let digest = Digest { len: file.len() as u64, checksum: crc32fast::hash(&file) };
-    file.extend(format::trailer(&stored.head, digest).ok()?);
+    // Without a disk, the two processes share only the wall clock.
+    let freshness = stored.head.freshness.shifted(wall() - now());
+    file.extend(format::trailer(&Head { freshness, ..stored.head.clone() }, digest).ok()?);
     Some(file)
 }

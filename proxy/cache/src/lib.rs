@@ -3,12 +3,16 @@
 //! `purge` takes it away again. Large objects are kept in `slices`.
 
 mod admission;
+mod anonymous;
+mod clock;
+mod collapse;
 mod compression;
 mod disk;
 mod fetch;
 mod fill;
 mod flights;
 mod handover;
+mod key;
 mod memory;
 mod parts;
 #[doc(hidden)]
@@ -27,16 +31,18 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::SystemTime;
 
 use futures_util::future::BoxFuture;
-use offramp_http::Fields;
+use offramp_http::{Fields, Name};
 use offramp_policy::ObjectId;
 
 pub use admission::is_current_at_client;
 pub use compression::Plain;
-pub use query::{Key, Query};
+pub use key::Key;
+pub use query::Query;
 pub use rules::{Span, conditional, range};
 pub use slices::{Failure, Outline};
 pub use store::{Store, Usage};
 
+use clock::now;
 use flights::Flights;
 use offramp_http::{CacheStatus, Request};
 use offramp_transport::OriginError;
@@ -45,7 +51,7 @@ use purge::Stamp;
 use rules::{Millis, Reuse, Selector, Timing};
 use slices::Arrivals;
 use store::Found;
-use stored::{Part, Stored};
+use stored::Stored;
 
 /// Bodies up to this long are kept in memory as well. Longer ones are sent from their files.
 const SHORT_BODY: u64 = 256 << 10;
@@ -54,8 +60,9 @@ const NOTES: usize = 65_536;
 /// How long one response that cannot be shared keeps its URL's requests from waiting for each other.
 const UNSHARED_FOR: Millis = 120_000;
 
-fn now() -> Millis {
-    Timing::millis(SystemTime::now())
+/// For a response whose head has just come.
+fn timing_since(asked: Millis) -> Timing {
+    Timing { asked, answered: now(), wall: clock::wall() }
 }
 
 fn micros() -> u64 {
@@ -90,6 +97,10 @@ pub struct Cache {
     unsliced: quick_cache::sync::Cache<ObjectId, Millis>,
     /// Until when requests for a URL do not wait for each other, since its last response was not shared.
     unshared: quick_cache::sync::Cache<ObjectId, Millis>,
+    /// Until when a URL is not asked for again without credentials.
+    asked_anonymously: quick_cache::sync::Cache<ObjectId, Millis>,
+    /// The paths, with any query, whose slow responses have been for all who waited.
+    slow_and_shared: quick_cache::sync::Cache<ObjectId, ()>,
     /// What the ranges of an object that is not stored have cost so far.
     range_costs: quick_cache::sync::Cache<ObjectId, u64>,
 }
@@ -120,8 +131,8 @@ pub struct Miss {
     /// Why the request goes on, as `Cache-Status` words it.
     why: &'static str,
     stale: Option<Arc<Stored>>,
-    /// A fresh fragment that starts the object.
-    prefix: Option<Arc<Stored>>,
+    /// The stale copy may have been made for another user.
+    is_personal: bool,
     variant: Selector,
     departure: Departure,
 }
@@ -146,10 +157,12 @@ impl Miss {
 
     /// The conditions under which a stale copy here would do. Empty if there is none.
     pub fn validators(&self) -> Fields {
-        self.stale
-            .as_ref()
-            .map(|stale| conditional::validators(stale.head.fields()))
-            .unwrap_or_default()
+        let of_stale = |stale: &Arc<Stored>| conditional::validators(stale.head.fields());
+        let mut validators = self.stale.as_ref().map(of_stale).unwrap_or_default();
+        if self.is_personal {
+            validators.remove(Name::IfModifiedSince);
+        }
+        validators
     }
 }
 
@@ -162,6 +175,8 @@ impl Cache {
             arrivals: Arc::default(),
             unsliced: quick_cache::sync::Cache::new(NOTES),
             unshared: quick_cache::sync::Cache::new(NOTES),
+            asked_anonymously: quick_cache::sync::Cache::new(NOTES),
+            slow_and_shared: quick_cache::sync::Cache::new(NOTES),
             range_costs: quick_cache::sync::Cache::new(NOTES),
         }
     }
@@ -191,7 +206,7 @@ impl Cache {
     }
 
     fn miss(&self, why: &'static str, stale: Option<Arc<Stored>>, variant: Selector) -> Miss {
-        Miss { why, stale, prefix: None, variant, departure: self.departure() }
+        Miss { why, stale, is_personal: false, variant, departure: self.departure() }
     }
 
     pub async fn lookup(self: &Arc<Self>, query: &Query) -> Lookup {
@@ -201,7 +216,13 @@ impl Cache {
         if query.bypass {
             return Lookup::Miss(miss("bypass", None, Selector::default()));
         }
-        let stored = match self.store.find(&query.key, &query.request.fields).await {
+        let mut found = self.store.find(&query.key, &query.request.fields).await;
+        if let Found::Nothing = found
+            && let Some(key) = Key::of_earlier_formats(&query.site, &query.request)
+        {
+            found = Box::pin(self.store.find(&key, &query.request.fields)).await;
+        }
+        let stored = match found {
             Found::Response(stored) => stored,
             Found::OtherVariants(variant) => return Lookup::Miss(miss("vary-miss", None, variant)),
             Found::Nothing => return Lookup::Miss(miss("uri-miss", None, Selector::default())),
@@ -210,7 +231,10 @@ impl Cache {
         if !stored.head.selector.has_all(&query.site.treatment.key) {
             return Lookup::Miss(miss("vary-miss", None, query.selector(&Fields::default())));
         }
-        let (now, freshness) = (now(), stored.head.freshness);
+        let (now, Some(freshness)) = (now(), stored.head.freshness.under(&query.site)) else {
+            self.store.remove(stored.head.slot());
+            return Lookup::Miss(miss("uri-miss", None, Selector::default()));
+        };
         // The origin may well have a different answer for a client that logs in.
         if query.is_authorized() && !freshness.directives.allows_authorized() {
             return Lookup::Miss(miss("request", None, Selector::default()));
@@ -225,18 +249,14 @@ impl Cache {
                 Lookup::Miss(outline.miss())
             };
         }
-        if let Part::Fragment { start, .. } = stored.head.part {
-            let is_fresh = freshness.reuse(&query.asked, now) == Reuse::Serve;
-            if !is_fresh || query.request.is_head() || !stored.covers(&query.request) {
-                let partial = miss("partial", None, stored.head.selector.clone());
-                return Lookup::Miss(Miss {
-                    prefix: (is_fresh && start == 0).then_some(stored),
-                    ..partial
-                });
-            }
+        let validate = |why: &'static str| Miss {
+            is_personal: freshness.is_personal(),
+            ..miss(why, Some(stored.clone()), stored.head.selector.clone())
+        };
+        // The clock has gone back while no process ran, so the age is not known.
+        if freshness.asked > now {
+            return Lookup::Miss(validate("stale"));
         }
-        let validate =
-            |why: &'static str| miss(why, Some(stored.clone()), stored.head.selector.clone());
         let refresh = match freshness.reuse(&query.asked, now) {
             Reuse::Serve => None,
             Reuse::ServeAndRefresh => Some(Box::new(validate("stale"))),

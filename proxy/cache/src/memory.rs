@@ -180,7 +180,7 @@ impl Memory {
             Part::Whole => !head.is_variant && head.freshness.left(now) > 0,
             // The disk lists its own.
             Part::Slice { .. } => !matches!(stored.content, Content::File(_)),
-            Part::Outline(_) | Part::Fragment { .. } => false,
+            Part::Outline(_) => false,
         };
         let _held = self.changing.lock();
         if slot.as_slice().is_some() {

@@ -1,25 +1,18 @@
 //! A miss whose request or response is about part of its object. The range is widened to whole slices.
-//! What comes becomes an outline, or a fragment, or is cut back to what the client has asked for.
+//! What comes becomes an outline, or is cut back to what the client has asked for.
 
 use std::ops::Range;
-use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::StreamExt;
 use http::StatusCode;
 use offramp_http::{CacheStatus, Fields, Name, Request};
-use offramp_transport::{Body, OriginError, Response};
-use tokio::time::Instant;
+use offramp_transport::{OriginError, Response};
 
 use crate::fetch::{Answer, Trip};
-use crate::rules::{Span, conditional, range};
+use crate::now;
+use crate::rules::{conditional, range};
 use crate::slices::{Outline, Tap};
 use crate::stored::{Content, Head, Layout, Part, Stored};
-use crate::{SHORT_BODY, now};
-
-/// How long a short range is held back, so that it can be stored.
-const FRAGMENT_TIME: Duration = Duration::from_millis(250);
 
 impl Trip<'_> {
     /// The range to ask for in the client's stead. It covers the client's own, if that is one, so
@@ -27,11 +20,6 @@ impl Trip<'_> {
     pub fn wider_range(&self) -> Option<Range<u64>> {
         let (query, slice) = (self.query, self.cache.slice());
         let has_range = query.request.fields.has(Name::Range);
-        if let Some(prefix) =
-            self.miss.prefix.as_ref().filter(|_| !has_range && query.is_for_everyone())
-        {
-            return Some(prefix.content.len()?..u64::MAX);
-        }
         if !(has_range || query.first_slices.is_some())
             || !self.cache.may_slice(query)
             || self.is_unshared()
@@ -51,28 +39,6 @@ impl Trip<'_> {
         self.source.ask(&self.query.request).await
     }
 
-    /// Makes a whole response of a stored prefix and the rest, if they are of one version.
-    pub fn complete(&self, mut response: Response) -> Response {
-        let Some(prefix) = self.miss.prefix.as_ref().filter(|_| self.is_widened) else {
-            return response;
-        };
-        let (Content::Bytes(start), Some(ours)) =
-            (&prefix.content, Span::of(StatusCode::OK, prefix.head.fields()))
-        else {
-            return response;
-        };
-        let rest = Span { range: start.len() as u64..ours.len, ..ours };
-        if Span::of(response.status(), &response.head.fields()).as_ref() == Some(&rest) {
-            response.head.status = StatusCode::OK;
-            response.head.change_fields(|fields| as_whole(fields, rest.len));
-            response.body = Body::Stream {
-                len: Some(rest.len),
-                pieces: response.body.after(start.clone()).boxed(),
-            };
-        }
-        response
-    }
-
     /// The outline of a response's object, if that is to be sliced, with the bytes that the response has.
     pub fn outline_for(&self, response: &Response) -> Option<(Head, Range<u64>)> {
         let (status, fields) = (response.status(), &self.query.request.fields);
@@ -88,7 +54,9 @@ impl Trip<'_> {
         let extent = span.extent(self.cache.slice())?;
         let mut head = self.head_of_part(response, span.len)?;
         let known = self.miss.stale.as_ref().filter(|stale| {
-            stale.head.selector == head.selector && !self.cache.store.purges.has_killed(stale)
+            stale.head.selector == head.selector
+                && stale.head.key == head.key
+                && !self.cache.store.purges.has_killed(stale)
         });
         head.part = Part::Outline(
             match known
@@ -186,42 +154,6 @@ impl Trip<'_> {
             Ok(response) => Ok((response, CacheStatus { stored: is_kept, ..status })),
             Err(_) => Ok((self.ask_plainly().await?, status)),
         }
-    }
-
-    /// Stores a short range of an object that is not sliced. The response stays as it is.
-    pub async fn keep_fragment(&self, response: &mut Response) -> Option<()> {
-        let (part, mut len) = range::delivered(&response.head.fields())?;
-        let count = response.body.length().filter(|count| (1..=SHORT_BODY).contains(count))?;
-        if count < part.end - part.start && part.end == len {
-            // The object ends sooner than its server has reckoned.
-            len = part.start + count;
-        } else if count != part.end - part.start {
-            return None;
-        }
-        let may_keep =
-            self.cache.slice() > 0 && self.query.is_for_everyone() && self.miss.stale.is_none();
-        let head = self
-            .head_of_part(response, len)
-            .filter(|head| may_keep && head.freshness.left(now()) > 0)?;
-        (response.body, _) = std::mem::take(&mut response.body)
-            .read_ahead(u64::MAX, Instant::now() + FRAGMENT_TIME)
-            .await;
-        let Body::Full(bytes) = &response.body else { return None };
-        let (store, mut head) = (
-            self.cache.store.clone(),
-            Head { part: Part::Fragment { start: part.start, len }, ..head },
-        );
-        store.place(&mut head).await;
-        let there = store.get(head.slot(), &head.key).await;
-        if there.is_some_and(|there| !matches!(there.head.part, Part::Fragment { .. }))
-            || !store.purges.spares(&head)
-        {
-            return None;
-        }
-        let stored = Stored::new(head, Content::Bytes(Bytes::copy_from_slice(bytes)));
-        store.insert(Arc::clone(&stored));
-        tokio::spawn(async move { store.persist(stored).await });
-        Some(())
     }
 
     /// A response that is passed on, as the client has asked for it.

@@ -70,7 +70,8 @@ fn check_cache(request: &Request, file: &[u8]) {
     let mut site = Site::default();
     site.query = QueryString::Sort;
     let query = Query::new(request.clone().into(), Arc::new(CompiledSite::new(site.into())));
-    let (fields, timing) = (&request.fields, Timing { asked: 1 << 40, answered: 1 << 40 });
+    let (fields, timing) =
+        (&request.fields, Timing { asked: 1 << 40, answered: 1 << 40, wall: 1 << 40 });
     if let Some(freshness) = query.storable(StatusCode::OK, fields, timing) {
         freshness.reuse(&query.asked, timing.answered);
         let selector = Selector::new(fields, fields);

@@ -1,83 +1,23 @@
-//! A request as the cache sees it: its key, and what it allows.
+//! A request as the cache sees it, and what it allows.
 
-use std::hash::{Hash, Hasher};
 use std::ops::Range;
 use std::sync::Arc;
 
 use http::{Method, StatusCode};
+use offramp_config::CompiledSite;
+use offramp_config::route::is_lasting;
 use offramp_http::{Fields, Name, Names, Request};
 use offramp_policy::{Facts, ObjectId, Subject};
+use offramp_transport::Response;
 
 use super::flights::Route;
-use super::now;
-use super::rules::{Directives, Freshness, Selector, Span, Timing, conditional, may_store, range};
-use offramp_config::{CompiledSite, QueryString};
-use offramp_transport::Response;
+use super::rules::{
+    Directives, Freshness, Selector, Span, Timing, conditional, is_credential, may_store, range,
+};
+use super::{Key, now, timing_since};
 
 /// Only the origin can judge these (RFC 9111, 4.3.2).
 const FOR_THE_ORIGIN: Names = Names::of(&[Name::IfMatch, Name::IfUnmodifiedSince]);
-
-/// The URL that an object is stored under. A site may answer differently over TLS, so the scheme counts.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Key {
-    url: Arc<str>,
-    id: ObjectId,
-}
-
-impl Key {
-    pub fn new(site: &CompiledSite, scheme: &str, authority: &str, target: &[u8]) -> Self {
-        let target = target.split(|&byte| byte == b'#').next().unwrap_or_default();
-        // No target has a space, so a raw byte and its escape, which an origin may tell apart, stay apart.
-        let target = &*Request::text_of(target, " ");
-        let Some((path, query)) = (site.query != QueryString::Keep
-            || !site.ignore_params.is_empty())
-        .then(|| target.split_once('?'))
-        .flatten() else {
-            return Self::of_url(&[scheme, "://", authority, target].concat());
-        };
-        fn name(parameter: &str) -> &str {
-            parameter.split_once('=').map_or(parameter, |(name, _)| name)
-        }
-        let counts = |parameter: &&str| {
-            site.query != QueryString::Ignore
-                && !site.ignored_params.matches(name(parameter).as_bytes())
-        };
-        let mut parameters: Vec<&str> = query.split('&').filter(counts).collect();
-        if site.query == QueryString::Sort {
-            // By name alone: the order of one name's values may matter.
-            parameters.sort_by_key(|parameter| name(parameter));
-        }
-        let mark = if parameters.is_empty() { "" } else { "?" };
-        Self::of_url(&[scheme, "://", authority, path, mark, &parameters.join("&")].concat())
-    }
-
-    pub fn of(site: &CompiledSite, request: &Request) -> Self {
-        Self::new(site, request.scheme(), &request.authority, &request.target)
-    }
-
-    /// For a purge, which means a URL with either scheme.
-    pub fn with_each_scheme(site: &CompiledSite, authority: &str, target: &[u8]) -> [Self; 2] {
-        ["http", "https"].map(|scheme| Self::new(site, scheme, authority, target))
-    }
-
-    pub fn of_url(url: &str) -> Self {
-        Self { url: url.into(), id: ObjectId::of(url.as_bytes()) }
-    }
-
-    pub fn url(&self) -> &str {
-        &self.url
-    }
-
-    pub fn id(&self) -> ObjectId {
-        self.id
-    }
-}
-
-impl Hash for Key {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        self.id.hash(state);
-    }
-}
 
 /// A GET or HEAD with no body.
 #[derive(Clone)]
@@ -191,6 +131,15 @@ impl Query {
         self.request.fields.has(Name::Authorization)
     }
 
+    /// Whether the origin can tell from it who asks.
+    pub(super) fn has_credentials(&self) -> bool {
+        let reaches_origin = |name: &[u8]| !self.site.treatment.request.drops(name);
+        self.request
+            .fields
+            .iter()
+            .any(|field| is_credential(field) && reaches_origin(field.spelling))
+    }
+
     /// Whether its response, if the origin allows, is the whole object for anyone.
     pub fn is_for_everyone(&self) -> bool {
         self.request.method == Method::GET
@@ -206,17 +155,13 @@ impl Query {
         fields: &Fields,
         timing: Timing,
     ) -> Option<Freshness> {
-        let forced = self
-            .site
-            .treatment
-            .ttl
-            .filter(|_| status.is_success() || matches!(status.as_u16(), 301 | 308));
         let mut directives = Directives::of_response(fields);
-        directives.no_store &= forced.is_none();
+        directives.no_store &= self.site.treatment.ttl.is_none() || !is_lasting(status);
         let is_allowed = !self.bypass
             && !self.asked.no_store
             && may_store(status, fields, &directives, self.is_authorized());
-        is_allowed.then(|| Freshness::with_lifetime(status, fields, timing, &self.site, forced))?
+        is_allowed
+            .then(|| Freshness::of(status, fields, timing, &self.site, || self.has_credentials()))?
     }
 
     pub(super) fn selector(&self, response: &Fields) -> Selector {
@@ -242,38 +187,8 @@ impl Query {
             size: response.body.length(),
             version: ObjectId::of(&[etag, field(Name::LastModified)].concat()).0,
             fresh_for: self
-                .storable(status, fields, Timing { asked: now, answered: now })
+                .storable(status, fields, timing_since(now))
                 .map(|freshness| freshness.counts_for(now)),
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn bytes_that_are_not_utf_8_have_keys_of_their_own() {
-        let site = CompiledSite::new(Arc::default());
-        let targets: [&[u8]; 4] = [b"/\xe9", b"/\xe8", b"/%E9", "/é".as_bytes()];
-        let keys = targets.map(|target| Key::new(&site, "http", "h", target));
-        assert_eq!(std::collections::HashSet::from(keys).len(), 4);
-    }
-
-    #[test]
-    fn site_shapes_the_key() {
-        let url = |query: QueryString, ignored: &[&str], target: &str| {
-            let ignore_params = ignored.iter().map(|name| name.to_string()).collect();
-            let mut site = offramp_config::Site::default();
-            site.query = query;
-            site.ignore_params = ignore_params;
-            let site = CompiledSite::new(site.into());
-            Key::new(&site, "http", "h", target.as_bytes()).url().to_owned()
-        };
-        assert_eq!(url(QueryString::Keep, &[], "/p?b=1&a=2"), "http://h/p?b=1&a=2");
-        assert_eq!(url(QueryString::Sort, &[], "/p?b=2&a=3&b=1"), "http://h/p?a=3&b=2&b=1");
-        assert_eq!(url(QueryString::Ignore, &[], "/p?b=1"), "http://h/p");
-        assert_eq!(url(QueryString::Keep, &["utm_*"], "/p?utm_a=1&b=utm_"), "http://h/p?b=utm_");
-        assert_eq!(url(QueryString::Keep, &["utm_*"], "/p?utm_a=1"), "http://h/p");
     }
 }

@@ -15,11 +15,11 @@ use tracing::warn;
 
 use super::disk::{Disk, Draft};
 use super::memory::Memory;
-use super::purge::{Purge, Purges, Scope};
+use super::purge::{Keeping, Purge, Purges, Scope};
 use super::rules::{Reading, Selector};
 use super::slices::Catalog;
 use super::stored::{Content, Head, Slot, Stored};
-use super::{Key, now};
+use super::{Key, clock, now};
 use offramp_config::problem::warn_rarely;
 use offramp_config::{self as config, Problem};
 
@@ -87,8 +87,14 @@ impl Store {
                 None
             }
         };
-        let journal = disk.is_some().then(|| folder.join("purges"));
-        let purges = Purges::open(journal.as_deref()).map_err(|error| failed(&error))?;
+        disk.iter().for_each(|disk| disk.save_clock());
+        let journal = folder.join("purges");
+        let keeping = match disk {
+            Some(_) => Keeping::Journal(&journal),
+            None if settings.disk > 0 || folder.join("objects").exists() => Keeping::OutOfReach,
+            None => Keeping::Needless,
+        };
+        let purges = Purges::open(keeping).map_err(|error| failed(&error))?;
         Ok(Self { memory, disk, catalog, purges })
     }
 
@@ -108,6 +114,8 @@ impl Store {
             loop {
                 tokio::time::sleep(UNLIST_INTERVAL).await;
                 in_pool(|store| {
+                    clock::follow_wall();
+                    store.disk.iter().for_each(|disk| disk.save_clock());
                     store.memory.unlist_stale(now());
                     store.catalog.unlist_stale(now());
                     store.disk.iter().for_each(|disk| disk.unlist_stale());

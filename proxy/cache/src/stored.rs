@@ -56,11 +56,6 @@ pub enum Part {
         edition: u64,
         index: u64,
     },
-    /// One short stretch of an object that is not sliced, and has `len` bytes.
-    Fragment {
-        start: u64,
-        len: u64,
-    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -195,28 +190,16 @@ impl Stored {
     }
 
     pub fn answer_aged(&self, request: &Request, age: Option<u64>) -> Response {
-        let start = if let Part::Fragment { start, .. } = self.head.part { start } else { 0 };
-        self.answer_with(request, age, |range: Range<u64>| {
-            self.content.part(range.start - start..range.end - start)
-        })
+        self.answer_with(request, age, |range: Range<u64>| self.content.part(range))
     }
 
     /// Of the whole object, if that is known.
     #[inline]
     pub fn len(&self) -> Option<u64> {
         match self.head.part {
-            Part::Outline(Layout { len, .. }) | Part::Fragment { len, .. } => Some(len),
+            Part::Outline(Layout { len, .. }) => Some(len),
             Part::Whole | Part::Slice { .. } => self.content.len(),
         }
-    }
-
-    /// Whether a fragment has all that `request` asks for.
-    pub fn covers(&self, request: &Request) -> bool {
-        let Part::Fragment { start, .. } = self.head.part else { return true };
-        let end = start + self.content.len().unwrap_or(0);
-        let is_inside = |range: &Range<u64>| start <= range.start && range.end <= end;
-        self.ranges(request)
-            .is_some_and(|ranges| !ranges.is_empty() && ranges.iter().all(is_inside))
     }
 
     /// `part` gives those bytes of the object.

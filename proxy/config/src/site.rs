@@ -42,9 +42,9 @@ pub struct Site {
     pub connect_timeout: Duration,
     #[serde(deserialize_with = "values::duration")]
     pub read_timeout: Duration,
-    /// The longest that a request waits for another's fetch.
-    #[serde(deserialize_with = "values::duration")]
-    pub collapse_timeout: Duration,
+    /// The longest that a request waits for another's fetch. Without it, the cache decides.
+    #[serde(deserialize_with = "values::some_duration")]
+    pub collapse_timeout: Option<Duration>,
 
     #[serde(deserialize_with = "values::some_duration")]
     pub default_ttl: Option<Duration>,
@@ -120,7 +120,7 @@ impl Default for Site {
             health_interval: Duration::from_secs(5),
             connect_timeout: Duration::from_secs(5),
             read_timeout: Duration::from_secs(60),
-            collapse_timeout: Duration::from_secs(5),
+            collapse_timeout: None,
             default_ttl: None,
             max_ttl: None,
             stale_if_down: Duration::from_secs(3600),
@@ -160,6 +160,11 @@ impl Site {
             .find(|rule| rule.paths.matches(path))
             .map(|rule| rule.threshold)
             .or(self.threshold)
+    }
+
+    /// How long a request waits for another's fetch that shows no sign of being for all, or has stalled.
+    pub fn stall_timeout(&self) -> Duration {
+        self.collapse_timeout.unwrap_or(Duration::from_secs(5))
     }
 
     /// Nodes compare it, so what goes into it is part of the peer protocol.

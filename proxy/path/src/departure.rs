@@ -3,13 +3,11 @@
 use std::time::Duration;
 
 use http::StatusCode;
-use offramp_cache::purge::Scope;
 use offramp_http::{CacheStatus, Fields};
 use offramp_transport::{Body, Response};
 use tokio::time::timeout;
 
 use crate::exchange::{Exchange, Reply};
-use crate::invalidate::changed_by;
 use crate::metrics::Served;
 
 /// How long a write goes on. A page that is closing sends its last ones and does not wait.
@@ -25,10 +23,8 @@ impl Exchange<'_> {
                 return reply;
             }
             // It may have changed something all the same.
-            for key in
-                self.site().into_iter().flat_map(|site| changed_by(write, &Fields::default(), site))
-            {
-                self.node().array.purge(Scope::Object(key.id().0), false);
+            if let Some(site) = self.site() {
+                Box::pin(self.node().invalidate(write, &Fields::default(), site)).await;
             }
         }
         unanswered()

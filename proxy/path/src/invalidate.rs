@@ -2,21 +2,32 @@
 
 use http::Uri;
 use offramp_cache::Key;
+use offramp_cache::purge::Scope;
 use offramp_config::CompiledSite;
 use offramp_http::{Fields, Name, Request};
+use offramp_policy::ObjectId;
+
+use crate::node::Node;
+
+impl Node {
+    /// Returns once kill -9 could not bring the old responses back.
+    pub(crate) async fn invalidate(&self, write: &Request, response: &Fields, site: &CompiledSite) {
+        for object in changed_by(write, response, site) {
+            self.array.purge(Scope::Object(object.0), false);
+        }
+        self.cache.store.purges.until_written().await;
+    }
+}
 
 /// The request's URL, and those on the same host that its response names.
-pub fn changed_by(request: &Request, response: &Fields, site: &CompiledSite) -> Vec<Key> {
+fn changed_by(request: &Request, response: &Fields, site: &CompiledSite) -> Vec<ObjectId> {
     let named = [Name::Location, Name::ContentLocation]
         .map(|name| resolve(request, str::from_utf8(response.get(name)?).ok()?));
     let mut targets = vec![request.target.clone()];
     targets.extend(named.into_iter().flatten().map(String::into_bytes));
     targets.sort();
     targets.dedup();
-    targets
-        .iter()
-        .flat_map(|target| Key::with_each_scheme(site, &request.authority, target))
-        .collect()
+    targets.iter().flat_map(|target| Key::purged_by(site, &request.authority, target)).collect()
 }
 
 /// The path and query that a reference leads to, if it stays on the request's host (RFC 3986, 5.2).

@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use http::{Method, StatusCode};
-use offramp_cache::purge::Scope;
 use offramp_config::CompiledSite;
 use offramp_http::{CacheStatus, Fields, Request, ResponseHead};
 use offramp_origin::Call;
@@ -16,7 +15,6 @@ use offramp_transport::{Body, Interim, InterimQueue};
 use tokio::time::sleep;
 
 use crate::exchange::{Account, Exchange, Reply};
-use crate::invalidate::changed_by;
 use crate::metrics::Served;
 use crate::work::Work;
 
@@ -113,9 +111,8 @@ impl Relay {
             && !site.treatment.bypass
             && (200..400).contains(&response.status().as_u16())
         {
-            for key in changed_by(request, &response.head.fields(), site) {
-                node.array.purge(Scope::Object(key.id().0), false);
-            }
+            let fields = response.head.fields().into_owned();
+            Box::pin(node.invalidate(request, &fields, site)).await;
         }
         Reply::of(response, Account { failure, ..*account })
     }

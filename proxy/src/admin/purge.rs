@@ -17,7 +17,9 @@ use super::{Refusal, Shared, refuse};
 use offramp_cache::Key;
 use offramp_cache::purge::Scope;
 
-use offramp_config::Protocol;
+use offramp_config::url::TypedUrl;
+use offramp_config::{CompiledSite, Protocol};
+use offramp_http::Request;
 use offramp_path::Node;
 use offramp_path::routes::Routed;
 
@@ -39,7 +41,7 @@ pub struct Outcome {
     purged_on: Vec<String>,
     /// The peers that will when they are back.
     pending: Vec<String>,
-    /// False if this node could not write the purge to its disk.
+    /// False if a restart of this node could bring the objects back, since its disk does not have the purge.
     durable: bool,
 }
 
@@ -93,17 +95,43 @@ fn scopes(node: &Node, order: &Order) -> Result<Vec<Scope>, String> {
             Err(format!("{tag:?} is not one tag"))
         }
         Order::Tag(tag) => Ok(vec![Scope::Tag(tag.clone())]),
-        Order::Url(url) | Order::Prefix(url) => {
-            let (request, Routed { site, .. }) = super::target(node, url)?;
-            let (authority, target) = (&request.authority, request.target_text());
-            Ok(match order {
-                Order::Url(_) => Key::with_each_scheme(&site, authority, &request.target)
-                    .map(|key| Scope::Object(key.id().0))
-                    .into(),
-                _ => ["http", "https"]
-                    .map(|scheme| Scope::Prefix(format!("{scheme}://{authority}{target}")))
-                    .into(),
-            })
+        Order::Url(url) if has_wildcard(url) => Err(format!(
+            "{url:?} has a *, which in a URL is no wildcard; purge a prefix, such as \"http://www.example.com/news/\""
+        )),
+        Order::Url(url) => each_spelling(node, url, |site, request| {
+            Key::purged_by(site, &request.authority, &request.target).map(|id| Scope::Object(id.0))
+        }),
+        Order::Prefix(prefix) => match prefix.trim_end().trim_end_matches('*') {
+            start if has_wildcard(start) => {
+                Err(format!("{prefix:?} has a * before its end; purge the prefix before that *"))
+            }
+            start => each_spelling(node, start, |site, request| {
+                Key::prefixes(site, &request.authority, &request.target).map(Scope::Prefix)
+            }),
+        },
+    }
+}
+
+/// A `*` inside a name, as in `/1*x7.png`, is a letter of real URLs.
+fn has_wildcard(url: &str) -> bool {
+    url.contains("/*") || url.contains("*/") || url.contains("*.") || url.trim_end().ends_with('*')
+}
+
+/// A browser resolves `..` and `\` before it asks, and other clients do not.
+fn each_spelling(
+    node: &Node,
+    url: &str,
+    scopes: impl Fn(&CompiledSite, &Request) -> [Scope; 2],
+) -> Result<Vec<Scope>, String> {
+    let (mut request, Routed { site, .. }) = super::target(node, url)?;
+    let mut all = Vec::from(scopes(&site, &request));
+    request.target = TypedUrl::parse(url)?.target_as_typed.replace(' ', "%20").into();
+    if let Some(site) = node.config.load().site_for(request.host()) {
+        let Routed { site, .. } = Routed::find(site, &mut request);
+        let as_typed = scopes(&site, &request);
+        if all != as_typed {
+            all.extend(as_typed);
         }
     }
+    Ok(all)
 }

@@ -8,13 +8,15 @@ use std::os::unix::fs::FileExt;
 use serde::{Deserialize, Serialize};
 
 use crate::Key;
-use crate::rules::{Directives, Freshness, Selector};
+use crate::rules::{Basis, Directives, Freshness, Lifetime, Selector, Span};
 use crate::stored::{Head, Part};
 use offramp_http::{Fields, Template, fields};
 
 const MAGIC: [u8; 4] = *b"OFRO";
-/// Version 2 has a [`Part`] after the record. A whole object needs none, and is written as version 1.
-const VERSIONS: [u32; 2] = [1, 2];
+/// Version 1 has only the record. Version 2 has a [`Part`] after it, and version 3 an [`Addition`].
+const VERSION: u32 = 3;
+/// In version 2, this [`Part`] was one range of an object whose length had been guessed.
+const FRAGMENT: u8 = 3;
 const FOOTER_LEN: usize = 28;
 const MAX_HEAD: usize = 4 << 20;
 
@@ -30,6 +32,14 @@ struct Record {
     family: u64,
     is_variant: bool,
     stamp: u64,
+}
+
+/// The order of these fields is the format too.
+#[derive(Serialize, Deserialize)]
+struct Addition {
+    part: Part,
+    basis: Basis,
+    asked: i64,
 }
 
 /// A body's length and CRC-32.
@@ -51,23 +61,21 @@ pub fn trailer(head: &Head, body: Digest) -> io::Result<Vec<u8>> {
         fields: head.fields().to_pairs(),
         selector: head.selector.clone(),
         born: head.freshness.born,
-        lifetime: head.freshness.lifetime,
+        lifetime: head.freshness.lifetime.seconds,
         family: head.family,
         is_variant: head.is_variant,
         stamp: head.stamp,
     };
-    let mut trailer = postcard::to_stdvec(&record).map_err(io::Error::other)?;
-    let is_part = head.part != Part::Whole;
-    if is_part {
-        trailer = postcard::to_extend(&head.part, trailer).map_err(io::Error::other)?;
-    }
-    let (head_len, version) = (trailer.len() as u32, VERSIONS[usize::from(is_part)]);
+    let Freshness { lifetime, asked, .. } = head.freshness;
+    let addition = Addition { part: head.part, basis: lifetime.basis, asked };
+    let mut trailer = postcard::to_stdvec(&(record, addition)).map_err(io::Error::other)?;
+    let head_len = trailer.len() as u32;
     trailer.extend(
         [&body.len.to_le_bytes()[..], &body.checksum.to_le_bytes(), &head_len.to_le_bytes()]
             .concat(),
     );
     trailer
-        .extend([crc32fast::hash(&trailer).to_le_bytes(), version.to_le_bytes(), MAGIC].concat());
+        .extend([crc32fast::hash(&trailer).to_le_bytes(), VERSION.to_le_bytes(), MAGIC].concat());
     Ok(trailer)
 }
 
@@ -90,7 +98,7 @@ pub fn read_trailer(
     {
         return Err(damaged("it is cut, or its footer is damaged"));
     }
-    if !VERSIONS.contains(&word(5)) {
+    if !(1..=VERSION).contains(&word(5)) {
         return Err(damaged("it has an unknown version"));
     }
     let mut checked = vec![0; head_len + 16];
@@ -117,13 +125,26 @@ fn head(encoded: &[u8], version: u32) -> Option<Head> {
     let (record, rest) = postcard::take_from_bytes(encoded).ok()?;
     let Record { url, status, fields, selector, born, lifetime, family, is_variant, stamp } =
         record;
-    let part =
-        if version == VERSIONS[0] { Part::Whole } else { postcard::from_bytes(rest).ok()? };
-    let fields = Fields::from_pairs(fields)?;
-    let freshness = Freshness { born, lifetime, directives: Directives::of_response(&fields) };
+    let (status, fields) = (status.try_into().ok()?, Fields::from_pairs(fields)?);
+    let directives = Directives::of_response(&fields);
+    let unrecorded = || Lifetime::of_unrecorded(status, (&fields, &directives), lifetime);
+    let unusable = Lifetime { seconds: 0, basis: Basis::Unusable };
+    let (part, lifetime, asked) = match (version, rest) {
+        (1, _) => (Part::Whole, unrecorded(), born),
+        (2, [FRAGMENT, ..]) => (Part::Whole, unusable, born),
+        (2, _) => match postcard::from_bytes(rest).ok()? {
+            part @ Part::Outline(_) if !Span::were_joined_safely(&fields) => (part, unusable, born),
+            part => (part, unrecorded(), born),
+        },
+        _ => {
+            let Addition { part, basis, asked } = postcard::from_bytes(rest).ok()?;
+            (part, Lifetime { seconds: lifetime, basis }, asked)
+        }
+    };
+    let freshness = Freshness { born, asked, lifetime, directives };
     Some(Head {
         key: Key::of_url(&url),
-        status: status.try_into().ok()?,
+        status,
         template: Template::new(&fields),
         selector,
         freshness,
@@ -170,40 +191,46 @@ mod tests {
     }
 
     #[test]
-    fn version_1_opens_and_is_still_what_is_written() {
+    fn version_1_opens() {
         let (head, body) = read(VERSION_1).unwrap();
         assert_eq!(
             (head.key.url(), head.status.as_u16(), &body[..]),
             ("http://a.example/x", 200, &b"hello"[..])
         );
         assert_eq!(
-            (head.freshness.lifetime, head.fields().get(offramp_http::Name::Etag)),
+            (head.freshness.lifetime.seconds, head.fields().get(offramp_http::Name::Etag)),
             (600, Some(&b"\"v1\""[..]))
         );
         assert!(
             head.selector.matches(&fields::from_lines("accept-encoding: gzip"))
                 && !head.selector.matches(&fields::from_lines(""))
         );
-        let digest = Digest { len: 5, checksum: crc32fast::hash(b"hello") };
-        assert_eq!([body, trailer(&head, digest).unwrap()].concat(), VERSION_1);
     }
 
     #[test]
-    fn version_2_opens_and_is_still_what_is_written() {
+    fn version_2_opens_but_for_its_fragments() {
         let (whole, body) = read(VERSION_1).unwrap();
         let layout = crate::stored::Layout { len: 3 << 20, slice: 1 << 20, version: 7, edition: 9 };
-        let samples: [(Part, &[u8]); 3] = [
-            (Part::Outline(layout), include_bytes!("version-2.outline")),
-            (Part::Slice { edition: 9, index: 2 }, include_bytes!("version-2.slice")),
-            (Part::Fragment { start: 4, len: 10 }, include_bytes!("version-2.fragment")),
-        ];
-        for (part, sample) in samples {
-            let head = Head { part, ..whole.clone() };
-            let body = if head.layout().is_some() { &[] } else { &body[..] };
-            let digest = Digest { len: body.len() as u64, checksum: crc32fast::hash(body) };
-            assert_eq!([body, &trailer(&head, digest).unwrap()].concat(), sample);
-            assert_eq!(read(sample).unwrap(), (head, body.to_vec()));
-        }
+        assert_eq!(
+            read(include_bytes!("version-2.outline")).unwrap(),
+            (Head { part: Part::Outline(layout), ..whole.clone() }, Vec::new())
+        );
+        assert_eq!(
+            read(include_bytes!("version-2.slice")).unwrap(),
+            (Head { part: Part::Slice { edition: 9, index: 2 }, ..whole }, body)
+        );
+        let (fragment, _) = read(include_bytes!("version-2.fragment")).unwrap();
+        assert_eq!(fragment.freshness.lifetime, Lifetime { seconds: 0, basis: Basis::Unusable });
+    }
+
+    #[test]
+    fn version_3_opens_and_is_what_is_written() {
+        let (mut head, body) = read(VERSION_1).unwrap();
+        (head.freshness.lifetime.basis, head.freshness.asked) = (Basis::RouteTtl, 5);
+        let digest = Digest { len: 5, checksum: crc32fast::hash(&body) };
+        let sample = include_bytes!("version-3.object");
+        assert_eq!([&body[..], &trailer(&head, digest).unwrap()].concat(), sample);
+        assert_eq!(read(sample).unwrap(), (head, body));
     }
 
     #[test]

@@ -28,7 +28,7 @@ use tracing::warn;
 use super::memory::Memory;
 use super::slices::Catalog;
 use super::stored::{Content, Head, Part, Slot, Stored};
-use super::{SHORT_BODY, micros, now};
+use super::{SHORT_BODY, clock, micros, now};
 pub use draft::Draft;
 use format::Digest;
 use index::{Entry, Index, SHARDS, shard_of};
@@ -101,6 +101,7 @@ impl Disk {
             TryLockError::Error(error) => error,
         })?;
         nix::unistd::access(folder, nix::unistd::AccessFlags::W_OK)?;
+        clock::restore(&folder.join("clock"));
         Ok(Self {
             folder: folder.into(),
             settings: ArcSwap::from_pointee(settings.clone()),
@@ -125,6 +126,11 @@ impl Disk {
     /// False while that process still has it.
     pub fn reclaim(&self) -> bool {
         self.handle.try_lock().map(|()| self.is_released.store(false, Relaxed)).is_ok()
+    }
+
+    /// If it fails, as on a full disk, the last reading stays.
+    pub fn save_clock(&self) {
+        let _ = self.may_write().and_then(|()| clock::save(&self.folder.join("clock")));
     }
 
     fn may_write(&self) -> io::Result<()> {

@@ -14,7 +14,14 @@ const HEADER: [u8; 8] = *b"OFRJ\x01\0\0\0";
 enum Order {
     Append(Record),
     Replace(Vec<Record>),
-    Confirm(oneshot::Sender<bool>),
+    Confirm(Depth, oneshot::Sender<bool>),
+}
+
+/// How far a write must have got.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Depth {
+    Kernel,
+    Disk,
 }
 
 /// Writes on a thread of its own.
@@ -68,10 +75,10 @@ impl Journal {
         let _ = self.0.send(Order::Replace(records));
     }
 
-    /// Whether all that was given so far has reached the disk.
-    pub async fn confirm(&self) -> bool {
+    /// Whether all that was given so far has got that far.
+    pub async fn confirm(&self, depth: Depth) -> bool {
         let (sender, written) = oneshot::channel();
-        let _ = self.0.send(Order::Confirm(sender));
+        let _ = self.0.send(Order::Confirm(depth, sender));
         written.await.unwrap_or(false)
     }
 }
@@ -96,16 +103,16 @@ impl Writer {
                         (self.unwritten, self.replaces) = (Vec::new(), true);
                         records.iter().for_each(|record| encode(record, &mut self.unwritten));
                     }
-                    Order::Confirm(sender) => waiting.push(sender),
+                    Order::Confirm(depth, sender) => waiting.push((depth, sender)),
                 }
             }
-            let result = self.write(!waiting.is_empty());
+            let result = self.write(waiting.iter().any(|(depth, _)| *depth == Depth::Disk));
             if let (Err(error), false) =
                 (&result, std::mem::replace(&mut was_failing, result.is_err()))
             {
                 warn!("could not write {}: {error}", self.path.display());
             }
-            waiting.into_iter().for_each(|sender| _ = sender.send(result.is_ok()));
+            waiting.into_iter().for_each(|(_, sender)| _ = sender.send(result.is_ok()));
         }
     }
 
@@ -116,6 +123,7 @@ impl Writer {
             file.write_all(&[&HEADER[..], &self.unwritten].concat())?;
             file.sync_data()?;
             fs::rename(draft, &self.path)?;
+            self.path.parent().into_iter().try_for_each(|folder| File::open(folder)?.sync_all())?;
         } else {
             let mut file = File::options().append(true).open(&self.path)?;
             let len = file.metadata()?.len();

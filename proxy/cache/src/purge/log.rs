@@ -6,9 +6,13 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
+use offramp_policy::ObjectId;
 use serde::{Deserialize, Serialize};
 
 use crate::stored::Head;
+
+/// How many purges are kept at least, for peers that were away. Twice as many start a compaction.
+pub const KEPT: usize = 100_000;
 
 /// Orders the purges as one node learned them.
 pub type Stamp = u64;
@@ -17,7 +21,7 @@ pub type Known = BTreeMap<u64, u64>;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Scope {
-    /// One URL, by its hash.
+    /// One URL, by the hash of its normal form.
     Object(u64),
     Prefix(String),
     Tag(String),
@@ -84,13 +88,19 @@ impl Log {
 
     pub fn kills(&self, head: &Head, since: Stamp) -> bool {
         let is_later = |stamp: &Stamp| *stamp > since;
+        let (url, normal) = (head.key.url(), head.key.normal_url());
+        let is_purged = |object: ObjectId| self.objects.get(&object.0).is_some_and(is_later);
+        // A purge removes only the normal spelling at once, so another must not outlive the record.
+        let may_be_forgotten = || {
+            self.entries.len() >= KEPT
+                && self.entries.front().is_some_and(|(first, _)| is_later(first))
+        };
+        let has_prefix = |prefix: &str| normal.starts_with(prefix) || url.starts_with(prefix);
         since < self.floor
-            || self.objects.get(&head.key.id().0).is_some_and(is_later)
+            || is_purged(head.key.id())
+            || (normal != url && (is_purged(head.key.normal_id()) || may_be_forgotten()))
             || head.tags().any(|tag| self.tags.get(tag).is_some_and(is_later))
-            || self
-                .prefixes
-                .iter()
-                .any(|(prefix, stamp)| is_later(stamp) && head.key.url().starts_with(prefix))
+            || self.prefixes.iter().any(|(prefix, stamp)| is_later(stamp) && has_prefix(prefix))
     }
 
     /// Whether every purge since `stamp` is still here.

@@ -14,18 +14,25 @@ use tracing::warn;
 
 use super::now;
 use super::stored::{Head, Stored};
-use journal::Journal;
+use journal::{Depth, Journal};
+use log::{KEPT, Log, Record};
 pub use log::{Known, Purge, Scope, Stamp};
-use log::{Log, Record};
 
-/// How many purges are kept at least, for peers that were away. Twice as many start a compaction.
-const KEPT: usize = 100_000;
+/// Where purges are kept for the next process.
+pub enum Keeping<'a> {
+    Journal(&'a Path),
+    /// No object outlives this process.
+    Needless,
+    /// A later process may find objects on a disk that this one does not use.
+    OutOfReach,
+}
 
 pub struct Purges {
     log: RwLock<Log>,
     /// The log's last stamp, so that a hit need not take its lock.
     last: AtomicU64,
     journal: Option<Journal>,
+    is_disk_out_of_reach: bool,
     /// Another process writes the journal. It changes only under the log's lock.
     is_released: AtomicBool,
     issuer: u64,
@@ -36,8 +43,8 @@ pub struct Purges {
 }
 
 impl Purges {
-    /// Without a `file`, purges last as long as the process, like the objects.
-    pub fn open(file: Option<&Path>) -> io::Result<Self> {
+    pub fn open(keeping: Keeping<'_>) -> io::Result<Self> {
+        let file = if let Keeping::Journal(file) = keeping { Some(file) } else { None };
         let (journal, records, is_whole) = match file.map(Journal::open).transpose()? {
             Some((journal, records, is_whole)) => (Some(journal), records, is_whole),
             None => (None, Vec::new(), true),
@@ -49,6 +56,7 @@ impl Purges {
             log: RwLock::new(log),
             last,
             journal,
+            is_disk_out_of_reach: matches!(keeping, Keeping::OutOfReach),
             is_released: AtomicBool::new(false),
             issuer,
             swept: AtomicU64::new(0),
@@ -130,11 +138,18 @@ impl Purges {
         (log.missing_from(theirs), log.known().clone())
     }
 
-    /// Waits until every purge so far would survive a crash. False if the disk refuses them.
+    /// Waits until every purge so far would survive a power cut. False if the disk does not have them.
     pub async fn are_durable(&self) -> bool {
         match self.journal() {
-            Some(journal) => journal.confirm().await,
-            None => true,
+            Some(journal) => journal.confirm(Depth::Disk).await,
+            None => !self.is_disk_out_of_reach,
+        }
+    }
+
+    /// Waits until they would survive the death of this process, which takes far less time.
+    pub async fn until_written(&self) {
+        if let Some(journal) = self.journal() {
+            journal.confirm(Depth::Kernel).await;
         }
     }
 
@@ -149,7 +164,7 @@ impl Purges {
             self.is_released.store(true, Relaxed);
         }
         if let Some(journal) = &self.journal {
-            journal.confirm().await;
+            journal.confirm(Depth::Disk).await;
         }
     }
 
@@ -201,7 +216,7 @@ impl Purges {
 mod tests {
     use super::*;
     use crate::Key;
-    use crate::rules::{Directives, Freshness, Selector};
+    use crate::rules::{Basis, Directives, Freshness, Lifetime, Selector};
     use offramp_http::{Template, fields};
 
     fn head(url: &str, stamp: Stamp) -> Head {
@@ -212,7 +227,12 @@ mod tests {
                 "cache-tag: one, two\nSurrogate-Key: three four",
             )),
             selector: Selector::default(),
-            freshness: Freshness { born: 0, lifetime: 0, directives: Directives::default() },
+            freshness: Freshness {
+                born: 0,
+                asked: 0,
+                lifetime: Lifetime { seconds: 0, basis: Basis::Stated },
+                directives: Directives::default(),
+            },
             family: 0,
             is_variant: false,
             stamp,
@@ -232,7 +252,7 @@ mod tests {
             (Scope::Tag("on".into()), false),
         ];
         for (scope, expected) in cases {
-            let purges = Purges::open(None).unwrap();
+            let purges = Purges::open(Keeping::Needless).unwrap();
             let before = head("http://a/b/c", purges.stamp());
             purges.issue(scope.clone());
             assert_eq!(purges.kills(&before), expected, "{scope:?}");
@@ -241,8 +261,18 @@ mod tests {
     }
 
     #[test]
+    fn odd_spelling_stays_purged_when_the_log_forgets() {
+        let (purges, odd) = (Purges::open(Keeping::Needless).unwrap(), head("http://a/%62", 0));
+        purges.issue(Scope::Object(Key::of_url("http://a/b").id().0));
+        assert!(purges.kills(&odd));
+        (0..2 * KEPT as u64).for_each(|object| drop(purges.issue(Scope::Object(object))));
+        assert!(purges.kills(&odd) && !purges.kills(&head("http://a/c", 0)));
+    }
+
+    #[test]
     fn nothing_comes_back_to_life_when_the_log_forgets() {
-        let (issuer, away) = (Purges::open(None).unwrap(), Purges::open(None).unwrap());
+        let (issuer, away) =
+            (Purges::open(Keeping::Needless).unwrap(), Purges::open(Keeping::Needless).unwrap());
         let old = head("http://a/", 0);
         issuer.issue(Scope::Tag("one".into()));
         (0..2 * KEPT as u64).for_each(|object| drop(issuer.issue(Scope::Object(object))));

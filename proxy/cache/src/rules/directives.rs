@@ -55,6 +55,11 @@ impl Directives {
         self.public || self.must_revalidate || self.s_maxage.is_some()
     }
 
+    /// Whether they leave the site no lifetime to fill in.
+    pub fn has_lifetime(&self) -> bool {
+        self.no_cache || self.max_age.is_some() || self.s_maxage.is_some()
+    }
+
     /// RFC 9111, 4.2.4.
     pub fn forbids_stale(&self) -> bool {
         self.no_cache || self.must_revalidate || self.proxy_revalidate || self.s_maxage.is_some()

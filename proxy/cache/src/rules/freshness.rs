@@ -1,20 +1,17 @@
 //! What may be stored, how long it is fresh, and when it may be used (RFC 9111, 3 and 4.2).
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use http::StatusCode;
+use offramp_config::CompiledSite;
 use offramp_http::{Fields, Name};
 
 use super::conditional::has_validator;
 use super::directives::{Directives, delta_seconds};
-use super::vary;
-use offramp_config::Site;
+use super::{Basis, Lifetime, vary};
 
 /// Milliseconds since 1970.
 pub type Millis = i64;
-
-/// The longest that a response is guessed to be fresh from its `Last-Modified`.
-const MAX_HEURISTIC: i64 = 86_400;
 
 /// For how long the misses of an object are counted if it must be validated at every use.
 const ALWAYS_STALE_COUNT_LIFE: u64 = 3600;
@@ -24,19 +21,17 @@ const ALWAYS_STALE_COUNT_LIFE: u64 = 3600;
 pub struct Timing {
     pub asked: Millis,
     pub answered: Millis,
-}
-
-impl Timing {
-    pub fn millis(time: SystemTime) -> Millis {
-        time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_millis() as Millis)
-    }
+    /// What the wall clock read at `answered`.
+    pub wall: Millis,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Freshness {
     /// When the origin made or last validated the response.
     pub born: Millis,
-    pub lifetime: u32,
+    /// When this node last asked for it.
+    pub asked: Millis,
+    pub lifetime: Lifetime,
     pub directives: Directives,
 }
 
@@ -50,9 +45,11 @@ pub enum Reuse {
     Validate(&'static str),
 }
 
-/// RFC 9110, 15.1.
-fn is_heuristic(status: StatusCode) -> bool {
-    matches!(status.as_u16(), 200 | 203 | 204 | 206 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501)
+/// An `Age` that is invalid is ignored, and of several the first counts (RFC 9111, 5.1). Parameters do
+/// not make it invalid here: believing the number can only make a copy older.
+fn stated_age(fields: &Fields) -> u32 {
+    let first = fields.list(Name::Age).next();
+    first.and_then(|age| delta_seconds(age.split(|&byte| byte == b';').next()?)).unwrap_or(0)
 }
 
 /// Whether anything in a response to a GET keeps it from other clients.
@@ -78,53 +75,57 @@ pub fn may_store(
 
 impl Freshness {
     /// `None` if a stored copy could never be used.
-    pub fn of(status: StatusCode, fields: &Fields, timing: Timing, site: &Site) -> Option<Self> {
-        Self::with_lifetime(status, fields, timing, site, None)
-    }
-
-    /// The same. One that is `forced` stands in for whatever the response or the site says.
-    pub fn with_lifetime(
+    pub fn of(
         status: StatusCode,
         fields: &Fields,
         timing: Timing,
-        site: &Site,
-        forced: Option<Duration>,
+        site: &CompiledSite,
+        has_credentials: impl FnOnce() -> bool,
     ) -> Option<Self> {
         let directives = Directives::of_response(fields);
-        let now = timing.answered / 1000;
-        let date = fields.date(Name::Date).unwrap_or(now);
-        let expires = (fields.has(Name::Expires) && !directives.targeted)
-            .then(|| fields.date(Name::Expires).map_or(0, |expires| expires - date));
-        let lifetime = match directives.s_maxage.or(directives.max_age).map(i64::from).or(expires) {
-            Some(explicit) => explicit,
-            None if !is_heuristic(status) && !directives.public && forced.is_none() => return None,
-            None => {
-                let unchanged_for = fields.date(Name::LastModified).map(|modified| date - modified);
-                let guess = unchanged_for.map_or(0, |seconds| MAX_HEURISTIC.min(seconds / 10));
-                site.default_ttl.map_or(guess, |ttl| ttl.as_secs() as i64)
-            }
-        };
-        let longest = site.max_ttl.map_or(1 << 31, |ttl| ttl.as_secs().min(1 << 31) as i64);
-        let lifetime = match forced {
-            Some(forced) => forced.as_secs().min(1 << 31) as u32,
-            None if directives.no_cache => 0,
-            None => lifetime.clamp(0, longest) as u32,
-        };
+        let wall = timing.wall / 1000;
+        let date = fields.date(Name::Date).unwrap_or(wall);
+        let lifetime = Lifetime::of(status, (fields, &directives), date, site, has_credentials)?;
 
-        // RFC 9111, 4.2.3. An `Age` that is invalid is ignored, and of several the first counts (5.1).
-        // Parameters do not make it invalid here: believing the number can only make a copy older.
-        let stated_age = fields
-            .list(Name::Age)
-            .next()
-            .and_then(|age| delta_seconds(age.split(|&byte| byte == b';').next()?))
-            .unwrap_or(0);
+        // RFC 9111, 4.2.3.
         let in_transit = (timing.answered - timing.asked).max(0);
-        let age = ((now - date) * 1000).max(i64::from(stated_age) * 1000 + in_transit);
-        let freshness = Self { born: timing.answered - age, lifetime, directives };
+        let age = ((wall - date) * 1000).max(i64::from(stated_age(fields)) * 1000 + in_transit);
+        let freshness =
+            Self { born: timing.answered - age, asked: timing.asked, lifetime, directives };
 
         let grace = directives.stale_while_revalidate.max(directives.stale_if_error).unwrap_or(0);
-        (has_validator(fields) || freshness.is_within(grace.into(), timing.answered))
-            .then_some(freshness)
+        let is_of_use = match freshness.is_personal() {
+            true => fields.has(Name::Etag),
+            false => {
+                has_validator(fields)
+                    || freshness.is_for_all(fields)
+                    || freshness.is_within(grace.into(), timing.answered)
+            }
+        };
+        is_of_use.then_some(freshness)
+    }
+
+    /// As the site's present rules have it. `None` if the response must go.
+    #[inline]
+    pub fn under(self, site: &CompiledSite) -> Option<Self> {
+        Some(Self { lifetime: self.lifetime.under(site, &self.directives)?, ..self })
+    }
+
+    /// Such a response is another user's only if the origin confirms its `ETag` for that user. Two users'
+    /// pages can well have the same `Last-Modified`.
+    pub fn is_personal(&self) -> bool {
+        self.lifetime.basis == Basis::Personal
+    }
+
+    /// Whether it was fresh when its sender let go of it. The wait for it may have taken longer than
+    /// its lifetime, as a long poll's does. It is still the answer for all who have waited with it.
+    pub fn is_for_all(&self, fields: &Fields) -> bool {
+        self.lifetime.seconds > stated_age(fields)
+    }
+
+    /// The same on a clock that is this far ahead.
+    pub fn shifted(self, by: Millis) -> Self {
+        Self { born: self.born + by, asked: self.asked + by, ..self }
     }
 
     /// In whole seconds, as are all of these.
@@ -134,21 +135,33 @@ impl Freshness {
 
     /// Zero or less once it is stale.
     pub fn left(&self, now: Millis) -> i64 {
-        i64::from(self.lifetime) - self.age(now)
+        i64::from(self.lifetime.seconds) - self.age(now)
     }
 
     /// For how long the object's misses are counted.
     pub fn counts_for(&self, now: Millis) -> u64 {
-        if self.lifetime == 0 { ALWAYS_STALE_COUNT_LIFE } else { self.left(now).max(0) as u64 }
+        if self.lifetime.seconds == 0 {
+            ALWAYS_STALE_COUNT_LIFE
+        } else {
+            self.left(now).max(0) as u64
+        }
     }
 
     pub fn expires(&self) -> Millis {
-        self.born + i64::from(self.lifetime) * 1000
+        self.born + i64::from(self.lifetime.seconds) * 1000
     }
 
     /// Whether it is fresh, or may be used stale and has been so for less than `grace`.
     fn is_within(&self, grace: i64, now: Millis) -> bool {
-        self.left(now) + if self.directives.forbids_stale() { 0 } else { grace } > 0
+        let forbids_stale = self.directives.forbids_stale()
+            || matches!(self.lifetime.basis, Basis::Personal | Basis::Brief);
+        self.left(now) + if forbids_stale { 0 } else { grace } > 0
+    }
+
+    /// A client or a site can stretch only a lifetime that there is. A response that was never fresh may
+    /// have been made for one user.
+    fn stretched(&self, grace: Option<u32>) -> Option<u32> {
+        grace.filter(|_| self.lifetime.seconds > 0)
     }
 
     pub fn reuse(&self, asked: &Directives, now: Millis) -> Reuse {
@@ -158,7 +171,7 @@ impl Freshness {
         let within = |grace: Option<u32>| self.is_within(grace.unwrap_or(0).into(), now);
         match is_too_old {
             true if within(None) => Reuse::Validate("request"),
-            false if within(asked.max_stale) => Reuse::Serve,
+            false if within(self.stretched(asked.max_stale)) => Reuse::Serve,
             // A client that gives a `max-age` wants nothing stale (RFC 9111, 5.2.1.1).
             false if asked.max_age.is_none() && within(self.directives.stale_while_revalidate) => {
                 Reuse::ServeAndRefresh
@@ -169,17 +182,17 @@ impl Freshness {
 
     /// Whether it may stand in for an error (RFC 5861, 4). `default` applies if neither side has said.
     pub fn covers_error(&self, asked: &Directives, default: Duration, now: Millis) -> bool {
-        let grace = self.directives.stale_if_error.max(asked.stale_if_error);
         let insists = asked.no_cache || asked.max_age.is_some() || asked.min_fresh.is_some();
-        match grace {
-            Some(grace) => self.is_within(grace.into(), now),
-            None => !insists && self.is_within(default.as_secs() as i64, now),
-        }
+        let default = u32::try_from(default.as_secs()).unwrap_or(u32::MAX);
+        let stated = self.directives.stale_if_error.max(self.stretched(asked.stale_if_error));
+        let grace = stated.or(self.stretched((!insists).then_some(default)));
+        grace.is_some_and(|grace| self.is_within(grace.into(), now))
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use offramp_config::Site;
     use offramp_http::fields;
 
     use super::*;
@@ -187,10 +200,22 @@ mod tests {
     /// Sun, 09 Sep 2001 01:46:40 GMT.
     const NOW: Millis = 1_000_000_000_000;
 
-    fn freshness(status: u16, lines: &str, site: &Site) -> Option<Freshness> {
+    fn answer_to(
+        has_credentials: bool,
+        status: u16,
+        lines: &str,
+        site: &Site,
+    ) -> Option<Freshness> {
         let (status, all) = (StatusCode::from_u16(status).unwrap(), fields::from_lines(lines));
-        Freshness::of(status, &all, Timing { asked: NOW, answered: NOW }, site)
-            .filter(|freshness| may_store(status, &all, &freshness.directives, false))
+        let timing = Timing { asked: NOW, answered: NOW, wall: NOW };
+        Freshness::of(status, &all, timing, &CompiledSite::new(site.clone().into()), || {
+            has_credentials
+        })
+        .filter(|freshness| may_store(status, &all, &freshness.directives, false))
+    }
+
+    fn freshness(status: u16, lines: &str, site: &Site) -> Option<Freshness> {
+        answer_to(false, status, lines, site)
     }
 
     fn site() -> Site {
@@ -244,6 +269,52 @@ mod tests {
             [Some(30), Some(5), Some(40)]
         );
         assert_eq!([left("cache-control: private"), left("set-cookie: a=b")], [None, None]);
+    }
+
+    #[test]
+    fn answer_to_credentials_has_a_lifetime_only_on_somebodys_word() {
+        const OLD: &str = "last-modified: Sun, 09 Sep 2001 01:30:00 GMT";
+        let mut site = site();
+        let left = |status: u16, lines: &str, site: &Site| {
+            let lines = format!("{OLD}\n{lines}");
+            answer_to(true, status, &lines, site).map(|freshness| freshness.left(NOW))
+        };
+        assert_eq!(left(200, "", &site), None);
+        assert_eq!(left(200, "cache-control: no-cache", &site), None);
+        assert_eq!(left(200, "etag: \"a\"", &site), Some(0));
+        assert_eq!(left(200, "cache-control: public", &site), Some(100));
+        assert_eq!(left(200, "cache-control: max-age=7", &site), Some(7));
+        site.default_ttl = Some(Duration::from_secs(30));
+        assert_eq!([left(200, "", &site), left(404, "", &site)], [Some(30), None]);
+    }
+
+    #[test]
+    fn error_is_fresh_for_seconds_unless_it_says_otherwise() {
+        let mut site = site();
+        let left = |status: u16, lines: &str, site: &Site| {
+            freshness(status, lines, site).map(|freshness| freshness.left(NOW))
+        };
+        assert_eq!(left(404, "last-modified: Sun, 09 Sep 1990 01:30:00 GMT", &site), Some(5));
+        site.default_ttl = Some(Duration::from_secs(3600));
+        assert_eq!(
+            [404, 410, 501, 301].map(|status| left(status, "", &site).unwrap()),
+            [5, 5, 5, 3600]
+        );
+        assert_eq!(left(503, "cache-control: public", &site), Some(5));
+        assert_eq!(left(404, "cache-control: max-age=60", &site), Some(60));
+    }
+
+    #[test]
+    fn what_was_never_fresh_stands_in_for_nothing() {
+        let asked = "cache-control: max-stale, stale-if-error=60";
+        let asked = Directives::of_request(&fields::from_lines(asked));
+        for has_credentials in [false, true] {
+            let freshness = answer_to(has_credentials, 200, "etag: W/\"a\"", &site()).unwrap();
+            assert_eq!(freshness.reuse(&asked, NOW), Reuse::Validate("stale"));
+            for asked in [asked, Directives::default()] {
+                assert!(!freshness.covers_error(&asked, Duration::from_secs(3600), NOW));
+            }
+        }
     }
 
     #[test]

@@ -19,6 +19,15 @@ pub struct Span {
     pub version: u64,
 }
 
+fn strong_etag(fields: &Fields) -> Option<&[u8]> {
+    fields.get(Name::Etag).filter(|etag| !etag.is_empty() && !etag.starts_with(b"W/"))
+}
+
+/// An object can change again within the second that it was last changed in (RFC 9110, 8.8.2.2).
+fn strong_date(fields: &Fields) -> Option<i64> {
+    fields.date(Name::LastModified).filter(|modified| Some(*modified) < fields.date(Name::Date))
+}
+
 impl Span {
     /// `None` unless it has one stretch of an object whose length and validator are known.
     pub fn of(status: StatusCode, fields: &Fields) -> Option<Self> {
@@ -37,6 +46,13 @@ impl Span {
         let coding = fields.get(Name::ContentEncoding).unwrap_or_default();
         let name = [&len.to_le_bytes()[..], &modified.to_le_bytes(), etag, b"\n", coding].concat();
         Some(Self { range, len, version: ObjectId::of(&name).0 })
+    }
+
+    /// For an outline in version 2 of the disk's format. That release took a date of any age for a
+    /// validator, and took ranges that were each compressed by themselves for parts of one body.
+    pub(crate) fn were_joined_safely(outline: &Fields) -> bool {
+        strong_etag(outline).is_some()
+            || (strong_date(outline).is_some() && !outline.has(Name::ContentEncoding))
     }
 
     /// What is left after this many bytes.

@@ -109,7 +109,7 @@ impl Reader {
             };
             let next = match &supplier {
                 Supplier::Another(_) => {
-                    Box::pin(timeout(self.query.site.collapse_timeout, body.next()))
+                    Box::pin(timeout(self.query.site.stall_timeout(), body.next()))
                         .await
                         .ok()
                         .flatten()

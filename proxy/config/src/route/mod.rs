@@ -81,6 +81,12 @@ pub enum Scheme {
     Https,
 }
 
+/// Whether a site's rules on lifetimes are meant for a response with this status: a success, or a
+/// permanent redirect.
+pub fn is_lasting(status: http::StatusCode) -> bool {
+    matches!(status.as_u16(), 200..=299 | 301 | 304 | 308)
+}
+
 impl Route {
     /// Whether the node answers it, and no origin.
     pub fn is_answered_here(&self) -> bool {

@@ -1,0 +1,112 @@
+//! Finds out whether the answer to a request with credentials is what anybody gets.
+//!
+//! With an `ETag`, the origin can say so for each user. With only a `Last-Modified` it cannot, so the cache
+//! asks once more without the credentials. If that answer is the same, it is the one that is stored. So a
+//! site's static files are cached although every visitor has an analytics cookie.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use http::StatusCode;
+use offramp_http::fields::Field;
+use offramp_http::{Name, Names, Request};
+use offramp_transport::{Body, Response};
+use tokio::time::Instant;
+
+use crate::fetch::Trip;
+use crate::rules::{Directives, conditional, is_credential, range};
+use crate::{Query, SHORT_BODY, now};
+
+/// How long a short body is held back, so that it can be compared.
+const READ_WITHIN: Duration = Duration::from_millis(250);
+/// How long a URL is left alone once it has been tried.
+const TRY_AGAIN_AFTER: i64 = 600_000;
+
+/// What two answers must have in common. Only short bodies are compared.
+#[derive(PartialEq)]
+pub struct Likeness {
+    modified: i64,
+    len: u64,
+    body: Option<Bytes>,
+}
+
+impl Likeness {
+    async fn of(response: &mut Response) -> Option<Self> {
+        let modified = response.head.fields().date(Name::LastModified)?;
+        let len = match response.status() {
+            StatusCode::OK => response.body.length(),
+            StatusCode::PARTIAL_CONTENT => Some(range::delivered(&response.head.fields())?.1),
+            _ => return None,
+        };
+        if let Some(len) = len.filter(|len| *len > SHORT_BODY) {
+            return Some(Self { modified, len, body: None });
+        }
+        let body = std::mem::take(&mut response.body);
+        (response.body, _) = body.read_ahead(SHORT_BODY + 1, Instant::now() + READ_WITHIN).await;
+        let Body::Full(body) = &response.body else { return None };
+        let count = body.len() as u64;
+        (len.unwrap_or(count) == count).then(|| Self {
+            modified,
+            len: count,
+            body: Some(body.clone()),
+        })
+    }
+}
+
+impl Query {
+    /// A plain GET of all of it.
+    fn without_credentials(&self) -> Self {
+        const OF_CLIENT: Names = conditional::CONDITIONS.with(Name::Range).with(Name::IfRange);
+        let strip = |request: &mut Request| {
+            let stays =
+                |field: &Field<'_>| !is_credential(*field) && !OF_CLIENT.contains(field.name);
+            request.fields = request.fields.iter().filter(stays).collect();
+        };
+        let (request, asked) = (Arc::new(self.request.changed(strip)), Directives::default());
+        Self { request, asked, first_slices: None, ..self.clone() }
+    }
+}
+
+impl Trip<'_> {
+    /// For a response that is not stored. `Some` if only the request's credentials stand in the way.
+    pub async fn likeness_of(&self, response: &mut Response) -> Option<Likeness> {
+        let (query, tried) = (self.query, &self.cache.asked_anonymously);
+        let fields = response.head.fields();
+        if fields.has(Name::Etag)
+            || !fields.has(Name::LastModified)
+            || !query.is_for_everyone()
+            || !query.has_credentials()
+            || tried.get(&query.key.id()).is_some_and(|until| now() < until)
+        {
+            return None;
+        }
+        let freshness =
+            query.without_credentials().storable(StatusCode::OK, &fields, self.timing())?;
+        (freshness.left(now()) > 0).then_some(())?;
+        Box::pin(Likeness::of(response)).await
+    }
+
+    /// Asks in the background. Further requests wait for that, as for any fetch.
+    pub fn store_public_copy(&self, likeness: Likeness) {
+        let Some(pilot) = self.pilot_seat() else { return };
+        let (cache, source) = (self.cache.clone(), self.source.clone());
+        let (query, object) = (self.query.without_credentials(), self.query.key.id());
+        let miss = cache.miss(self.miss.why, None, self.miss.variant.clone());
+        cache.asked_anonymously.insert(object, now() + TRY_AGAIN_AFTER);
+        cache.unshared.remove(&object);
+        let ask = async move {
+            let trip = Trip::new(&cache, &query, miss, &source);
+            let trip = Trip { pilot: Some(pilot), is_for_cache: true, ..trip };
+            let Ok(mut response) = source.ask(&query.request).await else { return };
+            if Likeness::of(&mut response).await != Some(likeness) {
+                return trip.share(None);
+            }
+            if trip.land(Ok(response)).await.is_ok_and(|(_, status)| status.stored) {
+                cache.asked_anonymously.remove(&object);
+            }
+        };
+        tokio::spawn(ask.boxed());
+    }
+}

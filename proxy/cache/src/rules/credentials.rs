@@ -1,0 +1,53 @@
+//! The fields of a request that an origin may tell its users apart by.
+
+use offramp_http::Name;
+use offramp_http::fields::Field;
+
+/// APIs name their own fields, such as `X-Api-Key` and `Private-Token`, but nearly always with one of these.
+const WORDS: [&str; 15] = [
+    "account",
+    "auth",
+    "cert",
+    "credential",
+    "email",
+    "jwt",
+    "key",
+    "login",
+    "password",
+    "secret",
+    "session",
+    "signature",
+    "tenant",
+    "token",
+    "user",
+];
+
+pub fn is_credential(field: Field<'_>) -> bool {
+    let has = |word: &&str| {
+        let mut parts = field.spelling.windows(word.len());
+        parts.any(|part| part.eq_ignore_ascii_case(word.as_bytes()))
+    };
+    // Only the browser itself can set these, and `Sec-Fetch-User` names no user.
+    let is_of_browser =
+        || field.spelling.get(..4).is_some_and(|start| start.eq_ignore_ascii_case(b"sec-"));
+    match field.name {
+        Name::Cookie | Name::Authorization => true,
+        Name::Other | Name::OtherClaim => !is_of_browser() && WORDS.iter().any(has),
+        _ => false,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keys_and_tokens_are_credentials_and_a_browsers_own_fields_are_not() {
+        for name in ["Cookie", "X-API-Key", "apikey", "Private-Token", "X-Forwarded-User"] {
+            assert!(is_credential(Field::new(name, b"1")), "{name}");
+        }
+        for name in ["User-Agent", "Sec-Fetch-User", "Accept-Language", "Referer", "X-Real-IP"] {
+            assert!(!is_credential(Field::new(name, b"1")), "{name}");
+        }
+    }
+}
