@@ -103,6 +103,9 @@ impl Trip<'_> {
         if self.query.request.method != Method::GET {
             return Ok((response, status));
         }
+        if self.may_lack_fields(&response) {
+            return self.pass_on(response, status).await;
+        }
         if let Some((head, range)) = self.outline_for(&response) {
             return Box::pin(self.store_outline(head, range, response, status)).await;
         }
@@ -110,6 +113,16 @@ impl Trip<'_> {
             Some(head) => Box::pin(self.store(head, response, status)).await,
             None => self.pass_on(response, status).await,
         }
+    }
+
+    /// A 206 need not repeat what a client that sends `If-Range` has already, such as the type and the
+    /// coding (RFC 9110, 15.3.7). A peer that answers from its cache does repeat it.
+    fn may_lack_fields(&self, response: &Response) -> bool {
+        response.status() == StatusCode::PARTIAL_CONTENT
+            && !self.is_widened
+            && self.query.request.fields.has(Name::IfRange)
+            && (response.supplier == Supplier::Origin
+                || !response.head.fields().has(Name::ContentType))
     }
 
     async fn pass_on(mut self, mut response: Response, status: CacheStatus) -> Answer {
@@ -244,22 +257,24 @@ impl Trip<'_> {
             && self.query.storable(StatusCode::OK, &response.head.fields(), self.timing()).is_some()
     }
 
-    /// The request that brought `head` is repeated, so only a response for everyone will do.
+    /// The request that brought `head` is repeated, so only a response for everyone will do. Another server
+    /// may give it another validator, so the spool compares the bytes instead.
     fn refetch(&self, head: Head) -> Refetch {
         let (source, query) = (self.source.clone(), self.query.clone());
-        let (status, validators) = (head.status, conditional::validators(head.fields()));
+        let (status, template) = (head.status, head.template);
         Box::new(move || {
             let whole = |request: &mut Request| {
                 request.fields.remove_any(conditional::CONDITIONS.with(Name::Range))
             };
             let (source, request) = (source.clone(), query.request.changed(whole));
-            let (query, validators) = (query.clone(), validators.clone());
+            let (query, template) = (query.clone(), template.clone());
             let body = async move {
                 let response = source.ask(&request).await.ok()?;
                 query.storable(status, &response.head.fields(), timing_since(now()))?;
-                (response.status() == status
-                    && conditional::validators(&response.head.fields()) == validators)
-                    .then_some(response.body)
+                let coding = template.fields().get(Name::ContentEncoding);
+                let is_alike = response.status() == status
+                    && response.head.fields().get(Name::ContentEncoding) == coding;
+                is_alike.then_some(response.body)
             };
             body.boxed()
         })

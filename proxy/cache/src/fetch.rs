@@ -8,7 +8,8 @@ use http::{Method, StatusCode};
 use offramp_http::{Fields, Name};
 
 use super::flights::{Landing, Pilot, Seat};
-use super::rules::{Timing, conditional, range};
+use super::rules::{Span, Timing, conditional, range};
+use super::slices::ask_other_servers;
 use super::stored::Stored;
 use super::{Cache, Miss, Outline, Query, Source, now, timing_since};
 use offramp_http::{CacheStatus, Request};
@@ -123,8 +124,33 @@ impl<'a> Trip<'a> {
             } else {
                 self.query.request.clone()
             };
-        let result = self.source.ask(&request).await;
+        let mut result = self.source.ask(&request).await;
+        if let Some(version) = self.query.version {
+            result = match result {
+                Ok(response) => Box::pin(self.with_version(version, request, response)).await,
+                failed => failed,
+            };
+        }
         self.land(result).await
+    }
+
+    /// For the rest of a response. Its start may have come from another of the site's servers.
+    async fn with_version(
+        &self,
+        version: u64,
+        request: Arc<Request>,
+        response: Response,
+    ) -> Result<Response, OriginError> {
+        let suits = |response: &Response| {
+            let span = Span::of(response.status(), &response.head.fields());
+            span.is_some_and(|span| span.version == version)
+        };
+        if suits(&response) || !response.status().is_success() {
+            return Ok(response);
+        }
+        let query = Query { request, ..self.query.clone() };
+        let (response, server) = ask_other_servers(&query, &**self.source, response, suits).await;
+        server.map(|_| response).ok_or(OriginError::Failed)
     }
 
     fn asking(&self, validators: &Fields) -> Arc<Request> {
@@ -132,6 +158,8 @@ impl<'a> Trip<'a> {
             conditional::replace_conditions(&mut request.fields, validators);
             if let Some(wider) = self.wider_range().filter(|_| self.is_widened) {
                 range::ask_for(&mut request.fields, wider);
+                // The cache judges it itself. With it, a 206 may lack fields that an outline needs.
+                request.fields.remove(Name::IfRange);
             }
         };
         Arc::new(self.query.request.changed(replace))

@@ -59,7 +59,7 @@ fn file_of(stored: &Arc<Stored>) -> Option<Vec<u8>> {
         }
         Content::File(_) => return None,
     };
-    let digest = Digest { len: file.len() as u64, checksum: crc32fast::hash(&file) };
+    let digest = Digest::of(&[&file]);
     // Without a disk, the two processes share only the wall clock.
     let freshness = stored.head.freshness.shifted(wall() - now());
     file.extend(format::trailer(&Head { freshness, ..stored.head.clone() }, digest).ok()?);

@@ -80,6 +80,13 @@ pub trait Source: Send + Sync {
         offset: u64,
     ) -> BoxFuture<'a, Result<Response, OriginError>>;
 
+    /// Goes straight to the origin. `server` is the number of the one to try first, if that is up.
+    fn ask_server<'a>(
+        &'a self,
+        request: &'a Request,
+        server: usize,
+    ) -> BoxFuture<'a, Result<Response, OriginError>>;
+
     /// How far these missing bytes are to be fetched. The rest is left to another sender.
     fn takes_until(&self, missing: Range<u64>) -> u64;
 
@@ -101,6 +108,8 @@ pub struct Cache {
     asked_anonymously: quick_cache::sync::Cache<ObjectId, Millis>,
     /// The paths, with any query, whose slow responses have been for all who waited.
     slow_and_shared: quick_cache::sync::Cache<ObjectId, ()>,
+    /// By an outline's edition, the server that has its version, if others have been seen not to.
+    servers: quick_cache::sync::Cache<u64, usize>,
     /// What the ranges of an object that is not stored have cost so far.
     range_costs: quick_cache::sync::Cache<ObjectId, u64>,
 }
@@ -177,6 +186,7 @@ impl Cache {
             unshared: quick_cache::sync::Cache::new(NOTES),
             asked_anonymously: quick_cache::sync::Cache::new(NOTES),
             slow_and_shared: quick_cache::sync::Cache::new(NOTES),
+            servers: quick_cache::sync::Cache::new(NOTES),
             range_costs: quick_cache::sync::Cache::new(NOTES),
         }
     }

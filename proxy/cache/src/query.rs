@@ -52,7 +52,8 @@ impl Query {
         let bypass = site.treatment.bypass
             || site.bypass_paths.matches_bytes(request.path())
             || (!site.bypassing_cookies.is_empty() && has_bypassing_cookie())
-            || fields.has_any(FOR_THE_ORIGIN);
+            || fields.has_any(FOR_THE_ORIGIN)
+            || range::is_signed(&request);
         Self {
             key: Key::of(&site, &request),
             request,

@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Key;
 use super::disk::StoredFile;
+use super::disk::format::Digest;
 use super::purge::Stamp;
 use super::rules::range::Ranges;
 use super::rules::{Freshness, Millis, Selector, conditional, range};
@@ -141,6 +142,15 @@ impl Content {
             Self::Bytes(bytes) => Some(bytes.len() as u64),
             Self::File(file) => Some(file.len),
             Self::Spool(spool) => spool.len(),
+        }
+    }
+
+    /// Of as much as there is.
+    pub fn digest(&self) -> Digest {
+        match self {
+            Self::Bytes(bytes) => Digest::of(&[bytes]),
+            Self::File(file) => Digest { len: file.len, checksum: file.checksum },
+            Self::Spool(spool) => Digest::of(&spool.chunks()),
         }
     }
 

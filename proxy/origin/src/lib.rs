@@ -43,6 +43,8 @@ pub struct Call<'a> {
     pub client: IpAddr,
     pub body: Body,
     pub interim: Option<&'a Interim>,
+    /// The number of the site's server to try first, if that is up.
+    pub first: Option<usize>,
     /// Another proxy to send it to, in place of the site's servers.
     pub proxy: Option<&'a OriginUrl>,
     /// In place of the connections that all clients share.
@@ -58,6 +60,7 @@ impl<'a> Call<'a> {
             client: peer,
             body: Body::EMPTY,
             interim: None,
+            first: None,
             proxy: None,
             private: None,
         }
@@ -126,7 +129,9 @@ impl Origins {
         let servers = site.origins.iter().map(|url| self.server(url));
         let (mut up, down): (Servers, Servers) =
             servers.partition(|server| server.is_up(site.health_path.is_some()));
-        if site.balance == Balance::RoundRobin && up.len() > 1 {
+        if let Some(first) = call.first.and_then(|first| site.origins.get(first)) {
+            up.sort_by_key(|server| server.url != *first);
+        } else if site.balance == Balance::RoundRobin && up.len() > 1 {
             let first = self.turn(site) % up.len();
             up.rotate_left(first);
         }

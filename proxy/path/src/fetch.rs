@@ -62,7 +62,11 @@ impl Fetch {
         let len_in_hand = in_hand.as_ref().map(|response| response.body.length());
         match (outline, len_in_hand) {
             (Some(outline), None) if store => {
-                match outline.answer(&query, Some(source.clone())).await {
+                let answer = match outline.confirm(&query, &*source).await {
+                    Ok(()) => outline.answer(&query, Some(source.clone())).await,
+                    Err(failure) => Err(failure),
+                };
+                match answer {
                     Ok(response) => return from_slices(&query, &outline, response, is_hit, reason),
                     Err(failure) => match node.cache.lookup(&query).await {
                         Lookup::Miss(new) if failure == Failure::Changed => miss = new,

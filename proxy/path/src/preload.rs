@@ -86,6 +86,14 @@ impl Source for Metered {
         self.slow(self.supply.ask_slices(query, offset))
     }
 
+    fn ask_server<'a>(
+        &'a self,
+        request: &'a Request,
+        server: usize,
+    ) -> BoxFuture<'a, Result<Response, OriginError>> {
+        self.slow(self.supply.ask_server(request, server))
+    }
+
     fn takes_until(&self, missing: Range<u64>) -> u64 {
         missing.end
     }

@@ -49,6 +49,15 @@ pub struct Digest {
     pub checksum: u32,
 }
 
+impl Digest {
+    pub fn of(chunks: &[impl AsRef<[u8]>]) -> Self {
+        let mut checksum = crc32fast::Hasher::new();
+        chunks.iter().for_each(|chunk| checksum.update(chunk.as_ref()));
+        let len = chunks.iter().map(|chunk| chunk.as_ref().len() as u64).sum();
+        Self { len, checksum: checksum.finalize() }
+    }
+}
+
 fn damaged(what: &str) -> io::Error {
     io::Error::new(ErrorKind::InvalidData, what)
 }

@@ -44,7 +44,7 @@ const BLOCK: u64 = 4096;
 pub struct StoredFile {
     pub file: Arc<BodyFile>,
     pub len: u64,
-    checksum: u32,
+    pub checksum: u32,
     fingerprint: u64,
 }
 

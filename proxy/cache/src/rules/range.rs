@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use offramp_http::{Fields, Name};
+use offramp_http::{Fields, Name, Request};
 
 use offramp_http::fields;
 use smallvec::SmallVec;
@@ -49,6 +49,24 @@ pub fn first_requested(request: &Fields) -> Option<Range<u64>> {
     requested(&only, u64::MAX).filter(|_| !is_suffix)?.pop()
 }
 
+/// Whether a request's signature covers its `Range`, so that the origin refuses any other. Object stores
+/// list the signed fields in a query parameter, and HTTP signatures (RFC 9421) in a field.
+pub fn is_signed(request: &Request) -> bool {
+    let has = |text: &[u8], word: &[u8]| {
+        text.windows(word.len()).any(|part| part.eq_ignore_ascii_case(word))
+    };
+    let in_query = || {
+        let parameters = request.target[request.path().len()..].split(|&byte| byte == b'&');
+        parameters.into_iter().any(|it| has(it, b"signedheaders=") && has(it, b"range"))
+    };
+    let in_field = |field: fields::Field<'_>| {
+        (field.name == Name::Authorization
+            || (field.name == Name::Other && has(field.spelling, b"signature")))
+            && has(field.value, b"range")
+    };
+    request.fields.has(Name::Range) && (in_query() || request.fields.iter().any(in_field))
+}
+
 /// Asks for `range` alone.
 pub fn ask_for(request: &mut Fields, range: Range<u64>) {
     let last = if range.end == u64::MAX { String::new() } else { (range.end - 1).to_string() };
@@ -62,7 +80,8 @@ pub fn deliver(response: &mut Fields, part: Range<u64>, len: u64) {
     response.set_number(Name::ContentLength, part.end - part.start);
 }
 
-/// The part that a 206 holds, and the length of the whole.
+/// The part that a 206 holds, and the length of the whole. `None` if its body may be something else: it has
+/// another length, or a coding and no length, as when an origin compresses each 206 by itself.
 pub fn delivered(response: &Fields) -> Option<(Range<u64>, u64)> {
     let (part, len) = str::from_utf8(response.get(Name::ContentRange)?)
         .ok()?
@@ -70,7 +89,12 @@ pub fn delivered(response: &Fields) -> Option<(Range<u64>, u64)> {
         .split_once('/')?;
     let (first, last) = part.split_once('-')?;
     let [first, last, len] = [first, last, len].map(|text| fields::decimal(text.as_bytes()));
-    (first? <= last? && last? < len?).then_some((first?..last?.saturating_add(1), len?))
+    let part = (first? <= last? && last? < len?).then_some(first?..last?.saturating_add(1))?;
+    let is_body = match response.get(Name::ContentLength) {
+        Some(stated) => fields::decimal(stated) == Some(part.end - part.start),
+        None => !response.has(Name::ContentEncoding),
+    };
+    is_body.then_some((part, len?))
 }
 
 #[cfg(test)]

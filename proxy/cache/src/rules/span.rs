@@ -29,7 +29,7 @@ fn strong_date(fields: &Fields) -> Option<i64> {
 }
 
 impl Span {
-    /// `None` unless it has one stretch of an object whose length and validator are known.
+    /// `None` unless it has one stretch of an object with a known length and a strong validator.
     pub fn of(status: StatusCode, fields: &Fields) -> Option<Self> {
         let (range, len) = match status {
             StatusCode::PARTIAL_CONTENT => range::delivered(fields)?,
@@ -40,12 +40,25 @@ impl Span {
             _ => return None,
         };
         let etag = fields.get(Name::Etag).unwrap_or_default();
-        let is_strong = !etag.is_empty() && !etag.starts_with(b"W/");
-        let modified = if is_strong { 0 } else { fields.date(Name::LastModified)? };
+        let modified = if strong_etag(fields).is_some() { 0 } else { strong_date(fields)? };
         // Some servers give all codings of a file the same validator.
         let coding = fields.get(Name::ContentEncoding).unwrap_or_default();
         let name = [&len.to_le_bytes()[..], &modified.to_le_bytes(), etag, b"\n", coding].concat();
         Some(Self { range, len, version: ObjectId::of(&name).0 })
+    }
+
+    /// The same, for a response that is to be joined to `outline`. A 206 may leave the coding out
+    /// (RFC 9110, 15.3.7). The validator and the length then still tell one coding from another.
+    pub(crate) fn beside(outline: &Fields, status: StatusCode, fields: &Fields) -> Option<Self> {
+        let span = Self::of(status, fields)?;
+        let coding = outline.get(Name::ContentEncoding).filter(|_| {
+            status == StatusCode::PARTIAL_CONTENT && !fields.has(Name::ContentEncoding)
+        });
+        let Some(coding) = coding else { return Some(span) };
+        let mut fields = fields.clone();
+        fields.append(Name::ContentEncoding, coding);
+        fields.set_number(Name::ContentLength, span.range.end - span.range.start);
+        Self::of(status, &fields)
     }
 
     /// For an outline in version 2 of the disk's format. That release took a date of any age for a
@@ -78,7 +91,8 @@ mod tests {
     #[test]
     fn version_is_the_length_and_a_strong_etag_or_else_the_date() {
         let version = |status: u16, lines: &str| {
-            let lines = lines.replace("OLD", "Last-Modified: Sun, 09 Sep 2001 01:46:40 GMT");
+            let lines = format!("{lines}\nDate: Mon, 10 Sep 2001 01:46:41 GMT")
+                .replace("OLD", "Last-Modified: Sun, 09 Sep 2001 01:46:40 GMT");
             let fields = fields::from_lines(
                 &lines.replace("NEW", "Last-Modified: Mon, 10 Sep 2001 01:46:40 GMT"),
             );
@@ -98,6 +112,12 @@ mod tests {
         assert_eq!(std::collections::HashSet::<u64>::from_iter(all).len(), 7);
         for lines in ["Content-Length: 9", "Content-Length: 9\nETag: W/\"a\"", "ETag: \"a\""] {
             assert_eq!(version(200, lines), None);
+        }
+        let just_changed = "Content-Length: 9\nLast-Modified: Mon, 10 Sep 2001 01:46:41 GMT";
+        assert_eq!(version(200, just_changed), None);
+        for framing in ["Content-Length: 1", "Content-Encoding: gzip"] {
+            let lines = format!("Content-Range: bytes 1-2/9\nETag: \"a\"\n{framing}");
+            assert_eq!(version(206, &lines), None);
         }
     }
 }

@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 
 use super::Failure;
 use super::run::Line;
+use crate::disk::format::Digest;
 use crate::spool::{End, Spool};
 use crate::stored::Layout;
 
@@ -23,7 +24,21 @@ pub struct Arrival {
     pub spool: Arc<Spool>,
     /// Not set if the fetch was only given up.
     pub failure: OnceLock<Failure>,
+    /// Set before the slice's last bytes can be read.
+    pub checksum: OnceLock<u32>,
     pub line: Weak<Line>,
+}
+
+impl Arrival {
+    /// Of what has arrived so far.
+    pub fn digest(&self) -> Digest {
+        // In this order, since the chunks go to a file once the checksum is set.
+        let chunks = self.spool.chunks();
+        match self.checksum.get().zip(self.spool.len()) {
+            Some((&checksum, len)) => Digest { len, checksum },
+            None => Digest::of(&chunks),
+        }
+    }
 }
 
 /// The duty to fetch one slice. Dropping it cuts what has not arrived.
@@ -57,8 +72,13 @@ impl Arrivals {
             }
             let bytes = layout.extent().bytes(index..index + 1);
             let spool = Spool::new(Some(bytes.end - bytes.start));
-            let arrival =
-                Arrival { index, spool, failure: OnceLock::new(), line: Arc::downgrade(line) };
+            let arrival = Arrival {
+                index,
+                spool,
+                failure: OnceLock::new(),
+                checksum: OnceLock::new(),
+                line: Arc::downgrade(line),
+            };
             Some(Claim {
                 arrivals: self.clone(),
                 name,

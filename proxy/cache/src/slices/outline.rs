@@ -175,7 +175,12 @@ impl Outline {
     }
 
     /// `None` if there is no room, or the outline has gone.
-    pub(super) async fn keep(&self, index: u64, chunks: Vec<Bytes>) -> Option<Content> {
+    pub(super) async fn keep(
+        &self,
+        index: u64,
+        chunks: Vec<Bytes>,
+        checksum: u32,
+    ) -> Option<Content> {
         let (store, outline) = (&self.cache.store, self.current().await?);
         let part = Part::Slice { edition: self.layout.edition, index };
         let head = Head { part, ..outline.head.clone() };
@@ -184,11 +189,9 @@ impl Outline {
             Some(disk) => {
                 let head = head.clone();
                 let write = move || {
-                    let mut checksum = crc32fast::Hasher::new();
-                    chunks.iter().for_each(|chunk| checksum.update(chunk));
                     let mut draft = Draft::create(&disk)?;
                     draft.append(&chunks)?;
-                    draft.commit(&head, checksum.finalize())
+                    draft.commit(&head, checksum)
                 };
                 Content::File(on_disk(write).await?)
             }

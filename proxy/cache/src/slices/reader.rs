@@ -6,11 +6,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
+use offramp_http::Name;
 use offramp_policy::Extent;
 use offramp_transport::{Body, Piece};
 use tokio::time::timeout;
 
 use super::arrivals::Arrival;
+use super::rescue::Sent;
 use super::run::{Line, Run};
 use super::{Failure, Outline, Tap};
 use crate::{Query, Source};
@@ -36,6 +38,11 @@ pub struct Reader {
     claimed: VecDeque<Arc<Arrival>>,
     line: Option<Arc<Line>>,
     is_storing: bool,
+    /// `None` unless it may come to a rescue.
+    sent: Option<Sent>,
+    has_begun: bool,
+    /// The response that a rescue has brought.
+    rest: Option<Box<Tap>>,
 }
 
 enum Supplier {
@@ -53,7 +60,16 @@ impl Reader {
         may_pause: bool,
     ) -> Self {
         let first_index = wanted.start / outline.layout.slice;
+        // Only the sender of all of a response knows what its client has had.
+        let sends_all = may_pause && query.version.is_none();
+        let may_fail = || {
+            wanted.end > (first_index + 1) * outline.layout.slice
+                && outline.held_until(wanted.clone()) < wanted.end
+        };
         Self {
+            sent: (sends_all && source.is_some() && may_fail()).then(Sent::new),
+            has_begun: false,
+            rest: None,
             outline,
             query,
             source,
@@ -95,6 +111,38 @@ impl Reader {
 
     /// `None` at the end, or at a pause.
     pub async fn next(&mut self) -> Result<Option<Piece>, Failure> {
+        if self.rest.is_none() {
+            let failure = match self.next_of_slices().await {
+                Err(failure) if self.has_begun => failure,
+                next => {
+                    self.has_begun = true;
+                    return next;
+                }
+            };
+            let (Some(sent), Some(source)) = (self.sent.take(), &self.source) else {
+                return Err(failure);
+            };
+            let rescue = self.outline.rescue(&self.query, &**source, &sent, self.wanted.clone());
+            self.rest = Some(Box::pin(rescue).await.ok_or(failure)?.into());
+            self.line = None;
+        }
+        let Some(rest) = self.rest.as_mut().filter(|_| !self.wanted.is_empty()) else {
+            return Ok(None);
+        };
+        let bytes = rest.take(self.wanted.clone()).await.ok_or(Failure::Unavailable)?;
+        self.wanted.start += bytes.len() as u64;
+        Ok(Some(Piece::Bytes(bytes)))
+    }
+
+    fn note_sent(&mut self, supplier: &Supplier) {
+        if let (Some(sent), Supplier::Own(arrival) | Supplier::Another(arrival)) =
+            (&mut self.sent, supplier)
+        {
+            sent.push((arrival.index, arrival.digest()));
+        }
+    }
+
+    async fn next_of_slices(&mut self) -> Result<Option<Piece>, Failure> {
         let mut tries = 0;
         while !self.wanted.is_empty() {
             let Some((mut body, supplier)) = self.open.take() else {
@@ -117,14 +165,18 @@ impl Reader {
                 _ => body.next().await,
             };
             let Some(Ok(piece)) = next else {
+                self.note_sent(&supplier);
                 self.give_up(supplier)?;
                 continue;
             };
             self.wanted.start += piece.length();
             if !self.wanted.start.is_multiple_of(self.outline.layout.slice) {
                 self.open = Some((body, supplier));
-            } else if let Supplier::Own(arrival) = supplier {
-                self.is_storing = self.is_held(arrival.index);
+            } else {
+                self.note_sent(&supplier);
+                if let Supplier::Own(arrival) = supplier {
+                    self.is_storing = self.is_held(arrival.index);
+                }
             }
             return Ok(Some(piece));
         }
@@ -165,6 +217,7 @@ impl Reader {
         if self.claimed.is_empty() {
             if let Some(stored) = self.outline.slice(index).await {
                 self.open = Some((stored.content.part(part.clone()), Supplier::Store));
+                self.sent.iter_mut().for_each(|sent| sent.push((index, stored.content.digest())));
                 self.line.take_if(|line| line.next() <= bytes.start);
             } else if let Some(arrival) = self
                 .outline
@@ -198,6 +251,19 @@ impl Reader {
         !self.outline.runs(index..index + 1).is_empty()
     }
 
+    /// A request with no `Range` is a download, whose client would not recover from a cut. So the missing
+    /// slices from `index` on come by one request, which a change at the origin does not disturb.
+    fn ask_until(&self, source: &dyn Source, index: u64) -> u64 {
+        if self.query.request.fields.has(Name::Range) {
+            return 0;
+        }
+        let extent = self.outline.extent();
+        let end = extent.indices(0..extent.len).end;
+        let held = self.outline.runs(index + 1..end).first().map_or(end, |run| run.start);
+        let until = source.takes_until(extent.bytes(index..held));
+        extent.bytes(extent.indices(0..until)).end
+    }
+
     /// The further a client has read, the further it is likely to. Returns false if the source leaves
     /// the slice at `index` to others. With `insists`, that one is fetched even if the catalog has it.
     fn start_run(&mut self, index: u64, insists: bool) -> bool {
@@ -229,7 +295,8 @@ impl Reader {
         );
         if !claims.is_empty() {
             self.claimed.extend(claims.iter().map(|claim| claim.arrival.clone()));
-            Run::start(self.outline.clone(), &self.query, source.clone(), &line, claims);
+            let until = self.ask_until(&**source, index);
+            Run::start(self.outline.clone(), &self.query, source.clone(), &line, claims, until);
             self.line = Some(line);
         }
         true

@@ -1,4 +1,4 @@
-//! Fetches a run of slices, checks their version, and stores each as it becomes whole.
+//! Fetches a run of slices, and stores each as it becomes whole.
 
 use std::ops::Range;
 use std::pin::pin;
@@ -7,8 +7,7 @@ use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use http::StatusCode;
-use offramp_http::{Name, Request};
-use offramp_transport::{Body, Response, Supplier};
+use offramp_transport::{Body, Supplier};
 use parking_lot::Mutex;
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
@@ -16,7 +15,7 @@ use tokio::time::timeout;
 use super::arrivals::{Arrival, Claim};
 use super::reader::MAX_RUN;
 use super::{Failure, Outline};
-use crate::rules::Span;
+use crate::disk::format::Digest;
 use crate::spool::End;
 use crate::stored::Content;
 use crate::{Query, Source};
@@ -55,6 +54,7 @@ pub struct Run {
     query: Query,
     source: Arc<dyn Source>,
     line: Weak<Line>,
+    /// Where the bytes end that it asks for. Later runs may take over what it leaves of them.
     end: u64,
 }
 
@@ -67,7 +67,7 @@ impl Tap {
     }
 
     /// The next bytes of `wanted`. What lies before them is skipped.
-    async fn take(&mut self, wanted: Range<u64>) -> Option<Bytes> {
+    pub(super) async fn take(&mut self, wanted: Range<u64>) -> Option<Bytes> {
         while self.range.start <= wanted.start && wanted.start < self.range.end {
             if self.in_hand.is_empty() {
                 self.in_hand = self.body.next_bytes().await?.ok()?;
@@ -82,6 +82,13 @@ impl Tap {
             }
         }
         None
+    }
+
+    /// `taken` must be the last bytes that it has given.
+    pub(super) fn put_back(&mut self, mut taken: Vec<u8>) {
+        self.range.start -= taken.len() as u64;
+        taken.extend_from_slice(&self.in_hand);
+        self.in_hand = taken.into();
     }
 }
 
@@ -106,17 +113,24 @@ impl Line {
 }
 
 impl Run {
-    /// `claims` are consecutive.
+    /// `claims` are consecutive. If it has to make a request, that reaches to `ask_until` at least.
     pub fn start(
         outline: Outline,
         query: &Query,
         source: Arc<dyn Source>,
         line: &Arc<Line>,
         claims: Vec<Claim>,
+        ask_until: u64,
     ) {
         let end = claims.last().map_or(0, |claim| claim.arrival.index + 1);
         let end = outline.extent().bytes(0..end).end;
-        let run = Self { outline, query: query.clone(), source, line: Arc::downgrade(line), end };
+        let run = Self {
+            outline,
+            query: query.clone(),
+            source,
+            line: Arc::downgrade(line),
+            end: end.max(ask_until),
+        };
         let mut state = line.0.lock();
         let (tap, earlier) = (state.tap.take(), state.last.take());
         state.unclaimed.start = end;
@@ -171,7 +185,7 @@ impl Run {
 
     async fn fill(
         &self,
-        Arrival { index, spool, .. }: &Arrival,
+        Arrival { index, spool, checksum, .. }: &Arrival,
         tap: &mut Option<Tap>,
     ) -> Result<(), Failure> {
         let bytes = self.outline.extent().bytes(*index..index + 1);
@@ -196,7 +210,8 @@ impl Run {
         };
         // The last bytes go out only once the slice can be found, by peers too.
         let chunks = [spool.chunks(), vec![last.clone()]].concat();
-        match self.outline.keep(*index, chunks).await {
+        let checksum = *checksum.get_or_init(|| Digest::of(&chunks).checksum);
+        match self.outline.keep(*index, chunks, checksum).await {
             Some(Content::File(file)) => spool.advance_in(file.file, bytes.end - bytes.start),
             _ => spool.push(last),
         }
@@ -205,34 +220,10 @@ impl Run {
     }
 
     async fn ask(&self, bytes: Range<u64>) -> Result<Tap, Failure> {
-        let mut query = self.query.for_range(bytes.clone());
-        let mut response =
-            self.source.ask_slices(&query, bytes.start).await.map_err(|_| Failure::Unavailable)?;
-        let span_of = |response: &Response| {
-            let span = Span::of(response.status(), &response.head.fields());
-            span.filter(|span| span.version == self.outline.layout.version)
-        };
-        // It may be the peer whose copy is out of date.
-        if response.supplier != Supplier::Origin && span_of(&response).is_none() {
-            let reload =
-                |request: &mut Request| request.fields.set(Name::CacheControl, b"no-cache");
-            query = Query {
-                depth: query.depth,
-                ..Query::new(Arc::new(query.request.changed(reload)), query.site)
-            };
-            response = self
-                .source
-                .ask_slices(&query, bytes.start)
-                .await
-                .map_err(|_| Failure::Unavailable)?;
-        }
-        let Some(Span { range, .. }) = span_of(&response) else {
-            let is_about_object = matches!(response.status().as_u16(), 200 | 206 | 404 | 410 | 416);
-            return Err(if is_about_object { Failure::Changed } else { Failure::Unavailable });
-        };
+        let (response, range) = self.outline.ask(&self.query, &*self.source, bytes).await?;
         if response.status() == StatusCode::OK && response.supplier == Supplier::Origin {
             // It ignores ranges after all. This response is read on, and the next is stored whole.
-            self.outline.cache.note_unsliced(&query);
+            self.outline.cache.note_unsliced(&self.query);
             self.outline.remove().await;
         }
         if let Some(line) = self.line.upgrade() {

@@ -96,12 +96,13 @@ impl Supply {
 
     async fn ask_origin(
         &self,
-        Asking { request, interim, .. }: Asking<'_>,
+        request: &Request,
+        origin: Origin<'_>,
     ) -> Result<Response, OriginError> {
         let (node, started) = (&self.node, Instant::now());
         let result = match &self.compressed {
-            Some(query) => Box::pin(query.ask_compressed(request, &Origin(self, interim))).await,
-            None => node.origins.send(Call { interim, ..self.call(request) }).await,
+            Some(query) => Box::pin(query.ask_compressed(request, &origin)).await,
+            None => origin.ask(request).await,
         };
         let lesson = Lesson::of_origin(node.id, self.subject, started.elapsed(), result.is_ok());
         node.policy.lock().learn(&lesson, node.uptime());
@@ -121,7 +122,8 @@ impl Supply {
                 Err(reason) => drop(self.setback.set(reason)),
             }
         }
-        self.ask_origin(asking).await
+        let origin = Origin { supply: self, interim: asking.interim, first: None };
+        self.ask_origin(asking.request, origin).await
     }
 
     async fn ask_peers(&self, source: Source, asking: Asking<'_>) -> Result<Response, FetchReason> {
@@ -190,12 +192,17 @@ impl Supply {
     }
 }
 
-struct Origin<'a>(&'a Supply, Option<&'a Interim>);
+struct Origin<'a> {
+    supply: &'a Supply,
+    interim: Option<&'a Interim>,
+    /// As [`Call::first`].
+    first: Option<usize>,
+}
 
 impl Plain for Origin<'_> {
     async fn ask(&self, request: &Request) -> Result<Response, OriginError> {
-        let Self(supply, interim) = *self;
-        supply.node.origins.send(Call { interim, ..supply.call(request) }).await
+        let Self { supply, interim, first } = *self;
+        supply.node.origins.send(Call { interim, first, ..supply.call(request) }).await
     }
 }
 
@@ -225,6 +232,16 @@ impl offramp_cache::Source for Supply {
             )
             .await
         })
+    }
+
+    fn ask_server<'a>(
+        &'a self,
+        request: &'a Request,
+        server: usize,
+    ) -> BoxFuture<'a, Result<Response, OriginError>> {
+        Box::pin(
+            self.ask_origin(request, Origin { supply: self, interim: None, first: Some(server) }),
+        )
     }
 
     fn takes_until(&self, missing: Range<u64>) -> u64 {
