@@ -68,6 +68,11 @@ impl Builder {
         let Decoded { name: spelling, value, kind, has_fit_value } = field;
         let left = self.bytes_left.checked_sub(spelling.len() + value.len() + OVERHEAD);
         self.bytes_left = left.ok_or(Unfit::Rejected(Rejection::TOO_LARGE))?;
+        let value = if matches!(kind, Kind::Regular(_) | Kind::Authority) {
+            unpadded(value)
+        } else {
+            value
+        };
         match kind {
             _ if !has_fit_value => return Err(Unfit::Malformed),
             Kind::Regular(name) => return self.add_regular(Field { name, spelling, value }),
@@ -136,7 +141,7 @@ impl Builder {
             (Ok(None), true) => Framing::Length(0),
             (Ok(None), false) => Framing::Chunked,
         };
-        if let Some(value) = cookie.as_deref() {
+        if let Some(value) = cookie.as_deref().map(unpadded) {
             fields.push(Field { name: Name::Cookie, spelling: b"cookie", value });
         }
         fields.remove_any(DROPPED);
@@ -153,6 +158,13 @@ impl Builder {
             wire_len: 0,
         })
     }
+}
+
+/// RFC 9113, 8.2.1 forbids spaces and tabs at a value's ends, but Go's and Node's clients pass them on
+/// as their callers give them. They are dropped, as HTTP/1.1 drops them (RFC 9110, 5.5).
+#[inline]
+fn unpadded(value: &[u8]) -> &[u8] {
+    value.trim_ascii()
 }
 
 fn secure_authority(text: &[u8]) -> Option<String> {
@@ -188,7 +200,7 @@ impl Trailers {
         let left = self.bytes_left.take();
         let left = left.and_then(|left| left.checked_sub(spelling.len() + value.len() + OVERHEAD));
         let (Kind::Regular(name), Some(_), true) = (kind, left, has_fit_value) else { return };
-        let field = Field { name, spelling, value };
+        let field = Field { name, spelling, value: unpadded(value) };
         if !is_forbidden(field) {
             self.fields.push(field);
             self.bytes_left = left;

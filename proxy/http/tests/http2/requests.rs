@@ -3,6 +3,7 @@
 use offramp_config::Limits;
 use offramp_http::fields::from_lines;
 use offramp_http::http2::ErrorCode::Protocol;
+use offramp_http::http2::hpack::Decoder;
 use offramp_http::http2::properties::Seen;
 use offramp_http::{Framing, Name};
 
@@ -57,8 +58,8 @@ fn field_with_a_forbidden_byte_is_malformed() {
 fn forbidden_field_is_malformed() {
     let cases = [
         ("8.2.1: no name", ("", "v")),
-        ("8.2.1: a leading space", ("x", " v")),
-        ("8.2.1: a trailing tab", ("x", "v\t")),
+        ("8.2.1: a leading line feed", ("x", "\nv")),
+        ("8.2.1: a trailing carriage return", ("x", "v \r")),
         ("8.2.2: Connection", ("connection", "close")),
         ("8.2.2: Keep-Alive", ("keep-alive", "timeout=5")),
         ("8.2.2: Proxy-Connection", ("proxy-connection", "close")),
@@ -148,6 +149,40 @@ fn cookies_are_joined_and_other_fields_keep_their_order() {
     let more = [("cookie", "a=1"), ("x", "2"), ("te", "trailers"), ("cookie", "b=2"), ("x", "")];
     let expected = from_lines("Host: a.test\nx: 2\nte: trailers\nx:\ncookie: a=1; b=2");
     assert_eq!(Peer::open().request(&get_with(&more)).fields, expected);
+}
+
+/// RFC 9110, 5.5.
+#[test]
+fn spaces_and_tabs_at_the_ends_of_a_value_are_dropped() {
+    let more = [
+        ("cookie", " a=1 "),
+        ("x", "\t v  w\t"),
+        ("y", " "),
+        ("te", "trailers "),
+        ("cookie", "b=2 "),
+    ];
+    let request = Peer::open().request(&get_with(&more));
+    let values = Vec::from_iter(request.fields.iter().map(|field| field.value));
+    assert_eq!(values, ["a.test", "v  w", "", "trailers", "a=1; b=2"].map(str::as_bytes));
+
+    let mut peer = Peer::open();
+    let head = [POST[0], SCHEME, (":authority", "a.test "), PATH, ("content-length", " 1 ")];
+    let request = peer.request(&headers(1, 0, &head));
+    assert_eq!((request.authority.as_str(), request.framing), ("a.test", Framing::Length(1)));
+    let seen = peer.accept(&[data(1, 0, 1), headers(1, END_STREAM, &[("sum", " 1\t")])].concat());
+    assert_eq!(seen[1], Seen::Trailers(1, from_lines("sum: 1")));
+}
+
+/// RFC 7541, 4.1: the client counts an entry's size by the value that it has sent.
+#[test]
+fn padded_value_keeps_its_size_in_the_table() {
+    let literal = [vec![0x40], string(b"x"), string(b"  v  ")].concat();
+    let mut decoder = Decoder::default();
+    let mut values = Vec::new();
+    decoder
+        .decode(&[literal, vec![0x80 | 62]].concat(), |field| values.push(field.value.to_vec()))
+        .unwrap();
+    assert_eq!(values, [b"  v  "; 2]);
 }
 
 /// 8.1.

@@ -52,8 +52,7 @@ pub struct Decoded<'a> {
 
 impl<'a> Decoded<'a> {
     fn new(name: &'a [u8], kind: Kind, value: &'a [u8]) -> Self {
-        let is_padded = matches!(value, [b' ' | b'\t', ..] | [.., b' ' | b'\t']);
-        Self { name, value, kind, has_fit_value: !is_padded && fields::is_value(value) }
+        Self { name, value, kind, has_fit_value: fields::is_value(value) }
     }
 }
 
