@@ -12,17 +12,22 @@ use offramp_config::Limits;
 use offramp_http::http1::HeadReader;
 use offramp_http::{Rejection, Request};
 use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, Sleep, timeout, timeout_at};
+use tokio::time::{Instant, Sleep, sleep, timeout, timeout_at};
 
-use crate::Socket;
+use crate::{PAUSES, Socket};
 
 /// How long a connection with TLS may be quiet and keep its buffers. s2n-tls wipes them as it frees
 /// them, which would cost a busy connection more than its requests do.
 pub const REST_AFTER: Duration = Duration::from_millis(100);
 
-/// How long a closing connection is read from. Closing on unread bytes would send a reset,
-/// which can destroy the response on its way (RFC 9112, 9.6).
+/// The least time for which a closing connection is read from, unless the client closes it first.
 pub const LINGER: Duration = Duration::from_secs(5);
+
+/// A slow client reads this much within [`LINGER`].
+const QUICKLY_READ: u64 = 32 << 10;
+
+/// Most clients acknowledge or close within this, also if they delay their acknowledgements.
+const USUAL_CLOSE: Duration = Duration::from_millis(250);
 
 /// A connection's two ends, as the client sees them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -46,6 +51,8 @@ pub type Incoming = Option<Result<Request, Rejection>>;
 pub enum Ending {
     KeepAlive,
     Close,
+    /// A close whose client sends frames as it reads, however long after its last request.
+    CloseHttp2,
     /// Only a reset tells the client that the response is not whole.
     Reset,
 }
@@ -117,24 +124,46 @@ impl Client {
         }
     }
 
-    /// Sends our FIN, and waits a little for the client's. Returns false if it must reset instead.
+    /// Sends our FIN, and keeps the socket for as long as the client may need to get all before it.
+    /// Returns whether the client has acknowledged all of that.
+    ///
+    /// A closed socket answers whatever comes with a reset, and drops what it has not delivered
+    /// (RFC 9112, 9.6). So the client's bytes are read and dropped meanwhile.
     pub async fn finish(&mut self, ending: Ending, patience: Duration) -> bool {
-        if ending == Ending::Reset || self.socket.finish_sending(patience).await.is_err() {
-            self.socket.reset_on_drop();
+        let socket = &self.socket;
+        if ending == Ending::Reset || socket.finish_sending(patience).await.is_err() {
+            socket.reset_on_drop();
             return false;
         }
-        self.discard_input().await;
+        let acknowledged = async {
+            sleep(USUAL_CLOSE).await;
+            socket.acknowledged(patience).await
+        };
+        tokio::select! {
+            biased;
+            () = async { while socket.discard().await {} } => {
+                return socket.acknowledged(patience).await.is_ok();
+            }
+            acknowledged = acknowledged => if acknowledged.is_err() { return false },
+        }
+        // The client's kernel has everything, but its program may be far behind. A reset would fail
+        // that program's next write, and on some systems its reads too.
+        let (silence, longest) = match ending {
+            _ if !socket.may_have_sent_over(QUICKLY_READ) => (LINGER, LINGER),
+            Ending::CloseHttp2 => (patience, PAUSES * patience),
+            _ => (LINGER, PAUSES * patience),
+        };
+        let linger =
+            async { while timeout(silence.max(LINGER), socket.discard()).await == Ok(true) {} };
+        let _ = timeout(longest.max(LINGER), linger).await;
         true
     }
 
-    /// Reads and drops what the client sends, until it closes or `LINGER` has passed.
-    pub async fn discard_input(&mut self) {
-        let discard = async {
-            while let Ok(1..) = self.socket.read(&mut self.unread, 4096).await {
-                self.unread.clear();
-                tokio::task::coop::consume_budget().await;
-            }
-        };
-        let _ = timeout(LINGER, discard).await;
+    /// Closes an HTTP/1 connection between requests. That takes no time unless the end of the last
+    /// response is still on its way, which a further request would then cut.
+    pub async fn finish_idle(&mut self, patience: Duration) {
+        if timeout(USUAL_CLOSE, self.socket.acknowledged(patience)).await.is_err() {
+            self.finish(Ending::Close, patience).await;
+        }
     }
 }

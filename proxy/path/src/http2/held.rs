@@ -11,7 +11,7 @@ use bytes::{Buf, Bytes};
 use offramp_config::Limits;
 use offramp_http::http2::{self, Event, UnknownState};
 use offramp_transport::sys::tcp;
-use offramp_transport::{Batch, Client};
+use offramp_transport::{Batch, Client, Ending};
 use tokio::time::{Sleep, sleep_until};
 use tracing::debug;
 
@@ -120,6 +120,11 @@ impl Held {
             self.timers.note_activity(Instant::now());
             self.wire.machine.begin_closing(&mut self.wire.batch.frames);
         }
+    }
+
+    /// How the connection closes once it is [done](Turn::Done).
+    pub fn ending(&self) -> Ending {
+        if self.has_failed { Ending::Close } else { Ending::CloseHttp2 }
     }
 
     /// `None` if this node has sent nothing of a response since the connection came.

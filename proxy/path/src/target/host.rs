@@ -100,10 +100,11 @@ impl Host<'_> {
             self.streams.orphan(&mut stay.held.wire);
             cx.waker().wake_by_ref();
         }
+        let ending = stay.held.ending();
         turn.map(|turn| match turn {
             Ok(Turn::Yield) => Step::Yield,
             Ok(Turn::Drained) => self.give_back(cx).map_or(Step::Leave, |()| Step::Yield),
-            Ok(Turn::Done) => Step::Close(Ending::Close),
+            Ok(Turn::Done) => Step::Close(ending),
             Err(_) => Step::Close(Ending::Reset),
         })
     }

@@ -50,13 +50,7 @@ pub fn give_back(connection: &Connection, client: Client, alias: SocketAddr) -> 
 
 /// Returns whether the client has acknowledged the close. Until then the entry must go on steering.
 pub async fn close(client: &mut Client, ending: Ending, patience: Duration) -> bool {
-    if !client.finish(ending, patience).await || client.socket.acknowledged(patience).await.is_err()
-    {
-        return false;
-    }
-    // A client that was slow to get the last bytes has had no time to close yet.
-    client.discard_input().await;
-    true
+    client.finish(ending, patience).await
 }
 
 /// Returns whether the client knows that the connection is over, so that it needs no reset.

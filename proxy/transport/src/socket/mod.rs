@@ -19,6 +19,7 @@ use parking_lot::Mutex;
 use socket2::SockRef;
 use tokio::io::Interest;
 use tokio::net::TcpStream;
+use tokio::task::coop::consume_budget;
 
 pub use batch::Batch;
 pub use progress::{PAUSES, Progress};
@@ -192,6 +193,21 @@ impl Socket {
                 result => return Poll::Ready(result),
             }
         }
+    }
+
+    /// Waits for bytes, and drops them. Returns false once the client has stopped sending. They are
+    /// not decrypted, since TLS 1.2 reads nothing after its own `close_notify`.
+    pub(crate) async fn discard(&self) -> bool {
+        consume_budget().await;
+        let receive = |cx: &mut Context<'_>| self.poll_receive(cx, &mut BytesMut::new(), 16 << 10);
+        matches!(poll_fn(receive).await, Ok(1..))
+    }
+
+    /// Whether the client may have been sent more than this. A restored socket does not know what
+    /// the nodes before it have sent.
+    pub(crate) fn may_have_sent_over(&self, bytes: u64) -> bool {
+        self.first_flight.is_some()
+            || tcp::counters(self.as_fd()).is_ok_and(|counters| counters.bytes_acked > bytes)
     }
 
     /// Waits for the socket, and meanwhile looks after a restored one's first flight. It also ends

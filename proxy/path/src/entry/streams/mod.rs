@@ -45,7 +45,7 @@ pub async fn serve<'a>(
     let mut stop = pin!(connection.node.ending().cancelled());
     let ending = loop {
         match poll_fn(|cx| driver.poll(cx, stop.as_mut())).await {
-            Ok(Turn::Done) => break Ending::Close,
+            Ok(Turn::Done) => break driver.held.as_ref().map_or(Ending::Close, Held::ending),
             Ok(_) => tokio::task::yield_now().await,
             Err(Ended) => break Ending::Reset,
         }
