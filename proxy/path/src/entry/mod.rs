@@ -62,6 +62,8 @@ fn run(
                 client.await_request(timer.as_mut(), keep_alive, stop.as_mut())
             };
             if !request.await {
+                let patience = connection.node.config.load().limits.stall_timeout;
+                Box::pin(client.finish_idle(patience)).await;
                 return Ok(());
             }
             client = boxed(|| answer_until_idle(&connection, client)).await?;
