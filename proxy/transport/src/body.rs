@@ -31,7 +31,7 @@ pub trait Download: Send {
 pub enum Piece {
     Bytes(Bytes),
     File(Arc<BodyFile>, Range<u64>),
-    /// They come last, and pass only where a body goes with no length.
+    /// They come last, also after a stated length. HTTP/1.1 has them only after chunks.
     Trailers(Box<Fields>),
 }
 

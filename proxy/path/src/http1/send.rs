@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use futures_util::{FutureExt, StreamExt};
 use http::Version;
-use offramp_http::Delimiter;
 use offramp_http::http1::last_chunk;
-use offramp_transport::{Body, Ending, Piece, Socket};
+use offramp_http::{Delimiter, Name};
+use offramp_transport::{Body, Ending, Piece, Response, Socket};
 
 use super::probe::{Awaited, until_gone};
 use crate::drops::Cause;
@@ -32,7 +32,14 @@ impl From<Ending> for Sent {
 /// Counts, sends and logs it. With `is_last`, the connection closes afterwards.
 pub async fn send(exchange: &Exchange<'_>, socket: &Socket, reply: Reply, is_last: bool) -> Sent {
     let Reply { response, account, span } = reply;
-    let (status, delimiter) = (response.status(), response.delimiter(exchange.request()));
+    let status = response.status();
+    let delimiter = match response.delimiter(exchange.request()) {
+        // HTTP/1.1 has trailers only after chunks, and an HTTP/2 origin may send them beside a length.
+        Delimiter::Length(_) if span.is_none() && passes_trailers(exchange, &response) => {
+            Delimiter::Chunked
+        }
+        delimiter => delimiter,
+    };
     let node = exchange.node();
     // Only a head can tell the client of a close.
     let sheds =
@@ -84,6 +91,14 @@ pub async fn send(exchange: &Exchange<'_>, socket: &Socket, reply: Reply, is_las
     let ending =
         if cause == Cause::SourceFailed && shows_cut { Ending::Close } else { Ending::Reset };
     Sent { ending, unfinished, has_paused: false }
+}
+
+/// Whether the response announces trailers, and the client has said that it takes them.
+fn passes_trailers(exchange: &Exchange<'_>, response: &Response) -> bool {
+    matches!(response.body, Body::Stream { .. })
+        && exchange.resumed.is_none()
+        && exchange.request().is_some_and(|request| request.fields.has(Name::Te))
+        && response.head.fields().has(Name::Trailer)
 }
 
 struct Writer<'a> {

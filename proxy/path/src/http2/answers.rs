@@ -229,14 +229,22 @@ async fn ask(
 }
 
 /// A stream with no length may be ended by an empty frame. Strict origins refuse that in chunks.
+/// And one of length 0 may be ended by trailers, which need a body to follow.
 async fn settle_framing(request: &mut Request, upload: &Upload, head_timeout: Duration) {
-    if request.framing != Framing::Chunked || request.expects_continue() {
-        return;
-    }
-    let is_read = matches!(request.method, Method::GET | Method::HEAD);
-    if timeout(if is_read { head_timeout } else { CONTENT_WAIT }, upload.is_empty()).await
-        == Ok(true)
-    {
-        request.framing = Framing::Length(0);
+    match request.framing {
+        Framing::Length(0) => {
+            let _ = timeout(CONTENT_WAIT, upload.is_empty()).await;
+            if upload.has_trailers() {
+                request.framing = Framing::Chunked;
+            }
+        }
+        Framing::Chunked if !request.expects_continue() => {
+            let is_read = matches!(request.method, Method::GET | Method::HEAD);
+            let patience = if is_read { head_timeout } else { CONTENT_WAIT };
+            if timeout(patience, upload.is_empty()).await == Ok(true) {
+                request.framing = Framing::Length(0);
+            }
+        }
+        _ => {}
     }
 }

@@ -39,11 +39,10 @@ impl Sending<'_> {
         };
         while !carriage.has_ended {
             let under_way = carriage.passed - carriage.confirmed;
-            if left.is_some_and(|left| left <= under_way) {
-                return;
-            }
+            let has_passed_all = left.is_some_and(|left| left <= under_way);
             let most = (WINDOW - under_way).min(MAX_PAYLOAD as u64).min(*room);
             let Poll::Ready(next) = self.body.poll_next(cx, most as usize) else { return };
+            let next = next.filter(|_| !has_passed_all);
             carriage.has_ended = !matches!(next, Some(Ok(_)));
             let order = match next {
                 Some(Ok(bytes)) if bytes.is_empty() => return,
@@ -53,7 +52,7 @@ impl Sending<'_> {
                     carriage.unconfirmed.push_back(bytes.clone());
                     Order::Piece(self.stream, bytes)
                 }
-                None if left.is_none() => {
+                None if left.is_none() || has_passed_all => {
                     if let Some(trailers) = &self.body.trailers {
                         send(Order::Trailers(self.stream, trailers.to_pairs()), is_hit);
                     }
@@ -81,7 +80,11 @@ impl Responses<'_> {
             let is_carried = sending.carriage.as_ref().is_some_and(|carriage| carriage.is_carried);
             let is_ready = match (is_carried, has_begun) {
                 (true, _) => left.is_none(),
-                (false, true) => !blocked.contains(&sending.stream) && !sending.is_starved(cx),
+                // The end of a stream needs no window.
+                (false, true) => {
+                    (left == Some(0) || !blocked.contains(&sending.stream))
+                        && !sending.is_starved(cx)
+                }
                 (false, false) => true,
             };
             let carriage = sending.carriage.get_or_insert_default();

@@ -176,7 +176,9 @@ impl<'a> Responses<'a> {
         let position = self.all.iter().position(|sending| sending.stream == stream)?;
         let mut sending = self.all.remove(position)?;
         let body = std::mem::replace(&mut sending.body, Reader::new(Body::EMPTY));
-        let body = body.into_body(sending.left());
+        // Only trailers may be left, and a body of length 0 would not be read for them.
+        let body =
+            body.into_body(sending.left().filter(|left| *left > 0 || sending.head.is_some()));
         Some(match sending.head.take().map(|head| *head) {
             Some(Head::Own(head, _)) => Response::of(head, body),
             _ => Response::new(StatusCode::OK, Fields::default(), body),

@@ -162,16 +162,13 @@ impl<'a> Sending<'a> {
         self.body.poll_next(cx, 0).is_pending()
     }
 
-    pub fn step(
-        &mut self,
-        cx: &mut Context<'_>,
-        Wire { machine, batch }: &mut Wire,
-        now: Instant,
-    ) -> Step {
+    pub fn step(&mut self, cx: &mut Context<'_>, wire: &mut Wire, now: Instant) -> Step {
+        let Wire { machine, batch } = wire;
         let room = BATCH.saturating_sub(batch.len()).next_multiple_of(MAX_PAYLOAD);
         let most = machine.capacity(self.stream).min(room).min(TURN);
         let mut bytes = match self.body.poll_next(cx, most) {
             Poll::Pending => return Step::Waiting,
+            Poll::Ready(_) if self.len == Some(self.sent) => return self.end(wire),
             Poll::Ready(Some(Ok(bytes))) if bytes.is_empty() => {
                 self.blocked_at.get_or_insert(now);
                 return if machine.is_sending(self.stream) { Step::Waiting } else { Step::Ended };
@@ -181,15 +178,7 @@ impl<'a> Sending<'a> {
             {
                 bytes
             }
-            Poll::Ready(None) if self.len.is_none() => {
-                match &self.body.trailers {
-                    Some(trailers) => {
-                        machine.send_trailers(&mut batch.frames, self.stream, trailers)
-                    }
-                    None => drop(machine.send_data(&mut batch.frames, self.stream, 0, true)),
-                }
-                return Step::Ended;
-            }
+            Poll::Ready(None) if self.len.is_none() => return self.end(wire),
             Poll::Ready(None) if self.may_pause => return Step::Paused,
             // Only a reset tells the client that the body is not whole.
             Poll::Ready(_) => {
@@ -198,20 +187,30 @@ impl<'a> Sending<'a> {
             }
         };
         self.blocked_at = None;
+        // Trailers may follow a stated length (RFC 9113, 8.1). So the last bytes end the stream only
+        // if their source has ended without any.
+        let ends_stream = self.len == Some(self.sent + bytes.len() as u64)
+            && !self.is_starved(cx)
+            && self.body.trailers.is_none();
         while !bytes.is_empty() {
             let payload = bytes.split_to(bytes.len().min(MAX_PAYLOAD));
             self.sent += payload.len() as u64;
-            if !machine.send_data(
-                &mut batch.frames,
-                self.stream,
-                payload.len(),
-                self.len == Some(self.sent),
-            ) {
+            let is_last = ends_stream && bytes.is_empty();
+            if !machine.send_data(&mut batch.frames, self.stream, payload.len(), is_last) {
                 return Step::Ended;
             }
             batch.push(payload);
         }
-        if self.len == Some(self.sent) { Step::Ended } else { Step::Sent }
+        if ends_stream { Step::Ended } else { Step::Sent }
+    }
+
+    /// Ends the stream after a whole body.
+    fn end(&self, Wire { machine, batch }: &mut Wire) -> Step {
+        match &self.body.trailers {
+            Some(trailers) => machine.send_trailers(&mut batch.frames, self.stream, trailers),
+            None => drop(machine.send_data(&mut batch.frames, self.stream, 0, true)),
+        }
+        Step::Ended
     }
 
     pub fn progress(&self, stage: Stage) -> Progress {

@@ -54,6 +54,10 @@ impl Upload {
         self.0.lock().has_begun
     }
 
+    pub fn has_trailers(&self) -> bool {
+        self.0.lock().trailers.is_some()
+    }
+
     /// Waits for its first bytes, or its end.
     pub fn is_empty(&self) -> impl Future<Output = bool> {
         poll_fn(|cx| {

@@ -81,7 +81,9 @@ impl<'a> Roaming<'a> {
         {
             let is_responsive =
                 self.visits.get(&remote.visit).is_some_and(|visit| visit.session().is_responsive());
+            // The end of a stream needs no window.
             let is_blocked = remote.has_begun()
+                && remote.len != Some(remote.sent)
                 && match (held, &self.away) {
                     (Some(held), _) => is_choked || !held.wire.machine.has_window(*stream),
                     (None, away) => away.as_ref().is_some_and(|away| away.blocked.contains(stream)),
