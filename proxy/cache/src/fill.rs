@@ -43,7 +43,7 @@ pub struct Fill {
 impl Fill {
     /// `None` if there is no room for a body of this length.
     pub async fn begin(store: &Arc<Store>, len: Option<u64>) -> Option<Self> {
-        let (spool, memory) = (Spool::new(len), store.memory.reservation());
+        let (spool, memory) = (Spool::with_trailers(len), store.memory.reservation());
         let mut fill = Self {
             store: store.clone(),
             spool,
@@ -74,7 +74,7 @@ impl Fill {
     pub async fn run(mut self, head: Head, mut body: Body, refetch: Refetch, flight: impl Send) {
         let declared = body.length();
         let mut last_read = (Instant::now(), 0);
-        let (last, trailers) = loop {
+        let (last, has_ended, mut trailers) = loop {
             let Batch { chunk, is_whole, trailers } = tokio::select! {
                 biased;
                 batch = next_batch(&mut body) => batch,
@@ -84,7 +84,7 @@ impl Fill {
             if !self.take(chunk.clone()).await {
                 let rest = if is_whole == Some(false) {
                     Body::failed(std::io::ErrorKind::UnexpectedEof.into())
-                } else if is_last {
+                } else if is_whole == Some(true) {
                     Body::of_trailers(trailers)
                 } else {
                     body
@@ -92,7 +92,7 @@ impl Fill {
                 return self.give_up(Some(rest.after(chunk)), refetch, flight);
             }
             if is_last {
-                break (chunk, trailers);
+                break (chunk, is_whole.is_some(), trailers);
             }
             self.publish(chunk);
             if is_whole.is_some() {
@@ -115,6 +115,10 @@ impl Fill {
         match file {
             Some(file) => self.spool.advance_in(file, self.len),
             None => self.publish(last),
+        }
+        // Over HTTP/2, trailers may follow a stated length.
+        if !has_ended && let Some(Ok(Piece::Trailers(late))) = body.next().await {
+            trailers = Some(late);
         }
         if let Some(trailers) = trailers {
             self.spool.set_trailers(trailers);

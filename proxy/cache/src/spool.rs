@@ -18,6 +18,8 @@ pub type Refetch = Box<dyn Fn() -> BoxFuture<'static, Option<Body>> + Send + Syn
 
 pub struct Spool {
     declared_len: Option<u64>,
+    /// A reader of the whole body does not stop at the declared length, but waits for the end.
+    may_have_trailers: bool,
     state: watch::Sender<State>,
 }
 
@@ -57,8 +59,17 @@ enum Next {
 
 impl Spool {
     pub fn new(declared_len: Option<u64>) -> Arc<Self> {
+        Self::create(declared_len, false)
+    }
+
+    /// For a whole response as it arrives.
+    pub fn with_trailers(declared_len: Option<u64>) -> Arc<Self> {
+        Self::create(declared_len, true)
+    }
+
+    fn create(declared_len: Option<u64>, may_have_trailers: bool) -> Arc<Self> {
         let state = State { grown_at: Some(Instant::now()), ..State::default() };
-        Arc::new(Self { declared_len, state: watch::Sender::new(state) })
+        Arc::new(Self { declared_len, may_have_trailers, state: watch::Sender::new(state) })
     }
 
     pub fn len(&self) -> Option<u64> {
@@ -131,6 +142,8 @@ impl Spool {
 
     /// The bytes from `start` up to `end`, or up to the body's end.
     pub fn read(self: &Arc<Self>, start: u64, end: Option<u64>) -> Body {
+        let len = end.map(|end| end - start);
+        let end = end.filter(|_| !(self.may_have_trailers && len == self.declared_len));
         let reader = (self.clone(), self.state.subscribe(), start);
         let bodies = stream::unfold(Some(reader), move |reader| async move {
             let (spool, mut changes, at) = reader.filter(|(_, _, at)| Some(*at) != end)?;
@@ -158,7 +171,7 @@ impl Spool {
                 rest.map_or_else(Body::failed, |rest| rest.slice(skip, end.map(|end| end - at)));
             Some((rest.right_stream(), None))
         });
-        Body::Stream { len: end.map(|end| end - start), pieces: bodies.flatten().boxed() }
+        Body::Stream { len, pieces: bodies.flatten().boxed() }
     }
 }
 
