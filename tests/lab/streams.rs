@@ -15,6 +15,7 @@ use crate::support::http2::{
 };
 use crate::support::lab::TestLab;
 use crate::support::mock::{Gate, Mock, response, send_object};
+use crate::support::slow::{LONG_PAUSE, SlowClient};
 use crate::support::video::{Cinema, Player, segments};
 use crate::support::{BINARY, wait_until};
 
@@ -276,6 +277,18 @@ fn goaway_from_either_side_lets_the_download_end_and_then_closes() {
     assert_eq!(client.until(GOAWAY).word(4), 0);
     assert_finishes(&mut client, 1, LONG);
     client.assert_closes();
+}
+
+#[test]
+fn stop_waits_for_slow_clients_whose_responses_a_target_has_written() {
+    let lab = TestLab::up(&["forwarding.min_size=10KB", "limits.drain_timeout=5m"]);
+    let to = (lab.service("east", false), 443).into();
+    let clients = ["/dynamic/50KB/a", "/dynamic/200KB/a"]
+        .map(|path| lab.namespace("client").unwrap().run(|| SlowClient::asking(to, path)).unwrap());
+    wait_until("both are handed off", || lab.peer_status("east", "dc")["handoffs"] == 2);
+    crate::support::signal(lab.pid("east"), Signal::SIGTERM);
+    std::thread::sleep(2 * LONG_PAUSE);
+    assert_eq!(clients.map(SlowClient::catch_up), [50_000, 200_000]);
 }
 
 #[test]

@@ -20,7 +20,7 @@ fn echo(args: &[&str]) -> Command {
     command
 }
 
-fn secure_node(site: &str) -> Node {
+pub fn secure_node(site: &str) -> Node {
     let folder = tempfile::tempdir().unwrap();
     certify(folder.path(), "a", "a.example", 2100);
     let config = format!(

@@ -12,7 +12,6 @@ use serde_json::Value;
 
 use super::http::{Connection, Message};
 use super::http2::Http2;
-use super::mock::Mock;
 use super::{BINARY, succeeded, wait_until};
 
 pub struct TestLab(pub Lab);
@@ -43,7 +42,7 @@ impl TestLab {
     }
 
     /// A lab whose origin is the mock that `start` makes on the given listener.
-    pub fn with_origin(settings: &[&str], start: impl FnOnce(TcpListener) -> Mock) -> (Self, Mock) {
+    pub fn with_origin<T>(settings: &[&str], start: impl FnOnce(TcpListener) -> T) -> (Self, T) {
         let options = options(settings);
         let mut lab = Lab::wire(&options).unwrap();
         let listener =

@@ -7,12 +7,14 @@ pub mod films;
 pub mod hosts;
 pub mod http;
 pub mod http2;
+pub mod http2_origin;
 pub mod lab;
 pub mod mock;
 pub mod node;
 pub mod parts;
 pub mod quiet;
 pub mod readers;
+pub mod slow;
 pub mod video;
 pub mod viewers;
 
