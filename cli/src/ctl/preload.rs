@@ -1,11 +1,13 @@
 //! `offramp ctl preload`: gives each chosen node the list, and shows how far they have come.
 
-use std::io::IsTerminal;
-use std::path::PathBuf;
+use std::io::{IsTerminal, Read};
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
+use offramp_config::text::{List, before_comment};
+use offramp_config::url::TypedUrl;
 use offramp_proxy::AdminClient;
 use offramp_sim::report::bytes;
 use serde_json::{Map, Value, json};
@@ -22,7 +24,7 @@ pub struct Arguments {
     /// As clients ask for them: http and https are stored apart
     #[arg(value_name = "URL", required_unless_present_any = ["list", "watch", "cancel"])]
     urls: Vec<String>,
-    /// A file with one URL to a line, or - for standard input. A line that starts with # is skipped
+    /// A file with one URL to a line, or - for standard input. A comment starts with #
     #[arg(long, value_name = "FILE")]
     list: Option<PathBuf>,
     /// The nodes that are to store them [default: the one that is asked]
@@ -47,20 +49,8 @@ pub struct Arguments {
 
 impl Arguments {
     fn urls(&self) -> Result<Vec<String>> {
-        let mut text = String::new();
-        match &self.list {
-            Some(file) if file.as_os_str() == "-" => {
-                text = std::io::read_to_string(std::io::stdin())?
-            }
-            Some(file) => {
-                text = std::fs::read_to_string(file)
-                    .with_context(|| format!("could not read {}", file.display()))?
-            }
-            None => {}
-        }
-        let listed = text.trim_start_matches('\u{feff}').lines().map(str::trim);
-        let listed = listed.filter(|line| !line.is_empty() && !line.starts_with('#'));
-        let urls = Vec::from_iter(self.urls.iter().cloned().chain(listed.map(String::from)));
+        let listed = self.list.as_deref().map(read_list).transpose()?.unwrap_or_default();
+        let urls = [self.urls.clone(), listed].concat();
         ensure!(!urls.is_empty(), "the list has no URL");
         Ok(urls)
     }
@@ -130,6 +120,32 @@ impl Arguments {
         ensure!(failed.is_empty(), "not everything was stored on {}", failed.join(", "));
         Ok(())
     }
+}
+
+fn read_list(file: &Path) -> Result<Vec<String>> {
+    let list = if file.as_os_str() == "-" {
+        let mut bytes = Vec::new();
+        std::io::stdin().read_to_end(&mut bytes).context("could not read standard input")?;
+        List::of("standard input", &bytes)?
+    } else {
+        List::read(file)?
+    };
+    let mut urls = Vec::new();
+    for (number, url) in list.entries(before_comment)? {
+        let wrong = |cause: &str| {
+            list.problem(number, cause).help("write one URL on each line; a comment starts with #")
+        };
+        // A URL may be typed with spaces in it, so a second one would pass for the end of the first.
+        // In a query, another URL may follow a comma.
+        let path = url.split('?').next().unwrap_or_default();
+        let is_url = |word: &str| word.starts_with("http://") || word.starts_with("https://");
+        if url.split_whitespace().skip(1).chain(path.split([',', ';']).skip(1)).any(is_url) {
+            return Err(wrong("this is more than one URL").into());
+        }
+        TypedUrl::parse(url).map_err(|cause| wrong(&cause))?;
+        urls.push(url.into());
+    }
+    Ok(urls)
 }
 
 fn summary((node, report): (&String, &Value)) -> String {

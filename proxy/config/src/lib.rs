@@ -18,6 +18,7 @@ mod routing;
 mod saved;
 pub mod signed;
 mod site;
+pub mod text;
 mod trust;
 pub mod url;
 mod validate;
