@@ -16,6 +16,7 @@ pub mod problem;
 pub mod route;
 mod routing;
 mod saved;
+mod secrets;
 pub mod signed;
 mod site;
 pub mod text;

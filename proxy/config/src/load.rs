@@ -4,14 +4,12 @@ use std::fs;
 use std::path::Path;
 use std::sync::Arc;
 
-use encoding_rs::{Encoding, UTF_8};
 use toml::de::{DeTable, DeValue};
 
 use super::validate::{Invalid, validate};
-use super::{Admin, Config, Saved, Secret};
-use crate::{OriginUrl, Pages, Problem, Trust};
-
-const MIN_SECRET_LEN: usize = 32;
+use super::{Admin, Config, Saved};
+use crate::secrets::{read_key, read_token};
+use crate::{OriginUrl, Pages, Problem, Trust, pem};
 
 impl Config {
     pub fn load(file: &Path) -> Result<Self, Problem> {
@@ -52,14 +50,9 @@ impl Config {
             *file = folder.join(&file);
         }
         self.on_net.file = self.on_net.file.as_ref().map(|file| folder.join(file));
-        self.on_net
-            .read_file()
-            .map_err(|problem| Invalid { key: "on_net.file".into(), problem })?;
-        if let Some(pages) = self.errors.pages.as_ref().map(|pages| folder.join(pages)) {
-            let unreadable = |error: std::io::Error| {
-                Invalid::new("errors.pages", format!("could not read {}: {error}", pages.display()))
-            };
-            self.errors.loaded = Pages::load(&pages).map_err(unreadable)?;
+        self.on_net.read_file().map_err(under("on_net.file"))?;
+        if let Some(pages) = &self.errors.pages {
+            self.errors.loaded = Pages::load(&folder.join(pages)).map_err(under("errors.pages"))?;
         }
         let acme_folder = self.acme_folder();
         for (index, site) in self.sites.iter_mut().map(Arc::make_mut).enumerate() {
@@ -104,15 +97,15 @@ impl Config {
             .try_for_each(|file| read_authorities("acme.ca_file", file).map(drop))?;
         if let Some(cluster) = &mut self.cluster {
             let file = folder.join(&cluster.secret_file);
-            cluster.secret = read_secret("cluster.secret_file", &file, MIN_SECRET_LEN)?;
+            cluster.secret = read_key(&file).map_err(under("cluster.secret_file"))?;
         }
         if let Some(admin) = &mut self.admin {
-            admin.token = read_secret("admin.token_file", &folder.join(&admin.token_file), 1)?;
-            let viewer = admin
-                .read_only_token_file
-                .as_ref()
-                .map(|file| read_secret("admin.read_only_token_file", &folder.join(file), 1));
-            admin.read_only_token = viewer.transpose()?;
+            admin.token =
+                read_token(&folder.join(&admin.token_file)).map_err(under("admin.token_file"))?;
+            let viewer =
+                admin.read_only_token_file.as_ref().map(|file| read_token(&folder.join(file)));
+            admin.read_only_token =
+                viewer.transpose().map_err(under("admin.read_only_token_file"))?;
             if admin.read_only_token.as_ref() == Some(&admin.token) {
                 return Err(Invalid::new(
                     "admin.read_only_token_file",
@@ -126,6 +119,11 @@ impl Config {
         }
         Ok(())
     }
+}
+
+/// Blames a key of the config for a problem with the file that it names.
+fn under(key: &str) -> impl FnOnce(Problem) -> Invalid {
+    move |problem| Invalid { key: key.into(), problem }
 }
 
 /// Gives each origin what the keys beside it say.
@@ -150,6 +148,9 @@ fn read_authorities(key: &str, file: &Path) -> Result<Vec<u8>, Invalid> {
         Invalid::new(key, format!("could not read {}: {why}", file.display()))
     };
     let pem = fs::read(file).map_err(|error| invalid(&error))?;
+    if pem::blocks(&pem).iter().any(|block| block.is_certificate() && block.der.is_none()) {
+        return Err(invalid(&"one of its certificates is damaged or cut short"));
+    }
     let trust = Trust { name: None, authorities: Some(pem.clone()) };
     trust.config().map(|_| pem).map_err(|_| invalid(&"it holds no certificate in PEM form"))
 }
@@ -157,31 +158,10 @@ fn read_authorities(key: &str, file: &Path) -> Result<Vec<u8>, Invalid> {
 impl Admin {
     /// The default port, with the token in `file`.
     pub fn with_token_from(file: &Path) -> Result<Self, Problem> {
-        let token =
-            read_secret("", file, 1).map_err(|invalid| Problem::new(invalid.problem.cause))?;
-        Ok(Self { token, ..Self::default() })
-    }
-}
-
-/// A file's content, less what an editor may add: a byte-order mark, and space at either end.
-fn read_secret(key: &str, file: &Path, min_len: usize) -> Result<Secret, Invalid> {
-    let name = file.display();
-    let invalid = |cause: String| {
-        Invalid::new(key, cause)
-            .help(format!("make one with: head -c 32 /dev/urandom | base64 > {name}"))
-    };
-    let mut bytes =
-        fs::read(file).map_err(|error| invalid(format!("could not read {name}: {error}")))?;
-    if Encoding::for_bom(&bytes).is_some() {
-        bytes = UTF_8.decode(&bytes).0.into_owned().into_bytes();
-    }
-    match bytes.trim_ascii() {
-        [] => Err(invalid(format!("{name} is empty"))),
-        secret if secret.len() < min_len => Err(invalid(format!(
-            "{name} holds {} bytes, and needs {min_len} or more",
-            secret.len()
-        ))),
-        secret => Ok(Secret(secret.to_vec())),
+        Ok(Self {
+            token: read_token(file).map_err(|problem| Problem::new(problem.cause))?,
+            ..Self::default()
+        })
     }
 }
 

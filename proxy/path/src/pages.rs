@@ -17,30 +17,20 @@ pub fn error_page(
     let url = request
         .map(|request| format!("{}{}", request.authority, request.target_text()))
         .unwrap_or_default();
-    let values = [
-        ("status", status.as_str()),
-        ("reason", status.canonical_reason().unwrap_or_default()),
-        ("message", message),
-        ("node", node),
-        ("url", &url),
-    ];
-    // The client's text comes last, so that no placeholder in it is filled in.
-    let page = values.iter().fold(template.to_owned(), |page, (name, value)| {
-        page.replace(&format!("{{{{{name}}}}}"), &escape(value))
+    let page = template.fill(|placeholder| match placeholder {
+        "status" => status.as_str(),
+        "reason" => status.canonical_reason().unwrap_or_default(),
+        "message" => message,
+        "node" => node,
+        _ => &url,
     });
 
     let mut fields = Fields::default();
-    fields.append(Name::ContentType, b"text/html; charset=utf-8");
+    fields.append(Name::ContentType, template.content_type().as_bytes());
     fields.set_number(Name::ContentLength, page.len() as u64);
     fields.append(Name::CacheControl, b"no-store");
     if status == StatusCode::METHOD_NOT_ALLOWED {
         fields.append(Name::Allow, b"GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS");
     }
     Response::new(status, fields, Body::Full(page.into()))
-}
-
-fn escape(text: &str) -> String {
-    [('&', "&amp;"), ('<', "&lt;"), ('>', "&gt;"), ('"', "&quot;"), ('\'', "&#39;")]
-        .into_iter()
-        .fold(text.to_owned(), |text, (special, entity)| text.replace(special, entity))
 }
