@@ -30,6 +30,7 @@ mod ranges;
 mod refusals;
 mod relaying;
 mod routes;
+mod saved_files;
 mod sharing;
 mod signing;
 mod simulating;

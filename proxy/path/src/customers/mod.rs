@@ -1,9 +1,11 @@
 //! The prefixes of `[on_net]`, as its file and its routing table have them now.
 
+mod watch;
+
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use ipnet::IpNet;
@@ -15,8 +17,11 @@ use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
 
 use crate::node::Node;
+use watch::{State, Watch};
 
 const POLL: Duration = Duration::from_millis(500);
+/// A file that has changed is read once it has stayed the same for this long.
+const SETTLE: Duration = Duration::from_millis(250);
 /// The table is read for at most one part in this many of the time.
 const RESTRAINT: u32 = 20;
 
@@ -31,7 +36,7 @@ pub struct Customers {
 #[derive(Default)]
 struct Sources {
     settings: OnNet,
-    stamp: Option<(SystemTime, u64)>,
+    watch: Option<Watch>,
     in_file: Vec<IpNet>,
     events: Option<Events>,
     public: Vec<u32>,
@@ -54,8 +59,7 @@ impl Customers {
         let mut sources = self.sources.lock();
         let is_new = settings != sources.settings;
         if is_new {
-            let events = settings.table.and_then(|_| Events::of_routes().ok());
-            *sources = Sources { settings, events, ..Sources::default() };
+            sources.change_to(settings);
         }
         if sources.read_file() | sources.read_table(is_new, public) | is_new {
             let all = [&sources.in_file[..], &sources.in_table].concat();
@@ -68,11 +72,18 @@ impl Customers {
         loop {
             let started = Instant::now();
             let is_in_use = sources_of(&node) != OnNet::default() || node.customers.prefixes() > 0;
+            let mut pause = POLL;
             if is_in_use {
                 let node = node.clone();
-                let _ = spawn_blocking(move || node.customers.refresh(&node)).await;
+                let refresh = move || {
+                    node.customers.refresh(&node);
+                    node.customers.sources.lock().watch.as_ref().is_some_and(Watch::is_settling)
+                };
+                if spawn_blocking(refresh).await.unwrap_or(false) {
+                    pause = SETTLE;
+                }
             }
-            tokio::time::sleep(POLL.max(started.elapsed() * RESTRAINT)).await;
+            tokio::time::sleep(pause.max(started.elapsed() * RESTRAINT)).await;
         }
     }
 }
@@ -83,18 +94,35 @@ fn sources_of(node: &Node) -> OnNet {
 }
 
 impl Sources {
+    fn change_to(&mut self, settings: OnNet) {
+        if settings.file != self.settings.file {
+            self.watch = settings.file.clone().map(Watch::new);
+        }
+        if settings.file.is_none() {
+            self.in_file.clear();
+        }
+        self.events = settings.table.and_then(|_| Events::of_routes().ok());
+        self.in_table.clear();
+        self.settings = settings;
+    }
+
     /// This and the next return whether they have read anything.
     fn read_file(&mut self) -> bool {
-        let Some(file) = &self.settings.file else { return false };
-        let stamp = file.metadata().and_then(|file| Ok((file.modified()?, file.len()))).ok();
-        if stamp.is_some() && std::mem::replace(&mut self.stamp, stamp) == stamp {
-            return false;
+        let Some(watch) = &mut self.watch else { return false };
+        let read = match watch.poll() {
+            State::Unchanged | State::Settling => return false,
+            State::BeingWritten => Err("its writer has not closed it yet".into()),
+            State::Ready => self.settings.read_file().map_err(|problem| problem.to_string()),
+        };
+        match read {
+            Ok(prefixes) if watch.confirm_read() => {
+                self.in_file = prefixes;
+                return true;
+            }
+            Ok(_) => {}
+            Err(why) => warn_rarely(format!("keeping the old prefixes of on_net.file: {why}")),
         }
-        let read = self.settings.read_file().map(|prefixes| self.in_file = prefixes);
-        read.inspect_err(|problem| {
-            warn_rarely(format!("keeping the old prefixes of on_net.file: {problem}"))
-        })
-        .is_ok()
+        false
     }
 
     fn read_table(&mut self, is_new: bool, public: Vec<u32>) -> bool {
