@@ -6,6 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
+use offramp_config::signed::Scope;
 use offramp_proxy::config::Config;
 
 use crate::values::time;
@@ -29,6 +30,9 @@ pub struct Sign {
     /// Make it good for all in this folder, as a playlist's segments need
     #[arg(long, value_name = "PATH")]
     prefix: Option<String>,
+    /// With --prefix: let the viewer add any query, as a low-latency player does
+    #[arg(long, requires = "prefix")]
+    any_query: bool,
     /// The viewer's address, for a secure_link that has {client}
     #[arg(long, value_name = "IP")]
     client: Option<IpAddr>,
@@ -46,7 +50,9 @@ impl Sign {
             if signer.needs_client() { self.client } else { Some(Ipv4Addr::UNSPECIFIED.into()) };
         let client =
             client.context("this route's links are bound to an address\nhelp:  give --client")?;
-        crate::print(signer.sign(client, self.prefix.as_deref(), expires)?);
+        let folder = |path| Scope::Folder { path, has_any_query: self.any_query };
+        let scope = self.prefix.as_deref().map_or(Scope::Url, folder);
+        crate::print(signer.sign(client, scope, expires)?);
         Ok(())
     }
 }

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use offramp_config::signed::Signed;
+use offramp_config::signed::{Scope, Signed};
 use offramp_config::{Compiled, Config, Problem};
 use offramp_http::Request;
 use offramp_path::routes::{Routed, asked};
@@ -15,13 +15,12 @@ pub struct Signer {
 impl Signer {
     /// Any signature that the URL has is replaced.
     pub fn of(config: Config, url: &str) -> Result<Self, Problem> {
-        let request = Request::for_url(url).filter(|request| !request.target.contains(&b'#'));
-        let mut request = request.ok_or_else(|| {
-            Problem::new(format!(
-                "{url:?} is not a URL such as \"https://video.example/paid/film.mp4\""
-            ))
-            .help("write a space as %20, and leave any # out")
-        })?;
+        // A browser would drop all after it, though it may be part of a file's name.
+        if url.contains('#') {
+            return Err(Problem::new(format!("{url:?} has a #, which no request carries"))
+                .help("write a # in a name as %23, and add a fragment after signing"));
+        }
+        let mut request = Request::for_typed_url(url).map_err(Problem::new)?;
         let config = Compiled::new(config);
         let site = config
             .site_for(request.host())
@@ -38,13 +37,8 @@ impl Signer {
         self.signed.needs_client()
     }
 
-    /// `expires` is in seconds since 1970. With `prefix`, the signature is good for all in that folder.
-    pub fn sign(
-        &self,
-        client: IpAddr,
-        prefix: Option<&str>,
-        expires: u64,
-    ) -> Result<String, Problem> {
-        self.signed.sign(&asked(&self.request, client), prefix, expires)
+    /// `expires` is in seconds since 1970.
+    pub fn sign(&self, client: IpAddr, scope: Scope<'_>, expires: u64) -> Result<String, Problem> {
+        self.signed.sign(&asked(&self.request, client), scope, expires)
     }
 }

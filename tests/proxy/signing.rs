@@ -2,6 +2,9 @@
 
 use std::process::{Command, Output};
 
+use jsonwebtoken::{EncodingKey, Header};
+use serde_json::json;
+
 use crate::support::mock::{Mock, response};
 use crate::support::node::{ADMIN, Node};
 use crate::support::{BINARY, assert_fails_with, succeeded, wait_until};
@@ -18,9 +21,14 @@ fn paid() -> (Node, Mock) {
     (Node::before(&origin, &config), origin)
 }
 
+fn run_sign<'a>(node: &Node, args: impl IntoIterator<Item = &'a str>) -> Output {
+    let mut command = Command::new(BINARY);
+    command.args(["sign", "-c", "offramp.toml"]).args(args);
+    command.current_dir(node.folder.path()).output().unwrap()
+}
+
 fn try_sign(node: &Node, line: &str) -> Output {
-    let line = format!("sign -c offramp.toml http://lab.example{line}");
-    Command::new(BINARY).args(line.split(' ')).current_dir(node.folder.path()).output().unwrap()
+    run_sign(node, format!("http://lab.example{line}").split(' '))
 }
 
 fn sign(node: &Node, line: &str) -> String {
@@ -105,4 +113,109 @@ fn token_in_a_cookie_counts_and_stays_at_the_entry() {
     let cookie = format!("Cookie: a=1; {}; b=2", url.split_once('?').unwrap().1);
     assert_eq!(node.connect().get_with("/paid/a", &cookie).status(), 200);
     assert_eq!(origin.requests().pop().unwrap().field("cookie"), "a=1; b=2");
+}
+
+#[test]
+fn comment_in_a_key_file_signs_nothing() {
+    let (node, _origin) = paid();
+    let comment = "# the current key, since the first of March";
+    std::fs::write(node.file("cluster.key"), format!("{comment}\r{} # ours\r", "k".repeat(32)))
+        .unwrap();
+    succeeded(node.ctl("reload"));
+    let status = |secret: &str| {
+        node.get(&format!("/paid/a?{}", token(secret, &json!({ "cdniuc": "regex:.*" })))).status()
+    };
+    assert_eq!([comment, &"k".repeat(32)].map(status), [403, 200]);
+}
+
+fn token(secret: &str, claims: &serde_json::Value) -> String {
+    let key = EncodingKey::from_secret(secret.as_bytes()).unwrap();
+    format!("URISigningPackage={}", jsonwebtoken::encode(&Header::default(), claims, &key).unwrap())
+}
+
+#[test]
+fn sign_binds_the_query_and_the_time_or_refuses() {
+    let (node, _origin) = paid();
+    for line in ["/paid/a?id=1", "/link/a?id=1 --client 127.0.0.1"] {
+        let url = sign(&node, line);
+        assert_eq!(
+            [&url, &url.replace("id=1", "id=2")].map(|url| node.get(url).status()),
+            [200, 403]
+        );
+    }
+    assert_eq!(node.get(&sign(&node, "/link/a --client 127.0.0.1 --ttl 0s")).status(), 410);
+    for (flag, status) in [("", 403), (" --any-query", 200)] {
+        let url = sign(&node, &format!("/paid/a --prefix /paid{flag}"));
+        assert_eq!(node.get(&format!("{url}?id=2")).status(), status);
+    }
+    assert_fails_with(
+        try_sign(&node, "/paid/a?id=1 --prefix /paid"),
+        &["cannot be bound", "--any-query"],
+    );
+    assert_fails_with(try_sign(&node, "/paid/C#/a"), &["%23"]);
+    node.edit(|config| config.replace("{path}", ""));
+    assert_fails_with(try_sign(&node, "/link/a --client 127.0.0.1"), &["would fit every path"]);
+    node.edit(|config| config.replace("{expires}", "{path}"));
+    assert_fails_with(try_sign(&node, "/link/a --client 127.0.0.1"), &["would never expire"]);
+}
+
+#[test]
+fn typed_url_is_signed_as_a_browser_asks_for_it() {
+    let (node, _origin) = paid();
+    for (folder, more) in [("paid", &[][..]), ("link", &["--client", "127.0.0.1"])] {
+        let typed = format!("HTTP://Lab.Example.:80/{folder}/café [1].mp4?by=é");
+        let url = succeeded(run_sign(&node, [&*typed].into_iter().chain(more.iter().copied())));
+        let target = url.trim().strip_prefix("http://lab.example").unwrap();
+        assert!(target.starts_with(&format!("/{folder}/caf%C3%A9%20[1].mp4?by=%C3%A9&")), "{url}");
+        for (escaped, spelling) in
+            [("", ""), ("%C3%A9", "%c3%a9"), ("%C3%A9", "é"), ("[1]", "%5b1%5D")]
+        {
+            assert_eq!(node.get(&target.replace(escaped, spelling)).status(), 200, "{spelling}");
+        }
+        let dotted = format!("GET {target} HTTP/1.1\r\nHost: lab.example.:80\r\n\r\n");
+        assert_eq!(node.connect().send(dotted).read().unwrap().status(), 200);
+    }
+}
+
+#[test]
+fn playlist_plays_from_any_folder() {
+    let (node, _origin) = paid();
+    let long = "映画".repeat(200);
+    let names = ["my film", "Amélie", "a+b (2) [hd] $^|{x}.*", "a;b=c", "100%", "it's&more", &long];
+    let spelled =
+        [("C%23%3f", "C#?"), ("caf%c3%a9", "café"), ("é b", "%C3%A9%20b"), ("a%2520b", "a%20b")];
+    for (in_url, in_prefix) in names.map(|name| (name, name)).into_iter().chain(spelled) {
+        let (url, prefix) =
+            (format!("http://lab.example/paid/{in_url}/main.m3u8"), format!("/paid/{in_prefix}/"));
+        let playlist = succeeded(run_sign(&node, [&*url, "--prefix", &prefix]));
+        let segment =
+            playlist.trim().replace("http://lab.example", "").replace("main.m3u8", "hd/1.ts");
+        assert_eq!(node.get(&segment).status(), 200, "{in_url}");
+        assert_eq!(node.get(&segment.replace(";URI", "2;URI")).status(), 403, "{in_url}");
+    }
+    assert_eq!(node.get(&sign(&node, "/paid/main.m3u8 --prefix /")).text(), "/paid/main.m3u8");
+}
+
+#[test]
+fn renewed_cookie_counts_once_the_token_in_the_url_has_expired() {
+    let (node, origin) = paid();
+    let until = |expires: u64| {
+        let claims = json!({ "exp": expires, "cdniuc": "regex:.*/paid/live/.*", "cdnistt": 1, "cdniets": 600, "cdnistd": 2 });
+        token(&"k".repeat(32), &claims)
+    };
+    let (valid, expired) = (until(u32::MAX.into()), until(1));
+    for (form, path) in
+        [("/paid/live/main.m3u8?T", "/paid/live"), ("/paid/live;T/main.m3u8", "/paid")]
+    {
+        let set = node.get(&form.replace('T', &valid)).field("set-cookie");
+        let (cookie, attributes) = set.split_once("; ").unwrap();
+        assert_eq!(attributes, format!("Path={path}; HttpOnly"));
+        let url = form.replace('T', &expired);
+        assert!(node.get(&url).text().contains("The token has expired."));
+        let cookies = format!("Cookie: {expired}; URISigningPackage=x\nCookie: {cookie}");
+        let again = node.connect().get_with(&url, &cookies);
+        assert_eq!((again.status(), again.field("set-cookie").is_empty()), (200, false));
+        assert_eq!(node.connect().get_with("/paid/other/1.ts", &cookies).status(), 403);
+    }
+    assert!(origin.requests().iter().all(|request| request.field("cookie").is_empty()));
 }

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use http::{Method, StatusCode};
 use offramp_config::CompiledSite;
 use offramp_config::route::Answer;
-use offramp_config::signed::{Asked, Denial, Presented, TOKEN, take_parameter};
+use offramp_config::signed::{Asked, Denial, MAX_COOKIES, Presented, TOKEN, take_parameter};
 use offramp_http::fields::Field;
 use offramp_http::{CacheStatus, Fields, Name, Rejection, Request};
 use offramp_transport::tls::Ledger;
@@ -29,13 +29,7 @@ const AMBIGUOUS: Rejection =
 pub struct Routed {
     pub site: Arc<CompiledSite>,
     is_ambiguous: bool,
-    tokens: Option<Box<Tokens>>,
-}
-
-struct Tokens {
-    presented: Presented,
-    /// As the client has sent it. A redirect must keep them.
-    target: Vec<u8>,
+    tokens: Option<Box<Presented>>,
 }
 
 pub enum Verdict {
@@ -53,15 +47,14 @@ impl Routed {
             return Self { site: site.clone(), is_ambiguous: false, tokens: None };
         };
         let mut tokens =
-            routes.rest().treatment.has_tokens.then(|| Box::new(Tokens::take(site, request)));
+            routes.rest().treatment.has_tokens.then(|| Box::new(take_tokens(site, request)));
         let found = routes.find(&request.method, request.is_secure, request.path());
         if let Some(tokens) = &mut tokens {
             let route = found.as_ref().ok().map(|route| &route.gate.route);
             match route.and_then(|route| route.signed.as_ref()) {
                 Some(signed) if signed.secure_link.is_some() => {
-                    tokens.presented.hash = take_parameter(&mut request.target, &signed.hash_param);
-                    tokens.presented.expires =
-                        take_parameter(&mut request.target, &signed.expires_param);
+                    tokens.hash = take_parameter(&mut request.target, &signed.hash_param);
+                    tokens.expires = take_parameter(&mut request.target, &signed.expires_param);
                 }
                 // On any other route such a parameter is the origin's.
                 _ if route.is_none_or(|route| route.is_answered_here()) => {
@@ -82,18 +75,19 @@ impl Routed {
         if let Some(signed) = &gate.route.signed {
             let (nothing, now) =
                 (Presented::default(), SystemTime::UNIX_EPOCH.elapsed().unwrap_or(Duration::MAX));
-            let presented = self.tokens.as_ref().map_or(&nothing, |tokens| &tokens.presented);
+            let presented = self.tokens.as_deref().unwrap_or(&nothing);
             match signed.verify(&asked(request, client), presented, now.as_secs()) {
                 Ok(cookie) => renewal = cookie,
                 Err(denial) => return Verdict::Deny(denial),
             }
         }
         let answer = gate.answer();
+        // A redirect must keep the tokens.
         let sent = self
             .tokens
             .as_ref()
             .filter(|_| answer.is_some())
-            .map_or(&request.target, |tokens| &tokens.target);
+            .map_or(&request.target, |tokens| &tokens.sent);
         let Some(target) = self.site.treatment.rewrite(sent) else {
             return Verdict::Refuse(AMBIGUOUS);
         };
@@ -146,22 +140,20 @@ fn plain_text(status: StatusCode, text: &str) -> Response {
     Response::new(status, fields, Body::Full(Bytes::copy_from_slice(text.as_bytes())))
 }
 
-impl Tokens {
-    fn take(site: &CompiledSite, request: &mut Request) -> Self {
-        request.change(|request| {
-            // A page's own URL comes back in this.
-            if let Some(mut referer) = request.fields.get(Name::Referer).map(<[u8]>::to_vec) {
-                take_parameter(&mut referer, TOKEN);
-                remove_hashes(site, &mut referer);
-                request.fields.set(Name::Referer, &referer);
-            }
-            let target = request.target.clone();
-            let token = take_parameter(&mut request.target, TOKEN)
-                .or_else(|| request.fields.cookies(TOKEN).next().map(<[u8]>::to_vec));
-            request.fields.remove_cookie(TOKEN);
-            Self { presented: Presented { token, ..Presented::default() }, target }
-        })
-    }
+fn take_tokens(site: &CompiledSite, request: &mut Request) -> Presented {
+    request.change(|request| {
+        // A page's own URL comes back in this.
+        if let Some(mut referer) = request.fields.get(Name::Referer).map(<[u8]>::to_vec) {
+            take_parameter(&mut referer, TOKEN);
+            remove_hashes(site, &mut referer);
+            request.fields.set(Name::Referer, &referer);
+        }
+        let sent = request.target.clone();
+        let token = take_parameter(&mut request.target, TOKEN);
+        let cookies = request.fields.cookies(TOKEN).take(MAX_COOKIES).map(<[u8]>::to_vec).collect();
+        request.fields.remove_cookie(TOKEN);
+        Presented { sent, token, cookies, ..Presented::default() }
+    })
 }
 
 fn remove_hashes(site: &CompiledSite, url: &mut Vec<u8>) {

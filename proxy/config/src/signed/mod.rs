@@ -1,5 +1,7 @@
 //! A route's `signed`: its keys, and the check of a URL against them.
 
+mod container;
+mod jwks;
 mod link;
 mod parameters;
 mod token;
@@ -8,17 +10,20 @@ use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 
+use container::Container;
 pub use parameters::{TOKEN, take_parameter};
-use token::Keys;
+use token::{Key, Keys};
 
 use crate::matchers::climbs;
+use crate::secrets::{self, MIN_SECRET_LEN};
 use crate::validate::Invalid;
-use crate::{Problem, Saved, Secret};
+use crate::{Problem, Secret};
 
-/// As long as HS256's hash (RFC 7518, 3.2).
-const MIN_SECRET_LEN: usize = 32;
+/// A browser has a cookie for each folder above a URL at most, and each may cost a signature's check.
+pub const MAX_COOKIES: usize = 16;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(
@@ -41,6 +46,9 @@ pub struct Signed {
     secrets: Vec<Secret>,
     #[serde(skip)]
     keys: Arc<Keys>,
+    /// Why each of the other keys in `jwks_file` is not used.
+    #[serde(skip)]
+    passed_over: Vec<String>,
 }
 
 impl Default for Signed {
@@ -55,6 +63,7 @@ impl Default for Signed {
             expires_param: "expires".into(),
             secrets: Vec::new(),
             keys: Arc::default(),
+            passed_over: Vec::new(),
         }
     }
 }
@@ -71,9 +80,23 @@ pub struct Asked<'a> {
 /// What was taken out.
 #[derive(Default)]
 pub struct Presented {
+    /// The target as the client sent it.
+    pub sent: Vec<u8>,
+    /// The token in the URL.
     pub token: Option<Vec<u8>>,
+    /// The tokens in cookies.
+    pub cookies: Vec<Vec<u8>>,
     pub hash: Option<Vec<u8>>,
     pub expires: Option<Vec<u8>>,
+}
+
+/// What a new signature is good for.
+#[derive(Clone, Copy)]
+pub enum Scope<'a> {
+    /// The URL with its query, and no other.
+    Url,
+    /// Each file in a folder that the URL is in. It has no query, unless any is allowed.
+    Folder { path: &'a str, has_any_query: bool },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -87,8 +110,36 @@ pub enum Denial {
 
 impl Asked<'_> {
     fn path(&self) -> &[u8] {
-        self.target.split(|byte| *byte == b'?').next().unwrap_or_default()
+        path_of(self.target)
     }
+
+    fn query(&self) -> &[u8] {
+        self.target.get(self.path().len() + 1..).unwrap_or_default()
+    }
+
+    /// An origin would resolve a `..` or cut at a `#`, and send something else than was signed.
+    fn is_plain(&self) -> bool {
+        !climbs(self.path()) && !self.target.contains(&b'#')
+    }
+}
+
+fn path_of(target: &[u8]) -> &[u8] {
+    target.split(|byte| *byte == b'?').next().unwrap_or_default()
+}
+
+/// The start of `path` that `typed` names, with or without escapes. It has no final slash.
+fn folder_of<'a>(path: &'a str, typed: &str) -> Option<&'a str> {
+    let decoded = |segment: &str| Vec::from_iter(percent_decode_str(segment));
+    let (mut segments, mut len) = (path.split_inclusive('/'), 0);
+    for typed in typed.trim_end_matches('/').split('/') {
+        let segment = segments.next()?.strip_suffix('/')?;
+        if decoded(segment) != decoded(typed) && decoded(segment) != typed.as_bytes() {
+            return None;
+        }
+        len += segment.len() + 1;
+    }
+    // An empty one is more likely a shell's unset variable than the root.
+    (!typed.is_empty()).then(|| &path[..len - 1])
 }
 
 impl Signed {
@@ -99,60 +150,81 @@ impl Signed {
         presented: &Presented,
         now: u64,
     ) -> Result<Option<String>, Denial> {
-        // An origin would resolve these, and send something else than was signed.
-        if climbs(asked.path()) || asked.target.contains(&b'#') {
+        if !asked.is_plain() {
             return Err(Denial::Invalid("The path is not in its plain form."));
         }
-        match (&self.secure_link, &presented.hash, &presented.token) {
-            (Some(link), Some(hash), _) => link
-                .verify(&self.secrets, asked, hash, presented.expires.as_deref(), now)
-                .map(|()| None),
-            (_, _, Some(token)) => self.keys.verify(self, asked, token, now),
-            _ => Err(Denial::Missing),
+        let link = self.secure_link.as_ref().zip(presented.hash.as_ref()).map(|(link, hash)| {
+            link.verify(&self.secrets, asked, hash, presented.expires.as_deref(), now)
+                .map(|()| None)
+        });
+        let tokens = presented.token.iter().chain(&presented.cookies);
+        let tokens = tokens.map(|token| self.keys.verify(self, asked, &presented.sent, token, now));
+        // Any valid one counts: a live player keeps asking by a URL whose own token has expired.
+        let mut first_denial = None;
+        for verdict in link.into_iter().chain(tokens) {
+            match verdict {
+                Ok(renewal) => return Ok(renewal),
+                Err(denial) => first_denial = first_denial.or(Some(denial)),
+            }
         }
+        Err(first_denial.unwrap_or(Denial::Missing))
     }
 
-    /// The URL with a token or a link's parameters. With `prefix`, it is good for all that begins with that path.
+    /// The URL with a token or a link's parameters. It is refused from `expires` on.
     pub fn sign(
         &self,
         asked: &Asked<'_>,
-        prefix: Option<&str>,
+        scope: Scope<'_>,
         expires: u64,
     ) -> Result<String, Problem> {
+        if !asked.is_plain() {
+            return Err(Problem::new("a path with a `..` segment in it cannot be signed"));
+        }
         let (origin, target) = (
             format!("{}://{}", asked.scheme, asked.authority),
             String::from_utf8_lossy(asked.target),
         );
         let mark = if target.contains('?') { '&' } else { '?' };
-        match (self.secure_link.as_ref().zip(self.secrets.first()), prefix) {
-            (Some(_), Some(_)) => Err(Problem::new("a secure_link is good for one path only")
-                .help("for a prefix, use tokens: remove `secure_link` from the route")),
-            (Some((link, secret)), None) => {
-                let hash = link.sign(secret, asked, expires.to_string().as_bytes());
-                let expires = if link.has("expires") {
-                    format!("&{}={expires}", self.expires_param)
-                } else {
-                    String::new()
-                };
-                Ok(format!("{origin}{target}{mark}{}={hash}{expires}", self.hash_param))
+        match (self.secure_link.as_ref().zip(self.secrets.first()), scope) {
+            (Some(_), Scope::Folder { .. }) => {
+                Err(Problem::new("a secure_link is good for one path only")
+                    .help("for a prefix, use tokens: remove `secure_link` from the route"))
             }
-            (None, None) => Ok(format!(
-                "{origin}{target}{mark}{TOKEN}={}",
-                self.keys.sign(self, asked, None, expires)?
-            )),
+            (Some((link, secret)), Scope::Url) => {
+                for (variable, harm) in [("expires", "never expire"), ("path", "fit every path")] {
+                    if !link.has(variable) {
+                        return Err(Problem::new(format!("the route's secure_link has no {{{variable}}}, so the link would {harm}"))
+                            .help("write such as \"{expires}{path} {secret}\""));
+                    }
+                }
+                let (hash, expires) = link.sign(secret, asked, expires);
+                let Self { hash_param, expires_param, .. } = self;
+                Ok(format!("{origin}{target}{mark}{hash_param}={hash}&{expires_param}={expires}"))
+            }
+            (None, Scope::Url) => {
+                let token = self.keys.sign(self, Container::claim_for_url(asked), expires)?;
+                Ok(format!("{origin}{target}{mark}{TOKEN}={token}"))
+            }
+            (None, Scope::Folder { has_any_query: false, .. }) if target.contains('?') => {
+                Err(Problem::new("a token for a folder cannot be bound to this URL's query")
+                    .help("leave out the query or --prefix, or allow every query with --any-query"))
+            }
             // In the path, it stays in the URLs that a playlist's relative ones lead to.
-            (None, Some(prefix)) => {
-                let folder = prefix.trim_end_matches('/');
-                let rest = target
-                    .strip_prefix(folder)
-                    .filter(|rest| rest.starts_with('/') && !folder.is_empty());
-                let rest = rest.ok_or_else(|| {
-                    Problem::new(format!("{prefix:?} is not a folder that the URL is in"))
-                })?;
-                Ok(format!(
-                    "{origin}{folder};{TOKEN}={}{rest}",
-                    self.keys.sign(self, asked, Some(&format!("{folder}/")), expires)?
-                ))
+            (None, Scope::Folder { path, has_any_query }) => {
+                let folder = folder_of(target.split('?').next().unwrap_or_default(), path)
+                    .ok_or_else(|| {
+                        Problem::new(format!("{path:?} is not a folder that the URL is in"))
+                            .help("give the start of its path, such as /paid/film")
+                    })?;
+                let start = format!("{folder}/");
+                let container = Container::claim_for_folder(
+                    &Asked { target: start.as_bytes(), ..*asked },
+                    has_any_query,
+                );
+                let (token, rest) =
+                    (self.keys.sign(self, container, expires)?, &target[folder.len()..]);
+                let folder = if folder.is_empty() { "/" } else { folder };
+                Ok(format!("{origin}{folder};{TOKEN}={token}{rest}"))
             }
         }
     }
@@ -170,7 +242,11 @@ impl Signed {
             .into_iter()
             .filter(|(_, keys)| *keys > 0)
             .map(|(kind, keys)| format!("{kind} (keys: {keys})"));
-        Vec::from_iter(kinds).join(" or ")
+        let kinds = Vec::from_iter(kinds).join(" or ");
+        match self.passed_over.join("; ") {
+            none if none.is_empty() => kinds,
+            reasons => format!("{kinds} (passed over in jwks_file: {reasons})"),
+        }
     }
 
     pub(crate) fn check(&self, at: &str) -> Result<(), Invalid> {
@@ -197,49 +273,23 @@ impl Signed {
     }
 
     pub(crate) fn read_keys(&mut self, folder: &Path, at: &str) -> Result<(), Invalid> {
-        let read = |key: &str, file: &Path| {
-            Saved::read(&folder.join(file))
-                .map_err(|problem| Invalid { key: format!("{at}.{key}"), problem })
-        };
+        let invalid = |key: &str, problem: Problem| Invalid { key: format!("{at}.{key}"), problem };
         let mut keys = Keys::default();
         if let Some(file) = &self.secret_file {
-            let invalid = |cause: &str| {
-                let help = format!(
-                    "make one with: head -c 32 /dev/urandom | base64 > {}",
-                    folder.join(file).display()
-                );
-                Invalid::new(format!("{at}.secret_file"), format!("{} {cause}", file.display()))
-                    .help(help)
-            };
-            let text = read("secret_file", file)
-                .map_err(|unread| Invalid {
-                    problem: Problem { help: invalid("").problem.help, ..unread.problem },
-                    ..unread
-                })?
-                .text;
-            self.secrets = text
-                .lines()
-                .map(str::trim)
-                .filter(|line| !line.is_empty())
-                .map(|line| Secret(line.into()))
-                .collect();
-            if self.secrets.is_empty() {
-                return Err(invalid("is empty"));
-            }
-            for secret in self.secrets.iter().filter(|_| self.secure_link.is_none()) {
-                if secret.0.len() < MIN_SECRET_LEN || keys.add_secret(&secret.0).is_err() {
-                    return Err(invalid("has a secret of under 32 bytes"));
-                }
-            }
+            let is_for_tokens = self.secure_link.is_none();
+            self.secrets = secrets::read_each(
+                &folder.join(file),
+                if is_for_tokens { MIN_SECRET_LEN } else { 1 },
+            )
+            .map_err(|problem| invalid("secret_file", problem))?;
+            let shared = self.secrets.iter().filter(|_| is_for_tokens);
+            shared
+                .filter_map(|secret| Key::shared(None, secret.expose()))
+                .for_each(|key| keys.add(key));
         }
         if let Some(file) = &self.jwks_file {
-            keys.add_set(&read("jwks_file", file)?.text).map_err(|why| {
-                Invalid::new(
-                    format!("{at}.jwks_file"),
-                    format!("{} is not a set of keys: {why}", file.display()),
-                )
-                .help("it must be JSON such as {\"keys\": [{\"kty\": \"EC\", ...}]} (RFC 7517)")
-            })?;
+            self.passed_over = jwks::read(&folder.join(file), &mut keys)
+                .map_err(|problem| invalid("jwks_file", problem))?;
         }
         self.keys = keys.into();
         Ok(())

@@ -25,6 +25,10 @@ pub fn take_parameter(url: &mut Vec<u8>, name: &str) -> Option<Vec<u8>> {
                 );
                 first.get_or_insert_with(|| value.to_vec());
                 owes_mark |= begins_query;
+                // A token for the root is a segment of its own: `/;t=1/a` stands for `/a`.
+                if kept == b"/" && rest.starts_with(b"/") {
+                    kept.clear();
+                }
             }
             None => {
                 kept.push(if std::mem::take(&mut owes_mark) && mark == b'&' { b'?' } else { mark });
@@ -48,6 +52,7 @@ mod tests {
             ("/a?b=2&T=1&c&t=3", "/a?b=2&c", Some("1")),
             ("/a?t=1&t=2&b", "/a?b", Some("1")),
             ("/a;t=1/b;c?d", "/a/b;c?d", Some("1")),
+            ("/;t=1/a", "/a", Some("1")),
             ("/a;t=1?t=2", "/a", Some("1")),
             ("/a&t=1?at=2&tt=3&b=?t=4&t", "/a&t=1?at=2&tt=3&b=?t=4&t", None),
         ];

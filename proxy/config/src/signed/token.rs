@@ -3,20 +3,15 @@
 use std::fmt;
 use std::sync::Arc;
 
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use jsonwebtoken::jwk::{AlgorithmParameters, JwkSet};
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
-use regex::bytes::{Regex, RegexBuilder};
 use serde_json::{Map, Value, json};
-use sha2::{Digest, Sha256};
 
-use super::{Asked, Denial, MIN_SECRET_LEN, Signed, TOKEN};
+use super::container::Container;
+use super::{Asked, Denial, Signed, TOKEN, path_of};
 use crate::Problem;
 
 /// A player sends one token with every segment, and a signature or a pattern costs more than a hit.
 const REMEMBERED: usize = 2048;
-const MAX_PATTERN: usize = 64 << 10;
 /// A token that has one of these must be refused by a node that does not enforce it.
 const UNENFORCED: [&str; 2] = ["jti", "cdniip"];
 const UNDERSTOOD: [&str; 11] =
@@ -29,7 +24,7 @@ pub struct Keys {
     verified: quick_cache::sync::Cache<Vec<u8>, Arc<Verified>>,
 }
 
-struct Key {
+pub struct Key {
     id: Option<String>,
     verifies: DecodingKey,
     /// Only a shared secret can.
@@ -41,9 +36,15 @@ struct Verified {
     container: Container,
 }
 
-enum Container {
-    Hash(String),
-    Pattern(Regex),
+impl Key {
+    pub fn shared(id: Option<String>, secret: &[u8]) -> Option<Self> {
+        let signs = Some(EncodingKey::from_secret(secret).ok()?);
+        Some(Self { id, verifies: DecodingKey::from_secret(secret).ok()?, signs })
+    }
+
+    pub fn public(id: Option<String>, verifies: DecodingKey) -> Self {
+        Self { id, verifies, signs: None }
+    }
 }
 
 impl Default for Keys {
@@ -70,34 +71,16 @@ impl Keys {
         self.all.len()
     }
 
-    pub fn add_secret(&mut self, secret: &[u8]) -> jsonwebtoken::errors::Result<()> {
-        self.all.push(Key {
-            id: None,
-            verifies: DecodingKey::from_secret(secret)?,
-            signs: Some(EncodingKey::from_secret(secret)?),
-        });
-        Ok(())
+    pub fn add(&mut self, key: Key) {
+        self.all.push(key);
     }
 
-    pub fn add_set(&mut self, json: &str) -> Result<(), Box<dyn std::error::Error>> {
-        let set: JwkSet = serde_json::from_str(json)?;
-        for key in &set.keys {
-            let (verifies, mut signs) = (DecodingKey::from_jwk(key)?, None);
-            if let AlgorithmParameters::OctetKey(_) = key.algorithm {
-                let secret = Some(verifies.try_get_as_bytes()?)
-                    .filter(|secret| secret.len() >= MIN_SECRET_LEN);
-                signs =
-                    Some(EncodingKey::from_secret(secret.ok_or("a secret has under 32 bytes")?)?);
-            }
-            self.all.push(Key { id: key.common.key_id.clone(), verifies, signs });
-        }
-        if set.keys.is_empty() { Err("it is empty".into()) } else { Ok(()) }
-    }
-
+    /// `sent` is the target with its token still in it.
     pub(super) fn verify(
         &self,
         settings: &Signed,
         asked: &Asked<'_>,
+        sent: &[u8],
         token: &[u8],
         now: u64,
     ) -> Result<Option<String>, Denial> {
@@ -110,19 +93,14 @@ impl Keys {
             }
         };
         let time = |claim: &str| verified.claims.get(claim).and_then(Value::as_f64);
-        let url = normal_url(asked);
-        let is_covered = match &verified.container {
-            Container::Hash(hash) => *hash == hash_of(&url),
-            Container::Pattern(pattern) => pattern.is_match(&url),
-        };
-        if !is_covered {
+        if !verified.container.covers(asked) {
             Err(Denial::Invalid("The token is for another URL."))
         } else if time("exp").is_some_and(|end| now as f64 >= end) {
             Err(Denial::ExpiredToken)
         } else if time("nbf").is_some_and(|start| (now as f64) < start) {
             Err(Denial::Invalid("The token is not valid yet."))
         } else {
-            Ok(self.renewal(&verified.claims, asked, now))
+            Ok(self.renewal(&verified.claims, asked, sent, now))
         }
     }
 
@@ -144,14 +122,11 @@ impl Keys {
     }
 
     /// A token for segments may ask to be followed by one in a cookie, which lasts for `cdniets` more.
-    fn renewal(&self, claims: &Claims, asked: &Asked<'_>, now: u64) -> Option<String> {
+    fn renewal(&self, claims: &Claims, asked: &Asked<'_>, sent: &[u8], now: u64) -> Option<String> {
         let seconds =
             claims.get("cdniets")?.as_u64().filter(|_| claims.get("cdnistt") == Some(&json!(1)))?;
         let depth = claims.get("cdnistd").and_then(Value::as_u64).unwrap_or(0) as usize;
-        let segments =
-            Vec::from_iter(str::from_utf8(asked.path()).ok()?.split('/').skip(1).take(depth));
-        let path = Some(segments.join("/"))
-            .filter(|path| segments.len() == depth && !path.contains(';'))?;
+        let path = cookie_path(path_of(sent), depth)?;
         let mut claims = claims.clone();
         claims.insert("exp".into(), now.saturating_add(seconds).into());
         let secure = if asked.scheme == "https" { "; Secure" } else { "" };
@@ -165,20 +140,13 @@ impl Keys {
         jsonwebtoken::encode(&header, claims, key).ok()
     }
 
+    /// `container` is the token's `cdniuc`.
     pub(super) fn sign(
         &self,
         settings: &Signed,
-        asked: &Asked<'_>,
-        prefix: Option<&str>,
+        container: String,
         expires: u64,
     ) -> Result<String, Problem> {
-        let container = match prefix {
-            Some(prefix) => {
-                let start = normal_url(&Asked { target: prefix.as_bytes(), ..*asked });
-                format!("regex:{}.*", regex::escape(&String::from_utf8_lossy(&start)))
-            }
-            None => format!("hash:sha-256;{}", hash_of(&normal_url(asked))),
-        };
         let mut claims = Claims::from_iter([
             ("exp".into(), expires.into()),
             ("cdniuc".into(), container.into()),
@@ -227,46 +195,14 @@ impl Verified {
     }
 }
 
-impl Container {
-    fn parse(claim: &str) -> Option<Self> {
-        if let Some(hash) = claim.strip_prefix("hash:sha-256;") {
-            return Some(Self::Hash(hash.into()));
-        }
-        let whole = format!("^(?:{})$", claim.strip_prefix("regex:")?);
-        RegexBuilder::new(&whole)
-            .unicode(false)
-            .size_limit(MAX_PATTERN)
-            .dfa_size_limit(MAX_PATTERN)
-            .build()
-            .ok()
-            .map(Self::Pattern)
-    }
-}
-
-fn hash_of(url: &[u8]) -> String {
-    URL_SAFE_NO_PAD.encode(Sha256::digest(url))
-}
-
-/// Escapes are in upper case, and none stands for a letter (RFC 3986, 6.2.2).
-fn normal_url(asked: &Asked<'_>) -> Vec<u8> {
-    let (mut url, mut rest) =
-        (format!("{}://{}", asked.scheme, asked.authority).into_bytes(), asked.target);
-    while let Some((&byte, after)) = rest.split_first() {
-        let escape = rest
-            .get(..3)
-            .filter(|escape| byte == b'%' && escape[1..].iter().all(u8::is_ascii_hexdigit));
-        let Some(escape) = escape else {
-            url.push(byte);
-            rest = after;
-            continue;
-        };
-        match percent_encoding::percent_decode(escape).next() {
-            Some(plain) if plain.is_ascii_alphanumeric() || b"-._~".contains(&plain) => {
-                url.push(plain)
-            }
-            _ => url.extend(escape.to_ascii_uppercase()),
-        }
-        rest = &rest[3..];
-    }
-    url
+/// The first `depth` segments of a path as the client sent it, since the client compares them byte for
+/// byte (RFC 6265, 5.1.4). `None` if there are fewer.
+///
+/// A cookie's `Path` is ASCII with no `;`, so it ends before a segment that has other bytes, as one
+/// with a token in it does. The renewed token still names the URLs that it is good for.
+fn cookie_path(sent: &[u8], depth: usize) -> Option<String> {
+    let segments = Vec::from_iter(sent.split(|byte| *byte == b'/').skip(1));
+    let is_fit = |segment: &&&[u8]| segment.is_ascii() && !segment.contains(&b';');
+    let fit = Vec::from_iter(segments.get(..depth)?.iter().take_while(is_fit).copied());
+    String::from_utf8(fit.join(&b'/')).ok()
 }
