@@ -11,6 +11,7 @@ mod collapsing;
 mod compression;
 mod directory;
 mod disk;
+mod draining;
 mod editing;
 mod grpc;
 mod heads;

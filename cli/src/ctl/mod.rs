@@ -89,7 +89,7 @@ enum Command {
         /// Only to this one
         peer: Option<String>,
     },
-    /// Fail the health check, withdraw the announcement, take no connections from peers, and keep no client's open
+    /// Fail the health check, withdraw the announcement, take no connections from peers, and keep no client's open. It outlasts restarts
     Drain {
         /// Put the node back in service
         #[arg(long)]

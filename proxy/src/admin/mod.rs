@@ -6,6 +6,7 @@ mod auth;
 mod client;
 mod config;
 mod console;
+mod drain;
 mod editor;
 mod explain;
 mod learned;
@@ -21,26 +22,24 @@ mod trends;
 use std::net::SocketAddr;
 use std::ops::Deref;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use axum::extract::{Query, State};
 use axum::middleware::{from_fn_with_state, map_response};
 use axum::routing::{get, post};
 use axum::serve::ListenerExt;
 use axum::{Extension, Json, Router};
-use bytes::Bytes;
 use http::{StatusCode, header};
 use parking_lot::Mutex;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
-use tracing::info;
 
 pub use array::answer;
 pub use client::AdminClient;
 
 use auth::Gate;
+use drain::Drain;
 use editor::Editor;
 use offramp_cluster::admin::Operator;
 use offramp_http::Request;
@@ -60,6 +59,7 @@ type Shared = State<Arc<Managed>>;
 pub struct Managed {
     pub node: Arc<Node>,
     pub editor: Editor,
+    pub drain: Drain,
     pub trends: Trends,
     /// The prefixes that the node has on `announce.interface`.
     pub announced: Mutex<Vec<String>>,
@@ -69,9 +69,11 @@ pub struct Managed {
 impl Managed {
     pub fn new(node: Node) -> Self {
         let editor = Editor::new(&node.config.load());
+        let drain = Drain::restore(&node);
         Self {
             node: Arc::new(node),
             editor,
+            drain,
             trends: Trends::default(),
             announced: Mutex::default(),
             preloads: Default::default(),
@@ -109,7 +111,7 @@ fn api(node: Arc<Managed>) -> Router {
         .route("/api/v1/purge", post(purge::purge))
         .route("/api/v1/preload", get(preload::read).post(preload::start).delete(preload::cancel))
         .route("/api/v1/probe", post(probe::probe))
-        .route("/api/v1/drain", post(drain))
+        .route("/api/v1/drain", post(drain::drain))
         .with_state(node)
 }
 
@@ -162,23 +164,6 @@ struct Since {
 
 async fn series(State(node): Shared, Query(Since { since }): Query<Since>) -> Json<Value> {
     Json(json!(node.trends.since(since.unwrap_or(0))))
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Drain {
-    drained: Option<bool>,
-}
-
-async fn drain(
-    State(node): Shared,
-    Extension(operator): Extension<Operator>,
-    body: Bytes,
-) -> Result<Json<Value>, Refusal> {
-    let drained = parse::<Drain>(&body)?.drained.unwrap_or(true);
-    node.is_drained.store(drained, Ordering::Relaxed);
-    info!(who = operator.author.name, drained, "changed the node's service");
-    Ok(Json(json!({ "drained": drained })))
 }
 
 /// An empty body is an empty object.

@@ -3,7 +3,6 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use offramp_cluster::Caller;
@@ -40,7 +39,7 @@ pub async fn withdraw(node: &Managed) {
     let Some(announce) = node.config.load().announce.clone().filter(|_| !node.is_replaced()) else {
         return;
     };
-    node.is_drained.store(true, Relaxed);
+    node.drain.begin_stop(node);
     if !node.announced.lock().is_empty() {
         sleep(TICK + notice(node) + announce.linger).await;
     }

@@ -5,7 +5,6 @@ use std::os::fd::OwnedFd;
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use nix::unistd::geteuid;
@@ -213,7 +212,7 @@ async fn make_way(
     .await;
     let finish = async {
         send_purges(&channel, node, &mut known).await?;
-        channel.send(&Message::Yours { is_drained: node.is_drained.load(Relaxed) }).await?;
+        channel.send(&Message::Yours { is_drained: node.drain.is_by_operator() }).await?;
         // It sends its purges once it is in charge.
         channel.expect().await
     };

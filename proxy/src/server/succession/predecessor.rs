@@ -3,7 +3,6 @@
 use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use nix::unistd::geteuid;
 use offramp_cache::purge::Known;
@@ -112,7 +111,9 @@ impl Predecessor {
     pub async fn replace(mut self, node: &Arc<Managed>) -> Result<(), Problem> {
         self.channel.send(&Message::Ready).await.map_err(failed)?;
         match self.take_in(node).await.map_err(failed)? {
-            Message::Yours { is_drained } => node.is_drained.store(is_drained, Relaxed),
+            Message::Yours { is_drained } => {
+                node.drain.set_by_operator(node, is_drained).unwrap_or_else(|why| warn!("{why}"))
+            }
             other => return Err(failed(unexpected(other))),
         }
         info!("took over from process {}", self.channel.other.pid().unwrap_or_default());
