@@ -12,6 +12,7 @@ mod pages;
 mod sign;
 mod sim;
 mod tables;
+mod terminal;
 mod unit;
 mod values;
 

@@ -2,6 +2,8 @@
 
 use serde_json::Value;
 
+use crate::terminal;
+
 /// These columns come first.
 const LEADING: [&str; 14] = [
     "site",
@@ -24,7 +26,8 @@ pub fn show(value: &Value) -> String {
     let Some(members) = value.as_object() else { return block(value) };
     let width = members.keys().map(String::len).max().unwrap_or(0).max(16);
     let line = |(name, value): (&String, &Value)| {
-        format!("{name:width$} {}", block(value).replace('\n', &format!("\n{:width$} ", "")))
+        let (name, indent) = (terminal::line(name), format!("\n{:width$} ", ""));
+        format!("{name:width$} {}", block(value).replace('\n', &indent))
     };
     members.iter().map(line).collect::<Vec<_>>().join("\n")
 }
@@ -32,7 +35,8 @@ pub fn show(value: &Value) -> String {
 fn block(value: &Value) -> String {
     let Some(rows) = value.as_array().filter(|rows| rows.first().is_some_and(Value::is_object))
     else {
-        return inline(value);
+        // An error has its help on a second line.
+        return value.as_str().map_or_else(|| inline(value), terminal::lines);
     };
     let mut columns: Vec<&String> =
         rows.iter().filter_map(Value::as_object).flat_map(|row| row.keys()).collect();
@@ -42,8 +46,10 @@ fn block(value: &Value) -> String {
     columns.dedup();
     let cells =
         rows.iter().map(|row| Vec::from_iter(columns.iter().map(|name| inline(&row[name]))));
-    let lines: Vec<Vec<String>> =
-        [columns.iter().map(ToString::to_string).collect()].into_iter().chain(cells).collect();
+    let lines: Vec<Vec<String>> = [columns.iter().map(|name| terminal::line(name)).collect()]
+        .into_iter()
+        .chain(cells)
+        .collect();
     let width =
         |column: usize| lines.iter().map(|line| line[column].chars().count()).max().unwrap_or(0);
     let text = |line: &Vec<String>| {
@@ -60,10 +66,7 @@ fn block(value: &Value) -> String {
 fn inline(value: &Value) -> String {
     let parts: Vec<String> = match value {
         Value::Null => Vec::new(),
-        // What a client has sent must not drive the terminal.
-        Value::String(text) => {
-            vec![text.replace(|letter: char| letter.is_control() && letter != '\n', " ")]
-        }
+        Value::String(text) => vec![terminal::line(text)],
         Value::Number(number) if number.is_f64() => {
             vec![((number.as_f64().unwrap_or(0.0) * 1e3).round() / 1e3).to_string()]
         }
@@ -74,9 +77,10 @@ fn inline(value: &Value) -> String {
             inline(&value["from"]),
             inline(&value["to"])
         )],
-        Value::Object(members) => {
-            members.iter().map(|(name, value)| format!("{name} {}", inline(value))).collect()
-        }
+        Value::Object(members) => members
+            .iter()
+            .map(|(name, value)| format!("{} {}", terminal::line(name), inline(value)))
+            .collect(),
         other => vec![other.to_string()],
     };
     if parts.is_empty() { "-".into() } else { parts.join(", ") }

@@ -5,14 +5,14 @@ mod preload;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Args, Subcommand};
 use offramp_proxy::AdminClient;
 use offramp_proxy::config::{Admin, Config};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Map, Value, json};
 
-use crate::{print, tables};
+use crate::{print, tables, terminal};
 
 /// Where the package keeps a node's file.
 pub const USUAL_CONFIG: &str = "/etc/offramp/offramp.toml";
@@ -205,7 +205,7 @@ impl Arguments {
                     .context("give --config FILE, or --token-file FILE")?;
                 Config::load(file)
                     .map_err(|problem| {
-                        anyhow::anyhow!("{problem}\nnote:  to reach the node all the same, give --token-file FILE")
+                        anyhow!("{problem}\nnote:  to reach the node all the same, give --token-file FILE")
                     })?
                     .admin
                     .with_context(|| format!("{} has no [admin] section", file.display()))?
@@ -219,6 +219,11 @@ impl Arguments {
     }
 
     pub fn execute(self) -> Result<()> {
+        // An error may quote what a node has answered.
+        self.run().map_err(|error| anyhow!(terminal::lines(&format!("{error:#}"))))
+    }
+
+    fn run(self) -> Result<()> {
         if let Command::Preload(preload) = &self.command {
             return preload.execute(&self);
         }
@@ -253,9 +258,13 @@ impl Arguments {
             }
         }
         match answer.get("nodes").and_then(Value::as_object) {
-            _ if self.json => print(format_args!("{answer:#}")),
+            _ if self.json => print(terminal::json(&answer)),
             Some(results) => results.iter().for_each(|(name, result)| {
-                print(format_args!("[{name}]\n{}\n", tables::show(&result["body"])))
+                print(format_args!(
+                    "[{}]\n{}\n",
+                    terminal::line(name),
+                    tables::show(&result["body"])
+                ))
             }),
             None => print(tables::show(&answer)),
         }
