@@ -38,6 +38,7 @@ mod simulating;
 mod slices;
 mod succession;
 mod tails;
+mod terminal;
 mod tls;
 mod trailers;
 mod workers;

@@ -13,7 +13,7 @@ use offramp_sim::report::bytes;
 use serde_json::{Map, Value, json};
 
 use super::encoded;
-use crate::print;
+use crate::{print, terminal};
 
 const POLL: Duration = Duration::from_millis(250);
 /// Without a terminal, progress gets a line after this many polls.
@@ -100,7 +100,7 @@ impl Arguments {
             for (node, report) in reports.iter_mut().filter(|(_, report)| is_running(report)) {
                 *report = call("GET", node, None);
             }
-            let line = Vec::from_iter(reports.iter().map(summary)).join("; ");
+            let line = terminal::line(&Vec::from_iter(reports.iter().map(summary)).join("; "));
             if std::io::stderr().is_terminal() {
                 eprint!("\r\x1b[K{}", if reports.values().any(is_running) { &line } else { "" });
             } else if poll % POLLS_PER_LINE == 0 {
@@ -108,7 +108,7 @@ impl Arguments {
             }
         }
         if ctl.json {
-            print(format_args!("{:#}", json!({ "nodes": reports })));
+            print(terminal::json(&json!({ "nodes": reports })));
         } else {
             reports.iter().for_each(|report| print(account(report)));
         }
@@ -163,9 +163,9 @@ fn summary((node, report): (&String, &Value)) -> String {
 }
 
 fn account(report: (&String, &Value)) -> String {
-    let text = |value: &Value| value.as_str().unwrap_or_default().to_owned();
+    let text = |value: &Value| terminal::line(value.as_str().unwrap_or_default());
     let failures = report.1["failures"].as_array().into_iter().flatten();
-    summary(report)
+    terminal::lines(&summary(report))
         + &String::from_iter(
             failures.map(|failure| {
                 format!("\n  {}: {}", text(&failure["url"]), text(&failure["error"]))
