@@ -44,19 +44,17 @@ async fn with_editor(
     }
 }
 
-fn running(node: &Arc<Managed>) -> Result<Value, Refused> {
-    let (revision, settings) = node.editor.current();
-    Ok(
-        json!({ "revision": revision, "lease": node.editor.lease(), "values": document::flatten(&settings) }),
-    )
+pub async fn read(State(node): Shared, Extension(operator): Extension<Operator>) -> Outcome {
+    with_editor(node, move |node| {
+        let (revision, text) = node.editor.current();
+        let values = document::shown(&text, operator.is_read_only);
+        Ok(json!({ "revision": revision, "lease": node.editor.lease(), "values": values }))
+    })
+    .await
 }
 
-pub async fn read(State(node): Shared) -> Outcome {
-    with_editor(node, running).await
-}
-
-pub async fn history(State(node): Shared) -> Outcome {
-    with_editor(node, |node| Ok(json!(node.editor.revisions()))).await
+pub async fn history(State(node): Shared, Extension(operator): Extension<Operator>) -> Outcome {
+    with_editor(node, move |node| Ok(json!(node.editor.revisions(operator.is_read_only)))).await
 }
 
 async fn edit(node: Arc<Managed>, operator: Operator, base: Option<u64>, edit: Edit) -> Outcome {

@@ -1,10 +1,13 @@
 //! `GET /api/v1/sites`: each site's routes, in words, and its certificate from ACME.
 
-use axum::Json;
 use axum::extract::State;
+use axum::{Extension, Json};
+use offramp_cluster::admin::Operator;
+use offramp_config::CompiledSite;
 use serde::Serialize;
 
 use super::Shared;
+use super::editor::secrets::HIDDEN;
 use crate::acme::Standing;
 
 /// Its fields are public as JSON, as are those of the next two.
@@ -30,7 +33,16 @@ struct Certificate {
     standing: Standing,
 }
 
-pub async fn sites(State(node): Shared) -> Json<Listing> {
+/// A route's rules in words. The read-only token does not see the prefix that the origin gets.
+pub fn rules(route: &CompiledSite, operator: &Operator) -> Vec<String> {
+    let (rules, prefix) = (route.describe_rules(), &route.gate.route.add_prefix);
+    if !operator.is_read_only || prefix.is_empty() {
+        return rules;
+    }
+    rules.iter().map(|rule| rule.replace(&format!("{prefix:?}"), HIDDEN)).collect()
+}
+
+pub async fn sites(State(node): Shared, Extension(operator): Extension<Operator>) -> Json<Listing> {
     let (config, mut routes, mut certificates) = (node.config.load(), Vec::new(), Vec::new());
     for (number, site) in config.compiled_sites.iter().enumerate() {
         let hosts = Vec::from_iter(site.hosts.iter().map(ToString::to_string)).join(", ");
@@ -40,7 +52,7 @@ pub async fn sites(State(node): Shared) -> Json<Listing> {
                 number,
                 site: hosts.clone(),
                 route: route.describe_match(),
-                rules: route.describe_rules(),
+                rules: rules(route, &operator),
             });
         }
         if site.acme.is_some() {

@@ -6,6 +6,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value as Json};
 use toml_edit::{ArrayOfTables, DocumentMut, InlineTable, Item, Table, Value};
 
+use super::secrets;
+
 const DEFAULTS: &str = include_str!("defaults.toml");
 
 /// Its fields are public as JSON. A value that is absent is null.
@@ -16,11 +18,19 @@ pub struct Change {
     pub to: Json,
 }
 
+impl Change {
+    pub fn hide_secrets(&mut self, is_read_only: bool) {
+        secrets::hide(&self.key, &mut self.from, is_read_only);
+        secrets::hide(&self.key, &mut self.to, is_read_only);
+    }
+}
+
 /// Each key is dotted, as `forwarding.threshold`, `peer.west.hops` or `site.0.origin`. Null removes it.
 pub fn with_changes(text: &str, changes: &Map<String, Json>) -> Result<String, String> {
     let mut document: DocumentMut =
         text.parse().map_err(|error: toml_edit::TomlError| error.to_string())?;
     for (key, value) in changes {
+        secrets::refuse_placeholder(key, value)?;
         set(document.as_item_mut(), key, value)
             .ok_or_else(|| format!("there is no place for the key `{key}`"))?;
     }
@@ -111,41 +121,19 @@ fn to_toml(value: &Json) -> Option<Value> {
     })
 }
 
-/// The file's values over the defaults. Secrets are in other files, but for a password in a URL,
-/// and what a route tells its origin.
-pub fn settings(text: &str) -> Json {
+/// The file's values over the defaults, with their secrets.
+pub(super) fn settings(text: &str) -> Json {
     let [mut settings, written] =
         [DEFAULTS, text].map(|text| toml::from_str(text).unwrap_or_default());
     merge(&mut settings, written);
-    if let Some(Json::String(url)) = settings.pointer_mut("/cluster/directory") {
-        let address = url
-            .split('?')
-            .next()
-            .and_then(|url| url.split_once("://"))
-            .map(|(scheme, rest)| (scheme, rest.rsplit('@').next().unwrap_or(rest)));
-        *url = address.map(|(scheme, address)| format!("{scheme}://{address}")).unwrap_or_default();
-    }
-    hide_credentials(&mut settings, false);
     settings
 }
 
-fn hide_credentials(value: &mut Json, is_for_origin: bool) {
-    const MARKS: [&str; 5] = ["auth", "cookie", "key", "secret", "token"];
-    match value {
-        Json::Array(items) => {
-            items.iter_mut().for_each(|item| hide_credentials(item, is_for_origin))
-        }
-        Json::Object(members) => {
-            for (key, member) in members {
-                if is_for_origin && MARKS.iter().any(|mark| key.to_ascii_lowercase().contains(mark))
-                {
-                    *member = "(hidden)".into();
-                }
-                hide_credentials(member, is_for_origin || key == "request_headers");
-            }
-        }
-        _ => {}
-    }
+/// The same by dotted key, as that token may see them.
+pub fn shown(text: &str, is_read_only: bool) -> BTreeMap<String, Json> {
+    let mut values = flatten(&settings(text));
+    values.iter_mut().for_each(|(key, value)| secrets::hide(key, value, is_read_only));
+    values
 }
 
 fn merge(under: &mut Json, over: Json) {
@@ -158,36 +146,47 @@ fn merge(under: &mut Json, over: Json) {
 }
 
 /// Every value by its dotted key.
-pub fn flatten(settings: &Json) -> BTreeMap<String, Json> {
-    let members: Vec<(String, &Json)> = match settings {
-        Json::Object(members) => members.iter().map(|(key, value)| (key.clone(), value)).collect(),
-        Json::Array(tables) if tables.first().is_some_and(Json::is_object) => tables
-            .iter()
-            .enumerate()
-            .map(|(index, table)| {
-                (table["name"].as_str().map_or(index.to_string(), str::to_owned), table)
-            })
-            .collect(),
-        value => return [(String::new(), value.clone())].into(),
-    };
-    let join = |first: &str, rest: String| {
-        if rest.is_empty() { first.into() } else { format!("{first}.{rest}") }
-    };
-    members
-        .iter()
-        .flat_map(|(first, value)| {
-            flatten(value).into_iter().map(move |(rest, value)| (join(first, rest), value))
-        })
-        .collect()
+fn flatten(settings: &Json) -> BTreeMap<String, Json> {
+    let mut values = BTreeMap::new();
+    for (key, value) in settings.as_object().into_iter().flatten() {
+        flatten_into(&mut values, key.clone(), value);
+    }
+    values
 }
 
-pub fn differences(old: &str, new: &str) -> Vec<Change> {
-    let [old, new] = [old, new].map(|text| flatten(&settings(text)));
+fn flatten_into(values: &mut BTreeMap<String, Json>, key: String, value: &Json) {
+    match value {
+        Json::Object(members) => {
+            for (name, member) in members {
+                flatten_into(values, format!("{key}.{name}"), member);
+            }
+        }
+        Json::Array(tables) if tables.first().is_some_and(Json::is_object) => {
+            for (index, table) in tables.iter().enumerate() {
+                let name = table["name"].as_str().filter(|_| key == "peer");
+                let label = name.map_or(index.to_string(), str::to_owned);
+                flatten_into(values, format!("{key}.{label}"), table);
+            }
+        }
+        value => drop(values.insert(key, value.clone())),
+    }
+}
+
+/// Compares two results of [`settings`]. The changes have their secrets.
+pub(super) fn compare(old: &Json, new: &Json) -> Vec<Change> {
+    let [old, new] = [old, new].map(flatten);
     let change = |key: &String| {
         let [from, to] = [&old, &new].map(|values| values.get(key).cloned().unwrap_or_default());
         (from != to).then(|| Change { key: key.clone(), from, to })
     };
     old.keys().chain(new.keys()).collect::<BTreeSet<_>>().into_iter().filter_map(change).collect()
+}
+
+/// As the admin token may see them. A secret that has changed is listed, with both values hidden.
+pub fn differences(old: &str, new: &str) -> Vec<Change> {
+    let mut changes = compare(&settings(old), &settings(new));
+    changes.iter_mut().for_each(|change| change.hide_secrets(false));
+    changes
 }
 
 #[cfg(test)]
@@ -217,21 +216,5 @@ mod tests {
         let expected = "cache.memory forwarding.tables.single forwarding.threshold peer.w.1.hops peer.x.name peer.y.address peer.y.name site.0.hosts";
         assert_eq!(keys.join(" "), expected);
         assert!(with_changes(old, json!({ "peer.z.hops": 1 }).as_object().unwrap()).is_err());
-    }
-
-    #[test]
-    fn password_is_not_shown() {
-        let site =
-            settings("[[site]]\nrequest_headers.set = { Authorization = 'Bearer a', Host = 'b' }")
-                ["site"][0]
-                .clone();
-        assert_eq!(
-            site["request_headers"]["set"],
-            json!({ "Authorization": "(hidden)", "Host": "b" })
-        );
-        assert_eq!(
-            settings("cluster.directory = 'redis://me:p@ss@h:1/2'")["cluster"]["directory"],
-            "redis://h:1/2"
-        );
     }
 }

@@ -78,7 +78,7 @@ impl History {
         };
         let record = Record { version: VERSION, about, text: text.into() };
         let path = |record: &Record| self.folder.join(format!("{}.json", record.about.revision));
-        // The text may hold the directory's password.
+        // The text may hold passwords.
         let made = DirBuilder::new().recursive(true).mode(0o700).create(&self.folder);
         if let Err(error) =
             made.and_then(|()| fs::write(path(&record), serde_json::to_vec(&record)?))

@@ -3,6 +3,7 @@
 
 pub mod document;
 mod history;
+pub mod secrets;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -65,17 +66,18 @@ impl Editor {
         Self { history: history.into(), lease: Mutex::default() }
     }
 
-    /// The running config's revision, and its values.
-    pub fn current(&self) -> (u64, Value) {
+    /// The running config's revision, and its text.
+    pub fn current(&self) -> (u64, String) {
         let history = self.history.lock();
-        (
-            history.revision(),
-            document::settings(history.text(history.revision()).unwrap_or_default()),
-        )
+        (history.revision(), history.text(history.revision()).unwrap_or_default().into())
     }
 
-    pub fn revisions(&self) -> Vec<Revision> {
-        self.history.lock().revisions()
+    /// As that token may see them.
+    pub fn revisions(&self, is_read_only: bool) -> Vec<Revision> {
+        let mut revisions = self.history.lock().revisions();
+        let changes = revisions.iter_mut().flat_map(|revision| &mut revision.changes);
+        changes.for_each(|change| change.hide_secrets(is_read_only));
+        revisions
     }
 
     pub fn lease(&self) -> Option<Lease> {
