@@ -32,6 +32,7 @@ mod refusals;
 mod relaying;
 mod routes;
 mod saved_files;
+mod secrets;
 mod sharing;
 mod signing;
 mod simulating;

@@ -54,6 +54,7 @@ pub struct Outcome {
 
 pub async fn explain(
     State(node): Shared,
+    axum::Extension(operator): axum::Extension<offramp_cluster::admin::Operator>,
     question: Result<extract::Query<Question>, QueryRejection>,
 ) -> Result<Json<Outcome>, Refusal> {
     let extract::Query(question) = question.map_err(|error| refuse(error.body_text()))?;
@@ -106,7 +107,7 @@ pub async fn explain(
         threshold: view.rules.threshold,
         holders,
         route: query.site.gate.number.map(|_| query.site.describe_match()),
-        rules: query.site.describe_rules(),
+        rules: super::sites::rules(&query.site, &operator),
         stored_until: extent.map(|_| held_until),
         ..Outcome::default()
     };
