@@ -13,6 +13,7 @@ mod directory;
 mod disk;
 mod draining;
 mod editing;
+mod fleet;
 mod grpc;
 mod heads;
 mod http2;

@@ -17,7 +17,7 @@ use serde_json::{Value, json};
 use tower_service::Service;
 
 use super::Managed;
-use super::{Refusal, Shared, api, refusal, refuse};
+use super::{Refusal, Shared, api, config, refusal, refuse};
 use offramp_cluster::admin::{Answer, Call, Operator};
 
 const MAX_BODY: usize = 2 << 20;
@@ -101,7 +101,9 @@ pub async fn route(State(node): Shared, request: Request, next: Next) -> Result<
             .map(|peer| peer.config.name.clone()),
     );
     names.push(node.name.clone());
-    let answers = join_all(names.iter().map(|name| ask(&node, name, call.clone()))).await;
+    let for_peers = config::for_peers(node.clone(), &call).await?;
+    let call_for = |name: &str| if name == node.name { call.clone() } else { for_peers.clone() };
+    let answers = join_all(names.iter().map(|name| ask(&node, name, call_for(name)))).await;
     let results = names.iter().zip(answers).map(|(name, (status, Json(body)))| {
         (name, json!({ "status": status.as_u16(), "body": body }))
     });

@@ -7,28 +7,33 @@ use axum::extract::State;
 use axum::{Extension, Json};
 use bytes::Bytes;
 use http::StatusCode;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
 use super::Managed;
 use super::{Refusal, Shared, parse, refusal, refuse};
+use crate::admin::editor::positions::{Effect, Positions};
 use crate::admin::editor::{Edit, Refused, document};
-use offramp_cluster::admin::Operator;
+use offramp_cluster::admin::{Call, Operator};
 
 type Outcome = Result<Json<Value>, Refusal>;
 
-#[derive(Deserialize)]
+#[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Changes {
     set: Map<String, Value>,
     revision: Option<u64>,
+    /// Added by [`for_peers`].
+    positions: Option<Positions>,
 }
 
-#[derive(Deserialize)]
+#[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Rollback {
     to: u64,
     revision: Option<u64>,
+    /// Added by [`for_peers`].
+    effect: Option<Effect>,
 }
 
 /// The editor waits for the disk, and for other edits.
@@ -59,8 +64,7 @@ pub async fn history(State(node): Shared, Extension(operator): Extension<Operato
 
 async fn edit(node: Arc<Managed>, operator: Operator, base: Option<u64>, edit: Edit) -> Outcome {
     let work = move |node: &Arc<Managed>| {
-        let (revision, changes) = node.editor.edit(node, &operator.author, base, &edit)?;
-        Ok(json!({ "revision": revision, "changes": changes }))
+        Ok(json!(node.editor.edit(node, &operator.author, base, &edit)?))
     };
     with_editor(node, work).await
 }
@@ -70,8 +74,8 @@ pub async fn change(
     Extension(operator): Extension<Operator>,
     body: Bytes,
 ) -> Outcome {
-    let Changes { set, revision } = parse(&body)?;
-    edit(node, operator, revision, Edit::Set(set)).await
+    let Changes { set, revision, positions } = parse(&body)?;
+    edit(node, operator, revision, Edit::Set(set, positions)).await
 }
 
 pub async fn roll_back(
@@ -79,8 +83,32 @@ pub async fn roll_back(
     Extension(operator): Extension<Operator>,
     body: Bytes,
 ) -> Outcome {
-    let Rollback { to, revision } = parse(&body)?;
-    edit(node, operator, revision, Edit::RollBack(to)).await
+    let Rollback { to, revision, effect } = parse(&body)?;
+    edit(node, operator, revision, effect.map_or(Edit::RollBack(to), Edit::RollBackAlike)).await
+}
+
+/// A call to all nodes as this node's peers get it. It says what its positions or its revision mean here.
+pub async fn for_peers(node: Arc<Managed>, call: &Call) -> Result<Call, Refusal> {
+    let Json(body) = match (call.method.as_str(), call.target.split('?').next()) {
+        ("PATCH", Some("/api/v1/config")) => {
+            let changes: Changes = parse(&call.body)?;
+            with_editor(node, move |node| {
+                let positions = Some(Positions::of(&node.editor.current().1, &changes.set));
+                Ok(json!(Changes { positions, ..changes }))
+            })
+            .await?
+        }
+        ("POST", Some("/api/v1/config/rollback")) => {
+            let rollback: Rollback = parse(&call.body)?;
+            with_editor(node, move |node| {
+                let effect = Some(node.editor.effect_of_rollback(rollback.to)?);
+                Ok(json!(Rollback { effect, ..rollback }))
+            })
+            .await?
+        }
+        _ => return Ok(call.clone()),
+    };
+    Ok(Call { body: body.to_string().into(), ..call.clone() })
 }
 
 pub async fn reload(State(node): Shared) -> Outcome {

@@ -1,5 +1,6 @@
 //! A config as a document: changed key by key with its comments kept, compared, and shown.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
@@ -26,15 +27,33 @@ impl Change {
 }
 
 /// Each key is dotted, as `forwarding.threshold`, `peer.west.hops` or `site.0.origin`. Null removes it.
+/// A position means the table that stood there before the change.
 pub fn with_changes(text: &str, changes: &Map<String, Json>) -> Result<String, String> {
     let mut document: DocumentMut =
         text.parse().map_err(|error: toml_edit::TomlError| error.to_string())?;
-    for (key, value) in changes {
-        secrets::refuse_placeholder(key, value)?;
+    changes.iter().try_for_each(|(key, value)| secrets::refuse_placeholder(key, value))?;
+    for (key, value) in in_safe_order(changes) {
         set(document.as_item_mut(), key, value)
             .ok_or_else(|| format!("there is no place for the key `{key}`"))?;
     }
     Ok(document.to_string())
+}
+
+/// The number that a part of a key stands for, if it is written as the API writes it.
+pub(super) fn position(part: &str) -> Option<usize> {
+    part.parse().ok().filter(|index: &usize| index.to_string() == part)
+}
+
+/// Removing a table moves those behind it. So removals come last, and the last position goes first.
+fn in_safe_order(changes: &Map<String, Json>) -> Vec<(&String, &Json)> {
+    let parts =
+        |key: &str| Vec::from_iter(key.split('.').map(|part| (position(part), part.to_owned())));
+    let (mut removals, mut others): (Vec<_>, Vec<_>) = changes.iter().partition(|(key, value)| {
+        value.is_null() && key.rsplit('.').next().and_then(position).is_some()
+    });
+    others.sort_by_cached_key(|(key, _)| parts(key));
+    removals.sort_by_cached_key(|(key, _)| Reverse(parts(key)));
+    [others, removals].concat()
 }
 
 fn set(item: &mut Item, key: &str, value: &Json) -> Option<()> {
@@ -99,7 +118,9 @@ fn set_among(tables: &mut ArrayOfTables, key: &str, value: &Json) -> Option<()> 
     }
     let mut table = Item::Table(std::mem::take(tables.get_mut(index)?));
     match rest {
-        "" => value.as_object()?.iter().try_for_each(|(key, value)| set(&mut table, key, value))?,
+        "" => in_safe_order(value.as_object()?)
+            .into_iter()
+            .try_for_each(|(key, value)| set(&mut table, key, value))?,
         rest => set(&mut table, rest, value)?,
     }
     *tables.get_mut(index)? = table.into_table().ok()?;

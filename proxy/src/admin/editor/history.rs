@@ -59,6 +59,11 @@ impl History {
     }
 
     /// Newest first.
+    pub fn texts(&self) -> impl Iterator<Item = &str> {
+        self.records.iter().rev().map(|record| record.text.as_str())
+    }
+
+    /// Newest first.
     pub fn revisions(&self) -> Vec<Revision> {
         self.records.iter().rev().map(|record| record.about.clone()).collect()
     }

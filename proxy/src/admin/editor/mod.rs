@@ -3,6 +3,7 @@
 
 pub mod document;
 mod history;
+pub mod positions;
 pub mod secrets;
 
 use std::path::Path;
@@ -20,13 +21,27 @@ pub use history::Revision;
 use crate::Problem;
 use document::Change;
 use history::History;
-use offramp_config::{Compiled, Config, Saved};
+use offramp_config::{Compiled, Config, Role, Saved};
 use offramp_path::Node;
 use offramp_transport::tls;
+use positions::{Effect, Positions, Translated};
 
 pub enum Edit {
-    Set(Map<String, Value>),
+    /// With `Positions`, the keys are in those of another node.
+    Set(Map<String, Value>, Option<Positions>),
     RollBack(u64),
+    /// To the revision that has the effect which a rollback has on another node.
+    RollBackAlike(Effect),
+}
+
+/// Its fields are public as JSON.
+#[derive(Serialize)]
+pub struct Edited {
+    revision: u64,
+    changes: Vec<Change>,
+    /// The parts of a change to all nodes that do not concern this one.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    skipped: Vec<String>,
 }
 
 #[derive(Debug)]
@@ -80,6 +95,12 @@ impl Editor {
         revisions
     }
 
+    /// What a rollback to that revision would change.
+    pub fn effect_of_rollback(&self, to: u64) -> Result<Effect, Problem> {
+        let history = self.history.lock();
+        Ok(Effect::between(text_of(&history, history.revision())?, text_of(&history, to)?))
+    }
+
     pub fn lease(&self) -> Option<Lease> {
         let (holder, until) = self.lease.lock().clone()?;
         Some(Lease {
@@ -106,17 +127,21 @@ impl Editor {
         Ok(())
     }
 
-    /// With `base`, it is refused unless that is still the running revision. Returns the new one.
+    /// With `base`, it is refused unless that is still the running revision.
     pub fn edit(
         &self,
         node: &Node,
         author: &Author,
         base: Option<u64>,
         edit: &Edit,
-    ) -> Result<(u64, Vec<Change>), Refused> {
+    ) -> Result<Edited, Refused> {
         let mut history = self.history.lock();
-        ensure_free(&self.lease.lock(), author)?;
         let (old, revision) = (node.config.load_full(), history.revision());
+        let mut skipped = Vec::new();
+        let Some(text) = next_text(&old, &history, edit, &mut skipped).transpose() else {
+            return Ok(Edited { revision, changes: Vec::new(), skipped });
+        };
+        ensure_free(&self.lease.lock(), author)?;
         let (file, saved) = file_of(&old).and_then(|file| Ok((file, Saved::read(file)?)))?;
         if let Some(base) = base.filter(|base| *base != revision) {
             return Err(Refused::Conflict(format!(
@@ -129,14 +154,8 @@ impl Editor {
                 file.display()
             )));
         }
-        let text = match edit {
-            Edit::Set(changes) => document::with_changes(&saved.text, changes),
-            Edit::RollBack(to) => history
-                .text(*to)
-                .map(str::to_owned)
-                .ok_or_else(|| format!("the history has no revision {to}")),
-        };
-        let text = text.map_err(Problem::new)?;
+        // A stale or foreign write is reported ahead of a fault in the change itself.
+        let text = text?;
         let unwritable = |error: std::io::Error| {
             Problem::new(format!("could not write {}: {error}", file.display()))
                 .help("the node's user must be able to write to its folder")
@@ -150,7 +169,59 @@ impl Editor {
             .inspect_err(|_| drop(activate(node, Config::clone(&old))))?;
         let changes = history.add(&author.name, &text);
         info!(who = author.name, keys = ?Vec::from_iter(changes.iter().map(|change| &change.key)), "changed the config");
-        Ok((history.revision(), changes))
+        Ok(Edited { revision: history.revision(), changes, skipped })
+    }
+}
+
+fn text_of(history: &History, revision: u64) -> Result<&str, Problem> {
+    history
+        .text(revision)
+        .ok_or_else(|| Problem::new(format!("the history has no revision {revision}")))
+}
+
+/// The config's text after `edit`, or `None` if none of it concerns this node. An agent needs no
+/// sites, so it skips what it lacks. A border that lacks a table refuses the whole change.
+fn next_text(
+    config: &Config,
+    history: &History,
+    edit: &Edit,
+    skipped: &mut Vec<String>,
+) -> Result<Option<String>, Refused> {
+    let (name, is_agent) = (&config.node.name, config.node.role == Role::Origin);
+    let running = history.text(history.revision()).unwrap_or_default();
+    let apply = |changes| Ok(Some(document::with_changes(running, changes).map_err(Problem::new)?));
+    match edit {
+        Edit::Set(changes, None) => apply(changes),
+        Edit::Set(changes, Some(positions)) => {
+            let Translated { changes, missing, not_added } =
+                positions.translate(running, changes, !is_agent);
+            skipped.extend(missing.iter().map(|table| format!("{name} has no {table}")));
+            if !skipped.is_empty() && !is_agent {
+                return Err(Refused::Conflict(format!(
+                    "{}, so it is unchanged",
+                    skipped.join("; ")
+                )));
+            }
+            skipped.extend(not_added.iter().map(|key| format!("an agent needs no new {key}")));
+            if changes.is_empty() && !skipped.is_empty() { Ok(None) } else { apply(&changes) }
+        }
+        Edit::RollBack(to) => Ok(Some(text_of(history, *to)?.into())),
+        Edit::RollBackAlike(wanted) => {
+            let find = |fits: fn(&Effect, &Effect) -> bool| {
+                history.texts().find(|text| fits(&Effect::between(running, text), wanted))
+            };
+            let mut found = find(Effect::is_same_as);
+            if found.is_none() && is_agent {
+                skipped.push("an agent needs no changes to sites".into());
+                found = find(Effect::is_rest_of);
+            }
+            let text = found.ok_or_else(|| {
+                Refused::Conflict(format!(
+                    "no revision of {name} would make the same changes, so it is unchanged; choose one from `offramp ctl --node {name} history`"
+                ))
+            })?;
+            Ok((text != running).then(|| text.into()))
+        }
     }
 }
 
