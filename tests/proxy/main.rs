@@ -5,6 +5,7 @@
 mod support;
 
 mod access;
+mod acme;
 mod admin;
 mod caching;
 mod collapsing;

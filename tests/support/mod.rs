@@ -2,6 +2,7 @@
 #![allow(dead_code, reason = "each suite uses its own part")]
 
 pub mod ailments;
+pub mod authority;
 pub mod browser;
 pub mod films;
 pub mod hosts;

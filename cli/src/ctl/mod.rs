@@ -50,6 +50,11 @@ enum Command {
     Status,
     /// List each site's routes, and its certificate from ACME
     Sites,
+    /// Order a new certificate from ACME now, or as soon as the authority's limits allow
+    Renew {
+        /// One of the site's hosts [default: every site with `acme`]
+        host: Option<String>,
+    },
     /// Say what the next request for a URL would bring, and why
     Explain {
         url: String,
@@ -138,6 +143,7 @@ impl Command {
         let (method, path, body) = match self {
             Self::Status => ("GET", "status", None),
             Self::Sites => ("GET", "sites", None),
+            Self::Renew { host } => ("POST", "renew", Some(json!({ "host": host }))),
             Self::Explain { url, client } => {
                 let client = client.map(|client| format!("&client={client}")).unwrap_or_default();
                 return Ok(("GET", format!("explain?url={}{client}", encoded(url)), None));

@@ -1,253 +1,251 @@
 //! Gets and renews the certificates of the sites that ask for it (RFC 8555). The borders share a
 //! [`Ledger`]: the one whose claim is the oldest makes the order, any answers its challenge, and all get the result.
 
+mod advice;
+mod client;
+mod limits;
 mod order;
+mod standing;
+mod storage;
 
-use std::fs;
-use std::io::ErrorKind;
+use std::cell::LazyCell;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use futures_util::{StreamExt, stream};
-use offramp_config::problem::warn_rarely;
-use offramp_config::{Config, Site};
+use http::StatusCode;
+use offramp_config::problem::chain;
+use offramp_config::{Compiled, Config, Site};
 use offramp_path::Node;
-use offramp_transport::tls::{Ledger, Record, expiry, secret_file};
-use serde::{Deserialize, Serialize};
-use tokio::task::spawn_blocking;
+use offramp_transport::tls::{Ledger, Record, expiry};
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
+use client::Client;
+pub use standing::Standing;
+use standing::{Progress, Subject};
+
+const HOUR: Duration = Duration::from_secs(3600);
+const DAY: Duration = HOUR.saturating_mul(24);
 const TICK: Duration = Duration::from_secs(1);
 /// How long a record gets to reach every border.
 const SPREAD: Duration = Duration::from_secs(1);
 const ORDER_TIME: Duration = Duration::from_secs(90);
-/// It grows fourfold with each failure. Let's Encrypt allows five in an hour.
-const FIRST_RETRY: Duration = Duration::from_secs(15);
-const LAST_RETRY: Duration = Duration::from_secs(3600);
+const CLAIM_TIME: Duration = ORDER_TIME.saturating_add(SPREAD.saturating_mul(2));
+/// Only the limits on an account or an address refill this fast. Those on names take minutes or days.
+const ACCOUNT_WAIT: Duration = Duration::from_secs(60);
 const ORDERS_AT_ONCE: usize = 4;
-const LEDGER_FILE: &str = "ledger";
 
-/// What the ledger has on one site. Its fields are public as JSON.
-#[derive(Serialize)]
-pub struct Standing {
-    /// In seconds since 1970.
-    expires: Option<u64>,
-    /// Why the last order has failed, if none has succeeded since.
-    error: Option<String>,
-    /// When the next is due.
-    next_order: u64,
-    /// Changes with each order's outcome, so that the next has a claim of its own.
-    #[serde(skip)]
-    round: u64,
-    #[serde(skip)]
-    failures: u32,
-}
-
-#[derive(Serialize, Deserialize)]
-struct Failure {
-    count: u32,
-    error: String,
-}
-
-/// A record's name. Other hosts, or another authority, make another certificate.
-fn name(kind: &str, config: &Config, site: &Site) -> String {
-    format!("{kind} {} {}", config.acme.directory, hosts(site).join(" "))
-}
-
-fn hosts(site: &Site) -> Vec<String> {
-    let mut hosts = Vec::from_iter(site.hosts.iter().map(ToString::to_string));
-    hosts.sort();
-    hosts
-}
+type Failed = Box<dyn std::error::Error + Send + Sync>;
+/// Each subject with the time at which something is to be done for it, in milliseconds since 1970.
+type Schedule = Vec<(u64, Subject)>;
 
 /// The rank of a record of which the newest is to stay.
 fn millis(time: SystemTime) -> u64 {
     time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis() as u64
 }
 
+fn read<T>(node: &Node, look: impl FnOnce(&Ledger, SystemTime) -> T) -> T {
+    look(&node.certificates.ledger.borrow(), SystemTime::now())
+}
+
+fn write(node: &Node, change: impl FnOnce(&mut Ledger, SystemTime)) {
+    node.certificates.ledger.send_modify(|ledger| change(ledger, SystemTime::now()));
+}
+
 fn put(node: &Node, name: String, rank: u64, lasts: Duration, value: String) {
-    let now = SystemTime::now();
-    node.certificates.ledger.send_if_modified(|ledger| {
-        ledger.put(name, Record { rank, until: now + lasts, value }, now)
+    write(node, |ledger, now| {
+        ledger.put(name, Record { rank, until: now + lasts, value }, now);
     });
 }
 
 fn get(node: &Node, name: &str) -> Option<Record> {
-    node.certificates.ledger.borrow().get(name, SystemTime::now()).cloned()
+    read(node, |ledger, now| ledger.get(name, now).cloned())
 }
 
-impl Standing {
-    pub fn of(node: &Node, config: &Config, site: &Site) -> Self {
-        let life = get(node, &name("certificate", config, site))
-            .map(|record| (record.rank, millis(record.until)));
-        let issued = life.map_or(0, |(issued, _)| issued);
-        let failed =
-            get(node, &name("failure", config, site)).filter(|record| record.rank > issued);
-        let failed = failed.and_then(|record| {
-            Some((record.rank, serde_json::from_str::<Failure>(&record.value).ok()?))
-        });
-        let due = match &failed {
-            Some((at, Failure { count, .. })) => {
-                at + FIRST_RETRY
-                    .saturating_mul(4_u32.saturating_pow(count.saturating_sub(1)))
-                    .min(LAST_RETRY)
-                    .as_millis() as u64
-            }
-            None => life.map_or(0, |(issued, end)| issued + end.saturating_sub(issued) / 3 * 2),
-        };
-        Self {
-            expires: life.map(|(_, end)| end / 1000),
-            next_order: due / 1000,
-            round: failed.as_ref().map_or(issued, |(at, _)| *at),
-            failures: failed.as_ref().map_or(0, |(_, failure)| failure.count),
-            error: failed.map(|(_, failure)| failure.error),
-        }
-    }
-}
-
-fn sites(config: &Config) -> impl Iterator<Item = &Arc<Site>> {
+/// The sites whose certificates this node orders.
+pub fn sites(config: &Config) -> impl Iterator<Item = &Arc<Site>> {
     config
         .sites
         .iter()
         .filter(|site| site.acme.is_some() && config.services().any(|(_, is_secure)| is_secure))
 }
 
+pub fn standing(node: &Node, config: &Config, site: &Site) -> Standing {
+    let mut standing = read(node, |ledger, now| Subject::of(config, site).standing(ledger, now));
+    let unwritable = node.certificates.storage_error.load().as_deref().cloned();
+    standing.error = unwritable.or(standing.error);
+    standing
+}
+
+/// Whichever border claims it makes the order, as soon as the authority's limits allow.
+pub fn ask_for_renewal(node: &Node, config: &Config, site: &Site) {
+    write(node, |ledger, now| Subject::of(config, site).ask_for_renewal(ledger, now));
+}
+
 pub async fn keep(node: &Arc<Node>) {
-    let file = node.config.load().acme_folder().join(LEDGER_FILE);
-    match Ledger::read(&file) {
-        Ok(stored) => drop(
-            node.certificates
-                .ledger
-                .send_if_modified(|ledger| ledger.merge(stored, SystemTime::now())),
-        ),
-        Err(error)
-            if error.kind() == ErrorKind::NotFound
-                || sites(&node.config.load()).next().is_none() => {}
-        Err(error) => warn!(
-            "could not read {}: {error}; its certificates will come from a peer, or be ordered again",
-            file.display()
-        ),
-    }
-    tokio::join!(store(node), renew(node));
-}
-
-/// Writes each change to the disk, and takes new certificates up.
-async fn store(node: &Arc<Node>) {
-    let (mut changes, mut stored_for) = (node.certificates.ledger.subscribe(), None);
-    loop {
-        let (config, has_changed) =
-            (node.config.load_full(), timeout(TICK, changes.changed()).await.is_ok());
-        if sites(&config).next().is_some()
-            && (has_changed || stored_for.as_ref().is_none_or(|last| !Arc::ptr_eq(last, &config)))
-        {
-            let (node, own, is_retry) = (node.clone(), config.clone(), stored_for.is_none());
-            stored_for = match spawn_blocking(move || write_out(&node, &own, is_retry)).await {
-                Ok(Err(error)) => {
-                    warn_rarely(format!(
-                        "could not take certificates up in {}: {error}",
-                        config.acme_folder().display()
-                    ));
-                    None
-                }
-                _ => Some(config),
-            };
+    storage::read_again(node);
+    let renew = async {
+        loop {
+            let (config, due) = next_due(node, orders).await;
+            // A border that could not keep the result leaves the order to the others.
+            if storage::save(node).await.is_ok() {
+                let order = |subject| order_unless_claimed(node, &config, subject);
+                stream::iter(due).for_each_concurrent(ORDERS_AT_ONCE, order).await;
+            }
         }
-    }
+    };
+    let ask = async {
+        loop {
+            let (config, due) = next_due(node, checks).await;
+            let check = |subject| advice::check(node, &config, subject);
+            stream::iter(due).for_each_concurrent(ORDERS_AT_ONCE, check).await;
+        }
+    };
+    tokio::join!(storage::follow(node), renew, ask);
 }
 
-/// With `is_retry`, the files may be right and yet not in use.
-fn write_out(
+/// Waits until something in the schedule is due. The schedule is made anew when the config or the ledger changes.
+async fn next_due(
     node: &Node,
-    config: &Config,
-    is_retry: bool,
-) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
-    let ledger = node.certificates.ledger.borrow().clone();
-    ledger.write(&config.acme_folder().join(LEDGER_FILE))?;
-    let mut has_news = is_retry;
-    for site in sites(config) {
-        if let Some((record, acme)) = ledger
-            .get(&name("certificate", config, site), SystemTime::now())
-            .zip(site.acme.as_ref())
-            && fs::read(&acme.file).ok().as_deref() != Some(record.value.as_bytes())
-        {
-            secret_file::replace(&acme.file, record.value.as_bytes())?;
-            has_news = true;
-        }
-    }
-    if has_news {
-        node.certificates.load(&node.config.load())?;
-    }
-    Ok(())
-}
-
-async fn renew(node: &Node) {
+    schedule: fn(&Config, &Ledger, SystemTime) -> Schedule,
+) -> (Arc<Compiled>, Vec<Subject>) {
+    let (mut changes, mut planned) = (node.certificates.ledger.subscribe(), None);
     loop {
         sleep(TICK).await;
-        let config = node.config.load_full();
-        let due = Vec::from_iter(
-            sites(&config)
-                .filter(|site| {
-                    Standing::of(node, &config, site).next_order * 1000 <= millis(SystemTime::now())
-                })
-                .cloned(),
-        );
-        stream::iter(due)
-            .for_each_concurrent(ORDERS_AT_ONCE, |site| order_unless_claimed(node, &config, site))
-            .await;
+        let (config, now) = (node.config.load_full(), SystemTime::now());
+        let ledger = changes.borrow_and_update();
+        let holds = |(last, first): &(Arc<Compiled>, u64)| {
+            Arc::ptr_eq(last, &config) && millis(now) < *first
+        };
+        if !ledger.has_changed() && planned.as_ref().is_some_and(holds) {
+            continue;
+        }
+        let mut all = schedule(&config, &ledger, now);
+        let first = all.iter().map(|(at, _)| *at).min().unwrap_or(u64::MAX);
+        if first <= millis(now) {
+            all.retain(|(at, _)| *at <= millis(now));
+            return (config, all.into_iter().map(|(_, subject)| subject).collect());
+        }
+        planned = Some((config, first));
     }
 }
 
-async fn order_unless_claimed(node: &Node, config: &Config, site: Arc<Site>) {
-    let Standing { round, failures, .. } = Standing::of(node, config, &site);
-    let claim = name(&format!("claim {round}"), config, &site);
-    if get(node, &claim).is_some() {
-        return;
+/// Each site's subject. While its order fails, earlier certificates serve some of its names, and must not
+/// run out. Those names follow as subjects of their own, each with the subject of the earlier certificate.
+fn subjects(config: &Config, ledger: &Ledger, now: SystemTime) -> Vec<(Subject, Option<Subject>)> {
+    let newest = LazyCell::new(|| ledger.newest(Some(&config.acme.directory), now));
+    let mut all = Vec::new();
+    for wanted in sites(config).map(|site| Subject::of(config, site)) {
+        let mut served = BTreeMap::<&str, Vec<String>>::new();
+        if wanted.certificate(ledger, now).is_none() && wanted.standing(ledger, now).failures > 0 {
+            for name in &wanted.names {
+                if let Some((earlier, _)) = newest.get(name.as_str()) {
+                    served.entry(earlier).or_default().push(name.clone());
+                }
+            }
+        }
+        for (earlier, names) in served.into_iter().filter(|(_, names)| *names != wanted.names) {
+            let earlier =
+                Subject { names: earlier.split(' ').map(Into::into).collect(), ..wanted.clone() };
+            all.push((Subject { names, ..wanted.clone() }, Some(earlier)));
+        }
+        all.push((wanted, None));
     }
-    put(
-        node,
-        claim.clone(),
-        u64::MAX - millis(SystemTime::now()),
-        ORDER_TIME + 2 * SPREAD,
-        node.name.clone(),
-    );
-    sleep(SPREAD).await;
-    if get(node, &claim).is_none_or(|claim| claim.value != node.name)
-        || Standing::of(node, config, &site).round != round
-    {
-        return;
-    }
-    let names = hosts(&site).join(", ");
-    info!("ordering a certificate for {names}");
-    let ordered = timeout(ORDER_TIME, order::run(node, config, &site))
-        .await
-        .unwrap_or_else(|_| Err("the authority takes too long".into()));
-    let now = SystemTime::now();
-    let lasts = |pem: String| {
-        Ok((
-            expiry(pem.as_bytes())
-                .and_then(|end| end.duration_since(now).ok())
-                .ok_or("the certificate has expired; check this host's clock")?,
-            pem,
-        ))
+    all
+}
+
+fn orders(config: &Config, ledger: &Ledger, now: SystemTime) -> Schedule {
+    let plan = |(subject, earlier): (Subject, Option<Subject>)| {
+        let needed = earlier.map_or(0, |earlier| earlier.standing(ledger, now).renewal);
+        (subject.standing(ledger, now).due.max(needed), subject)
     };
-    match ordered.and_then(lasts) {
-        Ok((lasts, pem)) => {
-            info!("got a certificate for {names}");
-            put(node, name("certificate", config, &site), millis(now).max(round + 1), lasts, pem);
+    subjects(config, ledger, now).into_iter().map(plan).collect()
+}
+
+fn checks(config: &Config, ledger: &Ledger, now: SystemTime) -> Schedule {
+    let plan = |(subject, earlier): (Subject, Option<Subject>)| {
+        let subject = earlier.unwrap_or(subject);
+        let next_check = subject.advice(ledger, now)?.next_check;
+        Some((next_check.max(subject.authority_held_until(ledger, now)), subject))
+    };
+    subjects(config, ledger, now).into_iter().filter_map(plan).collect()
+}
+
+/// Whether this border is the one to do the work that `name` stands for.
+async fn claim(node: &Node, name: String) -> bool {
+    let is_own = |claim: Record| claim.value == node.name;
+    if !get(node, &name).is_none_or(is_own) {
+        return false;
+    }
+    put(node, name.clone(), u64::MAX - millis(SystemTime::now()), CLAIM_TIME, node.name.clone());
+    sleep(SPREAD).await;
+    get(node, &name).is_some_and(is_own)
+}
+
+async fn order_unless_claimed(node: &Arc<Node>, config: &Config, subject: Subject) {
+    // An order of another site or border may have changed this since the schedule was made.
+    let due_round = || {
+        read(node, |ledger, now| {
+            let standing = subject.standing(ledger, now);
+            (standing.due <= millis(now)).then_some(standing.round)
+        })
+    };
+    let Some(round) = due_round() else { return };
+    if !claim(node, subject.record(&format!("claim {round}"))).await || due_round() != Some(round) {
+        return;
+    }
+    let mut attempt = None;
+    write(node, |ledger, now| attempt = Some(subject.begin(ledger, now)));
+    let Some(attempt) = attempt else { return };
+    let (names, mut progress) = (subject.names.join(", "), Progress::default());
+    let result = place(node, config, &subject, &mut progress).await.map_err(|error| chain(&*error));
+    let message = result.as_ref().err().cloned();
+    write(node, |ledger, now| attempt.end(ledger, result, &progress, now));
+    // `storage::follow` tries again if this fails.
+    let _ = storage::save(node).await;
+    match message {
+        None => info!("got a certificate for {names}"),
+        Some(error) => warn!("could not get a certificate for {names}: {error}"),
+    }
+}
+
+/// Returns the chain and its key, and when they expire.
+async fn place(
+    node: &Arc<Node>,
+    config: &Config,
+    subject: &Subject,
+    progress: &mut Progress,
+) -> Result<(String, SystemTime), Failed> {
+    // The attempt is on the disk before the authority hears of it.
+    storage::save(node).await?;
+    info!("ordering a certificate for {}", subject.names.join(", "));
+    let client = Client::new(config).await?;
+    let ordered = timeout(ORDER_TIME, order::run(node, &client, subject, progress)).await;
+    let error = match ordered.unwrap_or_else(|_| Err("the authority takes too long".into())) {
+        Ok(pem) => {
+            let end = expiry(pem.as_bytes())
+                .ok_or("the authority's certificate cannot be used with its key")?;
+            if end <= SystemTime::now() {
+                return Err("the certificate has expired; check this host's clock".into());
+            }
+            return Ok((pem, end));
         }
-        Err(error) => {
-            let failure =
-                Failure { count: failures + 1, error: offramp_config::problem::chain(&*error) };
-            warn!("could not get a certificate for {names}: {}", failure.error);
-            let value = serde_json::to_string(&failure).unwrap_or_default();
-            put(
-                node,
-                name("failure", config, &site),
-                millis(now).max(round + 1),
-                4 * LAST_RETRY,
-                value,
-            );
+        Err(error) => error,
+    };
+    let status = client.last_answer().map(|answer| answer.status);
+    if let Some(wait) = client.asked_wait() {
+        let is_for_all = !progress.has_account
+            || wait <= ACCOUNT_WAIT
+            || status == Some(StatusCode::SERVICE_UNAVAILABLE);
+        write(node, |ledger, now| subject.hold(ledger, now + wait, is_for_all, now));
+    }
+    match (error.downcast_ref(), status) {
+        // A balancer's error page is no problem document.
+        (Some(instant_acme::Error::Json(_)), Some(status)) if !status.is_success() => {
+            Err(format!("the authority answers {status}").into())
         }
+        _ => Err(error),
     }
 }

@@ -102,6 +102,7 @@ fn api(node: Arc<Managed>) -> Router {
         )
         .route("/api/v1/router", get(learned::learned))
         .route("/api/v1/sites", get(sites::sites))
+        .route("/api/v1/renew", post(sites::renew))
         .route("/api/v1/explain", get(explain::explain))
         .route("/api/v1/config", get(config::read).patch(config::change))
         .route("/api/v1/config/history", get(config::history))

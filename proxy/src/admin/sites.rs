@@ -1,14 +1,18 @@
-//! `GET /api/v1/sites`: each site's routes, in words, and its certificate from ACME.
+//! `GET /api/v1/sites`: each site's routes, in words, and its certificate from ACME. `POST /api/v1/renew` asks for a new one.
 
 use axum::extract::State;
 use axum::{Extension, Json};
+use bytes::Bytes;
 use offramp_cluster::admin::Operator;
-use offramp_config::CompiledSite;
-use serde::Serialize;
+use offramp_config::{CompiledSite, Config, HostPattern, Role, Site};
+use offramp_path::Node;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use tracing::info;
 
-use super::Shared;
 use super::editor::secrets::HIDDEN;
-use crate::acme::Standing;
+use super::{Refusal, Shared, parse, refuse};
+use crate::acme::{self, Standing};
 
 /// Its fields are public as JSON, as are those of the next two.
 #[derive(Serialize)]
@@ -33,6 +37,23 @@ struct Certificate {
     standing: Standing,
 }
 
+impl Certificate {
+    fn of(node: &Node, config: &Config, site: &Site) -> Self {
+        Self { site: hosts(site), standing: acme::standing(node, config, site) }
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Renewal {
+    /// `None` stands for every site with `acme`.
+    host: Option<String>,
+}
+
+fn hosts(site: &Site) -> String {
+    Vec::from_iter(site.hosts.iter().map(ToString::to_string)).join(", ")
+}
+
 /// A route's rules in words. The read-only token does not see the prefix that the origin gets.
 pub fn rules(route: &CompiledSite, operator: &Operator) -> Vec<String> {
     let (rules, prefix) = (route.describe_rules(), &route.gate.route.add_prefix);
@@ -45,7 +66,7 @@ pub fn rules(route: &CompiledSite, operator: &Operator) -> Vec<String> {
 pub async fn sites(State(node): Shared, Extension(operator): Extension<Operator>) -> Json<Listing> {
     let (config, mut routes, mut certificates) = (node.config.load(), Vec::new(), Vec::new());
     for (number, site) in config.compiled_sites.iter().enumerate() {
-        let hosts = Vec::from_iter(site.hosts.iter().map(ToString::to_string)).join(", ");
+        let hosts = hosts(site);
         for route in site.routes.as_ref().map_or(std::slice::from_ref(site), |routes| routes.all())
         {
             routes.push(Route {
@@ -56,9 +77,34 @@ pub async fn sites(State(node): Shared, Extension(operator): Extension<Operator>
             });
         }
         if site.acme.is_some() {
-            certificates
-                .push(Certificate { site: hosts, standing: Standing::of(&node, &config, site) });
+            certificates.push(Certificate::of(&node, &config, site));
         }
     }
     Json(Listing { routes, certificates })
+}
+
+/// It answers at once, with when each order will be made.
+pub async fn renew(
+    State(node): Shared,
+    Extension(operator): Extension<Operator>,
+    body: Bytes,
+) -> Result<Json<Value>, Refusal> {
+    let host = parse::<Renewal>(&body)?.host;
+    let pattern = host
+        .as_ref()
+        .map(|host| host.parse::<HostPattern>().map_err(|why| format!("{host:?}: {why}")));
+    let (pattern, config) = (pattern.transpose().map_err(refuse)?, node.config.load());
+    let is_meant = |site: &Site| pattern.as_ref().is_none_or(|host| site.hosts.contains(host));
+    let mut certificates = Vec::new();
+    for site in acme::sites(&config).filter(|site| is_meant(site)) {
+        acme::ask_for_renewal(&node, &config, site);
+        info!(who = operator.author.name, "asked for a new certificate for {}", hosts(site));
+        certificates.push(Certificate::of(&node, &config, site));
+    }
+    // An agent orders none, and must not fail a call to all nodes.
+    if certificates.is_empty() && config.node.role == Role::Border {
+        let host = pattern.map(|host| format!(" and the host {host}")).unwrap_or_default();
+        return Err(refuse(format!("no site has `acme`{host}")));
+    }
+    Ok(Json(json!({ "certificates": certificates })))
 }

@@ -18,6 +18,7 @@ pub fn check(config: &Config) -> Result<(), Problem> {
     let mut problems =
         [tls::inspect(config)?, Icp::inspect(config), Announcement::inspect(config)].concat();
     problems.extend(unwritable_log(config));
+    problems.extend(unwritable_acme_folder(config));
     let lacks_privileges = host::privileges().filter(|_| config.hands_off());
     if config.hands_off() {
         let survey = host::inspect(config)?;
@@ -44,6 +45,20 @@ fn may_be_running(config: &Config) -> bool {
     succession::is_running(config)
         || config.cache.disk == 0
         || File::open(config.cache_folder()).is_ok_and(is_locked)
+}
+
+fn unwritable_acme_folder(config: &Config) -> Option<Problem> {
+    crate::acme::sites(config).next()?;
+    let folder = config.acme_folder();
+    let nearest = folder.ancestors().find(|above| above.exists()).unwrap_or(Path::new("."));
+    // The final dot makes a plain file in a folder's place an error.
+    let error = std::io::Error::from(eaccess(&nearest.join("."), AccessFlags::W_OK).err()?);
+    let cause =
+        format!("could not keep certificates in {}, so none is ordered: {error}", folder.display());
+    Some(
+        Problem::new(cause)
+            .help("set node.state_dir to a folder that the node's user can write to"),
+    )
 }
 
 fn unwritable_log(config: &Config) -> Option<Problem> {

@@ -14,6 +14,7 @@ use tracing::{info, warn};
 
 use super::choice::{Base, Choice, Holder};
 use super::identity::Files;
+use super::issued::{Issued, ledger_file};
 use super::ledger::Ledger;
 use super::tickets::{TURN, TURNS, TicketKeys};
 use offramp_config::problem::warn_rarely;
@@ -32,13 +33,15 @@ pub struct Certificates {
     current: ArcSwapOption<s2n_tls::config::Config>,
     pub ticket_keys: watch::Sender<TicketKeys>,
     pub ledger: watch::Sender<Ledger>,
+    /// Why the ledger could not be written at the last try.
+    pub storage_error: ArcSwapOption<String>,
 }
 
-/// Reads every certificate. Returns what clients would complain of, which is no reason to take the
+/// Reads every certificate that the config names. Returns what clients would complain of, which is no reason to take the
 /// other sites down.
 pub fn inspect(config: &Config) -> Result<Vec<Problem>, Problem> {
     for_admin(config)?;
-    read_all(config).map(|(_, complaints)| complaints)
+    read_all(config, None).map(|(_, complaints)| complaints)
 }
 
 /// What the admin port serves, if it takes TLS.
@@ -52,16 +55,20 @@ pub fn for_admin(config: &Config) -> Result<Option<s2n_tls::config::Config>, Pro
     Choice::config(&[(&[], Holder::new(files.read()?))], certificates.base(false)).map(Some)
 }
 
-fn files(config: &Config) -> impl Iterator<Item = (&[HostPattern], Files<'_>)> {
-    let sites = config.sites.iter().filter(|_| config.tls.is_some());
-    sites.filter_map(|site| Some((&site.hosts[..], Files::of(site)?)))
-}
-
 type Sites<'a> = Vec<(&'a [HostPattern], Arc<Holder>)>;
 
-fn read_all(config: &Config) -> Result<(Sites<'_>, Vec<Problem>), Problem> {
-    let (mut sites, mut complaints, mut seen) = (Vec::new(), Vec::new(), HashMap::new());
-    for (hosts, files) in files(config) {
+/// Without a ledger, the sites with `acme` are left out.
+fn read_all<'a>(
+    config: &'a Config,
+    ledger: Option<&Ledger>,
+) -> Result<(Sites<'a>, Vec<Problem>), Problem> {
+    let (mut sites, mut seen) = (Sites::new(), HashMap::new());
+    let mut issued = ledger.map(|ledger| Issued::new(config, ledger));
+    for site in config.sites.iter().filter(|_| config.tls.is_some()) {
+        if let Some(issued) = issued.as_mut().filter(|_| site.acme.is_some()) {
+            sites.extend(issued.of(site));
+        }
+        let Some(files) = Files::of(site) else { continue };
         let holder = match seen.entry(files) {
             Entry::Occupied(seen) => seen.into_mut(),
             Entry::Vacant(new) => {
@@ -69,8 +76,11 @@ fn read_all(config: &Config) -> Result<(Sites<'_>, Vec<Problem>), Problem> {
                 new.insert(Holder::new(identities))
             }
         };
+        sites.push((&site.hosts, holder.clone()));
+    }
+    let mut complaints = Vec::new();
+    for (hosts, holder) in &sites {
         complaints.extend(holder.identities.iter().flat_map(|identity| identity.complaints(hosts)));
-        sites.push((hosts, holder.clone()));
     }
     Ok((sites, complaints))
 }
@@ -87,7 +97,10 @@ impl Certificates {
                 file.display()
             ),
         }
-        let certificates = Self { ticket_keys: watch::Sender::new(keys), ..Self::default() };
+        // The task that orders certificates reads it again, and reports a failure.
+        let ledger = watch::Sender::new(Ledger::read(&ledger_file(config)).unwrap_or_default());
+        let certificates =
+            Self { ticket_keys: watch::Sender::new(keys), ledger, ..Self::default() };
         certificates.load(config).map(|()| certificates)
     }
 
@@ -99,7 +112,8 @@ impl Certificates {
     pub fn load(&self, config: &Config) -> Result<(), Problem> {
         let Some(settings) = &config.tls else { return Ok(()) };
         self.rotate()?;
-        let (sites, complaints) = read_all(config)?;
+        let ledger = self.ledger.borrow().clone();
+        let (sites, complaints) = read_all(config, Some(&ledger))?;
         complaints.iter().for_each(|complaint| warn!("{complaint}"));
         // Until ACME has brought the first, no handshake can be made.
         let tls = (!sites.is_empty()).then(|| Choice::config(&sites, self.base(settings.http2)));
@@ -182,7 +196,8 @@ impl Certificates {
 fn stamps(config: &Config) -> Vec<Vec<Stamp>> {
     let stamp =
         |file: &Path| fs::metadata(file).ok().map(|file| (file.modified().ok(), file.len()));
-    files(config).map(|(_, files)| files.all().map(stamp).collect()).collect()
+    let sites = config.sites.iter().filter(|_| config.tls.is_some());
+    sites.filter_map(|site| Files::of(site)).map(|files| files.all().map(stamp).collect()).collect()
 }
 
 fn ticket_file(config: &Config) -> PathBuf {

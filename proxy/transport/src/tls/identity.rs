@@ -9,7 +9,7 @@ use offramp_config::pem::{self, Block};
 use offramp_config::{HostPattern, Problem, Site};
 use s2n_tls::cert_chain::{self, CertificateChain};
 use x509_parser::certificate::{Validity, X509Certificate};
-use x509_parser::extensions::GeneralName;
+use x509_parser::extensions::{GeneralName, ParsedExtension};
 use x509_parser::prelude::FromDer;
 use x509_parser::time::ASN1Time;
 use zeroize::Zeroizing;
@@ -27,7 +27,7 @@ pub struct Files<'a> {
 pub struct Identity {
     pub chain: CertificateChain<'static>,
     pub names: Vec<String>,
-    validity: Validity,
+    pub validity: Validity,
     file: String,
 }
 
@@ -43,9 +43,6 @@ impl<'a> Files<'a> {
     }
 
     pub fn of(site: &'a Site) -> Option<Self> {
-        if let Some(acme) = &site.acme {
-            return Self::new(Some(acme.file.as_path()).filter(|file| file.exists()), None);
-        }
         let mut files = Self::new(site.cert_file.as_deref(), site.key_file.as_deref())?;
         files.certificates.extend(site.more_cert_files.iter().map(|file| &**file));
         files.keys.extend(site.more_key_files.iter().map(|file| &**file));
@@ -58,9 +55,16 @@ impl<'a> Files<'a> {
 
     /// One for each key. Without key files, the keys are beside the certificates.
     pub fn read(&self) -> Result<Vec<Identity>, Problem> {
-        let of_certificates = read_blocks(&self.certificates)?;
+        self.assemble(&read_blocks(&self.certificates)?, &read_blocks(&self.keys)?)
+    }
+
+    fn assemble(
+        &self,
+        of_certificates: &[(&'a Path, Vec<Block>)],
+        of_keys: &[(&'a Path, Vec<Block>)],
+    ) -> Result<Vec<Identity>, Problem> {
         let mut certificates = Vec::new();
-        for (file, blocks) in &of_certificates {
+        for (file, blocks) in of_certificates {
             let found = blocks.iter().filter(|block| block.is_certificate());
             let found = found.map(|block| Certificate::of(file, block)).collect::<Option<Vec<_>>>();
             let is_for_key = self.keys.is_empty() && self.certificates.len() > 1;
@@ -74,8 +78,7 @@ impl<'a> Files<'a> {
                 },
             )?);
         }
-        let of_keys = read_blocks(&self.keys)?;
-        let sources = if of_keys.is_empty() { &of_certificates } else { &of_keys };
+        let sources = if of_keys.is_empty() { of_certificates } else { of_keys };
         let keys: Vec<(&Path, &Block)> = sources
             .iter()
             .flat_map(|(file, blocks)| blocks.iter().map(|block| (*file, block)))
@@ -130,6 +133,12 @@ impl<'a> Certificate<'a> {
 }
 
 impl Identity {
+    /// `pem` has chains and their keys. `file` is where it is from.
+    pub fn in_pem(file: &Path, pem: &[u8]) -> Result<Vec<Self>, Problem> {
+        Files { certificates: vec![file], keys: Vec::new() }
+            .assemble(&[(file, pem::blocks(pem))], &[])
+    }
+
     fn of(
         file: &Path,
         key: &Block,
@@ -220,9 +229,21 @@ pub fn first_name(file: &[u8]) -> Option<String> {
     names(&leaf.parsed).into_iter().next()
 }
 
-/// When a PEM file's first certificate expires.
+/// When the certificate in a PEM file expires. `None` if it cannot be served with the key beside it.
 pub fn expiry(file: &[u8]) -> Option<SystemTime> {
+    let identities = Identity::in_pem(Path::new(""), file).ok()?;
+    Some(identities.first()?.validity.not_after.to_datetime().into())
+}
+
+/// The authority key identifier of a PEM file's first certificate, and its serial number as DER has it.
+pub fn issuer_key_and_serial(file: &[u8]) -> Option<(Vec<u8>, Vec<u8>)> {
     let blocks = pem::blocks(file);
     let first = blocks.iter().find_map(|block| Certificate::of(Path::new(""), block))?;
-    Some(first.parsed.validity().not_after.to_datetime().into())
+    let key = first.parsed.iter_extensions().find_map(|extension| {
+        match extension.parsed_extension() {
+            ParsedExtension::AuthorityKeyIdentifier(authority) => authority.key_identifier.as_ref(),
+            _ => None,
+        }
+    })?;
+    Some((key.0.into(), first.parsed.raw_serial().into()))
 }

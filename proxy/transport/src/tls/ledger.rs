@@ -3,6 +3,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::io;
+use std::ops::Bound;
 use std::path::Path;
 use std::time::SystemTime;
 
@@ -10,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::secret_file;
 
+const CERTIFICATE: &str = "certificate ";
 const HEADER: [u8; 8] = *b"OFRA\x01\0\0\0";
 
 /// The order of fields is the format of the file and the wire.
@@ -24,6 +26,9 @@ pub struct Record {
     pub value: String,
 }
 
+/// For each name, the last certificate that has it: all of its names, joined by spaces, and its record.
+pub type Newest<'a> = HashMap<&'a str, (&'a str, &'a Record)>;
+
 /// What one peer has been sent.
 #[derive(Default)]
 pub struct Told(HashMap<String, Record>);
@@ -32,6 +37,39 @@ impl Ledger {
     /// The name of the answer to a challenge.
     pub fn challenge(token: &str) -> String {
         format!("challenge {token}")
+    }
+
+    /// The name of a certificate. `names` are sorted.
+    pub fn certificate(directory: &str, names: &[String]) -> String {
+        format!("{CERTIFICATE}{directory} {}", names.join(" "))
+    }
+
+    /// Each with its authority's directory, and its names joined by spaces.
+    pub fn certificates(&self, now: SystemTime) -> impl Iterator<Item = (&str, &str, &Record)> {
+        self.starting_with(CERTIFICATE, now).filter_map(|(rest, record)| {
+            rest.split_once(' ').map(|(directory, names)| (directory, names, record))
+        })
+    }
+
+    /// Among the certificates of one authority, or of all.
+    pub fn newest(&self, directory: Option<&str>, now: SystemTime) -> Newest<'_> {
+        let mut all = Vec::from_iter(self.certificates(now));
+        all.retain(|(own, ..)| directory.is_none_or(|directory| directory == *own));
+        all.sort_by_key(|(.., record)| record.rank);
+        let all = all.into_iter();
+        all.flat_map(|(_, names, record)| names.split(' ').map(move |name| (name, (names, record))))
+            .collect()
+    }
+
+    /// The records whose names start so, each with the rest of its name.
+    pub fn starting_with<'a>(
+        &'a self,
+        start: &'a str,
+        now: SystemTime,
+    ) -> impl Iterator<Item = (&'a str, &'a Record)> {
+        let from = self.0.range::<str, _>((Bound::Included(start), Bound::Unbounded));
+        from.map_while(move |(name, record)| Some((name.strip_prefix(start)?, record)))
+            .filter(move |(_, record)| record.until > now)
     }
 
     pub fn is_empty(&self) -> bool {

@@ -3,6 +3,7 @@
 mod certificates;
 mod choice;
 mod identity;
+pub mod issued;
 mod ledger;
 pub mod origin;
 pub mod secret_file;
@@ -10,7 +11,7 @@ mod session;
 mod tickets;
 
 pub use certificates::{Certificates, for_admin, inspect};
-pub use identity::{expiry, first_name};
-pub use ledger::{Ledger, Record, Told};
+pub use identity::{expiry, first_name, issuer_key_and_serial};
+pub use ledger::{Ledger, Newest, Record, Told};
 pub use session::{Session, State};
 pub use tickets::TicketKeys;

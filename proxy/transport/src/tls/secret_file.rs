@@ -14,7 +14,12 @@ pub fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
     let draft = path.with_added_extension(format!("{:x}", getrandom::u64()?));
     let mut file = File::options().write(true).create_new(true).mode(0o600).open(&draft)?;
     let written = file.write_all(content).and_then(|()| file.sync_data());
-    written.and_then(|()| fs::rename(&draft, path)).inspect_err(|_| drop(fs::remove_file(&draft)))
+    written
+        .and_then(|()| fs::rename(&draft, path))
+        .inspect_err(|_| drop(fs::remove_file(&draft)))?;
+    // Without this, a loss of power can undo the rename. Some file systems cannot sync a folder.
+    let _ = path.parent().map(|folder| File::open(folder)?.sync_all());
+    Ok(())
 }
 
 /// The file is `header`, and then the value in postcard's encoding.
