@@ -29,15 +29,13 @@ impl Default for Authority {
 pub struct Acme {
     /// An address of e-mail.
     pub contact: Option<String>,
-    /// Where the node keeps the key and the chain.
-    pub file: PathBuf,
 }
 
 pub fn of_site<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Acme>, D::Error> {
     match Value::deserialize(deserializer)? {
         Value::Boolean(is_on) => Ok(is_on.then(Acme::default)),
         Value::String(contact) if contact.contains('@') && !contact.contains([' ', ':']) => {
-            Ok(Some(Acme { contact: Some(contact), ..Acme::default() }))
+            Ok(Some(Acme { contact: Some(contact) }))
         }
         other => Err(Error::custom(format!(
             "{other} is neither true nor an address such as \"admin@example.com\""

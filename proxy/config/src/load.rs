@@ -54,7 +54,6 @@ impl Config {
         if let Some(pages) = &self.errors.pages {
             self.errors.loaded = Pages::load(&folder.join(pages)).map_err(under("errors.pages"))?;
         }
-        let acme_folder = self.acme_folder();
         for (index, site) in self.sites.iter_mut().map(Arc::make_mut).enumerate() {
             [&mut site.cert_file, &mut site.key_file, &mut site.origin_ca_file]
                 .into_iter()
@@ -70,9 +69,6 @@ impl Config {
                 site.origin_http2,
                 &at,
             )?;
-            if let Some((acme, host)) = site.acme.as_mut().zip(site.hosts.first()) {
-                acme.file = acme_folder.join(format!("{host}.pem"));
-            }
             for (index, route) in site.routes.iter_mut().enumerate() {
                 let at = format!("{at}.route.{index}");
                 route.origin_ca_file = route.origin_ca_file.as_ref().map(|file| folder.join(file));
