@@ -120,7 +120,7 @@ fn object_that_is_replaced_is_never_mixed_with_its_successor() {
         let node = Node::before(&origin, ADMIN);
         let mut client = node.connect();
         client.get_range(LONG, 0..10);
-        client.send(get_request(LONG, "")).read_head().unwrap();
+        client.send(get_request(LONG, "Range: bytes=0-")).read_head().unwrap();
         films.replace();
         let body = read_all(&mut client, 200_000_000);
         assert!(body.len() < 100_000_000 && body == film(LONG, 0, "").bytes(0, body.len()));
@@ -178,11 +178,10 @@ fn slices_outlast_a_validation_and_a_restart_but_not_a_purge() {
 }
 
 #[test]
-fn fifty_kills_during_fills_never_give_a_mixed_or_wrong_body() {
+fn fifty_kills_during_fills_never_give_a_mixed_wrong_or_cut_body() {
     const PATH: &str = "/objects/6MB/a";
     let (origin, films) = Films::start();
     let mut node = Node::before(&origin, &format!("{ADMIN}[cache]\nslice = '256KiB'"));
-    let (mut whole, mut cut) = (0, 0);
     for round in 0..50_u64 {
         let version = films.replace();
         let mut client = node.connect();
@@ -200,10 +199,8 @@ fn fifty_kills_during_fills_never_give_a_mixed_or_wrong_body() {
             .map(|version| film(PATH, version, ""))
             .find(|content| head.field("etag") == format!("\"{:x}\"", content.seed))
             .unwrap_or_else(|| panic!("round {round}: a {} of no version", head.status()));
-        assert!(body == named.bytes(0, body.len()), "round {round}");
-        *if body.len() == 6_000_000 { &mut whole } else { &mut cut } += 1;
+        assert!(body == named.bytes(0, usize::MAX), "round {round}: {} bytes", body.len());
     }
-    assert!(whole >= 25 && cut > 0, "{whole} {cut}");
 }
 
 #[test]
