@@ -16,8 +16,10 @@ use super::rules::{
 };
 use super::{Key, now, timing_since};
 
-/// Only the origin can judge these (RFC 9111, 4.3.2).
-const FOR_THE_ORIGIN: Names = Names::of(&[Name::IfMatch, Name::IfUnmodifiedSince]);
+/// Only the origin can judge these conditions (RFC 9111, 4.3.2), and with an override it may answer
+/// another method than GET.
+const FOR_THE_ORIGIN: Names =
+    Names::of(&[Name::IfMatch, Name::IfUnmodifiedSince, Name::MethodOverride]);
 
 /// A GET or HEAD with no body.
 #[derive(Clone)]
@@ -50,7 +52,7 @@ impl Query {
             names.any(|name| site.bypassing_cookies.matches(name.trim_ascii()))
         };
         let bypass = site.treatment.bypass
-            || site.bypass_paths.matches_bytes(request.path())
+            || site.bypassed_paths.matches(request.path())
             || (!site.bypassing_cookies.is_empty() && has_bypassing_cookie())
             || fields.has_any(FOR_THE_ORIGIN)
             || range::is_signed(&request);

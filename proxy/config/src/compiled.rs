@@ -9,7 +9,7 @@ use bytes::Bytes;
 use ipnet::IpNet;
 use offramp_policy::{Rules, Threshold};
 
-use crate::matchers::{Globs, HostMap, Networks, first_match};
+use crate::matchers::{Globs, Guards, HostMap, Networks, first_match};
 use crate::route::{Gate, Routes, Treatment};
 use crate::{Config, HostPattern, OriginUrl, PathPatterns, Site, Trust};
 
@@ -42,7 +42,7 @@ pub struct Compiled {
 pub struct List {
     clients: Networks,
     hosts: HostMap<()>,
-    paths: PathPatterns,
+    paths: Guards,
 }
 
 /// A site, or one of its routes.
@@ -54,6 +54,7 @@ pub struct CompiledSite {
     /// The treatment as an entry sends it to a target, if there is any.
     pub carried: Option<Bytes>,
     pub gate: Gate,
+    pub bypassed_paths: Guards,
     pub bypassing_cookies: Globs,
     pub ignored_params: Globs,
     /// Equal on two nodes that would store the same responses, under the same keys and for as long.
@@ -119,6 +120,13 @@ impl Compiled {
             .chain(routes.filter(|route| !route.gate.route.origins.is_empty()))
     }
 
+    /// Whether a deny list has the path that this route's origin would get for `path`.
+    pub fn denies_at_origin(&self, route: &CompiledSite, path: &[u8]) -> bool {
+        route.treatment.changes_paths()
+            && !route.gate.route.is_answered_here()
+            && route.treatment.rewrite(path).is_some_and(|path| self.denied.paths.matches(&path))
+    }
+
     /// With the threshold of the first rule that `path` matches, or else the site's own.
     pub fn rules_for(&self, site: &CompiledSite, path: &[u8]) -> Rules {
         let rules = self.forwarding.rules();
@@ -132,14 +140,12 @@ impl List {
         Self {
             clients: Networks::new(clients),
             hosts: HostMap::new(hosts.iter().map(|host| (host, ()))),
-            paths: paths.clone(),
+            paths: Guards::of(paths),
         }
     }
 
     pub fn matches(&self, client: IpAddr, host: &str, path: &[u8]) -> bool {
-        self.clients.contains(client)
-            || self.hosts.get(host).is_some()
-            || self.paths.matches_bytes(path)
+        self.clients.contains(client) || self.hosts.get(host).is_some() || self.paths.matches(path)
     }
 }
 
@@ -155,6 +161,7 @@ impl CompiledSite {
         });
         let (paths, thresholds) = paths.unzip();
         Self {
+            bypassed_paths: Guards::of(&site.bypass_paths),
             bypassing_cookies: Globs::of(&site.bypass_cookies),
             ignored_params: Globs::of(&site.ignore_params),
             caching_digest: site.caching_digest() ^ Site::default().caching_digest(),

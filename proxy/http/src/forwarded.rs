@@ -22,23 +22,47 @@ fn address(text: &[u8]) -> Option<IpAddr> {
     address.ok().map(|address: IpAddr| address.to_canonical())
 }
 
-/// The nearest address in the chain of proxies that is not trusted.
-pub fn client(fields: &Fields, peer: IpAddr, is_trusted: impl Fn(IpAddr) -> bool) -> IpAddr {
-    let from_element = |element: &[u8]| {
-        let mut pairs = element.split(|&byte| byte == b';').map(<[u8]>::trim_ascii);
-        pairs
-            .find(|pair| pair.get(..4).is_some_and(|name| name.eq_ignore_ascii_case(b"for=")))
-            .and_then(|pair| address(&pair[4..]))
-    };
+/// Who a trusted proxy's client is.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Client {
+    /// The nearest address in the chain of proxies that is not trusted.
+    pub address: IpAddr,
+    /// Whether it has used TLS, if the proxies say.
+    pub is_secure: Option<bool>,
+}
+
+/// Of an element of `Forwarded`. `name` ends with its `=`.
+fn parameter<'a>(element: &'a [u8], name: &[u8]) -> Option<&'a [u8]> {
+    let mut pairs = element.split(|&byte| byte == b';').map(<[u8]>::trim_ascii);
+    pairs.find_map(|pair| {
+        let (start, value) = pair.split_at_checked(name.len())?;
+        start.eq_ignore_ascii_case(name).then_some(value)
+    })
+}
+
+pub fn client(fields: &Fields, peer: IpAddr, is_trusted: impl Fn(IpAddr) -> bool) -> Client {
+    let forwarded =
+        |name: &'static [u8]| fields.list(Name::Forwarded).map(|it| parameter(it, name));
     let mut chain: Vec<Option<IpAddr>> = fields.list(Name::XForwardedFor).map(address).collect();
     if chain.is_empty() {
-        chain = fields.list(Name::Forwarded).map(from_element).collect();
+        chain = forwarded(b"for=").map(|value| address(value?)).collect();
     }
-    let mut client = peer;
-    while let (true, Some(Some(further))) = (is_trusted(client), chain.pop()) {
-        client = further;
+    let (mut address, mut proxies) = (peer, 0);
+    while let (true, Some(Some(further))) = (is_trusted(address), chain.pop()) {
+        (address, proxies) = (further, proxies + 1);
     }
-    client
+    let mut schemes: Vec<Option<&[u8]>> = fields.list(Name::XForwardedProto).map(Some).collect();
+    if schemes.is_empty() {
+        schemes = forwarded(b"proto=").collect();
+    }
+    // Each proxy may add one. Any before the first proxy's is the client's own word.
+    let scheme = schemes.get(schemes.len().saturating_sub(proxies.max(1))).copied().flatten();
+    let is_secure = scheme.and_then(|scheme| match &scheme.to_ascii_lowercase()[..] {
+        b"https" | b"\"https\"" | b"wss" => Some(true),
+        b"http" | b"\"http\"" | b"ws" => Some(false),
+        _ => None,
+    });
+    Client { address, is_secure }
 }
 
 /// Writes what earlier hops have said, and then this one, as HTTP/1.1. Each list gets one line,
@@ -118,7 +142,24 @@ mod tests {
             let found = client(&fields::from_lines(lines), peer.parse().unwrap(), |address| {
                 address.to_string().starts_with("10.")
             });
-            assert_eq!(found.to_string(), expected);
+            assert_eq!(found.address.to_string(), expected);
+        }
+    }
+
+    #[test]
+    fn scheme_is_the_one_that_the_first_trusted_proxy_has_seen() {
+        let cases = [
+            ("x-forwarded-proto: HTTPS", Some(true)),
+            ("x-forwarded-for: 192.0.2.1\nx-forwarded-proto: https, http", Some(false)),
+            ("x-forwarded-for: 192.0.2.1, 10.0.0.2\nx-forwarded-proto: https, http", Some(true)),
+            ("x-forwarded-for: 192.0.2.1, 10.0.0.2\nx-forwarded-proto: https", Some(true)),
+            ("forwarded: proto=http, for=192.0.2.1;proto=\"https\"", Some(true)),
+            ("x-forwarded-for: 192.0.2.1", None),
+        ];
+        for (lines, expected) in cases {
+            let is_trusted = |address: IpAddr| address.to_string().starts_with("10.");
+            let found = client(&fields::from_lines(lines), [10, 0, 0, 1].into(), is_trusted);
+            assert_eq!(found.is_secure, expected, "{lines}");
         }
     }
 }

@@ -2,6 +2,7 @@
 //! events and bytes come out.
 
 mod cache_status;
+mod claims;
 pub mod fields;
 pub mod forwarded;
 pub mod http1;

@@ -1,5 +1,7 @@
 //! The fields that a node knows by name. Each is recognised once, when its head is parsed.
 
+use crate::claims;
+
 macro_rules! names {
     ($($name:ident $lower:literal $usual:literal $index:literal,)*) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -7,6 +9,8 @@ macro_rules! names {
             $($name,)*
             /// Any other field in which a proxy tells of its client.
             OtherClaim,
+            /// Any that asks the origin to take the request for one of another method.
+            MethodOverride,
             Other,
         }
 
@@ -14,7 +18,7 @@ macro_rules! names {
             pub(crate) fn of_lower_case(name: &[u8]) -> Self {
                 match name {
                     $($lower => Self::$name,)*
-                    [b'x', b'-' | b'_', rest @ ..] if is_claim(rest) => Self::OtherClaim,
+                    _ if may_be_among(&claims::LENGTHS, name) => claims::kind_of(name),
                     _ => Self::Other,
                 }
             }
@@ -23,7 +27,7 @@ macro_rules! names {
             pub fn spelling(self) -> &'static str {
                 match self {
                     $(Self::$name => $usual,)*
-                    Self::OtherClaim | Self::Other => "",
+                    Self::OtherClaim | Self::MethodOverride | Self::Other => "",
                 }
             }
 
@@ -31,16 +35,15 @@ macro_rules! names {
             pub(crate) fn static_index(self) -> usize {
                 match self {
                     $(Self::$name => $index,)*
-                    Self::OtherClaim | Self::Other => 0,
+                    Self::OtherClaim | Self::MethodOverride | Self::Other => 0,
                 }
             }
         }
 
         /// For each first letter, a bit for each length that a known name with it has.
         const LENGTHS: [u32; 32] = {
-            let mut lengths = [0; 32];
+            let mut lengths = claims::LENGTHS;
             $(lengths[$lower[0] as usize % 32] |= 1 << $lower.len();)*
-            lengths[b'x' as usize % 32] = u32::MAX;
             lengths
         };
 
@@ -103,30 +106,22 @@ names! {
     XForwardedProto b"x-forwarded-proto" "X-Forwarded-Proto" 0,
 }
 
-/// `rest` follows `x-`. CGI and its heirs read `X_Forwarded_For` as the same field as with dashes.
-fn is_claim(rest: &[u8]) -> bool {
-    const CLAIMS: [&[u8]; 9] = [
-        b"forwarded-for",
-        b"forwarded-host",
-        b"forwarded-port",
-        b"forwarded-prefix",
-        b"forwarded-proto",
-        b"forwarded-scheme",
-        b"original-url",
-        b"real-ip",
-        b"rewrite-url",
-    ];
-    let dashed = || rest.iter().map(|&byte| if byte == b'_' { b'-' } else { byte });
-    CLAIMS.iter().any(|claim| claim.len() == rest.len() && dashed().eq(claim.iter().copied()))
+/// The last bit of `lengths` stands for all longer names too.
+#[inline]
+fn may_be_among(lengths: &[u32; 32], name: &[u8]) -> bool {
+    name.first()
+        .is_some_and(|first| lengths[usize::from(first % 32)] >> name.len().min(31) & 1 == 1)
 }
 
 impl Name {
     /// In any letter case.
     #[inline]
     pub fn of(name: &[u8]) -> Self {
-        let lengths = name.first().map_or(0, |first| LENGTHS[usize::from(first % 32)]);
-        if name.len() >= 32 || (lengths >> name.len()) & 1 == 0 {
+        if !may_be_among(&LENGTHS, name) {
             return Self::Other;
+        }
+        if name.len() >= 32 {
+            return claims::kind_of(name);
         }
         let lower = &mut [0; 32][..name.len()];
         for (slot, byte) in lower.iter_mut().zip(name) {

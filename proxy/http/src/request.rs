@@ -44,7 +44,7 @@ pub struct Request {
     pub keeps_alive: bool,
     /// The protocols that the client asks to switch to.
     pub upgrade: Option<Box<[u8]>>,
-    /// It came over TLS.
+    /// Its client has used TLS, to this node or to a trusted balancer before it.
     pub is_secure: bool,
     /// The length of the HTTP/1 head that `fields` holds, or 0 if none stands for this request.
     pub(crate) wire_len: usize,

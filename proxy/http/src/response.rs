@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use http::{StatusCode, Version};
+use offramp_config::route::is_about_lifetime;
 
 use crate::cache_status::Value;
 use crate::fields::Field;
@@ -162,6 +163,8 @@ impl ResponseHead {
             delimiter == Delimiter::NoBody && !matches!(self.status.as_u16(), ..200 | 204);
         let mut len = if let Delimiter::Length(len) = delimiter { Some(len) } else { None };
         let edits = signature.and_then(|signature| signature.edits);
+        let brief = edits.and_then(|edits| edits.rules.in_place_for(self.status));
+        let edits = edits.map(|edits| Edits { rules: brief.unwrap_or(edits.rules), ..edits });
         let stays = |name: &[u8]| edits.is_none_or(|edits| !edits.rules.drops(name));
         let fields = match &self.form {
             Form::Own(fields) => {
@@ -214,7 +217,8 @@ impl ResponseHead {
                 });
                 lines.into()
             }));
-            made.into_iter().flat_map(Fields::iter).for_each(|field| S::write(out, field));
+            let holds = |field: &Field<'_>| brief.is_none() || !is_about_lifetime(field.spelling);
+            made.into_iter().flat_map(Fields::iter).filter(holds).for_each(|it| S::write(out, it));
         }
     }
 }

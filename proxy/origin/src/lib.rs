@@ -8,6 +8,7 @@ mod http2;
 mod link;
 mod login;
 mod pool;
+mod references;
 mod rewrite;
 
 use std::collections::HashMap;
@@ -29,6 +30,7 @@ use exchange::{Failure, Outgoing};
 use link::Link;
 pub use login::{Login, PrivateLinks};
 use pool::{Keeper, Need, Server};
+use references::References;
 
 /// The most times that one request is sent.
 const MAX_SENDS: usize = 2;
@@ -145,7 +147,7 @@ impl Origins {
     /// Any request goes on to the next server while none has seen it. Once one may have, it is sent
     /// again only if it is idempotent and has no body (RFC 9110, 9.2.2).
     pub async fn send(&self, call: Call<'_>) -> Result<Response, OriginError> {
-        let mut rewritten = None;
+        let (asked, mut rewritten) = (call.request, None);
         if rewrite::is_needed(&call.site.treatment, call.request) {
             let request = rewrite::request(&call.site.treatment, call.request, call.client);
             rewritten = Some(Box::new(request.ok_or(OriginError::Failed)?));
@@ -164,7 +166,12 @@ impl Origins {
             loop {
                 let is_fresh = idle.is_none();
                 let failure = match self.try_on(server, idle.take(), &mut call).await {
-                    Ok(response) => {
+                    Ok(mut response) => {
+                        if response.head.fields().has_any(references::FIELDS) {
+                            let (treatment, sent) = (&call.site.treatment, call.request);
+                            let own = References { treatment, server: &server.url, asked, sent };
+                            response.head.change_fields(|fields| own.map_back(fields));
+                        }
                         server.note_request(true);
                         return Ok(response);
                     }

@@ -13,11 +13,17 @@ impl Exchange<'_> {
     pub(crate) fn routing(&self) -> Option<Box<Routing>> {
         let carried = self.route.as_ref().and_then(|route| route.carried.clone());
         let made = self.made.as_deref().map(Fields::to_pairs).unwrap_or_default();
-        (carried.is_some() || self.source != self.connection.peer()).then(|| {
+        let is_secure = self.request()?.is_secure;
+        (carried.is_some()
+            || self.source != self.client
+            || is_secure
+            || self.source != self.connection.peer())
+        .then(|| {
             Box::new(Routing {
                 carried,
                 source: self.source,
                 client: self.client,
+                is_secure,
                 made,
                 head: None,
             })

@@ -24,6 +24,8 @@ impl Exchange<'_> {
             Some(head) => Request::parse(head, self.config.limits.header_count + 1).ok()?,
             None => request,
         };
+        let is_secure = terms.routing.as_ref().map(|routing| routing.is_secure);
+        let request = request.over(is_secure.unwrap_or(self.connection.is_secure()));
         let mut request = self.accept(request, terms.is_trusted);
         let mut site = self.config.site_for(request.host())?.clone();
         if let Some(routing) = &terms.routing {

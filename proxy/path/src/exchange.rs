@@ -23,10 +23,16 @@ pub struct Connection {
     pub node: Arc<Node>,
     pub endpoints: Endpoints,
     /// The client of the load balancer at its other end, as the PROXY protocol has told it.
-    pub behind: Option<Box<IpAddr>>,
+    pub behind: Option<Box<Balanced>>,
     pub login: Login,
     /// Found out at its first miss.
     pub is_steerable: OnceLock<bool>,
+}
+
+pub struct Balanced {
+    pub client: IpAddr,
+    /// The balancer has ended its TLS.
+    pub is_secure: bool,
 }
 
 impl Connection {
@@ -47,7 +53,11 @@ impl Connection {
 
     /// The address that its requests count as coming from.
     pub fn source(&self) -> IpAddr {
-        self.behind.as_deref().copied().unwrap_or(self.peer())
+        self.behind.as_ref().map_or(self.peer(), |behind| behind.client)
+    }
+
+    pub fn is_secure(&self) -> bool {
+        self.endpoints.is_secure || self.behind.as_ref().is_some_and(|behind| behind.is_secure)
     }
 }
 

@@ -7,7 +7,7 @@ use http::{Method, StatusCode};
 use offramp_cache::{Hit, Lookup, Miss, Query};
 use offramp_cluster::protocol::LegTerms;
 use offramp_config::Compiled;
-use offramp_http::{CacheStatus, Fields, Name, Rejection, Request, fields, forwarded};
+use offramp_http::{CacheStatus, Fields, Name, Names, Rejection, Request, fields, forwarded};
 use offramp_policy::{Decision, FetchReason, NodeId, Policy, Rules, Source, Threshold, Waits};
 use offramp_transport::task::boxed;
 use offramp_transport::{Body, Response, Socket};
@@ -115,19 +115,25 @@ impl Exchange<'_> {
         }
     }
 
+    /// Settles who the client is and which scheme it has used.
+    fn identify(&mut self, request: Request) -> Request {
+        let mut is_secure = self.connection.is_secure();
+        if self.is_from_trusted_proxy() {
+            let trusts = |address: IpAddr| self.config.trusted_proxies.contains(address);
+            let client = forwarded::client(&request.fields, self.source, trusts);
+            (self.client, is_secure) = (client.address, client.is_secure.unwrap_or(is_secure));
+        }
+        request.over(is_secure)
+    }
+
     /// Makes `request` this exchange's own, without what a client may not say of itself.
     /// With `is_trusted`, the connection is from a trusted proxy.
     pub(crate) fn accept(&mut self, mut request: Request, is_trusted: bool) -> Arc<Request> {
-        let peer = self.source;
-        if is_trusted {
-            let trusts =
-                |address: IpAddr| address == peer || self.config.trusted_proxies.contains(address);
-            self.client = forwarded::client(&request.fields, peer, trusts);
-        } else {
-            request.fields.remove_any(forwarded::CLAIMS);
-        }
+        // The origin must get the one scheme that the cache's key has.
+        let scheme = Names::of(&[Name::XForwardedProto]);
+        request.fields.remove_any(if is_trusted { scheme } else { forwarded::CLAIMS });
         self.connection.login.note(&request);
-        self.request.insert(Arc::new(request.over(self.connection.endpoints.is_secure))).clone()
+        self.request.insert(Arc::new(request)).clone()
     }
 
     pub(crate) fn is_from_trusted_proxy(&self) -> bool {
@@ -137,9 +143,9 @@ impl Exchange<'_> {
     /// The error is all that is left to do for a request that the cache has no part in.
     #[expect(clippy::result_large_err, reason = "it is passed on as it is")]
     fn apply_rules(&mut self, request: Result<Request, Rejection>) -> Result<Query, Work> {
-        let mut request = request.map_err(|rejection| self.reject_head(rejection))?;
+        let request = request.map_err(|rejection| self.reject_head(rejection))?;
+        let mut request = self.identify(request);
         let is_last_hop = count_hop(&mut request);
-        request.is_secure = self.connection.endpoints.is_secure;
         let site = self.config.site_for(request.host());
         let has_routes = site.is_some_and(|site| site.routes.is_some());
         let routed = site.map(|site| Routed::find(site, &mut request));
@@ -181,7 +187,11 @@ impl Exchange<'_> {
     /// The request's route, if it may be served.
     fn admit(&self, request: &Request, routed: Option<Routed>) -> Result<Routed, Rejection> {
         let host = request.host();
-        if self.config.denied.matches(self.client, host, request.path()) {
+        let is_denied_at_origin =
+            |routed: &Routed| self.config.denies_at_origin(&routed.site, request.path());
+        if self.config.denied.matches(self.client, host, request.path())
+            || routed.as_ref().is_some_and(is_denied_at_origin)
+        {
             return Err(Rejection(StatusCode::FORBIDDEN, "Access is denied."));
         }
         if forwarded::passes(&request.fields, &self.node().name) >= MAX_PASSES {

@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 use http::{Method, StatusCode};
 use offramp_config::CompiledSite;
-use offramp_config::route::Answer;
+use offramp_config::route::{Answer, Barred};
 use offramp_config::signed::{Asked, Denial, MAX_COOKIES, Presented, TOKEN, take_parameter};
 use offramp_http::fields::Field;
 use offramp_http::{CacheStatus, Fields, Name, Rejection, Request};
@@ -22,13 +22,15 @@ use crate::metrics::Served;
 const CHALLENGES: &[u8] = b"/.well-known/acme-challenge/";
 /// Most lines that have a variable are shorter.
 const LINE_BYTES: usize = 64;
+/// A client may name a method once in each of the fields that override it.
+const MAX_OVERRIDES: usize = 3;
 const AMBIGUOUS: Rejection =
     Rejection(StatusCode::BAD_REQUEST, "The path can be read in more than one way.");
 
 /// A request's route, and what has been taken out of the request.
 pub struct Routed {
     pub site: Arc<CompiledSite>,
-    is_ambiguous: bool,
+    barred: Option<Barred>,
     tokens: Option<Box<Presented>>,
 }
 
@@ -44,11 +46,24 @@ impl Routed {
     /// Afterwards no token is left in `request`, for a key, a log or an origin to see.
     pub fn find(site: &Arc<CompiledSite>, request: &mut Request) -> Self {
         let Some(routes) = &site.routes else {
-            return Self { site: site.clone(), is_ambiguous: false, tokens: None };
+            return Self { site: site.clone(), barred: None, tokens: None };
         };
         let mut tokens =
             routes.rest().treatment.has_tokens.then(|| Box::new(take_tokens(site, request)));
-        let found = routes.find(&request.method, request.is_secure, request.path());
+        let find = |method: &Method| routes.find(site, method, request.is_secure, request.path());
+        // The origin may take it for a request of that method, so that method's guard holds.
+        let overrides = request.fields.list(Name::MethodOverride).take(MAX_OVERRIDES);
+        let guarded = overrides
+            .filter_map(|name| Method::from_bytes(&name.to_ascii_uppercase()).ok())
+            .map(|method| find(&method))
+            .find(|found| found.is_err() || found.is_ok_and(|route| route.gate.route.withholds()));
+        let found = match (find(&request.method), guarded) {
+            _ if request.fields.list(Name::MethodOverride).nth(MAX_OVERRIDES).is_some() => {
+                Err(Barred::Ambiguous)
+            }
+            (Ok(own), Some(guarded)) if !own.gate.route.withholds() => guarded,
+            (own, _) => own,
+        };
         if let Some(tokens) = &mut tokens {
             let route = found.as_ref().ok().map(|route| &route.gate.route);
             match route.and_then(|route| route.signed.as_ref()) {
@@ -63,14 +78,18 @@ impl Routed {
                 _ => {}
             }
         }
-        Self { is_ambiguous: found.is_err(), site: found.unwrap_or(routes.rest()).clone(), tokens }
+        Self { barred: found.err(), site: found.unwrap_or(routes.rest()).clone(), tokens }
     }
 
     /// It changes nothing.
     pub fn judge(&self, request: &Request, client: IpAddr) -> Verdict {
         let (gate, mut renewal) = (&self.site.gate, None);
-        if self.is_ambiguous {
-            return Verdict::Refuse(AMBIGUOUS);
+        match self.barred {
+            Some(Barred::Ambiguous) => return Verdict::Refuse(AMBIGUOUS),
+            Some(Barred::Withheld) => {
+                return Verdict::Refuse(Rejection(StatusCode::FORBIDDEN, "Access is denied."));
+            }
+            None => {}
         }
         if let Some(signed) = &gate.route.signed {
             let (nothing, now) =

@@ -112,7 +112,9 @@ pub async fn explain(
         ..Outcome::default()
     };
     let settled = match found {
-        _ if config.denied.matches(client, query.request.host(), query.request.path()) => {
+        _ if config.denied.matches(client, query.request.host(), query.request.path())
+            || config.denies_at_origin(&query.site, query.request.path()) =>
+        {
             Some(("refusal", "A deny list matches."))
         }
         _ if at_gate.is_some() => at_gate.as_ref().map(|(decision, why)| (*decision, why.as_str())),

@@ -88,6 +88,8 @@ pub struct Routing {
     pub source: IpAddr,
     /// Behind any trusted proxies.
     pub client: IpAddr,
+    /// Whether that client has used TLS.
+    pub is_secure: bool,
     /// The lines that have been made for its response.
     pub made: Pairs,
     /// In place of the head that the target has read from the connection, and has reported.

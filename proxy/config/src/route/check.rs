@@ -5,7 +5,6 @@ use std::time::Duration;
 use http::HeaderName;
 
 use super::{FieldEdits, Route};
-use crate::matchers::glob;
 use crate::validate::{Invalid, agent, health_path, not_zero};
 use crate::{Config, Site};
 
@@ -14,7 +13,6 @@ pub fn check(config: &Config, site: &Site, at: &str) -> Result<(), Invalid> {
     shared(at, &site.request_headers, site.pace, site.pace_after)?;
     for (index, route) in site.routes.iter().enumerate() {
         let at = &format!("{at}.route.{index}");
-        reach(&site.routes[..index], route, at)?;
         if route.paths.as_ref().is_some_and(|paths| paths.0.is_empty()) {
             return Err(Invalid::new(
                 format!("{at}.paths"),
@@ -30,41 +28,7 @@ pub fn check(config: &Config, site: &Site, at: &str) -> Result<(), Invalid> {
         route.agent.iter().try_for_each(|name| agent(config, at, name))?;
         route.signed.iter().try_for_each(|signed| signed.check(&format!("{at}.signed")))?;
     }
-    Ok(())
-}
-
-/// The first route that matches counts, so an earlier one can leave this one nothing, or open what it guards.
-fn reach(earlier: &[Route], route: &Route, at: &str) -> Result<(), Invalid> {
-    let patterns = |route: &Route| {
-        route.paths.as_ref().map_or(vec![b"/*".to_vec()], |paths| paths.0.patterns().to_vec())
-    };
-    let has_its_requests = |other: &&Route| {
-        let has_methods = !route.methods.is_empty()
-            && route.methods.iter().all(|method| other.methods.contains(method));
-        (other.methods.is_empty() || has_methods)
-            && (other.scheme.is_none() || other.scheme == route.scheme)
-    };
-    // Only a `*` matches a `*`, so what matches a pattern's text matches all that the pattern does.
-    let is_taken_by = |pattern: &[u8], other: &Route| {
-        patterns(other).iter().any(|wider| wider == b"/*" || glob(wider, pattern))
-    };
-    let takers = |pattern: &Vec<u8>| {
-        Vec::from_iter(
-            earlier.iter().filter(has_its_requests).filter(|other| is_taken_by(pattern, other)),
-        )
-    };
-    let takers = Vec::from_iter(patterns(route).iter().map(takers));
-    let is_open = |other: &&Route| other.signed.is_none() && !other.is_answered_here();
-    let cause = if !takers.is_empty() && takers.iter().all(|takers| !takers.is_empty()) {
-        "no request reaches this route, since earlier ones take them all"
-    } else if route.signed.is_some()
-        && takers.iter().any(|takers| takers.first().is_some_and(is_open))
-    {
-        "an earlier route that is not signed takes one of this route's `paths`"
-    } else {
-        return Ok(());
-    };
-    Err(Invalid::new(at, cause).help("the first that matches counts, so move this one up"))
+    super::order::check(site, at)
 }
 
 /// The keys that a site has too.

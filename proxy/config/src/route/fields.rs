@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::sync::OnceLock;
 
-use http::HeaderName;
+use http::{HeaderName, StatusCode};
 use offramp_policy::ObjectId;
 use serde::{Deserialize, Deserializer, Serialize};
 
-use super::Text;
+use super::{Text, is_lasting};
 use crate::values;
 
 /// They frame a message or tie a response to its request, so only the node may write them.
@@ -95,6 +95,34 @@ impl<'de> Deserialize<'de> for FieldEdits {
     }
 }
 
+/// Whether a field tells caches how long to keep a response.
+pub fn is_about_lifetime(name: &[u8]) -> bool {
+    ["cache-control", "cdn-cache-control", "expires", "surrogate-control"]
+        .iter()
+        .any(|known| name.eq_ignore_ascii_case(known.as_bytes()))
+}
+
+impl FieldEdits {
+    /// Without those that could have a response kept for longer than it says itself.
+    fn without_lifetimes(&self) -> Self {
+        let forbids = |text: &Text| {
+            let value = text.as_written().to_ascii_lowercase();
+            let has_seconds = value.contains(|letter| ('1'..='9').contains(&letter));
+            ["no-store", "no-cache"].iter().any(|word| value.contains(word))
+                || (!has_seconds
+                    && ["private", "max-age=0"].iter().any(|word| value.contains(word)))
+        };
+        let mut edits = self.clone();
+        for lines in [&mut edits.set, &mut edits.add] {
+            lines.retain(|name, lines| {
+                !is_about_lifetime(name.as_bytes()) || lines.0.iter().all(forbids)
+            });
+        }
+        edits.remove.retain(|name| !is_about_lifetime(name.as_bytes()));
+        edits
+    }
+}
+
 /// What they come to: some fields go, and then some are added.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct FieldRules {
@@ -105,6 +133,10 @@ pub struct FieldRules {
     lengths: u64,
     pub fixed: Vec<(String, String)>,
     pub variable: Vec<(String, Text)>,
+    /// The rules for errors and temporary redirects, if these set a lifetime.
+    brief: Option<Box<Self>>,
+    /// The status of the route's own redirect, for which a lifetime is meant too.
+    own_redirect: Option<u16>,
     /// `fixed` as each protocol writes it, made at its first use.
     #[serde(skip)]
     pub encoded: [OnceLock<Box<[u8]>>; 2],
@@ -135,6 +167,19 @@ impl FieldRules {
             }
         }
         rules
+    }
+
+    pub(crate) fn of_response(layers: [&FieldEdits; 2], own_redirect: Option<u16>) -> Self {
+        let brief = layers.map(FieldEdits::without_lifetimes);
+        let brief = (brief.each_ref() != layers).then(|| Self::of(brief.each_ref()).into());
+        Self { brief, own_redirect, ..Self::of(layers) }
+    }
+
+    /// The rules that hold in place of these for a response with this status, if others do.
+    #[inline]
+    pub fn in_place_for(&self, status: StatusCode) -> Option<&Self> {
+        let brief = self.brief.as_deref()?;
+        (!is_lasting(status) && self.own_redirect != Some(status.as_u16())).then_some(brief)
     }
 
     fn add_dropped(&mut self, name: &str) {

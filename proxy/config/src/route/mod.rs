@@ -3,6 +3,8 @@
 mod check;
 mod describe;
 mod fields;
+mod guard;
+mod order;
 mod table;
 mod tags;
 mod text;
@@ -18,8 +20,8 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize};
 
 pub(crate) use check::check;
-pub use fields::{FieldEdits, FieldRules};
-pub use table::{Ambiguous, Answer, Gate, RateLimit, Routes};
+pub use fields::{FieldEdits, FieldRules, is_about_lifetime};
+pub use table::{Answer, Barred, Gate, RateLimit, Routes};
 pub(crate) use text::{Part, parts};
 pub use text::{Text, Variables, write_address};
 pub use treatment::{Pace, Treatment};
@@ -67,6 +69,8 @@ pub struct Route {
     pub request_headers: FieldEdits,
     pub response_headers: FieldEdits,
     pub signed: Option<Signed>,
+    /// Its files are for anybody, even where a signed route has them too.
+    pub unsigned: bool,
     pub rate: Option<Rate>,
     #[serde(deserialize_with = "values::some_rate")]
     pub pace: Option<u64>,
@@ -93,12 +97,16 @@ impl Route {
         self.redirect.is_some() || self.respond.is_some() || self.status.is_some()
     }
 
-    /// A HEAD shows what a GET would get, so it goes the same way.
     fn takes(&self, method: &Method, is_secure: bool) -> bool {
+        self.takes_method(method)
+            && self.scheme.is_none_or(|scheme| (scheme == Scheme::Https) == is_secure)
+    }
+
+    /// A HEAD shows what a GET would get, so it goes the same way.
+    fn takes_method(&self, method: &Method) -> bool {
         let is_listed =
             |listed: &Method| listed == method || (listed == Method::GET && method == Method::HEAD);
-        (self.methods.is_empty() || self.methods.iter().any(is_listed))
-            && self.scheme.is_none_or(|scheme| (scheme == Scheme::Https) == is_secure)
+        self.methods.is_empty() || self.methods.iter().any(is_listed)
     }
 }
 

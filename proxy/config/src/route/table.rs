@@ -5,16 +5,37 @@ use std::sync::Arc;
 use http::{Method, StatusCode};
 use offramp_policy::ObjectId;
 
+use super::guard::Guard;
 use super::{Rate, Route, Text, Treatment};
-use crate::matchers::{Globs, has_one_reading, readings};
+use crate::matchers::{Globs, Guards, has_one_reading, readings};
 use crate::{CompiledSite, Site};
 
 pub struct Routes {
     /// The paths of all routes, in order, and the route that each is of.
     paths: Globs,
     owners: Vec<usize>,
+    /// The paths of the routes that must not be got round.
+    guarded: GuardTable,
+    /// The paths that origins get for the files that routes withhold.
+    withheld: GuardTable,
+    /// Whether a signed route changes its paths.
+    moves_signed: bool,
     /// The last is for the requests that no route takes.
     all: Vec<Arc<CompiledSite>>,
+}
+
+struct GuardTable {
+    paths: Guards,
+    owners: Vec<usize>,
+}
+
+impl GuardTable {
+    fn of(site: &Site, patterns: impl Fn(&Route) -> Vec<Vec<u8>>) -> Self {
+        let of_route = |(number, route)| patterns(route).into_iter().map(move |it| (it, number));
+        let (paths, owners): (Vec<_>, _) =
+            site.routes.iter().enumerate().flat_map(of_route).unzip();
+        Self { paths: Guards::new(paths.iter().map(Vec::as_slice)), owners }
+    }
 }
 
 /// What only the entry does for a route.
@@ -37,9 +58,14 @@ pub enum Answer<'a> {
     Fixed(StatusCode, Option<&'a str>),
 }
 
-/// Origins differ on which route this path belongs to, and one of those must not be got round.
-#[derive(Debug, PartialEq, Eq)]
-pub struct Ambiguous;
+/// Why a request gets no route.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Barred {
+    /// Origins differ on which route its path belongs to, and one of those must not be got round.
+    Ambiguous,
+    /// Its route would ask the origin for a file that another route withholds.
+    Withheld,
+}
 
 impl Gate {
     pub fn answer(&self) -> Option<Answer<'_>> {
@@ -94,15 +120,26 @@ impl Routes {
         all.push(rest);
         let (mut paths, mut owners) = (Vec::new(), Vec::new());
         for (number, route) in site.routes.iter().enumerate() {
-            paths.extend(
-                route
-                    .paths
-                    .as_ref()
-                    .map_or(vec![b"*".to_vec()], |paths| paths.0.patterns().to_vec()),
-            );
+            paths.extend(route.patterns());
             owners.resize(paths.len(), number);
         }
-        Some(Self { paths: Globs::new(paths), owners, all })
+        let guarded = |route: &Route| route.guard().map(|_| route.patterns()).unwrap_or_default();
+        let withheld = |route: &Route| match route.guard() {
+            Some(Guard::Signature) if !route.is_answered_here() => route.origin_patterns(),
+            // One that refuses all that is left guards no file in particular.
+            Some(Guard::Refusal) => {
+                Vec::from_iter(route.patterns().into_iter().filter(|it| it != b"*" && it != b"/*"))
+            }
+            _ => Vec::new(),
+        };
+        Some(Self {
+            paths: Globs::new(paths),
+            owners,
+            guarded: GuardTable::of(site, guarded),
+            withheld: GuardTable::of(site, withheld),
+            moves_signed: site.routes.iter().any(|it| it.signed.is_some() && it.changes_paths()),
+            all,
+        })
     }
 
     pub fn all(&self) -> &[Arc<CompiledSite>] {
@@ -114,28 +151,80 @@ impl Routes {
         &self.all[self.all.len() - 1]
     }
 
-    /// The first route that any reading of the path matches.
+    /// The first of `site`'s routes that any reading of the path matches.
     pub fn find(
         &self,
+        site: &Site,
         method: &Method,
         is_secure: bool,
         path: &[u8],
-    ) -> Result<&Arc<CompiledSite>, Ambiguous> {
-        let takes =
-            |pattern: usize| self.all[self.owners[pattern]].gate.route.takes(method, is_secure);
-        let owner = |reading: &[u8]| {
-            self.paths
-                .first_match_among(reading, takes)
-                .map_or(self.all.len() - 1, |pattern| self.owners[pattern])
+    ) -> Result<&Arc<CompiledSite>, Barred> {
+        let owner = |reading: &[u8]| self.owner(method, is_secure, reading);
+        let first = if has_one_reading(path) {
+            owner(path)
+        } else {
+            let owners = Vec::from_iter(readings(path).map(|reading| owner(&reading)));
+            let first = owners.iter().copied().min().unwrap_or_default();
+            if owners.iter().any(|other| *other != first && self.all[*other].gate.must_be_met()) {
+                return Err(Barred::Ambiguous);
+            }
+            first
         };
-        if has_one_reading(path) {
-            return Ok(&self.all[owner(path)]);
+        let found = &self.all[first];
+        if (self.moves_signed || found.treatment.changes_paths())
+            && self.leads_to_withheld(site, found, method, path)
+        {
+            return Err(Barred::Withheld);
         }
-        let owners = Vec::from_iter(readings(path).map(|reading| owner(&reading)));
-        let first = owners.iter().copied().min().unwrap_or_default();
-        if owners.iter().any(|other| *other != first && self.all[*other].gate.must_be_met()) {
-            return Err(Ambiguous);
-        }
-        Ok(&self.all[first])
+        Ok(found)
+    }
+
+    fn route(&self, number: usize) -> &Route {
+        &self.all[number].gate.route
+    }
+
+    /// A route that must not be got round takes other spellings of its paths too.
+    #[inline]
+    fn owner(&self, method: &Method, is_secure: bool, reading: &[u8]) -> usize {
+        let takes = |pattern: usize| self.route(self.owners[pattern]).takes(method, is_secure);
+        let exact = self.paths.first_match_among(reading, takes);
+        let exact = exact.map_or(self.all.len() - 1, |pattern| self.owners[pattern]);
+        let GuardTable { paths, owners } = &self.guarded;
+        let comes_first = |pattern: usize| {
+            let (guard, own) = (self.route(owners[pattern]), self.route(exact));
+            owners[pattern] < exact
+                && match guard.guard() {
+                    Some(Guard::Restriction) if own.withholds() => false,
+                    // The origin has the same file under the other scheme.
+                    Some(Guard::Signature) if own.may_expose() => guard.takes_method(method),
+                    _ => guard.takes(method, is_secure),
+                }
+        };
+        paths.first_for_reading(reading, comes_first).map_or(exact, |pattern| owners[pattern])
+    }
+
+    /// Whether a changed prefix takes this request to a file that another route withholds.
+    fn leads_to_withheld(
+        &self,
+        site: &Site,
+        found: &CompiledSite,
+        method: &Method,
+        path: &[u8],
+    ) -> bool {
+        let (own, GuardTable { paths, owners }) = (&found.gate.route, &self.withheld);
+        let counts = |pattern: usize| {
+            let guard = self.route(owners[pattern]);
+            // A route may add a prefix that clients are refused, as for nginx's `internal`.
+            let is_meant = || {
+                let added = own.add_prefix.as_bytes();
+                guard.signed.is_none() && paths.first_match(added, |it| it == pattern).is_some()
+            };
+            (own.changes_paths() || guard.changes_paths())
+                && guard.takes_method(method)
+                && own.shares_files_with(guard, site)
+                && !is_meant()
+        };
+        let sent = found.treatment.rewrite(path).filter(|_| own.may_expose());
+        sent.is_some_and(|sent| paths.first_match(&sent, counts).is_some())
     }
 }

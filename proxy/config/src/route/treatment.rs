@@ -42,6 +42,11 @@ pub struct Pace {
     pub after: u64,
 }
 
+/// What follows `folder` in `path`, if that is the folder itself or lies in it.
+fn after_folder<'a>(path: &'a [u8], folder: &str) -> Option<&'a [u8]> {
+    path.strip_prefix(folder.as_bytes()).filter(|rest| rest.is_empty() || rest.starts_with(b"/"))
+}
+
 impl Treatment {
     pub(crate) fn of(site: &Site, route: &Route) -> Self {
         let headers = route.key_headers.iter().map(|name| name.to_ascii_lowercase());
@@ -65,7 +70,10 @@ impl Treatment {
             key,
             compress: route.compress.as_ref().unwrap_or(&site.compress).0.clone(),
             request: FieldRules::of([&site.request_headers, &route.request_headers]),
-            response: FieldRules::of([&site.response_headers, &route.response_headers]),
+            response: FieldRules::of_response(
+                [&site.response_headers, &route.response_headers],
+                route.redirect.as_ref().map(|_| route.status.unwrap_or(302)),
+            ),
             pace: pace(route.pace, route.pace_after).or(pace(site.pace, site.pace_after)),
             has_tokens: site.routes.iter().any(|route| route.signed.is_some()),
         }
@@ -106,6 +114,35 @@ impl Treatment {
         let path =
             if is_whole_path { start.to_vec() } else { [start, slash.as_bytes(), &rest].concat() };
         (!climbs(&path)).then(|| [&path, query].concat().into())
+    }
+
+    /// The reverse, for a path that the origin names in its answer to one for `sent`. `None` if no path of
+    /// this route leads there.
+    pub fn public_path(&self, path: &str, sent: &[u8]) -> Option<String> {
+        let [stripped, added] =
+            [&self.strip_prefix, &self.add_prefix].map(|prefix| prefix.trim_end_matches('/'));
+        let has_prefix = |path: &[u8]| after_folder(path, stripped).is_some();
+        // An origin that has been told of the prefix writes it itself.
+        if added.is_empty() && has_prefix(path.as_bytes()) && !has_prefix(sent) {
+            return Some(path.into());
+        }
+        let rest = str::from_utf8(after_folder(path.as_bytes(), added)?).ok()?;
+        let needs_slash =
+            rest.is_empty() && (stripped.is_empty() || self.strip_prefix.ends_with('/'));
+        // `//a` would be another host.
+        Some(format!("{stripped}{rest}{}", if needs_slash { "/" } else { "" }))
+            .filter(|public| !public.starts_with("//") && !public.starts_with("/\\"))
+    }
+
+    /// The same for a cookie's `Path`, which stands for all below it.
+    pub fn public_cookie_path(&self, path: &str, sent: &[u8]) -> Option<String> {
+        let has_all =
+            after_folder(self.add_prefix.as_bytes(), path.trim_end_matches('/')).is_some();
+        match self.strip_prefix.trim_end_matches('/') {
+            "" if has_all => Some("/".into()),
+            stripped if has_all => Some(stripped.into()),
+            _ => self.public_path(path, sent),
+        }
     }
 }
 

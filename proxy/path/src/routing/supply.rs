@@ -87,11 +87,20 @@ impl Supply {
         Call { client: self.client, ..Call::new(&self.site, request, self.source) }
     }
 
-    fn routing(&self) -> Option<Box<Routing>> {
+    fn routing(&self, is_secure: bool) -> Option<Box<Routing>> {
         let Self { source, client, .. } = *self;
         let carried = self.site.carried.clone();
-        (carried.is_some() || source != self.endpoints.client.ip())
-            .then(|| Box::new(Routing { carried, source, client, made: Vec::new(), head: None }))
+        (carried.is_some() || is_secure || source != client || source != self.endpoints.client.ip())
+            .then(|| {
+                Box::new(Routing {
+                    carried,
+                    source,
+                    client,
+                    is_secure,
+                    made: Vec::new(),
+                    head: None,
+                })
+            })
     }
 
     async fn ask_origin(
@@ -140,7 +149,7 @@ impl Supply {
                 );
                 return result;
             }
-            let routing = self.routing();
+            let routing = self.routing(request.is_secure);
             let Some(session) =
                 peer.session().filter(|session| routing.is_none() || session.takes_routes())
             else {
