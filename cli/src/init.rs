@@ -141,7 +141,10 @@ impl Init {
                 cluster(peer)
             )
         };
+        // An agent is told each site by the borders.
+        let site = own.public.map_or("", |_| include_str!("site.toml"));
         let values = [
+            ("site", site.into()),
             ("name", own.name.clone()),
             (
                 "role",

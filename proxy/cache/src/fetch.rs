@@ -167,6 +167,13 @@ impl<'a> Trip<'a> {
 
     pub async fn land(mut self, mut result: Result<Response, OriginError>) -> Answer {
         let validators = self.miss.validators();
+        // One request that the origin chokes on does not show that it is silent.
+        if self.miss.stale.is_some() && self.cache.store.purges.doubt.is_any() {
+            self.cache.note_origin(
+                self.query,
+                result.as_ref().err().is_none_or(|it| *it == OriginError::Failed),
+            );
+        }
         let is_head = self.query.request.method == Method::HEAD;
         let is_update = |response: &&Response| match response.status() {
             StatusCode::NOT_MODIFIED => !validators.is_empty(),

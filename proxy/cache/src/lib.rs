@@ -59,6 +59,8 @@ const SHORT_BODY: u64 = 256 << 10;
 const NOTES: usize = 65_536;
 /// How long one response that cannot be shared keeps its URL's requests from waiting for each other.
 const UNSHARED_FOR: Millis = 120_000;
+/// How long copies that are in doubt are served unvalidated, once their origin has failed to answer.
+const SILENT_FOR: Millis = 5000;
 
 /// For a response whose head has just come.
 fn timing_since(asked: Millis) -> Timing {
@@ -110,6 +112,8 @@ pub struct Cache {
     slow_and_shared: quick_cache::sync::Cache<ObjectId, ()>,
     /// By an outline's edition, the server that has its version, if others have been seen not to.
     servers: quick_cache::sync::Cache<u64, usize>,
+    /// Until when a site's origin counts as not answering.
+    silent: quick_cache::sync::Cache<u64, Millis>,
     /// What the ranges of an object that is not stored have cost so far.
     range_costs: quick_cache::sync::Cache<ObjectId, u64>,
 }
@@ -187,6 +191,7 @@ impl Cache {
             asked_anonymously: quick_cache::sync::Cache::new(NOTES),
             slow_and_shared: quick_cache::sync::Cache::new(NOTES),
             servers: quick_cache::sync::Cache::new(NOTES),
+            silent: quick_cache::sync::Cache::new(NOTES),
             range_costs: quick_cache::sync::Cache::new(NOTES),
         }
     }
@@ -267,6 +272,11 @@ impl Cache {
         if freshness.asked > now {
             return Lookup::Miss(validate("stale"));
         }
+        if self.store.purges.doubt.covers(freshness.asked, now)
+            && !self.is_origin_silent(query, now)
+        {
+            return Lookup::Miss(validate("stale"));
+        }
         let refresh = match freshness.reuse(&query.asked, now) {
             Reuse::Serve => None,
             Reuse::ServeAndRefresh => Some(Box::new(validate("stale"))),
@@ -277,6 +287,24 @@ impl Cache {
         match Outline::of(self, &stored, status) {
             Some(outline) => Lookup::Sliced(outline, refresh),
             None => Lookup::Hit(Hit { stored, now, status }, refresh),
+        }
+    }
+
+    /// While it is, a fresh copy is served despite any doubt, or each hit would wait for a time-out. Now and
+    /// then this returns false once, so that one request finds out whether the origin is back.
+    fn is_origin_silent(&self, query: &Query, now: Millis) -> bool {
+        let Some(until) = self.silent.get(&query.site.health_id) else { return false };
+        if until <= now {
+            self.silent.insert(query.site.health_id, now + SILENT_FOR);
+        }
+        now < until
+    }
+
+    fn note_origin(&self, query: &Query, has_answered: bool) {
+        if !has_answered {
+            self.silent.insert(query.site.health_id, now() + SILENT_FOR);
+        } else if !self.silent.is_empty() {
+            self.silent.remove(&query.site.health_id);
         }
     }
 

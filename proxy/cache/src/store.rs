@@ -54,6 +54,8 @@ pub struct Usage {
     pub disk_bytes: u64,
     /// False while the disk is still being scanned after a start.
     pub indexed: bool,
+    /// The node may have missed a purge, so it validates fresh copies too.
+    pub in_doubt: bool,
 }
 
 impl Store {
@@ -319,6 +321,7 @@ impl Store {
             disk_objects,
             disk_bytes,
             indexed,
+            in_doubt: self.purges.doubt.is_any(),
         }
     }
 }

@@ -20,7 +20,7 @@ use tokio_util::task::TaskTracker;
 use crate::census::Guests;
 use crate::location::{Directory, Icp};
 use crate::secure::Credentials;
-use crate::{Parking, Peers, Publisher, PurgeLink, PurgeLinks};
+use crate::{CheckedSites, Parking, Peers, Publisher, PurgeLink, PurgeLinks};
 
 pub struct Array {
     pub(crate) name: String,
@@ -31,6 +31,10 @@ pub struct Array {
     /// `None` without a `[cluster]`.
     pub(crate) credentials: Option<Arc<Credentials>>,
     pub(crate) purge_links: PurgeLinks,
+    /// Whether it knows all that was purged before it started.
+    pub(crate) is_caught_up: watch::Sender<bool>,
+    pub(crate) reviewing: Mutex<()>,
+    pub checked_sites: CheckedSites,
     pub(crate) starts_warm: bool,
     /// The policy's clock counts from this.
     pub started: Instant,
@@ -81,6 +85,9 @@ impl Array {
         let credentials =
             credentials.transpose().map_err(|error| Problem::new(error.to_string()))?;
         let cluster = first.cluster.as_ref().filter(|_| first.node.role == Role::Border);
+        if first.cluster.is_some() {
+            store.purges.doubt.begin_for_start();
+        }
         Ok(Self {
             name: first.node.name.clone(),
             config,
@@ -89,6 +96,9 @@ impl Array {
             workers,
             credentials: credentials.map(Arc::new),
             purge_links: PurgeLinks::default(),
+            is_caught_up: watch::Sender::new(first.cluster.is_none()),
+            reviewing: Mutex::default(),
+            checked_sites: CheckedSites::default(),
             starts_warm,
             started: Instant::now(),
             draining: CancellationToken::new(),

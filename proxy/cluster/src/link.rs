@@ -4,8 +4,8 @@ use std::convert::Infallible;
 use std::io;
 use std::net::{Shutdown, SocketAddr};
 use std::os::fd::AsFd;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant, SystemTime};
 
 use futures_util::FutureExt;
@@ -34,6 +34,8 @@ pub(super) const HEARTBEAT: Duration = Duration::from_secs(5);
 const GAUGING: Duration = Duration::from_secs(1);
 /// How long a link that is out of use waits for a visit that may be about to start.
 const LAST_VISITS: Duration = Duration::from_secs(1);
+/// How soon an agent hears of a changed health check.
+const CONFIG_POLL: Duration = Duration::from_millis(250);
 
 impl Peer {
     /// Makes a link. The future runs it, and ends well if it is out of use and its last visit has ended.
@@ -89,7 +91,8 @@ impl Peer {
                 result = self.read(array, &mut reader, &session, &heard, &purges) => result,
                 result = purges.compare(array) => result,
                 result = write => result,
-                result = self.watch(&session, &heard, cluster) => result,
+                result = self.watch(array, &session, &heard, cluster) => result,
+                result = self.name_checked_sites(array, &session) => result,
                 _ = bulk => Err(io::Error::other("the bulk connection closed")),
                 () = self.until_unused(&session) => {
                     // The bodies that are under way go on.
@@ -102,6 +105,25 @@ impl Peer {
             result.map(|never| match never {})
         };
         Ok((shared, run.boxed()))
+    }
+
+    /// So an agent knows which of a site's servers are sick before the first request for it comes.
+    async fn name_checked_sites(&self, array: &Array, session: &Session) -> io::Result<Infallible> {
+        let (mut seen, mut told) = (Weak::new(), Vec::new());
+        loop {
+            let config = array.config.load_full();
+            if !std::mem::replace(&mut seen, Arc::downgrade(&config)).ptr_eq(&seen) {
+                let sites = config.checked_by(&self.config.name);
+                let sites =
+                    Vec::from_iter(sites.iter().map(|site| site.description().bytes.clone()));
+                if sites != told {
+                    told = sites;
+                    session.have_checked(told.clone());
+                }
+            }
+            drop(config);
+            sleep(CONFIG_POLL).await;
+        }
     }
 
     async fn until_unused(&self, session: &Session) {
@@ -202,6 +224,7 @@ impl Peer {
     /// so that a pause of this process is not blamed on the peer.
     async fn watch(
         &self,
+        array: &Array,
         session: &Session,
         heard: &AtomicBool,
         cluster: &config::Cluster,
@@ -223,11 +246,13 @@ impl Peer {
                     if waited >= cluster.suspect_after && session.set_responsive(false) =>
                 {
                     warn!("peer {name} does not answer, and gets no offers until it does");
+                    self.note_unheard(array, true);
                 }
                 Some(_) => {}
                 None => {
                     if session.set_responsive(true) {
                         info!("peer {name} answers again");
+                        self.note_unheard(array, false);
                     }
                     let interval =
                         if session.visits_so_far() > visits_at_ping { GAUGING } else { HEARTBEAT };

@@ -21,6 +21,7 @@ use super::bulk;
 use super::link::HEARTBEAT;
 use super::purges::PurgeLink;
 use super::secure::{Purpose, Stream};
+use super::sites::Described;
 use super::wire::{self, Down, Hello, Reader, Reports, Up, Writer};
 use crate::Array;
 use crate::admin;
@@ -184,7 +185,12 @@ async fn answer(
         }
         Err(elapsed) => Err(elapsed.into()),
     };
-    debug!("the connection from {from} ended: {result:?}");
+    match result {
+        Err(error) if error.kind() == io::ErrorKind::Unsupported => {
+            warn_rarely(format!("refused the node at {}: {error}", from.ip()))
+        }
+        result => debug!("the connection from {from} ended: {result:?}"),
+    }
 }
 
 async fn control(array: &Array, handler: &dyn Handler, stream: Stream) -> io::Result<Infallible> {
@@ -231,8 +237,15 @@ async fn read(
     purges: &PurgeLink,
     mut reader: Reader,
 ) -> io::Result<Infallible> {
+    let (mut described, mut _checked) = (Described::default(), Vec::new());
     loop {
-        match timeout(HEARTBEAT * 6, reader.next()).await?? {
+        let mut message = timeout(HEARTBEAT * 6, reader.next()).await??;
+        if let Up::Visit(_, message) = &mut message {
+            message.site().into_iter().for_each(|site| described.resolve(site));
+        }
+        match message {
+            Up::Site(description) => described.learn(description),
+            Up::Checked(sites) => _checked = array.checked_sites.add(sites),
             Up::Visit(id, ToTarget::Offer(offer)) => {
                 handler.host(caller.clone(), id, caller.open_visit(id), offer);
             }

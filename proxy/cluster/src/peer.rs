@@ -1,9 +1,10 @@
 //! A peer that this node dials: what is known of it, and the link that is kept to it.
 
+use std::io::ErrorKind;
 use std::net::IpAddr;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
@@ -43,6 +44,12 @@ pub struct Peer {
     pub unanswered: AtomicU32,
     session: ArcSwapOption<Session>,
     pub(super) summary: RwLock<Summary>,
+    /// Why there is no link, if there is none.
+    pub problem: Mutex<Option<String>>,
+    /// It has told this process of its purges at least once.
+    pub(super) was_linked: AtomicBool,
+    /// It does not answer, and its host has not shown that it is stopped.
+    pub(super) may_run_unheard: AtomicBool,
     /// Cancelled when the first try at a link has succeeded or failed.
     pub tried: CancellationToken,
     /// Cancelled when it has left the config.
@@ -64,6 +71,9 @@ impl Peer {
             config,
             session: ArcSwapOption::empty(),
             summary: RwLock::default(),
+            problem: Mutex::default(),
+            was_linked: AtomicBool::new(false),
+            may_run_unheard: AtomicBool::new(false),
             tried: CancellationToken::new(),
         }
     }
@@ -117,6 +127,11 @@ impl Peer {
         self.summary.read().objects()
     }
 
+    pub(super) fn note_unheard(&self, array: &Array, may_run_unheard: bool) {
+        self.may_run_unheard.store(may_run_unheard, Ordering::Relaxed);
+        array.review_contact();
+    }
+
     /// Keeps a link until the peer has left the config. Links to its earlier processes run on for their visits.
     pub(super) async fn stay_linked(
         &self,
@@ -125,13 +140,16 @@ impl Peer {
         credentials: &Credentials,
     ) {
         let config::Peer { name, address, .. } = &self.config;
-        let (mut retry, mut last_failure) = (FIRST_RETRY, String::new());
+        let mut retry = FIRST_RETRY;
         let mut earlier = FuturesUnordered::new();
         while !self.retired.is_cancelled() {
             let attempt = async {
                 let (session, mut link) = self.link(array, cluster, credentials).await?;
                 *self.summary.write() = Summary::default();
                 self.session.store(Some(session.clone()));
+                *self.problem.lock() = None;
+                self.was_linked.store(true, Ordering::Relaxed);
+                self.note_unheard(array, false);
                 self.tried.cancel();
                 info!("peer {name} at {address} is up");
                 tokio::select! {
@@ -143,13 +161,16 @@ impl Peer {
             match alongside(&mut earlier, attempt).await {
                 Ok(link) => earlier.extend(link),
                 Err(failure) => {
-                    self.tried.cancel();
                     if self.session.swap(None).is_some() {
                         *self.summary.write() = Summary::default();
-                        (retry, last_failure) = (FIRST_RETRY, String::new());
+                        retry = FIRST_RETRY;
+                    } else {
+                        let is_stopped = matches!(&failure, SecureError::Io(error) if error.kind() == ErrorKind::ConnectionRefused);
+                        self.note_unheard(array, !is_stopped);
                     }
-                    if failure.to_string() != last_failure {
-                        last_failure = failure.to_string();
+                    self.tried.cancel();
+                    if self.problem.lock().replace(failure.to_string()) != Some(failure.to_string())
+                    {
                         warn!("peer {name} at {address} is down: {failure}");
                     }
                     alongside(&mut earlier, sleep(retry)).await;

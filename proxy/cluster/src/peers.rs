@@ -44,6 +44,7 @@ impl Peers {
         old.iter()
             .filter(|peer| !config.peers.contains(&peer.config))
             .for_each(|peer| peer.retired.cancel());
+        array.review_contact();
     }
 
     fn add(&self, array: &Arc<Array>, config: &config::Peer) -> Arc<Peer> {

@@ -9,6 +9,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
+use tokio::time::timeout;
 
 use super::wire::{Reader, Writer};
 use crate::Array;
@@ -27,6 +28,8 @@ pub enum Gossip {
     Known(Known),
     /// All that the sender still has of what the receiver lacks, and all that it knows.
     Missing(Vec<Purge>, Known),
+    /// The sender knows all that was purged before it started, and has passed that on.
+    CaughtUp,
 }
 
 /// One end of a link.
@@ -85,9 +88,14 @@ impl PurgeLink {
         let purges = &array.store.purges;
         let ((), theirs): ((), Known) =
             tokio::try_join!(writer.send([purges.known()]), reader.next())?;
-        let ((), (missing, theirs)) =
-            tokio::try_join!(writer.send([purges.missing_from(&theirs)]), reader.next())?;
+        let is_caught_up = *array.is_caught_up.borrow();
+        let ours = (purges.missing_from(&theirs), is_caught_up);
+        let ((), ((missing, theirs), is_caught_up)) =
+            tokio::try_join!(writer.send([ours]), reader.next())?;
         link.handle(array, Gossip::Missing(missing, theirs));
+        if is_caught_up {
+            array.note_caught_up();
+        }
         Ok(link)
     }
 
@@ -115,6 +123,7 @@ impl PurgeLink {
                 }
                 self.theirs.send_replace(theirs);
             }
+            Gossip::CaughtUp => array.note_caught_up(),
             Gossip::Missing(missing, theirs) => {
                 array.catch_up(&missing, &theirs);
                 self.theirs.send_replace(theirs);
@@ -125,9 +134,15 @@ impl PurgeLink {
     /// Tells the other node what this one knows, whenever that has changed.
     pub(super) async fn compare(&self, array: &Array) -> io::Result<Infallible> {
         let purges = &array.store.purges;
-        let mut told = None;
+        let (mut told, mut caught_up) = (None, array.is_caught_up.subscribe());
+        caught_up.mark_changed();
         loop {
-            tokio::time::sleep(COMPARE_INTERVAL).await;
+            let has_changed = timeout(COMPARE_INTERVAL, caught_up.changed()).await.is_ok();
+            if has_changed && *caught_up.borrow_and_update() {
+                let (missing, known) = purges.missing_from(&self.theirs.borrow());
+                (self.send)(Gossip::Missing(missing, known));
+                (self.send)(Gossip::CaughtUp);
+            }
             if told.replace(purges.stamp()) != told && *self.theirs.borrow() != purges.known() {
                 (self.send)(Gossip::Known(purges.known()));
             }

@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicU8, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use offramp_policy::Lesson;
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
@@ -12,6 +13,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::bulk::Claims;
 use super::round_trip::RoundTrip;
+use super::sites::Described;
 use super::wire::{Abilities, Up};
 use crate::admin;
 use crate::census::Fate;
@@ -22,6 +24,7 @@ pub struct Session {
     outbox: mpsc::UnboundedSender<Up>,
     /// `None` once the link is lost.
     visits: Mutex<Option<HashMap<VisitId, mpsc::UnboundedSender<ToEntry>>>>,
+    described: Mutex<Described>,
     next_visit: AtomicU64,
     /// `None` once the link is closed.
     claims: Mutex<Option<Claims>>,
@@ -56,6 +59,7 @@ impl Session {
         Self {
             outbox,
             visits: Mutex::new(Some(HashMap::new())),
+            described: Mutex::default(),
             next_visit: AtomicU64::new(0),
             claims: Mutex::new(Some(claims)),
             replaced: CancellationToken::new(),
@@ -79,16 +83,6 @@ impl Session {
 
     /// Whether an HTTP/2 connection can go to the peer with streams open.
     pub fn takes_streams(&self) -> bool {
-        self.version() >= 2
-    }
-
-    /// Whether the peer can go on with a response that another node has begun.
-    pub fn takes_legs(&self) -> bool {
-        self.version() >= 2
-    }
-
-    /// Whether the peer obeys what an entry's routes say.
-    pub fn takes_routes(&self) -> bool {
         self.version() >= 2
     }
 
@@ -120,7 +114,16 @@ impl Session {
         }
     }
 
-    pub fn send(&self, id: VisitId, message: ToTarget) {
+    pub(super) fn have_checked(&self, sites: Vec<Bytes>) {
+        let _ = self.outbox.send(Up::Checked(sites));
+    }
+
+    pub fn send(&self, id: VisitId, mut message: ToTarget) {
+        // It is held until the offer is on its way, so that both ends see one order.
+        let mut described = self.described.lock();
+        if let Some(description) = message.site().and_then(|site| described.tell(site)) {
+            let _ = self.outbox.send(Up::Site(description));
+        }
         // If the link is lost, the visit learns that from its inbox.
         let _ = self.outbox.send(Up::Visit(id, message));
     }

@@ -5,6 +5,7 @@
 use std::io;
 use std::net::SocketAddr;
 
+use bytes::Bytes;
 use offramp_policy::{Delivery, Delta, Lesson, Prefix};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -22,8 +23,8 @@ use offramp_transport::Endpoints;
 use offramp_transport::repair::or_default;
 use offramp_transport::tls::{Ledger, TicketKeys};
 
-/// Of the peer protocol.
-const VERSION: u8 = 2;
+/// Of the peer protocol. Nodes that differ in it do not link.
+const VERSION: u8 = 3;
 /// Above a whole receive buffer of unread bytes, and a whole log of purges.
 const MAX_FRAME: usize = 64 << 20;
 /// The most that the kernel queues unsent, and so the most that an urgent frame waits behind.
@@ -79,6 +80,10 @@ pub enum Up {
     Census(Vec<Endpoints>),
     /// An operator's call, which the sender has authenticated, with a number for its answer.
     Admin(u64, admin::Call),
+    /// The description of a site that later offers name.
+    Site(Bytes),
+    /// The descriptions of the sites whose servers the agent is to check. The list stands until the next.
+    Checked(Vec<Bytes>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -134,7 +139,16 @@ pub async fn open(stream: Stream, hello: Hello) -> io::Result<(Reader, Writer, H
     let (read, write) = tokio::io::split(stream);
     let (mut reader, mut writer) = (Reader(read), Writer(write));
     writer.send([hello]).await?;
-    let theirs = reader.next().await?;
+    let theirs: Hello = reader.next().await?;
+    if theirs.abilities.version != VERSION {
+        return Err(io::Error::new(
+            io::ErrorKind::Unsupported,
+            format!(
+                "{} speaks version {} of the peer protocol, and this node version {VERSION}; run one release on both",
+                theirs.name, theirs.abilities.version
+            ),
+        ));
+    }
     Ok((reader, writer, theirs))
 }
 

@@ -3,18 +3,14 @@
 use std::collections::HashSet;
 use std::net::IpAddr;
 use std::ops::Deref;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use bytes::Bytes;
 use ipnet::IpNet;
-use offramp_policy::{Rules, Threshold};
+use offramp_policy::{ObjectId, Rules, Threshold};
 
 use crate::matchers::{Globs, Guards, HostMap, Networks, first_match};
 use crate::route::{Gate, Routes, Treatment};
-use crate::{Config, HostPattern, OriginUrl, PathPatterns, Site, Trust};
-
-/// How many of other nodes' routes are kept compiled.
-const CARRIED: usize = 4096;
+use crate::{Config, Description, HostPattern, PathPatterns, Site};
 
 /// It cannot be changed, so its matchers cannot fall behind.
 pub struct Compiled {
@@ -22,8 +18,6 @@ pub struct Compiled {
     by_host: HostMap<Arc<CompiledSite>>,
     /// In the file's order.
     pub compiled_sites: Vec<Arc<CompiledSite>>,
-    /// By the address of this node's own site.
-    carried: quick_cache::sync::Cache<(usize, Bytes), Arc<CompiledSite>>,
     /// Those that any site or route names.
     pub agents: HashSet<String>,
     pub trusted_proxies: Networks,
@@ -48,18 +42,20 @@ pub struct List {
 /// A site, or one of its routes.
 pub struct CompiledSite {
     site: Arc<Site>,
-    /// Only a site has them. It has no treatment itself, so it stands for an entry that has none.
+    /// Only a site has them. Its own treatment is then that of [`Routes::rest`].
     pub routes: Option<Routes>,
     pub treatment: Treatment,
-    /// The treatment as an entry sends it to a target, if there is any.
-    pub carried: Option<Bytes>,
+    /// Whether it has a treatment, or a route's own way to the origin.
+    pub has_rules: bool,
+    /// Names its site among those that share a server, or its route if that has servers of its own.
+    /// It is the same on each node, and after a reload.
+    pub health_id: u64,
+    /// Made when a peer first needs it.
+    pub(crate) description: OnceLock<Description>,
     pub gate: Gate,
     pub bypassed_paths: Guards,
     pub bypassing_cookies: Globs,
     pub ignored_params: Globs,
-    /// Equal on two nodes that would store the same responses, under the same keys and for as long.
-    /// 0 for the defaults.
-    pub caching_digest: u64,
     /// The paths of all its rules, in order, and the threshold for each.
     rule_paths: Globs,
     thresholds: Vec<Threshold>,
@@ -83,7 +79,6 @@ impl Compiled {
             agents: agents.flatten().cloned().collect(),
             has_routes: compiled_sites.iter().any(|site| site.routes.is_some()),
             compiled_sites,
-            carried: quick_cache::sync::Cache::new(CARRIED),
             proxy_protocol_senders: Networks::new(&config.proxy_protocol.from),
             exempt: Networks::new(&config.per_client.exempt),
             trusted_proxies: Networks::new(&access.trusted_proxies),
@@ -100,24 +95,22 @@ impl Compiled {
         self.by_host.get(host)
     }
 
-    /// One of this node's sites, under a treatment that an entry has sent. `None` if that cannot be read.
-    pub fn as_carried(
-        &self,
-        site: &Arc<CompiledSite>,
-        carried: &Bytes,
-    ) -> Option<Arc<CompiledSite>> {
-        let key = (Arc::as_ptr(site).addr(), carried.clone());
-        self.carried
-            .get_or_insert_with(&key, || site.for_entry(carried).map(Arc::new).ok_or(()))
-            .ok()
-    }
-
     /// Each site, and each route that has origins of its own.
     pub fn with_origins(&self) -> impl Iterator<Item = &Arc<CompiledSite>> {
-        let routes = self.compiled_sites.iter().flat_map(|site| &site.routes).flat_map(Routes::all);
-        self.compiled_sites
-            .iter()
+        let sites = self.compiled_sites.iter();
+        let routes = sites.clone().flat_map(|site| &site.routes).flat_map(Routes::all);
+        sites
+            .map(|site| site.routes.as_ref().map_or(site, Routes::rest))
             .chain(routes.filter(|route| !route.gate.route.origins.is_empty()))
+    }
+
+    /// Those of them with a health check, whose servers this agent is asked to stand before.
+    pub fn checked_by(&self, agent: &str) -> Vec<&Arc<CompiledSite>> {
+        let sites = self.compiled_sites.iter();
+        let all = sites.clone().flat_map(|site| &site.routes).flat_map(Routes::all).chain(sites);
+        let named = all.filter(|it| it.health_path.is_some() && it.agent.as_deref() == Some(agent));
+        let ids: HashSet<u64> = named.map(|it| it.health_id).collect();
+        self.with_origins().filter(|it| ids.contains(&it.health_id)).collect()
     }
 
     /// Whether a deny list has the path that this route's origin would get for `path`.
@@ -155,7 +148,7 @@ impl CompiledSite {
         Self { routes: Routes::of(&plain.site, &plain), ..plain }
     }
 
-    fn without_routes(site: Arc<Site>) -> Self {
+    pub(crate) fn without_routes(site: Arc<Site>) -> Self {
         let paths = site.rules.iter().flat_map(|rule| {
             rule.paths.0.patterns().iter().map(|pattern| (pattern.clone(), rule.threshold))
         });
@@ -164,13 +157,15 @@ impl CompiledSite {
             bypassed_paths: Guards::of(&site.bypass_paths),
             bypassing_cookies: Globs::of(&site.bypass_cookies),
             ignored_params: Globs::of(&site.ignore_params),
-            caching_digest: site.caching_digest() ^ Site::default().caching_digest(),
+            health_id: ObjectId::of(format!("{:?} {:?}", site.hosts, site.health_path).as_bytes())
+                .0,
             rule_paths: Globs::new(paths),
             thresholds,
             site,
             routes: None,
             treatment: Treatment::default(),
-            carried: None,
+            has_rules: false,
+            description: OnceLock::new(),
             gate: Gate::default(),
         }
     }
@@ -184,47 +179,29 @@ impl CompiledSite {
                 (route.origins.clone(), route.health_path.clone(), None);
         }
         site.agent = route.agent.clone().or(site.agent);
-        site.read_timeout = treatment.read_timeout.unwrap_or(site.read_timeout);
+        site.read_timeout = route.read_timeout.unwrap_or(site.read_timeout);
         for origin in &mut site.origins {
-            origin.is_http2 = treatment.origin_http2.unwrap_or(origin.is_http2);
+            origin.is_http2 = route.origin_http2.unwrap_or(origin.is_http2);
         }
         let encode = |treatment: &Treatment| postcard::to_stdvec(treatment).unwrap_or_default();
-        let carried =
-            Some(encode(&treatment)).filter(|carried| *carried != encode(&Treatment::default()));
-        Self {
-            carried: carried.map(Bytes::from),
-            treatment,
-            gate,
-            ..Self::without_routes(site.into())
-        }
+        let has_rules = encode(&treatment) != encode(&Treatment::default())
+            || !route.origins.is_empty()
+            || route.read_timeout.is_some();
+        let compiled = Self::without_routes(site.into());
+        // Two routes may name one server, each with a `Host` of its own.
+        let name = (!route.origins.is_empty()).then(|| encode(&treatment));
+        let health_id = compiled.health_id ^ name.map_or(0, |name| ObjectId::of(&name).0);
+        Self { treatment, has_rules, health_id, gate, ..compiled }
     }
 
-    /// Authorities are too long to travel, so they are those that this node has for the same URL.
-    fn for_entry(&self, carried: &[u8]) -> Option<Self> {
-        let (treatment, mut gate) =
-            (postcard::from_bytes::<Treatment>(carried).ok()?, Gate::default());
-        for url in &treatment.origins {
-            let mut origin: OriginUrl = url.parse().ok()?;
-            let own = self
-                .site
-                .routes
-                .iter()
-                .flat_map(|route| &route.origins)
-                .chain(&self.origins)
-                .find(|own| own.to_string() == *url);
-            let authorities = own.and_then(|own| own.trust()?.authorities.clone());
-            origin.trust = origin
-                .trust
-                .map(|_| Trust { name: treatment.origin_name.clone(), authorities }.into());
-            gate.route.origins.push(origin);
-        }
-        Some(self.for_route(treatment, gate))
+    pub fn description(&self) -> &Description {
+        self.description.get_or_init(|| Description::of(self))
     }
 
     /// Other proxies are spoken to in the clear, and would take the request for a plain one. They know no routes.
     pub fn suits_plain_proxies(&self, is_secure: bool) -> bool {
         !is_secure
-            && self.carried.is_none()
+            && !self.has_rules
             && self.origins.iter().all(|origin| origin.trust().is_none() && !origin.is_http2)
     }
 }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use offramp_policy::Threshold;
-use serde::{Deserialize, Deserializer};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use super::route::{Codings, FieldEdits, Rate, Route};
 use super::signed::Signed;
@@ -84,7 +84,7 @@ pub struct PathRule {
     pub threshold: Threshold,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Balance {
     RoundRobin,
@@ -93,7 +93,7 @@ pub enum Balance {
 }
 
 /// What a URL's query adds to its cache key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum QueryString {
     Keep,
@@ -165,17 +165,6 @@ impl Site {
     /// How long a request waits for another's fetch that shows no sign of being for all, or has stalled.
     pub fn stall_timeout(&self) -> Duration {
         self.collapse_timeout.unwrap_or(Duration::from_secs(5))
-    }
-
-    /// Nodes compare it, so what goes into it is part of the peer protocol.
-    pub(crate) fn caching_digest(&self) -> u64 {
-        let lifetimes = (self.default_ttl, self.max_ttl, self.stale_if_down, self.ignore_reloads);
-        let keys = (self.query as u8, &self.ignore_params);
-        let bypasses = (self.bypass_paths.0.patterns(), &self.bypass_cookies);
-        offramp_policy::ObjectId::of(
-            &postcard::to_stdvec(&(lifetimes, keys, bypasses)).unwrap_or_default(),
-        )
-        .0
     }
 
     /// Those of its routes.

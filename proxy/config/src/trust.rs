@@ -4,8 +4,9 @@ use std::hash::{Hash, Hasher};
 
 use s2n_tls::config::Config;
 use s2n_tls::error::Error;
+use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Trust {
     /// In place of the URL's host.
     pub name: Option<String>,

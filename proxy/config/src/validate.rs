@@ -180,7 +180,8 @@ fn peers(config: &Config) -> Result<(), Invalid> {
 }
 
 fn sites(config: &Config) -> Result<(), Invalid> {
-    if config.sites.is_empty() {
+    // An agent is told each site by the border that asks it.
+    if config.sites.is_empty() && config.services().next().is_some() {
         return Err(Invalid::new("site", "there is no [[site]]")
             .help("add one, with hosts = [\"*\"] and origin = \"http://10.0.3.2:8080\""));
     }

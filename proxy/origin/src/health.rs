@@ -1,9 +1,9 @@
 //! Health checks of origin servers.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use arc_swap::ArcSwap;
 use http::uri::PathAndQuery;
 use tokio::task::JoinHandle;
 use tokio::time::sleep;
@@ -11,7 +11,7 @@ use tokio::time::sleep;
 use crate::exchange::{Failure, Outgoing};
 use crate::pool::Server;
 use crate::{Origins, http2};
-use offramp_config::{Compiled, CompiledSite, HostPattern, OriginUrl};
+use offramp_config::{CompiledSite, HostPattern, OriginUrl};
 use offramp_transport::{Body, Pipe};
 
 const TICK: Duration = Duration::from_millis(250);
@@ -19,25 +19,32 @@ const TICK: Duration = Duration::from_millis(250);
 const LEAST_PATIENCE: Duration = Duration::from_secs(1);
 
 /// Checks the servers of the sites that ask for it, and closes idle connections and pipes.
-pub async fn watch(origins: &Origins, config: &ArcSwap<Compiled>) {
-    let mut checks: HashMap<OriginUrl, (Instant, JoinHandle<()>)> = HashMap::new();
+pub async fn watch(origins: &Origins, sites: impl Fn() -> Vec<Arc<CompiledSite>>) {
+    let mut checks: HashMap<(u64, OriginUrl), (Instant, JoinHandle<()>)> = HashMap::new();
     loop {
-        for site in config.load().with_origins().filter(|site| site.health_path.is_some()) {
+        let mut earlier = std::mem::take(&mut checks);
+        for site in sites().iter().filter(|site| site.health_path.is_some()) {
             for url in &site.origins {
-                if checks.get(url).is_none_or(|(started, check)| {
-                    check.is_finished() && started.elapsed() >= site.health_interval
-                }) {
+                let name = (site.health_id, url.clone());
+                let is_current = |(started, check): &(Instant, JoinHandle<()>)| {
+                    !check.is_finished() || started.elapsed() < site.health_interval
+                };
+                let start = || {
                     let (server, site) = (origins.server(url), site.clone());
                     let check = async move {
-                        server.note_check(
-                            check(&server, &site).await.map_err(|error| error.to_string()),
-                        )
+                        let result = check(&server, &site).await;
+                        server.note_check(&site, result.map_err(|error| error.to_string()));
                     };
-                    checks.insert(url.clone(), (Instant::now(), tokio::spawn(check)));
-                }
+                    (Instant::now(), tokio::spawn(check))
+                };
+                let current = earlier.remove(&name).filter(is_current);
+                checks.entry(name).or_insert_with(|| current.unwrap_or_else(start));
             }
         }
-        origins.servers.read().values().for_each(|server| server.close_idle());
+        for server in origins.servers.read().values() {
+            server.close_idle();
+            server.tidy_health(|site| checks.contains_key(&(site, server.url.clone())));
+        }
         Pipe::close_idle();
         sleep(TICK).await;
     }
@@ -53,9 +60,14 @@ async fn check(
     let name = set.map(|(_, host)| host.clone()).or(name.map(ToString::to_string));
     let host = name.clone().unwrap_or_else(|| server.url.authority().to_string());
     let path: PathAndQuery = site.health_path.as_deref().unwrap_or("/").parse()?;
-    let head = format!(
-        "GET {path} HTTP/1.1\r\nhost: {host}\r\nuser-agent: offramp-health-check\r\nconnection: close\r\n\r\n"
-    );
+    // An origin may refuse a request that lacks the site's fields, such as a shared secret.
+    let fields =
+        site.treatment.request.fixed.iter().filter(|(name, _)| !name.eq_ignore_ascii_case("host"));
+    let mut fields = String::from_iter(fields.map(|(name, value)| format!("{name}: {value}\r\n")));
+    if !site.treatment.request.drops(b"user-agent") {
+        fields.push_str("user-agent: offramp-health-check\r\n");
+    }
+    let head = format!("GET {path} HTTP/1.1\r\nhost: {host}\r\n{fields}connection: close\r\n\r\n");
     let patience = site.health_interval.max(LEAST_PATIENCE);
     let request = Outgoing {
         head: head.into_bytes(),

@@ -19,7 +19,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::SystemTime;
 
 use http::StatusCode;
-use offramp_config::{Balance, CompiledSite, OriginUrl, Site};
+use offramp_config::{Balance, CompiledSite, OriginUrl};
 use offramp_http::http1::Onward;
 use offramp_http::{Name, Request};
 use offramp_transport::{Body, Interim, OriginError, Response};
@@ -79,8 +79,8 @@ type Servers = SmallVec<[Arc<Server>; 2]>;
 pub struct Origins {
     node: String,
     servers: RwLock<HashMap<OriginUrl, Arc<Server>, quick_cache::DefaultHashBuilder>>,
-    /// Whose turn it is, in each list of servers.
-    turns: Mutex<HashMap<Vec<OriginUrl>, usize>>,
+    /// Whose turn it is, by [`CompiledSite::health_id`].
+    turns: Mutex<HashMap<u64, usize>>,
     /// The requests for origins so far.
     pub calls: AtomicU64,
 }
@@ -106,20 +106,18 @@ impl Origins {
             .clone()
     }
 
-    pub fn is_up(&self, site: &Site, url: &OriginUrl) -> bool {
-        self.server(url).is_up(site.health_path.is_some())
+    pub fn is_up(&self, site: &CompiledSite, url: &OriginUrl) -> bool {
+        self.server(url).is_up(Some(site))
     }
 
     pub fn is_proxy_up(&self, proxy: &OriginUrl) -> bool {
-        self.server(proxy).is_up(false)
+        self.server(proxy).is_up(None)
     }
 
-    fn turn(&self, site: &Site) -> usize {
+    fn turn(&self, site: &CompiledSite) -> usize {
         let mut turns = self.turns.lock();
-        match turns.get_mut(&site.origins) {
-            Some(turn) => std::mem::replace(turn, turn.wrapping_add(1)),
-            None => turns.insert(site.origins.clone(), 1).unwrap_or(0),
-        }
+        let turn = turns.entry(site.health_id).or_default();
+        std::mem::replace(turn, turn.wrapping_add(1))
     }
 
     /// The servers in the order to try them. Those that are down come last, as a last resort.
@@ -130,7 +128,7 @@ impl Origins {
         }
         let servers = site.origins.iter().map(|url| self.server(url));
         let (mut up, down): (Servers, Servers) =
-            servers.partition(|server| server.is_up(site.health_path.is_some()));
+            servers.partition(|server| server.is_up(Some(site)));
         if let Some(first) = call.first.and_then(|first| site.origins.get(first)) {
             up.sort_by_key(|server| server.url != *first);
         } else if site.balance == Balance::RoundRobin && up.len() > 1 {
@@ -155,6 +153,7 @@ impl Origins {
         let mut call = Call { request: rewritten.as_deref().unwrap_or(call.request), ..call };
         let is_repeatable = call.request.method.is_idempotent() && !call.request.has_body();
         let (mut sends, mut error) = (0, OriginError::Unreachable);
+        let site = call.proxy.is_none().then_some(call.site);
         self.calls.fetch_add(call.proxy.is_none().into(), Ordering::Relaxed);
         for server in &self.in_order(&call) {
             let name = server.site_name(call.request.host());
@@ -172,7 +171,7 @@ impl Origins {
                             let own = References { treatment, server: &server.url, asked, sent };
                             response.head.change_fields(|fields| own.map_back(fields));
                         }
-                        server.note_request(true);
+                        server.note_request(site, true);
                         return Ok(response);
                     }
                     Err(failure) => failure,
@@ -194,7 +193,7 @@ impl Origins {
                     }
                 }
                 if is_to_blame {
-                    server.note_request(false);
+                    server.note_request(site, false);
                 }
                 if sends >= if is_repeatable { MAX_SENDS } else { 1 } {
                     return Err(error);

@@ -1,5 +1,6 @@
 //! One origin server: its idle connections, and whether it is up.
 
+use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -19,8 +20,8 @@ use crate::PrivateLinks;
 use crate::addresses::Addresses;
 use crate::http2::Channels;
 use crate::link::{Link, Stream};
-use offramp_config::OriginUrl;
 use offramp_config::problem::warn_rarely;
+use offramp_config::{CompiledSite, OriginUrl};
 
 /// For a server that states no limit. It is below the 5 s of Apache and Node.js.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
@@ -37,7 +38,8 @@ pub struct Server {
     idle: PerWorker<Mutex<Vec<Idle>>>,
     pub channels: Channels,
     addresses: Arc<Addresses>,
-    health: Mutex<Health>,
+    /// By [`CompiledSite::health_id`]. A site that has none here is well.
+    health: Mutex<HashMap<u64, Health>>,
     tls: OnceCell<s2n_tls::config::Config>,
 }
 
@@ -188,27 +190,50 @@ impl Server {
         }
     }
 
-    /// `is_checked` tells whether the site still has a health check.
-    pub fn is_up(&self, is_checked: bool) -> bool {
-        let health = self.health.lock();
-        health.failed_request.is_none_or(|failed| failed.elapsed() > PENALTY)
-            && !(is_checked && health.fails_check)
+    /// `None` stands for all sites, as for another proxy.
+    pub fn is_up(&self, site: Option<&CompiledSite>) -> bool {
+        self.health.lock().get(&health_id(site)).is_none_or(Health::is_well)
     }
 
-    pub fn note_request(&self, succeeded: bool) {
-        self.health.lock().failed_request = (!succeeded).then(Instant::now);
+    pub fn note_request(&self, site: Option<&CompiledSite>, succeeded: bool) {
+        let mut all = self.health.lock();
+        if !succeeded {
+            all.entry(health_id(site)).or_default().failed_request = Some(Instant::now());
+        } else if let Some(health) = all.get_mut(&health_id(site)) {
+            health.failed_request = None;
+        }
     }
 
-    pub fn note_check(&self, result: Result<(), String>) {
-        let mut health = self.health.lock();
+    pub fn note_check(&self, site: &CompiledSite, result: Result<(), String>) {
+        let (mut all, url) = (self.health.lock(), &self.url);
+        let health = all.entry(site.health_id).or_default();
+        let host = site.hosts.first().map(ToString::to_string).unwrap_or_default();
         match (&result, health.fails_check) {
-            (Ok(()), true) => info!("origin {} passes its health check again", self.url),
-            (Err(why), false) => warn!("origin {} fails its health check: {why}", self.url),
+            (Ok(()), true) => info!("origin {url} passes its health check again, for {host}"),
+            (Err(why), false) => warn!("origin {url} fails its health check: {why}, for {host}"),
             _ => {}
         }
         match result {
             Ok(()) => *health = Health::default(),
             Err(_) => health.fails_check = true,
         }
+    }
+
+    /// Forgets the sites that are well, and the checks that nobody makes any more.
+    pub fn tidy_health(&self, is_checked: impl Fn(u64) -> bool) {
+        self.health.lock().retain(|site, health| {
+            health.fails_check &= is_checked(*site);
+            !health.is_well()
+        });
+    }
+}
+
+fn health_id(site: Option<&CompiledSite>) -> u64 {
+    site.map_or(0, |site| site.health_id)
+}
+
+impl Health {
+    fn is_well(&self) -> bool {
+        !self.fails_check && self.failed_request.is_none_or(|failed| failed.elapsed() > PENALTY)
     }
 }

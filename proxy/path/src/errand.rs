@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use offramp_cache::{Lookup, Outline, Query, Span, conditional};
 use offramp_cluster::protocol::{Answer, LegTerms, Terms};
-use offramp_config::problem::warn_rarely;
 use offramp_http::{Fields, Request};
 use offramp_policy::{Errand, FetchReason, Policy, Report, Source, Step};
 
@@ -17,20 +16,16 @@ use crate::routing::{Supply, View};
 use crate::work::Work;
 
 impl Exchange<'_> {
-    /// The request as it is looked up. `None` if no site here has its host.
+    /// The request as it is looked up. `None` if the entry's terms cannot be read.
     pub fn query_for_entry(&mut self, request: Request, terms: &Terms) -> Option<Query> {
         self.is_last = terms.is_last;
-        let request = match terms.routing.as_ref().and_then(|routing| routing.head.as_ref()) {
+        let routing = terms.routing.as_ref()?;
+        let request = match &routing.head {
             Some(head) => Request::parse(head, self.config.limits.header_count + 1).ok()?,
             None => request,
         };
-        let is_secure = terms.routing.as_ref().map(|routing| routing.is_secure);
-        let request = request.over(is_secure.unwrap_or(self.connection.is_secure()));
-        let mut request = self.accept(request, terms.is_trusted);
-        let mut site = self.config.site_for(request.host())?.clone();
-        if let Some(routing) = &terms.routing {
-            site = self.adopt(&site, routing)?;
-        }
+        let site = self.adopt(routing)?;
+        let mut request = self.accept(request.over(routing.is_secure), terms.is_trusted);
         let pairs = terms.validators.iter().map(|(name, value)| (name, value));
         if let Some(validators) = Fields::from_pairs(pairs).filter(|found| !found.is_empty()) {
             let ask = |asked: &mut Request| {
@@ -99,9 +94,6 @@ impl Exchange<'_> {
         let is_logged_in = self.connection.login.links().is_some();
         let (path, waiting) = match &terms.errand {
             _ if is_logged_in => return Ok(Relay::for_entry(query.site, query.request)),
-            Errand::Origin if !has_same_rules(&query, terms) => {
-                return Ok(Relay::for_entry(query.site, query.request));
-            }
             Errand::Search(path) => (Some(path), path.get(..1).unwrap_or_default()),
             Errand::Resolve(waiting) => (None, &waiting[..]),
             Errand::Origin | Errand::Copy => (None, &[][..]),
@@ -157,16 +149,4 @@ impl Exchange<'_> {
         let view = View::of(node, &self.config, query, self.connection.peer());
         node.consult(|policy| policy.report(&view.miss(None), hit))
     }
-}
-
-/// Under other rules, an agent's cache could answer what its entry passes by, or miss a purge.
-fn has_same_rules(query: &Query, terms: &Terms) -> bool {
-    let Some(theirs) = terms.caching else { return false };
-    if theirs != query.site.caching_digest {
-        warn_rarely(format!(
-            "not caching for {}: its [[site]] here differs from a border's in a lifetime, in how queries are keyed, or in what is bypassed",
-            query.site.hosts.first().map(ToString::to_string).unwrap_or_default()
-        ));
-    }
-    theirs == query.site.caching_digest
 }

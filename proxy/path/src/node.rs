@@ -8,7 +8,7 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use offramp_cache::{Cache, Store};
 use offramp_cluster::{Array, Means, Peer, Publisher};
-use offramp_config::{Compiled, Config, Problem};
+use offramp_config::{Compiled, CompiledSite, Config, Problem};
 use offramp_origin::Origins;
 use offramp_policy::{NodeId, Policy, Subject};
 use offramp_transport::Datagrams;
@@ -121,6 +121,13 @@ impl Node {
             is_stopping: AtomicBool::new(false),
             hits: (hit_sender, hit_receiver.into()),
         })
+    }
+
+    /// Its own, and those whose servers it checks for its borders.
+    pub fn sites_with_origins(&self) -> Vec<Arc<CompiledSite>> {
+        let mut sites = self.array.checked_sites.all();
+        sites.extend(self.config.load().with_origins().cloned());
+        sites
     }
 
     /// The policy's clock.

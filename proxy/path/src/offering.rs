@@ -91,7 +91,6 @@ impl Offering {
             },
             is_trusted: exchange.is_from_trusted_proxy(),
             is_last: exchange.node().is_replaced(),
-            caching: Some(self.query.site.caching_digest),
             routing: exchange.routing(),
             leg: leg.filter(|leg| !is_black_hole || leg.rest.is_some()).map(Box::new),
             ..Terms::new(errand)

@@ -183,7 +183,7 @@ fn remove_hashes(site: &CompiledSite, url: &mut Vec<u8>) {
 impl Exchange<'_> {
     /// From now on this route's rules hold for the response, whatever that turns out to be.
     pub(crate) fn follow(&mut self, site: &Arc<CompiledSite>, request: &Request) {
-        if site.carried.is_none() && site.gate.number.is_none() {
+        if !site.has_rules && site.gate.number.is_none() {
             return;
         }
         self.route = Some(site.clone());

@@ -90,7 +90,11 @@ pub async fn cancel(State(node): Shared) -> Json<Progress> {
 }
 
 pub async fn start(State(node): Shared, body: Bytes) -> Result<Json<Progress>, Refusal> {
-    let Order { urls, rate, headers } = parse(&body)?;
+    let Order { mut urls, rate, headers } = parse(&body)?;
+    // An agent with no site of its own stores what its borders preload through it.
+    if node.config.load().sites.is_empty() {
+        urls.clear();
+    }
     let meter = Meter::new(parse_rate(rate.as_deref().unwrap_or(DEFAULT_RATE)).map_err(refuse)?);
     let fields = fields_of(&headers).ok_or_else(|| {
         refuse("each header must be `Name: value`, and none may be Host or Range".into())

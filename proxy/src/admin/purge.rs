@@ -1,6 +1,7 @@
 //! `POST /api/v1/purge`.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Json;
@@ -123,6 +124,9 @@ fn each_spelling(
     url: &str,
     scopes: impl Fn(&CompiledSite, &Request) -> [Scope; 2],
 ) -> Result<Vec<Scope>, String> {
+    if node.config.load().sites.is_empty() {
+        return without_site(url, scopes);
+    }
     let (mut request, Routed { site, .. }) = super::target(node, url)?;
     let mut all = Vec::from(scopes(&site, &request));
     request.target = TypedUrl::parse(url)?.target_as_typed.replace(' ', "%20").into();
@@ -134,4 +138,16 @@ fn each_spelling(
         }
     }
     Ok(all)
+}
+
+/// An agent does not know what a site's queries add to its keys, so all queries of the path go.
+fn without_site(
+    url: &str,
+    scopes: impl Fn(&CompiledSite, &Request) -> [Scope; 2],
+) -> Result<Vec<Scope>, String> {
+    let (site, request) = (CompiledSite::new(Arc::default()), Request::for_typed_url(url)?);
+    Ok(Vec::from(match request.target == request.path() {
+        true => scopes(&site, &request),
+        false => Key::prefixes(&site, &request.authority, request.path()).map(Scope::Prefix),
+    }))
 }

@@ -1,6 +1,6 @@
 //! A node's state at one moment. Its fields are public as JSON, so none may be renamed.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::Relaxed;
 
 use offramp_policy::Costs;
@@ -78,13 +78,18 @@ pub struct Status {
 #[derive(Debug, Serialize)]
 pub struct OriginStatus {
     pub url: String,
+    /// For every site that has it.
     pub up: bool,
+    /// The first host of each site for which it is not.
+    pub down_for: BTreeSet<String>,
 }
 
 #[derive(Debug, Serialize)]
 pub struct PeerStatus {
     pub name: String,
     pub up: bool,
+    /// Why there is no link.
+    pub problem: Option<String>,
     pub objects: usize,
     pub hops: u32,
     pub handoffs: u64,
@@ -105,15 +110,23 @@ impl Status {
         let view = datapath.map(|datapath| datapath.view()).unwrap_or_default();
         let directory = node.array.directory.as_ref();
         let config = node.config.load();
-        let origins = config.with_origins().flat_map(|site| {
-            site.origins.iter().map(|url| (url.to_string(), node.origins.is_up(site, url)))
+        let mut origins: BTreeMap<String, BTreeSet<String>> = BTreeMap::new();
+        for site in node.sites_with_origins() {
+            for url in &site.origins {
+                let host = site.hosts.first().filter(|_| !node.origins.is_up(&site, url));
+                origins.entry(url.to_string()).or_default().extend(host.map(ToString::to_string));
+            }
+        }
+        let origins = origins.into_iter().map(|(url, down_for)| OriginStatus {
+            url,
+            up: down_for.is_empty(),
+            down_for,
         });
-        let origins =
-            BTreeMap::from_iter(origins).into_iter().map(|(url, up)| OriginStatus { url, up });
         let peers = node.array.peers.all();
         let peers = peers.iter().map(|peer| PeerStatus {
             name: peer.config.name.clone(),
             up: peer.is_up(&node.origins),
+            problem: peer.problem.lock().clone(),
             objects: peer.objects(),
             hops: peer.config.hops,
             handoffs: peer.handoffs.load(Relaxed),

@@ -68,7 +68,7 @@ pub async fn keep(node: Arc<Managed>) {
     };
     tokio::join!(
         node.array.replaced.run_until_cancelled(in_charge),
-        offramp_origin::health::watch(&node.origins, &node.config),
+        offramp_origin::health::watch(&node.origins, || node.sites_with_origins()),
         node.load.watch(&node),
         node.exit.watch(&node),
         Customers::follow(node.node.clone()),

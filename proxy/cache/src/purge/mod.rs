@@ -1,5 +1,6 @@
 //! Purges: the log of them, kept on disk and brought into line with peers'.
 
+mod doubt;
 pub mod journal;
 mod log;
 
@@ -14,6 +15,7 @@ use tracing::warn;
 
 use super::now;
 use super::stored::{Head, Stored};
+pub use doubt::Doubt;
 use journal::{Depth, Journal};
 use log::{KEPT, Log, Record};
 pub use log::{Known, Purge, Scope, Stamp};
@@ -36,6 +38,7 @@ pub struct Purges {
     /// Another process writes the journal. It changes only under the log's lock.
     is_released: AtomicBool,
     issuer: u64,
+    pub doubt: Doubt,
     /// Up to this stamp, every purge's objects have been removed.
     pub(super) swept: AtomicU64,
     /// A purge by prefix or tag has left dead objects to remove.
@@ -59,6 +62,7 @@ impl Purges {
             is_disk_out_of_reach: matches!(keeping, Keeping::OutOfReach),
             is_released: AtomicBool::new(false),
             issuer,
+            doubt: Doubt::default(),
             swept: AtomicU64::new(0),
             needs_sweep: Notify::new(),
         };

@@ -9,6 +9,7 @@ use offramp_policy::{Errand, Facts, FetchReason, NodeId, Report};
 use serde::{Deserialize, Serialize};
 
 use super::streams::{News, Order};
+use crate::NamedSite;
 use offramp_cache::Span;
 use offramp_http::fields::Pairs;
 use offramp_http::{Fields, ResponseHead};
@@ -43,6 +44,18 @@ pub enum ToTarget {
     Streams(Order),
 }
 
+impl ToTarget {
+    /// The one that it names, if it is an offer.
+    pub(crate) fn site(&mut self) -> Option<&mut NamedSite> {
+        match self {
+            Self::Offer(Offer { terms, .. })
+            | Self::Again(terms)
+            | Self::Streams(Order::Offer { terms, .. }) => Some(&mut terms.routing.as_mut()?.site),
+            _ => None,
+        }
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Offer {
     pub head: Bytes,
@@ -65,25 +78,21 @@ pub struct Terms {
     /// Set if the target may send less than all of a response that has a [`Span`]. Version 1 does not read it.
     #[serde(deserialize_with = "or_default")]
     pub leg: Option<Box<LegTerms>>,
-    /// The digest of the entry's rules on caching. An agent uses its cache only if it has the same.
-    #[serde(deserialize_with = "or_default")]
-    pub caching: Option<u64>,
     /// An HTTP/1 connection is to close after this response.
     #[serde(deserialize_with = "or_default")]
     pub is_last: bool,
     /// The response is to be [`PROBE_LEN`] bytes of the target's own.
     #[serde(deserialize_with = "or_default")]
     pub is_probe: bool,
-    /// Version 1 would not obey it, and must not be asked.
-    #[serde(deserialize_with = "or_default")]
+    /// Only a probe has none.
     pub routing: Option<Box<Routing>>,
 }
 
 /// What the entry's config has made of a request, beyond what its head says.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Routing {
-    /// Its route's treatment.
-    pub carried: Option<Bytes>,
+    /// Its site, or its route there.
+    pub site: NamedSite,
     /// The address that it came from, which the PROXY protocol may have told.
     pub source: IpAddr,
     /// Behind any trusted proxies.
@@ -106,7 +115,6 @@ impl Terms {
             is_trusted: false,
             http2: None,
             leg: None,
-            caching: None,
             is_last: false,
             is_probe: false,
             routing: None,

@@ -114,7 +114,7 @@ impl Routes {
             site.routes.iter().enumerate().map(|(number, route)| compile(Some(number), route)),
         );
         let rest = compile(None, &rest);
-        if all.is_empty() && rest.carried.is_none() && site.rate.is_none() && site.acme.is_none() {
+        if all.is_empty() && !rest.has_rules && site.rate.is_none() && site.acme.is_none() {
             return None;
         }
         all.push(rest);

@@ -13,14 +13,9 @@ use crate::matchers::{climbs, normal_path};
 const IN_PATH: &AsciiSet =
     &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'%').add(b'?').add(b'<').add(b'>').add(b'\\');
 
-/// An entry sends it with each offer, so the order of its fields is part of the peer protocol.
+/// An entry sends it to its targets, so the order of its fields is part of the peer protocol.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Treatment {
-    /// None stands for those that the node's own site has.
-    pub(crate) origins: Vec<String>,
-    pub(crate) origin_name: Option<String>,
-    pub(crate) origin_http2: Option<bool>,
-    pub(crate) read_timeout: Option<Duration>,
     pub(crate) strip_prefix: String,
     pub(crate) add_prefix: String,
     pub ttl: Option<Duration>,
@@ -59,10 +54,6 @@ impl Treatment {
             rate.map(|bytes_per_second| Pace { bytes_per_second, after })
         };
         Self {
-            origins: route.origins.iter().map(ToString::to_string).collect(),
-            origin_name: route.origin_name.clone(),
-            origin_http2: route.origin_http2,
-            read_timeout: route.read_timeout,
             strip_prefix: route.strip_prefix.clone(),
             add_prefix: route.add_prefix.clone(),
             ttl: route.ttl,
@@ -79,9 +70,9 @@ impl Treatment {
         }
     }
 
-    /// Whether the origin gets another request than the client has sent, or is another than the site's.
+    /// Whether the origin gets another request than the client has sent.
     pub fn changes_requests(&self) -> bool {
-        self.changes_paths() || !self.request.is_empty() || !self.origins.is_empty()
+        self.changes_paths() || !self.request.is_empty()
     }
 
     pub fn changes_paths(&self) -> bool {

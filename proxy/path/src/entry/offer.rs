@@ -1,9 +1,6 @@
 //! Offers a request to one node after another, and hands the connection to the one that is ready.
 
-use std::sync::Arc;
-
 use http::Version;
-use offramp_cluster::Session;
 use offramp_cluster::protocol::{Answer, Leg, Offer, Promise, Terms};
 use offramp_http::Request;
 use offramp_policy::FetchReason;
@@ -35,12 +32,7 @@ impl Offering {
         while let Some((peer, errand)) = trail.next() {
             let http2 = (query.request.version == Version::HTTP_2).then_some(config.lists_digest);
             let mut terms = Terms { http2, ..self.terms(exchange, &peer, errand) };
-            // The first release would start the response again, or pass its route over.
-            let can_go_on = |session: &Arc<Session>| {
-                (exchange.resumed.is_none() || session.takes_legs())
-                    && (terms.routing.is_none() || session.takes_routes())
-            };
-            let Some(session) = peer.session().filter(can_go_on) else { break };
+            let Some(session) = peer.session() else { break };
             let is_black_hole = terms.min_size.is_none();
             let declined = |place: Place, (response, reason): (Option<Response>, FetchReason)| {
                 let reason = if is_black_hole { FetchReason::BlackHole } else { reason };

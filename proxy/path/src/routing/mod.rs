@@ -43,10 +43,6 @@ impl<'a> View<'a> {
         let neighbours = peers
             .iter()
             .filter(|peer| takes_proxies || peer.proxy.is_none())
-            .filter(|peer| {
-                query.site.carried.is_none()
-                    || peer.session().is_some_and(|session| session.takes_routes())
-            })
             .filter_map(|peer| peer.as_neighbour(&node.origins, agent, client))
             .collect();
         let origin_hops = peers

@@ -8,6 +8,7 @@ use std::time::Instant;
 use futures_util::future::BoxFuture;
 use http::StatusCode;
 use offramp_cache::{Plain, Query};
+use offramp_cluster::NamedSite;
 use offramp_cluster::protocol::{Offer, Routing, Terms};
 use offramp_config::{CompiledSite, OriginUrl};
 use offramp_http::{Name, Request};
@@ -87,20 +88,10 @@ impl Supply {
         Call { client: self.client, ..Call::new(&self.site, request, self.source) }
     }
 
-    fn routing(&self, is_secure: bool) -> Option<Box<Routing>> {
-        let Self { source, client, .. } = *self;
-        let carried = self.site.carried.clone();
-        (carried.is_some() || is_secure || source != client || source != self.endpoints.client.ip())
-            .then(|| {
-                Box::new(Routing {
-                    carried,
-                    source,
-                    client,
-                    is_secure,
-                    made: Vec::new(),
-                    head: None,
-                })
-            })
+    fn routing(&self, is_secure: bool) -> Box<Routing> {
+        let (site, Self { source, client, .. }) = (NamedSite::of(&self.site), self);
+        let (source, client) = (*source, *client);
+        Box::new(Routing { site, source, client, is_secure, made: Vec::new(), head: None })
     }
 
     async fn ask_origin(
@@ -149,18 +140,12 @@ impl Supply {
                 );
                 return result;
             }
-            let routing = self.routing(request.is_secure);
-            let Some(session) =
-                peer.session().filter(|session| routing.is_none() || session.takes_routes())
-            else {
-                break;
-            };
+            let Some(session) = peer.session() else { break };
             let terms = Terms {
                 min_size: None,
                 is_trusted: self.is_trusted,
                 leg: takes_less.then(Box::default),
-                caching: Some(self.site.caching_digest),
-                routing,
+                routing: Some(self.routing(request.is_secure)),
                 ..Terms::new(errand)
             };
             let (visit, answer) = Visit::offer(
