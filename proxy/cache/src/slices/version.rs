@@ -11,6 +11,7 @@ use tokio::time::timeout;
 
 use super::{Failure, Outline};
 use crate::rules::Span;
+use crate::stored::Layout;
 use crate::{Query, Source};
 
 /// How often a site's only server is asked again. It may be a balancer before several.
@@ -99,6 +100,26 @@ impl Outline {
         Err(if is_about_object(&response) { Failure::Changed } else { Failure::Unavailable })
     }
 
+    /// The first byte that is neither here nor part of a response that is on its way.
+    fn next_to_ask_for(&self, query: &Query) -> Option<u64> {
+        let (Layout { len, slice, .. }, mut offset) = (self.layout, 0);
+        loop {
+            offset = Some(self.held_until(offset..len)).filter(|offset| *offset < len)?;
+            let Some(arrival) = self.cache.arrivals.get(self.layout, offset / slice, query.depth)
+            else {
+                // It may have been stored just now.
+                if self.held_until(offset..len) == offset {
+                    return Some(offset);
+                }
+                continue;
+            };
+            offset = Some(offset + slice).filter(|offset| *offset < len)?;
+            if arrival.line.upgrade().is_some_and(|line| line.goes_on_at(offset)) {
+                return None;
+            }
+        }
+    }
+
     /// For a request for the whole object, of which only the start is here. If the rest has changed, the
     /// response would have to be cut. So one byte of the rest is asked for first. A player asks for
     /// ranges and recovers from a cut, so it does not wait for this.
@@ -106,10 +127,9 @@ impl Outline {
         if query.request.fields.has(Name::Range) || self.ranges(&query.request).is_empty() {
             return Ok(());
         }
-        let held = self.held_until(0..self.layout.len);
-        if held == 0 || held == self.layout.len || self.is_arriving(held, query) {
+        let Some(held) = self.next_to_ask_for(query).filter(|offset| *offset > 0) else {
             return Ok(());
-        }
+        };
         let asked = Box::pin(timeout(CONFIRM_WITHIN, self.ask(query, source, held..held + 1)));
         match asked.await {
             Ok(Err(Failure::Changed)) => {
