@@ -230,12 +230,14 @@ impl<'a> Trip<'a> {
         let freshness = stale.head.freshness.under(&self.query.site)?;
         let is_allowed = freshness.covers_error(&self.query.asked, default, now)
             && !self.cache.store.purges.has_killed(stale);
-        let ttl = Some(freshness.left(now));
-        let status = CacheStatus {
-            forward_status: status,
-            ttl,
-            detail: Some("stale-if-error"),
-            ..CacheStatus::forwarded(self.miss.why)
+        let status = match freshness.left(now) {
+            1.. => CacheStatus { detail: Some("unvalidated"), ..CacheStatus::hit() },
+            ttl => CacheStatus {
+                forward_status: status,
+                ttl: Some(ttl),
+                detail: Some("stale-if-error"),
+                ..CacheStatus::forwarded(self.miss.why)
+            },
         };
         let outline = Outline::of(self.cache, stale, status);
         let is_allowed =
