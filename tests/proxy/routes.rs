@@ -175,3 +175,13 @@ fn site_may_have_only_answers_and_a_route_can_be_added_live() {
     assert_eq!(node.get("/ping").text(), "pong");
     assert!(succeeded(node.ctl("sites")).contains("redirects with 302 to {target}"));
 }
+
+#[test]
+fn write_through_a_route_for_writes_alone_still_purges() {
+    let origin = Mock::answering(|_| response(200, "Cache-Control: max-age=60", "page"));
+    let node = Node::before(&origin, "[[site.route]]\nmethods = 'POST'\nbypass = true");
+    let ask = |method: &str| node.connect().request(method, "/", "", "").served();
+    assert_eq!(["GET", "GET"].map(ask), ["edge fetch", "edge hit"]);
+    ask("POST");
+    assert_eq!(ask("GET"), "edge fetch");
+}
