@@ -33,6 +33,7 @@ mod routes;
 mod routing;
 mod secure;
 mod shield;
+mod sites;
 mod slices;
 mod streams;
 mod succession;

@@ -94,7 +94,7 @@ fn preload_fills_the_chosen_nodes_with_one_request_to_the_origin() {
 }
 
 #[test]
-fn agent_with_other_rules_on_caching_only_relays() {
+fn agent_passes_its_cache_by_where_the_entrys_site_does() {
     const PATH: &str = "/objects/1MB/a";
     let lab = TestLab::up(&["east:site.bypass_cookies=session"]);
     lab.get("west", PATH);
@@ -105,7 +105,8 @@ fn agent_with_other_rules_on_caching_only_relays() {
         );
         assert_eq!(lab.log("origin-server").lines().count(), asked);
     }
-    assert!(lab.log("dc").contains("not caching for *"));
+    lab.get("east", PATH);
+    assert_eq!(lab.log("origin-server").lines().count(), 3);
 }
 
 #[test]

@@ -223,7 +223,7 @@ fn rest_of_another_version_is_never_sent_by_any_node() {
     stock(&lab, "east", 0..3);
     films.replace();
     let mut client = lab.connect("east");
-    client.send(get_request(FILM, "")).read_head().unwrap();
+    client.send(get_request(FILM, "Range: bytes=0-")).read_head().unwrap();
     let mut body = Vec::new();
     let _ = client.0.read_to_end(&mut body);
     assert!(body == film(FILM, 0, "").bytes(0, 3 * MIB as usize));
@@ -231,7 +231,8 @@ fn rest_of_another_version_is_never_sent_by_any_node() {
 
     let mut client = lab.http2();
     widen(&mut client);
-    let stream = client.send(request(1, &format!("GET {FILM}"), &[], true)).outcome(1);
+    let fields = [("range", "bytes=0-")];
+    let stream = client.send(request(1, &format!("GET {FILM}"), &fields, true)).outcome(1);
     assert!(stream.reset.is_some() && stream.body == film(FILM, 0, "").bytes(0, 3 * MIB as usize));
 }
 
@@ -288,4 +289,13 @@ fn stream_goes_on_when_its_target_dies_without_the_connection() {
     lab.fault_node(BINARY.as_ref(), "dc", NodeFault::Kill).unwrap();
     client.send(frame(WINDOW_UPDATE, 0, 1, &[64, 0, 0, 0]));
     assert!(client.outcome(1).body == film(FILM, 0, "").bytes(0, usize::MAX));
+}
+
+#[test]
+fn download_whose_stored_start_is_out_of_date_is_of_the_new_version() {
+    let films = Films::default();
+    let (lab, _origin) = TestLab::with_origin(&[], |listener| films.serve(listener));
+    stock(&lab, "east", 0..3);
+    films.replace();
+    assert!(lab.connect("east").get(FILM).body == film(FILM, 1, "").bytes(0, usize::MAX));
 }

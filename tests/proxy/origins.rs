@@ -107,3 +107,32 @@ fn connection_is_not_used_when_its_server_is_about_to_close_it() {
         assert_eq!(origin.connections(), connections, "{field} {method}");
     }
 }
+
+#[test]
+fn health_is_kept_for_each_site_and_its_check_has_the_sites_fields() {
+    let server = |name: &'static str, sick_for: &'static str| {
+        Mock::answering(move |request| {
+            let is_well = request.field("host") != sick_for && request.field("x-key") == "k";
+            response(if is_well { 200 } else { 503 }, "", name)
+        })
+    };
+    let (a, b) = (server("a", "one.test"), server("b", "two.test"));
+    let keys = "health_path = '/health'\nrequest_headers = { set = { X-Key = 'k' } }";
+    let list = format!("{:?}", [&a, &b].map(|server| format!("http://{}", server.address)));
+    let second = format!("[[site]]\nhosts = 'two.test'\norigin = {list}\n{keys}");
+    let node =
+        before([a.address, b.address], &format!("hosts = 'one.test'\n{keys}\n{second}\n{ADMIN}"));
+    let down_for = |server: &Mock| {
+        let origins = node.status()["origins"].as_array().unwrap().clone();
+        let is_it =
+            |origin: &serde_json::Value| origin["url"] == format!("http://{}", server.address);
+        origins.into_iter().find(is_it).unwrap()["down_for"].to_string()
+    };
+    wait_until("each is down for one", || {
+        [&a, &b].map(down_for) == ["[\"one.test\"]", "[\"two.test\"]"]
+    });
+    for (host, expected) in [("one.test", "bbbb"), ("two.test", "aaaa")] {
+        let get = |_| node.connect().send(format!("GET / HTTP/1.1\r\nHost: {host}\r\n\r\n")).read();
+        assert_eq!(String::from_iter((0..4).map(|n| get(n).unwrap().text().to_owned())), expected);
+    }
+}

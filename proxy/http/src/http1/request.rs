@@ -196,7 +196,7 @@ mod tests {
             ("GET http://real?q HTTP/1.1\r\nHost: real\r\n\r\n", "real", "real", "/?q"),
             ("GET http://real#x HTTP/1.1\r\nHost: real\r\n\r\n", "real", "real", "/"),
             ("GET http://real/?q#x HTTP/1.1\r\nHost: real\r\n\r\n", "real", "real", "/?q"),
-            ("OPTIONS * HTTP/1.1\r\nHost: a.\r\n\r\n", "a.", "a", "*"),
+            ("OPTIONS * HTTP/1.1\r\nHost: a.\r\n\r\n", "a", "a", "*"),
             ("GET / HTTP/1.0\n\n", "", "", "/"),
         ];
         for (head, authority, host, target) in cases {
