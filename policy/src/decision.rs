@@ -62,8 +62,6 @@ pub enum FetchReason {
     MoveFailed,
     /// Every target reaches this client far worse than the entry does.
     PoorExit,
-    /// It is a later stream of an HTTP/2 connection, or the target's rules differ from ours.
-    Multiplexed,
     /// What the target sends does not reach clients.
     BlackHole,
 }
@@ -84,7 +82,6 @@ impl FetchReason {
             Self::TargetFailed => "target_failed",
             Self::MoveFailed => "move_failed",
             Self::PoorExit => "poor_exit",
-            Self::Multiplexed => "multiplexed",
             Self::BlackHole => "black_hole",
         }
     }

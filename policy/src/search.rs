@@ -12,7 +12,7 @@ use crate::{NodeId, Source, Subject};
 pub enum Errand {
     /// Answer from the cache, or refuse.
     Copy,
-    /// Answer from the cache, or ask the origin. The first release always asks.
+    /// Answer from the cache, or ask the origin.
     Origin,
     /// Answer from the cache, or fetch. These nodes wait for the body, so none can be asked for it.
     Resolve(Vec<NodeId>),

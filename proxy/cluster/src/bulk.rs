@@ -9,7 +9,6 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use http::StatusCode;
-use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::client::conn::http2::{self, SendRequest};
 use hyper::service::service_fn;
@@ -34,8 +33,6 @@ const MAX_HEAD: u32 = 1 << 20;
 pub struct Parking {
     responses: Mutex<HashMap<Ticket, oneshot::Receiver<Response>>>,
     next: AtomicU64,
-    /// Each claimed body holds it.
-    sending: Arc<()>,
 }
 
 /// One waiting response, dropped with this.
@@ -56,7 +53,6 @@ impl Parking {
         Self {
             responses: Mutex::default(),
             next: AtomicU64::new(getrandom::u32().unwrap_or(0).into()),
-            sending: Arc::default(),
         }
     }
 
@@ -74,10 +70,6 @@ impl Parking {
     /// The first pass of a visit. No other visit reaches it by counting its moves.
     pub fn first_pass(&self) -> Pass {
         self.next.fetch_add(1, Ordering::Relaxed).rotate_left(32)
-    }
-
-    pub(crate) fn is_sending(&self) -> bool {
-        Arc::strong_count(&self.sending) > 1
     }
 
     fn take(&self, ticket: Ticket) -> Option<oneshot::Receiver<Response>> {
@@ -113,9 +105,7 @@ pub(super) async fn serve(stream: Stream, parking: &Parking) -> io::Result<()> {
     let claim = |request: http::Request<Incoming>| {
         let ticket = request.uri().path().strip_prefix('/').and_then(|ticket| ticket.parse().ok());
         let parked = ticket.and_then(|ticket| parking.take(ticket));
-        let with_spelling = request.headers().contains_key(carriage::SPELLING);
-        let packed = async move { carriage::pack(parked?.await.ok()?, with_spelling) };
-        let sending = parking.sending.clone();
+        let packed = async move { carriage::pack(parked?.await.ok()?) };
         async move {
             let response = packed.await.unwrap_or_else(|| {
                 // No parked response has this status, since it is for one hop only.
@@ -123,12 +113,7 @@ pub(super) async fn serve(stream: Stream, parking: &Parking) -> io::Result<()> {
                 *missing.status_mut() = StatusCode::PROXY_AUTHENTICATION_REQUIRED;
                 missing
             });
-            Ok::<_, Infallible>(response.map(|body| {
-                body.map_frame(move |frame| {
-                    let _held = &sending;
-                    frame
-                })
-            }))
+            Ok::<_, Infallible>(response)
         }
     };
     hyper::server::conn::http2::Builder::new(TokioExecutor::new())
@@ -161,8 +146,7 @@ impl Claims {
     }
 
     pub async fn claim(mut self, ticket: Ticket, patience: Duration) -> Option<Response> {
-        let request =
-            http::Request::get(format!("https://peer/{ticket}")).header(carriage::SPELLING, "");
+        let request = http::Request::get(format!("https://peer/{ticket}"));
         let request = request.body(Carried(Body::EMPTY)).ok()?;
         let response = self.0.send_request(request).await.ok()?;
         (response.status() != StatusCode::PROXY_AUTHENTICATION_REQUIRED)

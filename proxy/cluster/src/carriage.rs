@@ -15,11 +15,10 @@ use offramp_http::{Fields, Name, fields};
 use offramp_transport::{Body, Piece, Response};
 use tokio::time::timeout;
 
-/// HTTP/2 has names in lower case, so this field lists them as the origin has spelled them. A claim
-/// must ask for it, since a node of the first release would pass it on.
-pub const SPELLING: HeaderName = HeaderName::from_static("offramp-spelling");
+/// HTTP/2 has names in lower case, so this field lists them as the origin has spelled them.
+const SPELLING: HeaderName = HeaderName::from_static("offramp-spelling");
 
-/// HTTP/2 has no `Upgrade`, so a 426's goes by this name, to a claim that asks for the spelling.
+/// HTTP/2 has no `Upgrade`, so a 426's goes by this name.
 const UPGRADE: HeaderName = HeaderName::from_static("offramp-upgrade");
 
 pub struct Carried(pub Body);
@@ -55,21 +54,18 @@ fn headers(fields: &Fields) -> impl Iterator<Item = (HeaderName, HeaderValue)> {
     })
 }
 
-pub fn pack(response: Response, with_spelling: bool) -> Option<http::Response<Carried>> {
+pub fn pack(response: Response) -> Option<http::Response<Carried>> {
     let Response { head, body, .. } = response;
     let (mut packed, fields) = (http::Response::builder().status(head.status), head.fields());
     for field in fields.iter() {
         packed = match field.name {
-            Name::Upgrade if with_spelling => packed.header(UPGRADE, field.value),
-            Name::Upgrade => packed,
+            Name::Upgrade => packed.header(UPGRADE, field.value),
             _ => packed.header(field.spelling, field.value),
         };
     }
     let mut packed = packed.body(Carried(body.in_memory())).ok()?;
-    if with_spelling {
-        let names = Vec::from_iter(fields.iter().map(|field| field.spelling)).join(&b',');
-        packed.headers_mut().insert(SPELLING, HeaderValue::from_bytes(&names).ok()?);
-    }
+    let names = Vec::from_iter(fields.iter().map(|field| field.spelling)).join(&b',');
+    packed.headers_mut().insert(SPELLING, HeaderValue::from_bytes(&names).ok()?);
     Some(packed)
 }
 

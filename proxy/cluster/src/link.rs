@@ -51,10 +51,9 @@ impl Peer {
             let control =
                 credentials.connect(self.connect(cluster).await?, Purpose::Control).await?;
             let source = control.get_ref().local_addr()?.ip();
-            let hello = Hello::of(array);
-            let (reader, writer, Hello { name, is_border, abilities, .. }) =
-                wire::open(control, hello).await?;
-            if name != self.config.name {
+            let (reader, writer, theirs) = wire::open(control, Hello::of(array)).await?;
+            let name = &theirs.name;
+            if *name != self.config.name {
                 return Err(io::Error::other(format!(
                     "the node there is named {name:?}; correct the [[peer]] entry"
                 ))
@@ -64,7 +63,7 @@ impl Peer {
             let bulk_guard = ShutdownOnDrop(Some(SockRef::from(bulk.get_ref()).try_clone()?));
             let round_trip = tcp::counters(bulk.get_ref().as_fd())?.min_rtt();
             let (claims, bulk) = Claims::open(bulk).await?;
-            let session = Session::new(outbox, claims, source, is_border, abilities, round_trip);
+            let session = Session::new(outbox, claims, source, &theirs, round_trip);
             Ok::<_, SecureError>((reader, writer, bulk, bulk_guard, Arc::new(session)))
         };
         let (mut reader, mut writer, bulk, mut bulk_guard, session) = timeout(DIAL_TIMEOUT, dial)

@@ -36,7 +36,6 @@ use offramp_transport::listen::Acceptor;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a report waits for others to share its packet.
 const REPORT_BATCH: Duration = Duration::from_millis(50);
-const IDLE_BEFORE_DISMISSAL: Duration = Duration::from_millis(500);
 
 /// What a node does with the messages that are not about the link itself.
 pub trait Handler: Send + Sync {
@@ -68,8 +67,6 @@ pub trait Handler: Send + Sync {
 pub struct Caller {
     /// This node's addresses to which that entry can steer packets, best first.
     pub alias_addresses: Vec<IpAddr>,
-    /// It speaks version 1 of the peer protocol.
-    pub is_of_first_release: bool,
     outbox: mpsc::UnboundedSender<Down>,
     visits: Mutex<HashMap<VisitId, mpsc::UnboundedSender<ToTarget>>>,
     reports: Mutex<Reports>,
@@ -114,9 +111,6 @@ impl Caller {
     }
 
     async fn send_notices(&self, array: &Array, handler: &dyn Handler) -> io::Result<Infallible> {
-        if self.is_of_first_release {
-            return self.dismiss_when_replaced(array).await;
-        }
         let (mut keys, mut wants_detours) =
             (array.ticket_keys.subscribe(), array.wants_detours.subscribe());
         if array.config.load().tls.is_some() {
@@ -141,18 +135,6 @@ impl Caller {
             };
             let _ = self.outbox.send(notice);
         }
-    }
-
-    /// The first release dials again only when its link is lost, and then cuts what was under way on it.
-    async fn dismiss_when_replaced(&self, array: &Array) -> io::Result<Infallible> {
-        array.replaced.cancelled().await;
-        let mut idle_for = Duration::ZERO;
-        while idle_for < IDLE_BEFORE_DISMISSAL {
-            sleep(REPORT_BATCH).await;
-            let is_idle = self.visits.lock().is_empty() && !array.parking.is_sending();
-            idle_for = if is_idle { idle_for + REPORT_BATCH } else { Duration::ZERO };
-        }
-        Err(io::Error::other("this process has been replaced"))
     }
 }
 
@@ -199,7 +181,7 @@ async fn control(array: &Array, handler: &dyn Handler, stream: Stream) -> io::Re
     let hello = Hello::of(array);
     // An agent is asked whatever it holds.
     let is_border = hello.is_border;
-    let (mut reader, mut writer, Hello { name, wants_summary, abilities, .. }) =
+    let (mut reader, mut writer, Hello { name, wants_summary, .. }) =
         timeout(HANDSHAKE_TIMEOUT, wire::open(stream, hello)).await??;
     info!("node {name:?} has linked to this one");
     if let Some(icp) = &array.icp {
@@ -213,7 +195,6 @@ async fn control(array: &Array, handler: &dyn Handler, stream: Stream) -> io::Re
     let purges = timeout(HEARTBEAT * 6, purges).await??;
     let caller = Arc::new(Caller {
         alias_addresses: alias_addresses(&array.config.load(), reached_at),
-        is_of_first_release: abilities.version < 2,
         outbox,
         visits: Mutex::default(),
         reports: Mutex::default(),

@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 use super::bulk::Claims;
 use super::round_trip::RoundTrip;
 use super::sites::Described;
-use super::wire::{Abilities, Up};
+use super::wire::{Hello, Up, VERSION};
 use crate::admin;
 use crate::census::Fate;
 use crate::protocol::{Ticket, ToEntry, ToTarget, VisitId};
@@ -36,7 +36,7 @@ pub struct Session {
     /// The address from which it was dialled, and by which the peer knows this node.
     pub(super) source: IpAddr,
     pub(super) is_border: bool,
-    abilities: Abilities,
+    starts_warm: bool,
     round_trip: Mutex<RoundTrip>,
     /// In percent, as the peer last announced it.
     pub(super) load: AtomicU8,
@@ -52,8 +52,7 @@ impl Session {
         outbox: mpsc::UnboundedSender<Up>,
         claims: Claims,
         source: IpAddr,
-        is_border: bool,
-        abilities: Abilities,
+        theirs: &Hello,
         round_trip: Duration,
     ) -> Self {
         Self {
@@ -66,8 +65,8 @@ impl Session {
             detours: Mutex::default(),
             responsive: watch::Sender::new(true),
             source,
-            is_border,
-            abilities,
+            is_border: theirs.is_border,
+            starts_warm: theirs.starts_warm(),
             round_trip: Mutex::new(RoundTrip::new(round_trip)),
             load: AtomicU8::new(0),
             last_costs: Mutex::default(),
@@ -76,18 +75,13 @@ impl Session {
         }
     }
 
-    /// The version of the peer protocol that the peer speaks.
+    /// The version of the peer protocol, which both ends of a link speak.
     pub fn version(&self) -> u8 {
-        self.abilities.version
-    }
-
-    /// Whether an HTTP/2 connection can go to the peer with streams open.
-    pub fn takes_streams(&self) -> bool {
-        self.version() >= 2
+        VERSION
     }
 
     pub fn starts_warm(&self) -> bool {
-        self.abilities.starts_warm
+        self.starts_warm
     }
 
     pub fn round_trip(&self) -> Duration {

@@ -1,5 +1,5 @@
 //! The frames of a control connection: a 4-byte length, then one message in postcard's encoding.
-//! The order of variants and fields is the format, so new variants go at the end.
+//! The order of variants and fields is the format, so any change to them needs a new [`VERSION`].
 //! A frame may hold the keys of a client's TLS session, so each buffer is wiped.
 
 use std::io;
@@ -8,7 +8,7 @@ use std::net::SocketAddr;
 use bytes::Bytes;
 use offramp_policy::{Delivery, Delta, Lesson, Prefix};
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 use socket2::SockRef;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
 use zeroize::Zeroizing;
@@ -20,39 +20,35 @@ use crate::protocol::{ToEntry, ToTarget, VisitId};
 use crate::{Array, admin};
 use offramp_config::{Location, Role};
 use offramp_transport::Endpoints;
-use offramp_transport::repair::or_default;
 use offramp_transport::tls::{Ledger, TicketKeys};
 
 /// Of the peer protocol. Nodes that differ in it do not link.
-const VERSION: u8 = 3;
+pub(crate) const VERSION: u8 = 3;
 /// Above a whole receive buffer of unread bytes, and a whole log of purges.
 const MAX_FRAME: usize = 64 << 20;
 /// The most that the kernel queues unsent, and so the most that an urgent frame waits behind.
 const MAX_UNSENT: u32 = 16 << 10;
 
 /// The first frame in each direction. Two frames about purges follow, and then `Up` or `Down`.
-#[derive(Serialize, Deserialize)]
+/// Every release must be able to read it, to name a mismatch, so fields may only be added at its end.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct Hello {
     pub name: String,
     pub is_border: bool,
     pub wants_summary: bool,
-    #[serde(deserialize_with = "or_default")]
-    pub abilities: Abilities,
+    #[serde(deserialize_with = "or_version_1")]
+    abilities: Abilities,
 }
 
-/// The first release sends none of this, and does not read it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Abilities {
-    /// The latest of the peer protocol that it speaks. A link uses the lower of its two ends'.
-    pub version: u8,
-    /// It can give a restored socket a larger first window.
-    pub starts_warm: bool,
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+struct Abilities {
+    version: u8,
+    starts_warm: bool,
 }
 
-impl Default for Abilities {
-    fn default() -> Self {
-        Self { version: 1, starts_warm: false }
-    }
+/// In version 1 the frame ends before this field.
+fn or_version_1<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Abilities, D::Error> {
+    Ok(Abilities::deserialize(deserializer).unwrap_or(Abilities { version: 1, starts_warm: false }))
 }
 
 impl Hello {
@@ -66,6 +62,11 @@ impl Hello {
             wants_summary,
             abilities: Abilities { version: VERSION, starts_warm: array.starts_warm },
         }
+    }
+
+    /// Whether the node can give a restored socket a larger first window.
+    pub fn starts_warm(&self) -> bool {
+        self.abilities.starts_warm
     }
 }
 
@@ -101,7 +102,6 @@ pub enum Down {
     Fates(Vec<(Endpoints, Fate)>),
     Admin(u64, admin::Answer),
     /// Another process has taken this node over. Dial again, and close this link after its last visit.
-    /// Version 1 is sent neither this nor those below.
     Replaced,
     /// This border no longer announces these service addresses. Send the packets for each that belong
     /// to no connection of yours to the alias beside it. The list stands until the next.
@@ -133,7 +133,7 @@ fn encoded_len(message: &impl Serialize) -> usize {
 pub struct Reader(ReadHalf<Stream>);
 pub struct Writer(WriteHalf<Stream>);
 
-/// Exchanges greetings, and returns the other node's.
+/// Exchanges greetings, and returns the other node's. If the versions differ, the error is `Unsupported`.
 pub async fn open(stream: Stream, hello: Hello) -> io::Result<(Reader, Writer, Hello)> {
     SockRef::from(stream.get_ref()).set_tcp_notsent_lowat(MAX_UNSENT)?;
     let (read, write) = tokio::io::split(stream);
@@ -185,5 +185,29 @@ impl Writer {
         }
         self.0.write_all(&frames).await?;
         self.0.flush().await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn hello(version: u8, starts_warm: bool) -> Hello {
+        let abilities = Abilities { version, starts_warm };
+        Hello { name: "dc".into(), is_border: false, wants_summary: true, abilities }
+    }
+
+    #[test]
+    fn hello_of_any_version_is_read() {
+        let read = |frame: &[u8]| postcard::from_bytes::<Hello>(frame).unwrap();
+        assert_eq!(read(b"\x02dc\x00\x01"), hello(1, false));
+        assert_eq!(read(b"\x02dc\x00\x01\x02\x01"), hello(2, true));
+        assert_eq!(read(b"\x02dc\x00\x01\x09\x01more fields"), hello(9, true));
+    }
+
+    #[test]
+    fn hello_keeps_the_layout_that_other_releases_read() {
+        let frame = postcard::to_stdvec(&hello(VERSION, true)).unwrap();
+        assert_eq!(frame, [2, b'd', b'c', 0, 1, VERSION, 1]);
     }
 }

@@ -26,10 +26,6 @@ pub struct Compiled {
     pub on_net: Networks,
     pub denied: List,
     pub direct: List,
-    /// Equal on two nodes that would refuse and pass by the same hosts and paths. 0 if they are none.
-    pub lists_digest: u64,
-    /// Whether any site has routes, or rules such as they have.
-    pub has_routes: bool,
 }
 
 /// The clients, hosts and paths that are treated in one way.
@@ -77,7 +73,6 @@ impl Compiled {
         Self {
             by_host: HostMap::new(sites),
             agents: agents.flatten().cloned().collect(),
-            has_routes: compiled_sites.iter().any(|site| site.routes.is_some()),
             compiled_sites,
             proxy_protocol_senders: Networks::new(&config.proxy_protocol.from),
             exempt: Networks::new(&config.per_client.exempt),
@@ -85,7 +80,6 @@ impl Compiled {
             on_net: Networks::new(&config.forwarding.on_net),
             denied: List::new(&access.deny_clients, &access.deny_hosts, &access.deny_paths),
             direct: List::new(&access.direct_clients, &access.direct_hosts, &access.direct_paths),
-            lists_digest: access.digest(),
             config,
         }
     }

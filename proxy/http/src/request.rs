@@ -135,11 +135,8 @@ impl Request {
         if self.wire_len > 0 {
             return Bytes::copy_from_slice(self.fields.source(self.wire_len));
         }
-        // A target of the first release compares this with its own reading of a moved HTTP/2
-        // connection's first request, byte for byte.
-        let as_sent = self.fields.get(Name::Host).filter(|_| self.version == Version::HTTP_2);
         let mut head = [self.method.as_str().as_bytes(), b" ", &self.target].concat();
-        let host = as_sent.unwrap_or(self.authority.as_bytes());
+        let host = self.authority.as_bytes();
         let is_old = host.is_empty() || self.version == Version::HTTP_10;
         head.extend(if is_old { b" HTTP/1.0\r\n" } else { b" HTTP/1.1\r\n" });
         if !host.is_empty() {

@@ -106,7 +106,7 @@ impl Offering {
         leg: Option<&Leg>,
     ) -> Option<Booking> {
         let (node, object) = (exchange.node(), self.query.key.id());
-        // A target of the first release names no leg, and sends all that was booked.
+        // A target that names no leg sends the whole response, and so all that was booked.
         let is_as_booked = |booking: &Booking| {
             leg.is_none() && facts.size >= Some(booking.bytes.end - booking.bytes.start)
         };

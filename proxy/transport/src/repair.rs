@@ -11,7 +11,7 @@ use std::time::Duration;
 use bytes::{Bytes, BytesMut};
 use libc::{SOL_TCP, c_int};
 use offramp_ebpf::Thinning;
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Serialize};
 use socket2::{Domain, Type};
 
 use super::first_flight::{Ends, FirstFlight};
@@ -49,11 +49,8 @@ pub struct Snapshot {
     unread: Bytes,
     rtt_micros: u32,
     tls: Option<tls::State>,
-    /// The first release sends none, and reads no further. So a snapshot must end its message.
-    #[serde(deserialize_with = "or_default")]
     warmth: Option<Warmth>,
     /// The timestamp's clock counts microseconds.
-    #[serde(deserialize_with = "or_default")]
     counts_micros: bool,
 }
 
@@ -61,13 +58,6 @@ pub struct Snapshot {
 /// This sets it for the clock that is meant, and never goes back in time.
 fn on_clock(timestamp: u32, counts_micros: bool) -> u32 {
     timestamp.wrapping_add((timestamp ^ u32::from(counts_micros)) & 1)
-}
-
-/// For a last field that an earlier release does not write.
-pub fn or_default<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(
-    deserializer: D,
-) -> Result<T, D::Error> {
-    Ok(T::deserialize(deserializer).unwrap_or_default())
 }
 
 impl Snapshot {

@@ -14,7 +14,7 @@ use offramp_cache::Span;
 use offramp_http::fields::Pairs;
 use offramp_http::{Fields, ResponseHead};
 use offramp_transport::Endpoints;
-use offramp_transport::repair::{Snapshot, or_default};
+use offramp_transport::repair::Snapshot;
 
 const MAX_INTERIM: usize = 16 << 10;
 
@@ -72,17 +72,11 @@ pub struct Terms {
     pub validators: Pairs,
     /// The client is a trusted proxy, so what it says of its own client stands.
     pub is_trusted: bool,
-    /// Set for an HTTP/2 connection that moves whole, as in version 1. The entry will not see its later
-    /// requests, so this is a digest of the lists that the target must have too, or 0.
-    pub http2: Option<u64>,
-    /// Set if the target may send less than all of a response that has a [`Span`]. Version 1 does not read it.
-    #[serde(deserialize_with = "or_default")]
+    /// Set if the target may send less than all of a response that has a [`Span`].
     pub leg: Option<Box<LegTerms>>,
     /// An HTTP/1 connection is to close after this response.
-    #[serde(deserialize_with = "or_default")]
     pub is_last: bool,
     /// The response is to be [`PROBE_LEN`] bytes of the target's own.
-    #[serde(deserialize_with = "or_default")]
     pub is_probe: bool,
     /// Only a probe has none.
     pub routing: Option<Box<Routing>>,
@@ -113,7 +107,6 @@ impl Terms {
             min_size: Some(0),
             validators: Vec::new(),
             is_trusted: false,
-            http2: None,
             leg: None,
             is_last: false,
             is_probe: false,
@@ -174,7 +167,7 @@ pub enum ToEntry {
     /// The target has given the connection up, and its reset may not have arrived.
     Aborted,
     Streams(News),
-    /// It comes before the answer to an offer. Version 1 is sent none.
+    /// It comes before the answer to an offer.
     Interim(InterimHead),
     /// It comes before *ready* or *serving*. This and the next two are sent only under [`LegTerms`].
     Leg(Leg),

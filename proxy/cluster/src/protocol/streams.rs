@@ -1,4 +1,4 @@
-//! What the two ends of an HTTP/2 connection's visit say, from version 2 of the peer protocol on.
+//! What the two ends of an HTTP/2 connection's visit say.
 //! Such a visit lasts for as long as the target has the connection, or a response for it.
 
 use std::time::Duration;

@@ -13,7 +13,6 @@ use std::net::TcpStream;
 use std::pin::pin;
 use std::time::Duration;
 
-use http::Method;
 use offramp_http::{Rejection, Request};
 use offramp_policy::FetchReason;
 use offramp_transport::task::boxed;
@@ -27,9 +26,8 @@ pub(crate) use place::is_steerable;
 use crate::drops::Cause;
 use crate::exchange::{Connection, Exchange};
 use crate::http1::{self, Sent};
-use crate::http2::{HeadStart, Opening};
+use crate::http2::Opening;
 use crate::metrics::Counted;
-use crate::offering::Offering;
 use crate::plan::{Mobility, Plan};
 use crate::routing::Reach;
 use crate::work::Work;
@@ -173,48 +171,11 @@ async fn run_http2(connection: &Connection, mut client: Client) -> Result<(), En
         }
         Some(_) => Mobility::Pinned(FetchReason::NotSteerable),
     };
-    let mut first = None;
     if let Mobility::Movable(_) = mobility {
         Box::pin(opening.await_first(&mut client)).await;
-        if let Some(request) = opening.first().filter(|request| request.method == Method::GET) {
-            let (stayed, begun) =
-                Box::pin(plan_first(connection, client, request.clone(), mobility)).await?;
-            (client, first) = (stayed, Some(begun));
-        }
     }
-    streams::serve(connection, client, opening, first, mobility).await;
+    streams::serve(connection, client, opening, mobility).await;
     Ok(())
-}
-
-/// A target of the first release takes an HTTP/2 connection only whole, on its first request. It then
-/// serves all of its streams, so it must not be given one that a route or a proxy has a say in.
-async fn plan_first<'a>(
-    connection: &'a Connection,
-    client: Client,
-    request: Request,
-    mobility: Mobility<'_>,
-) -> Result<(Client, HeadStart<'a>), Ended> {
-    let node = &connection.node;
-    let mut exchange = Exchange::new(connection);
-    let mut plan = exchange.plan(Ok(request), mobility).await;
-    let takes_only_whole = |offer: &mut Box<Offering>| {
-        let session =
-            offer.source.node().and_then(|target| node.array.peers.get(target)?.session());
-        let knows_all = !exchange.is_from_trusted_proxy()
-            && !exchange.config.has_routes
-            && connection.behind.is_none();
-        session.is_some_and(|session| !session.takes_streams()) && knows_all
-    };
-    let mut place = Place::Here(client);
-    if let Some(offer) = plan.offer.take_if(takes_only_whole) {
-        let Some(Offered::Declined(stayed, response, reason)) = offer.make(&exchange, place).await
-        else {
-            return Err(Ended);
-        };
-        plan.work.declined(response.map(|response| *response), reason);
-        place = stayed;
-    }
-    Ok((place.home(node).await.ok_or(Ended)?, Box::new((exchange, plan))))
 }
 
 #[cfg(test)]

@@ -1,7 +1,6 @@
 //! Offers a request to one node after another, and hands the connection to the one that is ready.
 
-use http::Version;
-use offramp_cluster::protocol::{Answer, Leg, Offer, Promise, Terms};
+use offramp_cluster::protocol::{Answer, Leg, Offer, Promise};
 use offramp_http::Request;
 use offramp_policy::FetchReason;
 use offramp_transport::Response;
@@ -20,7 +19,7 @@ pub enum Offered {
 }
 
 impl Offering {
-    /// For a connection that carries one request at a time, or moves whole.
+    /// For a connection that carries one request at a time.
     pub async fn make(&self, exchange: &Exchange<'_>, mut place: Place) -> Option<Offered> {
         let Self { query, source, .. } = self;
         let node = exchange.node();
@@ -30,8 +29,7 @@ impl Offering {
         let goes_on = |(place, next): (Place, Sequel)| Offered::HandedOff(place, next);
         let mut trail = Trail::begin(node, query.subject(), *source, &[]);
         while let Some((peer, errand)) = trail.next() {
-            let http2 = (query.request.version == Version::HTTP_2).then_some(config.lists_digest);
-            let mut terms = Terms { http2, ..self.terms(exchange, &peer, errand) };
+            let mut terms = self.terms(exchange, &peer, errand);
             let Some(session) = peer.session() else { break };
             let is_black_hole = terms.min_size.is_none();
             let declined = |place: Place, (response, reason): (Option<Response>, FetchReason)| {

@@ -106,9 +106,6 @@ async fn hand_off(
     let session = peer.session().ok_or_else(|| {
         failed("link", format!("there is no link to {address}; this node's log says why"))
     })?;
-    if session.version() < 2 {
-        return Err(failed("link", "it runs the first release, which takes no probes"));
-    }
     let from = from
         .ok_or_else(|| failed("host", "no public interface here has an address of this family"))?;
     if let Some(problem) = datapath.cannot_steer(service.is_ipv6()) {

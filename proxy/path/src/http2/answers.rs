@@ -1,5 +1,6 @@
 //! The streams of one connection whose responses have not begun.
 
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -49,6 +50,8 @@ pub struct Answers<'a> {
     /// A write is only told that its client has left, and [ends by itself](Exchange::give_up).
     writes: Vec<(StreamId, AbortHandle)>,
     pub interim: InterimQueue,
+    /// It lives while the first request is being planned. `None` before that request.
+    first_plan: Option<Weak<()>>,
 }
 
 impl<'a> Answers<'a> {
@@ -68,7 +71,13 @@ impl<'a> Answers<'a> {
         mobility: Mobility<'static>,
     ) -> Option<Outcome<'a>> {
         let (handle, departure) = (!is_safe(&request)).then(AbortHandle::new_pair).unzip();
-        let watch = Watch { interim: self.interim.sender(stream), departure };
+        let mut planning = None;
+        if self.first_plan.is_none() {
+            let may_move = upload.is_none() && !matches!(mobility, Mobility::Pinned(_));
+            planning = may_move.then(Arc::default);
+            self.first_plan = Some(planning.as_ref().map_or_else(Weak::new, Arc::downgrade));
+        }
+        let watch = Watch { interim: self.interim.sender(stream), departure, planning };
         let mut answer = boxed(|| answer(connection, stream, request, upload, mobility, watch));
         match answer.poll_unpin(cx) {
             Poll::Ready(answer) => return Some(answer),
@@ -132,6 +141,11 @@ impl<'a> Answers<'a> {
             .for_each(|(_, handle)| handle.abort());
     }
 
+    /// Whether the first request may yet be offered. Its plan can wait for the disk, ICP or the directory.
+    pub fn is_planning_first(&self) -> bool {
+        self.first_plan.as_ref().is_some_and(|planning| planning.strong_count() > 0)
+    }
+
     pub fn has_waiting(&self) -> bool {
         !self.waiting.is_empty()
     }
@@ -174,6 +188,8 @@ struct Watch {
     interim: Interim,
     /// Set for a write.
     departure: Option<AbortRegistration>,
+    /// Set for a connection's first request, and dropped once that has a plan.
+    planning: Option<Arc<()>>,
 }
 
 fn is_safe(request: &Result<Request, Rejection>) -> bool {
@@ -186,13 +202,14 @@ async fn answer<'a>(
     mut request: Result<Request, Rejection>,
     upload: Option<Upload>,
     mobility: Mobility<'static>,
-    Watch { interim, departure }: Watch,
+    Watch { interim, departure, planning }: Watch,
 ) -> Outcome<'a> {
     let mut exchange = Exchange::new(connection);
     if let (Ok(request), Some(upload)) = (&mut request, &upload) {
         Box::pin(settle_framing(request, upload, exchange.config.limits.head_timeout)).await;
     }
     let Plan { offer, work } = exchange.plan(request, mobility).await;
+    drop(planning);
     if let Some(offering) = offer {
         return Outcome::Undecided(Box::new(Undecided { stream, exchange, offering, work }));
     }

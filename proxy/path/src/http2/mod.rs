@@ -17,7 +17,7 @@ use offramp_transport::Batch;
 pub use answers::{Answer, Undecided};
 pub use held::{Held, Streams, Turn};
 pub use opening::Opening;
-pub use own::{HeadStart, Own};
+pub use own::Own;
 pub use responses::Responses;
 
 const READ_SIZE: usize = 16 << 10;

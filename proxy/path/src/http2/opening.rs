@@ -1,6 +1,5 @@
-//! The start of an HTTP/2 connection, up to its first request. Meanwhile no byte is sent, and none is
-//! used up. So a first move need not wait for an acknowledgement, and the connection can still go whole
-//! to a node of the first release.
+//! The start of an HTTP/2 connection, up to its first request. Meanwhile no byte is sent, so a first
+//! move need not wait for an acknowledgement.
 
 use std::os::fd::AsFd;
 use std::time::Duration;
@@ -34,7 +33,7 @@ impl Opening {
     }
 
     /// Handles frames up to the first request. Returns whether more must be read for that.
-    pub fn advance(&mut self, unread: &[u8]) -> bool {
+    fn advance(&mut self, unread: &[u8]) -> bool {
         let Wire { machine, batch } = &mut self.wire;
         let mut input = &unread[self.consumed..];
         let event = machine.handle(&mut input, &mut batch.frames, std::time::Instant::now());
@@ -55,11 +54,5 @@ impl Opening {
             let Ok(Ok(1..)) = timeout_at(deadline, read).await else { return };
             deadline = deadline.min(Instant::now() + GRACE);
         }
-    }
-
-    /// The first request, if it has come and has no body.
-    pub fn first(&self) -> Option<&Request> {
-        let (stream, request) = self.first.as_ref()?;
-        request.as_ref().ok().filter(|_| !self.wire.machine.is_receiving(*stream))
     }
 }

@@ -12,11 +12,8 @@ use offramp_transport::Client;
 use super::answers::{Answers, Outcome};
 use super::uploads::Uploads;
 use super::{Held, Opening, Responses, Streams, Undecided, Wire};
-use crate::exchange::{Connection, Exchange};
-use crate::plan::{Mobility, Plan};
-
-/// What has been decided for the first stream before the connection was served.
-pub type HeadStart<'a> = Box<(Exchange<'a>, Plan)>;
+use crate::exchange::Connection;
+use crate::plan::Mobility;
 
 pub struct Own<'a> {
     connection: &'a Connection,
@@ -38,7 +35,6 @@ impl<'a> Own<'a> {
         connection: &'a Connection,
         mut client: Client,
         opening: Opening,
-        first: Option<HeadStart<'a>>,
         mobility: Mobility<'static>,
     ) -> (Self, Held) {
         client.unread.advance(opening.consumed);
@@ -52,17 +48,8 @@ impl<'a> Own<'a> {
             undecided: Vec::new(),
             cancelled: None,
         };
-        match (opening.first, first.map(|begun| *begun)) {
-            (Some((stream, _)), Some((exchange, Plan { offer: Some(offering), work }))) => {
-                own.undecided.push(Undecided { stream, exchange, offering, work });
-            }
-            (Some((stream, _)), Some((exchange, Plan { work, .. }))) => {
-                own.answers.resume(stream, exchange, async { work });
-            }
-            (Some((stream, request)), None) => {
-                own.on_event(&opening.wire, Event::Request { stream, request });
-            }
-            (None, _) => {}
+        if let Some((stream, request)) = opening.first {
+            own.on_event(&opening.wire, Event::Request { stream, request });
         }
         (own, Held::new(client, opening.wire, !matches!(mobility, Mobility::Pinned(_))))
     }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use http::{StatusCode, Version};
+use http::StatusCode;
 use offramp_cache::{Query, is_current_at_client};
 use offramp_cluster::protocol::{
     Answer, InlineResponse, Leg, PROBE_LEN, Promise, Terms, probe_body,
@@ -41,38 +41,32 @@ pub enum Verdict {
     Decline(Answer, Option<Parked>),
 }
 
-/// Whether it refuses all of this entry's offers.
-pub fn is_busy(node: &Node, caller: &Caller) -> bool {
+/// Whether it refuses all offers.
+pub fn is_busy(node: &Node) -> bool {
     node.is_leaving()
-        || (node.is_replaced() && caller.is_of_first_release)
         || node.metrics.guests.get() > MAX_GUESTS.min(node.config.load().limits.connections)
 }
 
 pub async fn prepare(
     exchange: &mut Exchange<'_>,
     caller: &Caller,
-    mut request: Request,
+    request: Request,
     terms: Terms,
-    interim: Option<Interim>,
+    interim: Interim,
 ) -> (Verdict, Report) {
     let failed = || Answer::Refused(FetchReason::TargetFailed);
     if terms.is_probe {
         return (answer_probe(exchange, caller, request), Report::default());
     }
-    if terms.http2.is_some() {
-        request.version = Version::HTTP_2;
-    }
     let Some(query) = exchange.query_for_entry(request, &terms) else {
         return (Verdict::Decline(failed(), None), Report::default());
     };
     let (obtained, held_until) = match exchange.plan_errand(query.clone(), &terms).await {
-        Ok((work, held_until)) => (Ok(work.reply(exchange, interim).await), held_until),
+        Ok((work, held_until)) => (Ok(work.reply(exchange, Some(interim)).await), held_until),
         Err(answer) => (Err(answer), None),
     };
     let is_hit = obtained.as_ref().is_ok_and(|reply| reply.account.status.hit);
     let report = exchange.report(&query, &terms.errand, is_hit);
-    let has_other_lists =
-        terms.http2.is_some_and(|digest| digest != 0 && digest != exchange.config.lists_digest);
     let verdict = match obtained {
         Err(answer) => Verdict::Decline(answer, None),
         // After any other failure the origin may have seen the request, so the entry gets the page.
@@ -81,9 +75,6 @@ pub async fn prepare(
         }
         Ok(reply) if !exchange.goes_on_with(&reply.response) => {
             Verdict::Decline(Answer::Refused(FetchReason::FalseHit), None)
-        }
-        Ok(reply) if has_other_lists => {
-            decline(exchange.node(), reply.response, FetchReason::Multiplexed).await
         }
         Ok(mut reply) => {
             let span = reply.span.take().or_else(|| span_if_long(&query, &reply.response));

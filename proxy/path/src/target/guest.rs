@@ -1,11 +1,9 @@
 //! The target's end of one visit, from the offer to the close or the return.
 
-use std::future::poll_fn;
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 
-use futures_util::FutureExt;
 use offramp_cache::Span;
 use offramp_cluster::Caller;
 use offramp_cluster::protocol::{
@@ -22,13 +20,10 @@ use super::line::Line;
 use super::socket;
 use crate::drops::Cause;
 use crate::exchange::{Connection, Exchange, Reply};
-use crate::http1::{Sent, Waiter};
-use crate::http2::{Opening, Own};
+use crate::http1::{self, Sent, Waiter};
 use crate::node::Node;
-use crate::plan::Mobility;
 use crate::routing::Gauge;
 use crate::work::Work;
-use crate::{http1, http2};
 
 /// Starts the visit that `offer` opens, on the next worker.
 pub fn host(
@@ -44,10 +39,9 @@ pub fn host(
         let line = Line::new(caller.clone(), id, inbox);
         let mut guest =
             Guest { connection: &connection, caller: &caller, line, gauge: Gauge::default() };
-        let is_http2 = offer.terms.http2.is_some();
         if let Some((client, alias, turn)) = guest.arrive(offer).await {
             let mut listed = connection.node.array.guests.list(connection.endpoints);
-            let has_closed = guest.stay(client, alias, turn, is_http2).await;
+            let has_closed = guest.stay(client, alias, turn).await;
             listed.has_closed_unheard = has_closed && guest.line.is_lost();
         }
     };
@@ -75,7 +69,7 @@ impl<'a> Guest<'a> {
         let node = &self.connection.node;
         let limits = node.config.load().limits;
         let request = match Request::parse(&offer.head, limits.header_count) {
-            Ok(request) if !is_busy(node, self.caller) => request,
+            Ok(request) if !is_busy(node) => request,
             _ => {
                 self.line.send(ToEntry::Answer(
                     Answer::Refused(FetchReason::TargetBusy),
@@ -117,23 +111,10 @@ impl<'a> Guest<'a> {
     }
 
     /// Returns whether the connection has been closed in order.
-    async fn stay(
-        &mut self,
-        mut client: Client,
-        alias: SocketAddr,
-        turn: Turn<'a>,
-        is_http2: bool,
-    ) -> bool {
+    async fn stay(&mut self, mut client: Client, alias: SocketAddr, turn: Turn<'a>) -> bool {
         let node = &self.connection.node;
         let patience = node.config.load().limits.stall_timeout;
-        let departure = if is_http2 {
-            let departure;
-            (client, departure) = Box::pin(self.serve_whole(client, turn)).await;
-            departure
-        } else {
-            self.serve(&mut client, turn).await
-        };
-        match departure {
+        match self.serve(&mut client, turn).await {
             Some(Departure::Recall) => {
                 let settled = async {
                     http1::square(&client.socket, patience).await?;
@@ -164,42 +145,6 @@ impl<'a> Guest<'a> {
                 false
             }
         }
-    }
-
-    /// An entry of the first release sends an HTTP/2 connection whole, and decides nothing more for it.
-    async fn serve_whole(&mut self, client: Client, turn: Turn<'a>) -> (Client, Option<Departure>) {
-        let node = &self.connection.node;
-        let mut opening = Opening::new(&turn.0.config.limits);
-        opening.advance(&client.unread);
-        // The entry has read the same bytes, but perhaps under other limits.
-        let is_offered = opening.first().zip(turn.0.request()).is_some_and(|(first, offered)| {
-            first.method == offered.method
-                && first.authority == offered.authority
-                && first.target == offered.target
-        });
-        let first = is_offered.then(|| Box::new((turn.0, turn.1.into())));
-        let pinned = Mobility::Pinned(FetchReason::Multiplexed);
-        let (mut own, mut held) = Own::open(self.connection, client, opening, first, pinned);
-        let released = self.line.released.clone();
-        let mut stop = pin!(node.ending().run_until_cancelled(released.cancelled()).fuse());
-        let serving = async {
-            loop {
-                let turn = poll_fn(|cx| {
-                    if stop.as_mut().poll(cx).is_ready() {
-                        held.begin_closing();
-                    }
-                    held.poll(cx, &mut own)
-                });
-                match turn.await {
-                    Ok(http2::Turn::Done) => return Ending::Close,
-                    Ok(_) => tokio::task::yield_now().await,
-                    Err(_) => return Ending::Reset,
-                }
-            }
-        };
-        let ending = self.line.unless_cancelled(serving).await;
-        own.finish().await;
-        (held.client, ending.map(Departure::Close))
     }
 
     /// Sends responses for as long as the entry picks this node. `None` if it cancels.
@@ -298,7 +243,7 @@ impl<'a> Guest<'a> {
             };
             let mut exchange = Exchange::new(self.connection);
             let verdict = waiter.attend(|interim| {
-                prepare(&mut exchange, self.caller, request.clone(), terms, Some(interim))
+                prepare(&mut exchange, self.caller, request.clone(), terms, interim)
             });
             let Some((verdict, report)) = self.line.unless_cancelled(verdict).await? else {
                 return left();

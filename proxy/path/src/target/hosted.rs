@@ -144,12 +144,11 @@ impl<'a> Hosted<'a> {
 
     fn prepare(&mut self, stream: StreamId, request: PackedRequest, terms: Terms) {
         let (connection, caller) = (self.connection, self.caller);
-        let Some(request) = request.unpack().ok().filter(|_| !is_busy(&connection.node, caller))
-        else {
+        let Some(request) = request.unpack().ok().filter(|_| !is_busy(&connection.node)) else {
             let answer = Answer::Refused(FetchReason::TargetBusy);
             return self.tell(News::Declined { stream, answer, report: Report::default() });
         };
-        let interim = Some(self.interim.sender(stream));
+        let interim = self.interim.sender(stream);
         let prepared = async move {
             let mut exchange = Exchange::new(connection);
             let (verdict, report) = prepare(&mut exchange, caller, request, terms, interim).await;

@@ -47,17 +47,16 @@ impl Line {
         }
     }
 
-    /// Passes interim responses on to the entry, if that takes them.
-    pub fn interim(&self) -> Option<Interim> {
-        let caller = Some(self.caller.clone()).filter(|caller| !caller.is_of_first_release)?;
-        let (id, count) = (self.id, AtomicUsize::new(0));
-        Some(Interim::to(move |head| {
+    /// Passes interim responses on to the entry.
+    pub fn interim(&self) -> Interim {
+        let (caller, id, count) = (self.caller.clone(), self.id, AtomicUsize::new(0));
+        Interim::to(move |head| {
             if let Some(head) = InterimHead::of(&head)
                 && count.fetch_add(1, Relaxed) < MAX_INTERIM
             {
                 caller.send(id, ToEntry::Interim(head));
             }
-        }))
+        })
     }
 
     /// `None` if the link is lost.

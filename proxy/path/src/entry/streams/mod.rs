@@ -19,7 +19,7 @@ use offramp_transport::{Client, Ending};
 
 use super::Ended;
 use crate::exchange::Connection;
-use crate::http2::{HeadStart, Held, Opening, Own, Streams, Turn};
+use crate::http2::{Held, Opening, Own, Streams, Turn};
 use crate::plan::Mobility;
 use roaming::Roaming;
 
@@ -33,14 +33,13 @@ struct Driver<'a> {
 }
 
 /// Serves the connection from its opening on, until it ends here or elsewhere.
-pub async fn serve<'a>(
-    connection: &'a Connection,
+pub async fn serve(
+    connection: &Connection,
     client: Client,
     opening: Opening,
-    first: Option<HeadStart<'a>>,
     mobility: Mobility<'static>,
 ) {
-    let (own, held) = Own::open(connection, client, opening, first, mobility);
+    let (own, held) = Own::open(connection, client, opening, mobility);
     let mut driver = Driver { own, held: Some(held), roaming: None, is_stopping: false };
     let mut stop = pin!(connection.node.ending().cancelled());
     let ending = loop {
@@ -95,7 +94,8 @@ impl Driver<'_> {
                     own.cancelled = None;
                 }
             }
-            if let Some(held) = held.as_mut().filter(|_| roaming.is_none()) {
+            let may_move = roaming.is_some() || own.answers.is_planning_first();
+            if let Some(held) = held.as_mut().filter(|_| !may_move) {
                 has_changed |= held.speak();
             }
             match turn {

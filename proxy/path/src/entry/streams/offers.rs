@@ -16,7 +16,6 @@ use super::visit::Visit;
 use crate::http2::{Own, Undecided};
 use crate::plan::Mobility;
 use crate::routing::{Trail, collect};
-use crate::work::Work;
 
 impl<'a> Roaming<'a> {
     /// Returns whether there were any to make.
@@ -47,13 +46,7 @@ impl<'a> Roaming<'a> {
             pending.trail.end(None);
             return pending.fetch(own, FetchReason::TargetFailed);
         };
-        let Undecided { stream, exchange, offering, work } = &mut pending.undecided;
-        if !session.takes_streams() {
-            if let Work::Fetch(fetch) = work {
-                fetch.supply.ask_first(offering.source);
-            }
-            return pending.fetch(own, FetchReason::Multiplexed);
-        }
+        let Undecided { stream, exchange, offering, .. } = &mut pending.undecided;
         let stream = *stream;
         let mut terms = offering.terms(exchange, &peer, errand);
         let request = PackedRequest::of(&offering.query.request);
