@@ -74,11 +74,6 @@ impl Supply {
         }
     }
 
-    /// Puts `source` before the first of those that it has.
-    pub fn ask_first(&mut self, source: Source) {
-        self.sources = [source, self.sources[0]];
-    }
-
     /// Why the first source gave no response, if it did not.
     pub fn setback(&self) -> Option<FetchReason> {
         self.setback.get().copied()
