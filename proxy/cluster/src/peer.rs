@@ -46,6 +46,8 @@ pub struct Peer {
     pub(super) summary: RwLock<Summary>,
     /// Why there is no link, if there is none.
     pub problem: Mutex<Option<String>>,
+    /// This process has at some time found it to speak another version of the peer protocol.
+    pub was_of_other_release: AtomicBool,
     /// It has told this process of its purges at least once.
     pub(super) was_linked: AtomicBool,
     /// It does not answer, and its host has not shown that it is stopped.
@@ -72,6 +74,7 @@ impl Peer {
             session: ArcSwapOption::empty(),
             summary: RwLock::default(),
             problem: Mutex::default(),
+            was_of_other_release: AtomicBool::new(false),
             was_linked: AtomicBool::new(false),
             may_run_unheard: AtomicBool::new(false),
             tried: CancellationToken::new(),
@@ -167,6 +170,10 @@ impl Peer {
                     } else {
                         let is_stopped = matches!(&failure, SecureError::Io(error) if error.kind() == ErrorKind::ConnectionRefused);
                         self.note_unheard(array, !is_stopped);
+                    }
+                    if matches!(&failure, SecureError::Io(error) if error.kind() == ErrorKind::Unsupported)
+                    {
+                        self.was_of_other_release.store(true, Ordering::Relaxed);
                     }
                     self.tried.cancel();
                     if self.problem.lock().replace(failure.to_string()) != Some(failure.to_string())

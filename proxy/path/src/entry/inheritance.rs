@@ -3,6 +3,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
@@ -16,6 +17,8 @@ use offramp_transport::Endpoints;
 use offramp_transport::datapath::Flow;
 
 const INTERVAL: Duration = Duration::from_millis(500);
+/// A client that has stopped reading still answers window probes, which come at most 120 s apart.
+const LONGEST_SILENCE: Duration = Duration::from_secs(150);
 
 /// Removes each flow when its connection has ended. If no target knows of one, its client is reset.
 pub async fn see_out(node: Arc<Node>, mut flows: Vec<(Endpoints, Flow)>) {
@@ -29,6 +32,9 @@ pub async fn see_out(node: Arc<Node>, mut flows: Vec<(Endpoints, Flow)>) {
             node.array.peers.all().clone(),
             Vec::from_iter(flows.iter().map(|(endpoints, _)| *endpoints)),
         );
+        if peers.iter().any(|peer| peer.was_of_other_release.load(Relaxed)) {
+            return keep_until_silent(flows).await;
+        }
         let censuses = peers.iter().filter(|peer| peer.proxy.is_none()).map(|peer| {
             let (session, connections) = (peer.session(), connections.clone());
             async move { session?.census(connections, patience).await }
@@ -52,5 +58,21 @@ pub async fn see_out(node: Arc<Node>, mut flows: Vec<(Endpoints, Flow)>) {
             reset(endpoints);
         }
         tokio::time::sleep(INTERVAL).await;
+    }
+}
+
+/// A target of another release cannot be asked, and its next process will not know its connections.
+/// So each flow stays for as long as its client sends packets.
+async fn keep_until_silent(flows: Vec<(Endpoints, Flow)>) {
+    let mut flows = Vec::from_iter(flows.into_iter().map(|(_, flow)| (flow, None, Instant::now())));
+    while !flows.is_empty() {
+        tokio::time::sleep(INTERVAL).await;
+        flows.retain_mut(|(flow, last_count, heard_at)| {
+            let count = flow.packets();
+            if std::mem::replace(last_count, count) != count {
+                *heard_at = Instant::now();
+            }
+            count.is_some() && heard_at.elapsed() < LONGEST_SILENCE
+        });
     }
 }
