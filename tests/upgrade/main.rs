@@ -1,149 +1,243 @@
-//! This build in one array with the first release, as entry and as target: `cargo xtask test-upgrade`.
+//! This build beside the last release, whose peer protocol differs: `cargo xtask test-upgrade`.
 #![allow(clippy::unwrap_used)]
 
 #[path = "../support/mod.rs"]
 mod support;
 
-use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
 
-use offramp_netns::client::How;
+use offramp_netns::client::{Delivery, Download, How};
 use offramp_netns::faults::NodeFault;
-use support::lab::TestLab;
-use support::{BINARY, wait_until};
+use offramp_netns::{Lab, Options};
+use serde_json::{Value, json};
+use support::lab::{TestLab, options};
+use support::{BINARY, OnDrop, wait_until};
 
-fn released() -> PathBuf {
-    std::env::var_os("OFFRAMP_RELEASED").expect("run `cargo xtask test-upgrade`").into()
-}
+const NODES: [&str; 5] = ["dc", "east", "north", "south", "west"];
+const MISMATCH: &str = "speaks version 2 of the peer protocol, and this node version 3";
+/// `north` has stored it under the last release.
+const HELD: &str = "/objects/2MB/held";
+const DEAD_AFTER: Duration = Duration::from_secs(3);
 
-fn replace(lab: &mut TestLab, node: &str, binary: &std::path::Path) {
-    lab.fault_node(binary, node, NodeFault::Upgrade).unwrap();
-    wait_until("the old link is gone", || lab.node_status(node).is_ok());
-    for node in lab.plan().clone().nodes() {
-        lab.wait_until_linked(node).unwrap();
-    }
-}
-
-/// `north` holds `/objects/2MB/held`, by HTTP and by HTTPS.
-fn mixed(old: &[&str]) -> TestLab {
-    let mut lab = TestLab::up(&["north:forwarding.threshold=0", "east:forwarding.threshold=100"]);
-    for node in old {
-        replace(&mut lab, node, &released());
-        assert!(lab.status(node)["moves"].is_null(), "{node} is not of the first release");
-    }
-    lab.store("north", "/objects/2MB/held");
-    lab.multiplex(2, async |north| north.get("/objects/2MB/held").await).unwrap();
-    wait_until("the summary arrives", || lab.known_objects("north") == 2);
+/// Every node is of the last release.
+fn released_array() -> TestLab {
+    let binary = std::env::var_os("OFFRAMP_RELEASED").expect("run `cargo xtask test-upgrade`");
+    let options = options(&[
+        "north:forwarding.threshold=0",
+        "east:forwarding.threshold=100",
+        &format!("cluster.dead_after={}s", DEAD_AFTER.as_secs()),
+    ]);
+    let lab = TestLab(Lab::up(&Options { binary: binary.into(), ..options }).unwrap());
+    assert_eq!(lab.peer_status("east", "dc")["version"], 2);
+    lab.store("north", HELD);
     lab
 }
 
-fn assert_hands_off(lab: &TestLab) {
-    // With these delays a snapshot has a warm start in it, which the first release must pass over.
-    lab.delay("5ms", "1ms");
-    let on_backbone = lab.busiest_link(|| {
-        let mut client = lab.connect("east");
-        let paths = ["/dynamic/2MB/a", "/objects/2MB/held", "/dynamic/1KB/a", "/dynamic/2MB/b"];
-        let served = paths.map(|path| client.get(path).intact(path));
-        assert_eq!(served, ["dc handoff", "north handoff", "east fetch", "dc handoff"]);
-        for (path, target) in [("/dynamic/2MB/c", "dc"), ("/objects/2MB/held", "north")] {
-            let line = format!("curl -sS --http2 --cacert ca.pem --resolve lab.example:443:203.0.113.10 -w '%header{{cache-status}}' -o body https://lab.example{path} -o small https://lab.example/dynamic/1KB/d");
-            let status = lab.shell("client", &line);
-            assert!(status.starts_with(target) && status.contains("detail=handoff"), "{status}");
-            lab.assert_saved("body", path);
-            lab.assert_saved("small", "/dynamic/1KB/d");
-        }
+fn upgrade(lab: &mut Lab, nodes: &[&str]) {
+    nodes.iter().for_each(|node| lab.take_over(BINARY.as_ref(), node).unwrap());
+}
+
+/// An old process keeps its links until it ends, and passes purges on over them.
+fn upgrade_and_outwait(lab: &mut Lab, nodes: &[&str]) {
+    let mut old = lab.processes().to_vec();
+    old.retain(|process| nodes.contains(&process.name.as_str()));
+    upgrade(lab, nodes);
+    wait_until("the old processes end", || !old.iter().any(|process| process.is_running()));
+}
+
+fn all_but(node: &str) -> Vec<&'static str> {
+    NODES.into_iter().filter(|other| *other != node).collect()
+}
+
+fn await_links(lab: &TestLab) {
+    NODES.iter().for_each(|node| lab.wait_until_linked(node).unwrap());
+}
+
+fn times_origin_was_asked(lab: &TestLab, path: &str) -> usize {
+    lab.log("origin-server").matches(&format!(" {path} ")).count()
+}
+
+/// The `new` border has no link to the `old` node, and says why.
+fn assert_names_mismatch(lab: &TestLab, new: &str, old: &str) {
+    let problem = format!("{old} {MISMATCH}");
+    wait_until("the status names the mismatch", || {
+        lab.peer_status(new, old)["problem"].as_str().is_some_and(|said| said.contains(&problem))
     });
-    assert!(on_backbone < 300_000, "{on_backbone}");
+    assert_eq!(lab.peer_status(new, old)["up"], false);
+    wait_until("the log names the mismatch", || lab.log(new).contains(&problem));
 }
 
-#[test]
-fn new_entry_hands_off_to_old_targets() {
-    let lab = mixed(&["dc", "north"]);
-    assert_eq!(lab.peer_status("east", "dc")["version"], 1);
-    assert_eq!(lab.peer_status("east", "west")["version"], 2);
-    assert_hands_off(&lab);
-    // An old target cannot take a connection that is in use, so its response is fetched.
-    let later = lab.multiplex(0, async |east| {
-        east.get("/dynamic/1KB/first").await?;
-        east.get_all(&["/dynamic/2MB/e".into(), "/objects/2MB/held".into()]).await
+/// `east` has no links, and answers over both protocols.
+fn assert_east_serves_from_the_origin(lab: &TestLab) {
+    wait_until("east has no links", || {
+        all_but("east").iter().all(|peer| lab.peer_status("east", peer)["up"] == false)
     });
-    assert!(later.unwrap().iter().all(|delivery| delivery.how == How::Fetch));
-    assert_eq!(lab.status("east")["fetches"]["multiplexed"], 2);
-    assert!(!lab.log("origin-server").contains("held 198.18.0.2"));
+    let paths = ["/dynamic/2MB/a", HELD, "/dynamic/1KB/a"];
+    assert_eq!(paths.map(|path| lab.get("east", path)), ["east fetch"; 3]);
+    let paths = ["/dynamic/2MB/b".into(), "/objects/2MB/other".into()];
+    let deliveries = lab.multiplex(0, async |east| east.get_all(&paths).await).unwrap();
+    assert_eq!(Vec::from_iter(deliveries.iter().map(|delivery| delivery.how)), [How::Fetch; 2]);
 }
 
-#[test]
-fn old_entry_hands_off_to_new_targets() {
-    assert_hands_off(&mixed(&["east"]));
-}
-
-#[test]
-fn connection_goes_between_an_old_and_a_new_target() {
-    assert_hands_off(&mixed(&["north"]));
-}
-
-#[test]
-fn download_and_cache_outlive_the_upgrade_of_their_entry() {
-    let mut lab = mixed(&["east", "dc"]);
-    let hot = "/objects/1MB/hot";
-    lab.connect_from("customer", lab.service("east", false)).get(hot).intact(hot);
-    let (mut client, path) = (lab.connect("east"), "/dynamic/50MB/a");
-    let head = client.send(support::http::get_request(path, "")).read_head().unwrap();
-    replace(&mut lab, "east", BINARY.as_ref());
-    assert_eq!(client.read_body(head).unwrap().intact(path), "dc handoff");
-    drop(client);
-    assert_eq!(lab.get("east", hot), "east hit");
-    replace(&mut lab, "dc", BINARY.as_ref());
-    let later = lab.multiplex(0, async |east| {
-        east.get("/dynamic/1KB/first").await?;
-        east.get("/dynamic/2MB/b").await
-    });
-    assert_eq!(later.unwrap().how, How::Handoff);
-}
-
-#[test]
-fn large_object_that_the_first_release_has_stored_whole_is_served_as_it_is() {
-    const FILM: &str = "/objects/20MB/film";
-    let mut lab = mixed(&["north"]);
-    lab.store("north", FILM);
-    replace(&mut lab, "north", BINARY.as_ref());
-    assert_eq!(lab.connect("north").get_range(FILM, 5_000_000..9_000_000), "north hit");
-    wait_until("east knows", || lab.explain(FILM)["holders"][0] == "north");
-    assert_eq!([lab.get("north", FILM), lab.get("east", FILM)], ["north hit", "north handoff"]);
-    assert_eq!(lab.log("origin-server").matches(FILM).count(), 1);
-}
-
-#[test]
-fn rest_of_a_response_is_fetched_if_only_an_old_target_could_send_it() {
-    const FILM: &str = "/objects/20MB/film";
-    let lab = mixed(&["dc"]);
-    lab.connect_from("customer", lab.service("east", false)).get_range(FILM, 0..3_000_000);
-    assert_eq!(lab.get("east", FILM), "east hit");
-    assert_eq!(lab.status("east")["cache"]["slices"], 20);
-}
-
-#[test]
-fn node_is_taken_over_beside_peers_of_the_first_release() {
-    for (old, new) in [("dc", "east"), ("east", "dc")] {
-        let lab = mixed(&[old]);
-        lab.assert_downloads_outlast(new, || drop(lab.fault(&format!("node {new} take-over"))));
-        wait_until("it hands off again", || lab.get("east", "/dynamic/1MB/a") == "dc handoff");
-        lab.assert_settles();
+fn assert_hands_off_again(lab: &TestLab) {
+    await_links(lab);
+    for peer in all_but("east") {
+        let status = lab.peer_status("east", peer);
+        assert_eq!([&status["version"], &status["problem"]], [&json!(3), &Value::Null], "{peer}");
     }
+    assert_eq!(lab.get("east", "/dynamic/2MB/after"), "dc handoff");
+    let delivery = lab.multiplex(0, async |east| east.get("/dynamic/2MB/after").await);
+    assert_eq!(delivery.unwrap().how, How::Handoff);
+}
+
+/// `east` purges an object that `north` has. That takes effect there once the `old` nodes are upgraded.
+fn assert_purge_waits_for(lab: &mut TestLab, old: &[&str]) {
+    let [purged, kept] = ["/objects/100KB/purged", "/objects/100KB/kept"];
+    assert_eq!([purged, kept].map(|path| lab.get("north", path)), ["north fetch"; 2]);
+    let line = format!("$OFFRAMP ctl -c east.toml --json purge --url http://lab.example{purged}");
+    let outcome: Value = serde_json::from_slice(&lab.try_shell("east", &line).stdout).unwrap();
+    assert_eq!(outcome["purged_on"], json!(["east"]));
+    assert_eq!(outcome["pending"], json!(all_but("east")));
+    assert_eq!(lab.get("north", purged), "north hit");
+    upgrade(lab, old);
+    await_links(lab);
+    assert_eq!([purged, kept].map(|path| lab.get("north", path)), ["north fetch", "north hit"]);
 }
 
 #[test]
-fn old_target_is_given_nothing_that_a_route_has_a_say_in() {
-    let lab = mixed(&["dc", "north"]);
-    lab.reload("east", |config| config + "[[site.route]]\npaths = '/objects/'\nstatus = 403\n[[site.route]]\npaths = '/v/'\nstrip_prefix = '/v'\n");
-    let path = "/dynamic/2MB/a";
-    assert_eq!(
-        [lab.get("east", path), lab.connect("east").get(&format!("/v{path}")).intact(path)],
-        ["dc handoff", "east fetch"]
-    );
-    // It would decide the later streams by its own config.
-    let urls = [path, "/objects/2MB/held"].map(|path| format!("https://lab.example{path}"));
-    assert_eq!(
-        Vec::from_iter(lab.curl("east", "--http2", &urls).iter().map(|response| response.status())),
-        [200, 403]
-    );
+fn new_entry_among_old_nodes_serves_alone_and_its_purge_waits() {
+    let mut lab = released_array();
+    upgrade_and_outwait(&mut lab, &["east"]);
+    all_but("east").iter().for_each(|old| assert_names_mismatch(&lab, "east", old));
+    assert_east_serves_from_the_origin(&lab);
+    assert_purge_waits_for(&mut lab, &all_but("east"));
+    assert_hands_off_again(&lab);
+}
+
+#[test]
+fn old_entry_among_new_nodes_serves_alone_and_its_purge_waits() {
+    let mut lab = released_array();
+    upgrade_and_outwait(&mut lab, &all_but("east"));
+    assert_names_mismatch(&lab, "north", "east");
+    // An agent dials nobody, so only its log can tell.
+    wait_until("the agent names it", || lab.log("dc").contains(&format!("east {MISMATCH}")));
+    assert_east_serves_from_the_origin(&lab);
+    assert_purge_waits_for(&mut lab, &["east"]);
+    assert_hands_off_again(&lab);
+}
+
+#[test]
+fn downloads_and_cache_outlive_the_upgrade_of_an_entry() {
+    let (mut lab, hot) = (released_array(), "/objects/1MB/hot");
+    let fetched = lab.connect_from("customer", lab.service("east", false)).get(hot).intact(hot);
+    assert_eq!(fetched, "east fetch");
+    TestLab(lab.latest()).assert_downloads_outlast("the entry's upgrade", || {
+        upgrade(&mut lab, &["east"]);
+        assert_names_mismatch(&lab, "east", "dc");
+        std::thread::sleep(DEAD_AFTER * 2);
+    });
+    upgrade(&mut lab, &all_but("east"));
+    await_links(&lab);
+    assert_eq!(lab.get("east", hot), "east hit");
+    wait_until("the summary arrives", || lab.known_objects("north") == 1);
+    assert_eq!(lab.get("east", HELD), "north handoff");
+    assert_eq!([hot, HELD].map(|path| times_origin_was_asked(&lab, path)), [1, 1]);
+}
+
+#[test]
+fn downloads_and_cache_outlive_the_upgrade_of_an_agent() {
+    let (mut lab, shielded) = (released_array(), "/objects/1MB/shielded");
+    assert_eq!(lab.get("east", shielded), "dc handoff");
+    TestLab(lab.latest()).assert_downloads_outlast("the agent's upgrade", || {
+        upgrade(&mut lab, &["dc"]);
+        wait_until("the link is gone", || lab.peer_status("east", "dc")["up"] == false);
+        std::thread::sleep(DEAD_AFTER * 2);
+    });
+    upgrade(&mut lab, &all_but("dc"));
+    await_links(&lab);
+    assert_eq!(lab.get("east", shielded), "dc handoff");
+    assert_eq!(times_origin_was_asked(&lab, shielded), 1);
+}
+
+/// The new process inherits the flows, and cannot ask the agent what has become of them.
+#[test]
+fn downloads_outlive_the_restart_of_their_entry_as_the_new_release() {
+    let mut lab = released_array();
+    TestLab(lab.latest()).assert_downloads_outlast("the entry's restart", || {
+        lab.fault_node(BINARY.as_ref(), "east", NodeFault::Upgrade).unwrap();
+        assert_names_mismatch(&lab, "east", "dc");
+        std::thread::sleep(DEAD_AFTER * 2);
+    });
+}
+
+/// Whether a GOAWAY has kept a request from being sent, or has said that it will not be processed.
+/// A browser sends such a request on a new connection (RFC 9113, 6.8).
+fn is_turned_away(error: &str) -> bool {
+    error.starts_with("operation was canceled")
+        || error == "http2 error: connection error received: not a result of an error"
+}
+
+/// Requests to every border, until `is_over`. Returns the failures.
+fn load(lab: &Lab, is_http2: bool, served: &AtomicUsize, is_over: &AtomicBool) -> Vec<String> {
+    let mut failures = Vec::new();
+    let downloads = Vec::from_iter((0..48).map(|number| {
+        let (kind, size) = (["objects", "dynamic", "chunked"], ["2KB", "100KB", "1MB", "20KB"]);
+        let path = format!("/{}/{}/{}", kind[number % 3], size[number / 12], number % 5);
+        Download { border: number % 4, path }
+    }));
+    let mut note = |download: &Download, result: Result<Delivery, String>| match result {
+        Ok(_) => _ = served.fetch_add(1, SeqCst),
+        Err(why) => {
+            failures.push(format!("{} at border {}: {why}", download.path, download.border))
+        }
+    };
+    let in_words = |result: Result<Delivery, _>| result.map_err(|error| format!("{error:#}"));
+    while !is_over.load(SeqCst) {
+        if !is_http2 {
+            lab.download_all(&downloads, 8, |download, result| note(download, in_words(result)))
+                .unwrap();
+            continue;
+        }
+        let mut again = Vec::new();
+        lab.download_multiplexed(&downloads, 3, 12, |download, result| match in_words(result) {
+            Err(why) if is_turned_away(&why) => again.push(download.clone()),
+            result => note(download, result),
+        })
+        .unwrap();
+        lab.download_multiplexed(&again, 1, 1, |download, result| note(download, in_words(result)))
+            .unwrap();
+    }
+    failures
+}
+
+#[test]
+fn rolling_upgrade_under_load_fails_no_request() {
+    let (mut lab, is_over) = (released_array(), AtomicBool::new(false));
+    let view = lab.latest();
+    let served = [AtomicUsize::new(0), AtomicUsize::new(0)];
+    let await_requests = || {
+        let before = served.each_ref().map(|count| count.load(SeqCst));
+        wait_until("more requests are served", || {
+            served.iter().zip(before).all(|(count, before)| count.load(SeqCst) >= before + 100)
+        });
+    };
+    let failures = std::thread::scope(|scope| {
+        let stop = OnDrop(|| is_over.store(true, SeqCst));
+        let loads = [false, true].map(|is_http2| {
+            let (view, served, is_over) = (&view, &served[usize::from(is_http2)], &is_over);
+            scope.spawn(move || load(view, is_http2, served, is_over))
+        });
+        await_requests();
+        // Old entries lose a border and then the agent, and new entries then meet old borders.
+        for node in ["north", "dc", "east", "south", "west"] {
+            upgrade(&mut lab, &[node]);
+            await_requests();
+        }
+        drop(stop);
+        loads.map(|load| load.join().unwrap())
+    });
+    assert!(failures.iter().all(Vec::is_empty), "over HTTP/1 and HTTP/2: {failures:#?}");
+    assert_hands_off_again(&lab);
+    lab.assert_settles();
 }

@@ -5,11 +5,12 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
+use offramp_netns::faults::NodeFault;
 
 use crate::support::hosts::LARGE;
 use crate::support::http::get_request;
 use crate::support::lab::TestLab;
-use crate::support::{OnDrop, assert_fails_with, succeeded, wait_until};
+use crate::support::{BINARY, OnDrop, assert_fails_with, succeeded, wait_until};
 
 const CHECK: &str = "offramp check --config /etc/offramp/offramp.toml";
 
@@ -170,7 +171,7 @@ fn new_package_refuses_no_client_and_cuts_no_download() {
 
 #[test]
 fn first_release_is_restarted_by_the_new_package() {
-    let host = Host::new();
+    let mut host = Host::new();
     let _current = OnDrop(|| {
         drop(try_run("systemctl stop offramp; dpkg --force-depends -i /stage/offramp.deb"))
     });
@@ -180,15 +181,19 @@ fn first_release_is_restarted_by_the_new_package() {
         run("sed -i 's/^.forwarding.$/&\\nmode = \"off\"/' /etc/offramp/offramp.toml");
     }
     run("systemctl start offramp");
-    let (lab, hot) = (&host.0, "/objects/1MB/hot");
+    let (lab, hot) = (&mut host.0, "/objects/1MB/hot");
     assert!(lab.status("east")["pid"].is_null());
     lab.connect_from("customer", lab.service("east", false)).get(hot).intact(hot);
     if crate::is_linux_6_1() {
         install("offramp");
     } else {
-        lab.wait_until_linked("east").unwrap();
+        // Nodes of two releases do not link, so the agent must be of the installed one too.
+        lab.fault_node(BINARY.as_ref(), "dc", NodeFault::Upgrade).unwrap();
+        wait_until("it hands off", || lab.get("east", "/dynamic/100KB/a") == "dc handoff");
         lab.assert_downloads_outlast("an upgrade", || drop(install("offramp")));
     }
+    // It validates its copies until a peer has told it of their purges.
+    wait_until("it links", || lab.peer_status("east", "north")["up"] == true);
     assert_eq!(property("MainPID"), lab.status("east")["pid"].to_string());
     assert_eq!(lab.get("east", hot), "east hit");
 }

@@ -22,7 +22,7 @@ usage: cargo xtask <task>
   demo [ARGS]            build Offramp and run `offramp lab demo`
   test [ARGS]            run every test that needs no outside data; ARGS go to the test harness
   test-data DIR          run the tests on the real logs in DIR
-  test-upgrade           build the first release, and test this build in one array with it
+  test-upgrade           build the last release, and test an upgrade of an array from it
   test-vm [ARGS]         test the package under systemd, with bonds and VLANs, on Debian 12's two
                          kernels in an emulator; ARGS go to the test harness
   conformance            run the npm package http-cache-tests against a node
@@ -60,7 +60,7 @@ fn dispatch(args: &[&str]) -> Result<()> {
         }
         ["test-upgrade"] => {
             setup::for_tests()?;
-            run(privileged_tests("upgrade").env("OFFRAMP_RELEASED", released::build()?))
+            run(privileged_tests("upgrade").env("OFFRAMP_RELEASED", released::LAST.build()?))
         }
         ["test-vm", rest @ ..] => vm::test(rest),
         ["conformance"] => conformance(),

@@ -22,7 +22,7 @@ pub fn test(args: &[&str]) -> Result<()> {
     let stage = target_dir().join("vm/stage");
     fs::create_dir_all(&stage)?;
     fs::copy(package::build()?, stage.join("offramp.deb"))?;
-    fs::copy(released::package()?, stage.join("first-release.deb"))?;
+    fs::copy(released::FIRST.package()?, stage.join("first-release.deb"))?;
     fs::copy(build_tests()?, stage.join("tests"))?;
     fs::write(stage.join("args"), args.join("\n"))?;
     for (series, latest) in KERNELS {
