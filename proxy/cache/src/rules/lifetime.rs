@@ -117,8 +117,12 @@ impl Lifetime {
         };
         match own >= seconds && (seconds > 0 || directives.public) {
             true => Self::new(seconds, Basis::Stated),
-            false if is_lasting(status) => Self::new(seconds, Basis::Unrecorded),
-            false => Self::PERSONAL,
+            false if !is_lasting(status) => Self::PERSONAL,
+            // Only a route's `ttl` can have overruled it.
+            false if seconds > 0 && fields.has(Name::Expires) && !directives.targeted => {
+                Self::new(seconds, Basis::RouteTtl)
+            }
+            false => Self::new(seconds, Basis::Unrecorded),
         }
     }
 
@@ -126,19 +130,22 @@ impl Lifetime {
     #[inline]
     pub fn under(self, site: &CompiledSite, directives: &Directives) -> Option<Self> {
         let forced = site.treatment.ttl;
-        let by_default = || match site.default_ttl {
-            Some(ttl) => self.at_most(Some(ttl)).at_most(site.max_ttl),
-            None => Self::PERSONAL,
+        // A rule that is cut to nothing no longer says that the response is shared.
+        let by_rule = |ttl: Option<Duration>| match ttl {
+            Some(ttl) if seconds(ttl) > 0 || self.seconds == 0 => self.at_most(Some(ttl)),
+            _ => Self::PERSONAL,
         };
         match self.basis {
             Basis::Unusable => None,
-            Basis::RouteTtl => forced.map(|ttl| self.at_most(Some(ttl))),
-            Basis::Unrecorded if forced.is_some() && self.seconds > 0 => Some(self.at_most(forced)),
+            Basis::RouteTtl => forced.map(|_| by_rule(forced)),
+            Basis::Unrecorded if forced.is_some() && self.seconds > 0 => Some(by_rule(forced)),
             _ if directives.no_store && !directives.must_understand && forced.is_none() => None,
             Basis::Unrecorded if self.seconds == 0 || directives.has_lifetime() => {
                 Some(Self::PERSONAL)
             }
-            Basis::DefaultTtl | Basis::Unrecorded => Some(by_default()),
+            Basis::DefaultTtl | Basis::Unrecorded => {
+                Some(by_rule(site.default_ttl).at_most(site.max_ttl))
+            }
             _ => Some(self.at_most(site.max_ttl)),
         }
     }
