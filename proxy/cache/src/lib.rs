@@ -112,10 +112,17 @@ pub struct Cache {
     slow_and_shared: quick_cache::sync::Cache<ObjectId, ()>,
     /// By an outline's edition, the server that has its version, if others have been seen not to.
     servers: quick_cache::sync::Cache<u64, usize>,
-    /// Until when a site's origin counts as not answering.
-    silent: quick_cache::sync::Cache<u64, Millis>,
+    /// The sites whose origins do not answer.
+    silent: quick_cache::sync::Cache<u64, Silence>,
     /// What the ranges of an object that is not stored have cost so far.
     range_costs: quick_cache::sync::Cache<ObjectId, u64>,
+}
+
+#[derive(Clone, Copy)]
+struct Silence {
+    until: Millis,
+    /// The address of the request that finds out whether the origin is back, or 0.
+    probe: usize,
 }
 
 pub enum Lookup {
@@ -291,18 +298,21 @@ impl Cache {
     }
 
     /// While it is, a fresh copy is served despite any doubt, or each hit would wait for a time-out. Now and
-    /// then this returns false once, so that one request finds out whether the origin is back.
+    /// then this is false for one request, in each of its lookups, so that it tries the origin.
     fn is_origin_silent(&self, query: &Query, now: Millis) -> bool {
-        let Some(until) = self.silent.get(&query.site.health_id) else { return false };
-        if until <= now {
-            self.silent.insert(query.site.health_id, now + SILENT_FOR);
+        let (site, request) = (query.site.health_id, Arc::as_ptr(&query.request).addr());
+        let Some(Silence { until, probe }) = self.silent.get(&site) else { return false };
+        // An older failure says nothing of the present.
+        if (until..until + SILENT_FOR).contains(&now) {
+            self.silent.insert(site, Silence { until: now + SILENT_FOR, probe: request });
         }
-        now < until
+        now < until && request != probe
     }
 
     fn note_origin(&self, query: &Query, has_answered: bool) {
         if !has_answered {
-            self.silent.insert(query.site.health_id, now() + SILENT_FOR);
+            self.silent
+                .insert(query.site.health_id, Silence { until: now() + SILENT_FOR, probe: 0 });
         } else if !self.silent.is_empty() {
             self.silent.remove(&query.site.health_id);
         }
