@@ -146,7 +146,8 @@ impl Purges {
     pub async fn are_durable(&self) -> bool {
         match self.journal() {
             Some(journal) => journal.confirm(Depth::Disk).await,
-            None => !self.is_disk_out_of_reach,
+            // A process that has released its journal cannot tell what its successor has written.
+            None => self.journal.is_none() && !self.is_disk_out_of_reach,
         }
     }
 
@@ -262,6 +263,17 @@ mod tests {
             assert_eq!(purges.kills(&before), expected, "{scope:?}");
             assert!(!purges.kills(&head("http://a/b/c", purges.stamp())));
         }
+    }
+
+    #[tokio::test]
+    async fn purge_is_not_durable_while_another_process_has_the_journal() {
+        let folder = tempfile::tempdir().unwrap();
+        let purges = Purges::open(Keeping::Journal(&folder.path().join("purges"))).unwrap();
+        purges.release().await;
+        purges.issue(Scope::Object(1));
+        assert!(!purges.are_durable().await);
+        purges.reclaim();
+        assert!(purges.are_durable().await);
     }
 
     #[test]
