@@ -109,8 +109,9 @@ impl Connection {
     }
 
     fn line(&mut self) -> io::Result<String> {
-        let mut line = String::new();
-        self.0.read_line(&mut line)?;
+        let mut line = Vec::new();
+        self.0.read_until(b'\n', &mut line)?;
+        let line = String::from_utf8_lossy(&line);
         line.strip_suffix("\r\n").map(str::to_owned).ok_or(io::ErrorKind::UnexpectedEof.into())
     }
 
