@@ -12,6 +12,7 @@ pub mod http2_origin;
 pub mod lab;
 pub mod mock;
 pub mod node;
+pub mod pages;
 pub mod parts;
 pub mod quiet;
 pub mod readers;
