@@ -15,6 +15,7 @@ mod directory;
 mod disk;
 mod draining;
 mod durability;
+mod earlier_cache;
 mod editing;
 mod error_lifetimes;
 mod fleet;
