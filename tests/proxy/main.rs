@@ -51,6 +51,7 @@ mod signing;
 mod simulating;
 mod slices;
 mod spellings;
+mod strangers;
 mod succession;
 mod tails;
 mod terminal;
