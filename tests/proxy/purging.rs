@@ -112,9 +112,13 @@ fn peer_that_was_down_learns_of_it_even_once_the_issuer_is_gone() {
     let first_new = origin.requests().len();
     absent.stop(Signal::SIGTERM);
     assert_eq!(purge_each_way(&issuer)[2]["pending"], json!(["n2"]));
+    let entry = format!("[[peer]]\nname = 'n0'\naddress = '{}'\n", issuer.bound("cluster.listen"));
     issuer.stop(Signal::SIGKILL);
+    // Nodes that still waited for its word would validate every copy, purged or not.
+    [&witness, &absent].iter().for_each(|node| node.edit(|config| config.replace(&entry, "")));
     witness.restart(Signal::SIGTERM);
     absent.resume();
+    wait_until("it has caught up", || absent.status()["cache"]["in_doubt"] == false);
     assert_only_the_purged_are_new(&absent, &old, first_new);
 }
 
