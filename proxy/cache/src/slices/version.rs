@@ -127,9 +127,12 @@ impl Outline {
         if query.request.fields.has(Name::Range) || self.ranges(&query.request).is_empty() {
             return Ok(());
         }
-        let Some(held) = self.next_to_ask_for(query).filter(|offset| *offset > 0) else {
-            return Ok(());
-        };
+        let (len, mut missing) = (self.layout.len, self.next_to_ask_for(query));
+        // A crash can leave the last slices of an earlier edition, which pass for ours until they are read.
+        if missing.is_none() && self.held_until(0..len) == len && !self.has(len - 1).await {
+            missing = Some(len - 1);
+        }
+        let Some(held) = missing.filter(|offset| *offset > 0) else { return Ok(()) };
         let asked = Box::pin(timeout(CONFIRM_WITHIN, self.ask(query, source, held..held + 1)));
         match asked.await {
             Ok(Err(Failure::Changed)) => {
