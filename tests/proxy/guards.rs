@@ -73,6 +73,18 @@ fn guard_of_one_origin_leaves_another_origins_files_alone() {
 }
 
 #[test]
+fn guard_holds_when_its_server_is_reached_by_another_name() {
+    let origin = echo();
+    let alias = format!("origin = 'http://localhost:{}'", origin.address.port());
+    for keys in [&*alias, "request_headers = { set = { Host = 'inner.test' } }"] {
+        let other = format!("paths = '/v1/'\nstrip_prefix = '/v1'\n{keys}");
+        let node = Node::before(&origin, &routes(&["paths = '/paid/'\nSIGNED", &other]));
+        assert_statuses(&node, 403, &["/v1/paid/a"]);
+        assert_statuses(&node, 200, &["/v1/free/a"]);
+    }
+}
+
+#[test]
 fn signed_route_holds_under_the_other_scheme_and_for_an_overridden_method() {
     let all =
         ["paths = '/tls/'\nscheme = 'https'\nSIGNED", "paths = '/get/'\nmethods = 'GET'\nSIGNED"];

@@ -60,16 +60,25 @@ impl Route {
         if self.origins.is_empty() { &site.origins } else { &self.origins }
     }
 
-    /// Whether one path can name the same file for both: a server has it, under the same `Host`.
-    pub(super) fn shares_files_with(&self, other: &Self, site: &Site) -> bool {
+    /// Whether one path can name the same file for this route and for `guard`. Many servers ignore `Host`,
+    /// so it sets them apart only where `guard` has all of a host, as with a bucket of its own.
+    pub(super) fn shares_files_with(&self, guard: &Self, site: &Site) -> bool {
         let host = |route: &Self| {
             let set = route.request_headers.set.iter().chain(&site.request_headers.set);
             let mut hosts = set.filter(|(name, _)| name.eq_ignore_ascii_case("host"));
             hosts.next().and_then(|(_, lines)| lines.0.first().filter(|it| it.is_fixed()).cloned())
         };
-        let is_shared = |own: &OriginUrl| {
-            other.servers(site).iter().any(|theirs| theirs.authority() == own.authority())
-        };
-        self.servers(site).iter().any(is_shared) && host(self) == host(other)
+        let has_all = || guard.origin_patterns().iter().any(|it| it == b"*" || it == b"/*");
+        let is_shared =
+            |own: &OriginUrl| guard.servers(site).iter().any(|it| place(it) == place(own));
+        self.servers(site).iter().any(is_shared) && (host(self) == host(guard) || !has_all())
     }
+}
+
+/// The same for the URLs that plainly name one server. Its usual two ports mostly have the same files.
+fn place(url: &OriginUrl) -> (String, Option<u16>) {
+    let host = url.authority().host().trim_end_matches('.').to_ascii_lowercase();
+    let is_loopback = matches!(&*host, "127.0.0.1" | "[::1]");
+    let port = url.authority().port_u16().filter(|port| !matches!(port, 80 | 443));
+    (if is_loopback { "localhost".into() } else { host }, port)
 }
