@@ -82,6 +82,7 @@ fn location_leads_back_through_the_routes_host_and_prefix() {
         (&by_address, "http://lab.example/app/b"),
         ("/login", "/app/login"),
         ("/app/login", "/app/login"),
+        ("http://lab.example/login", "http://lab.example/login"),
         ("next", "next"),
         ("http://inner.test:81/b", "http://inner.test:81/b"),
         ("https://other.test/b", "https://other.test/b"),

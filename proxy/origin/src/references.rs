@@ -72,7 +72,8 @@ impl References<'_> {
             return None;
         }
         if is_as(&self.asked.authority) {
-            return Some(format!("{scheme}//{authority}"));
+            // An origin that names a host that it was not asked for knows the public URL already.
+            return is_as(&self.sent.authority).then(|| format!("{scheme}//{authority}"));
         }
         // nginx puts its own port after the host that it was asked for.
         let server = self.server.authority();
