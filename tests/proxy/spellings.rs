@@ -38,12 +38,14 @@ fn assert_purges(node: &Node, (kind, typed): (&str, &str), gone: &[&[u8]], kept:
 fn url_in_any_spelling_purges_every_other() {
     let (_origin, node) = start("");
     let cafe: [&[u8]; 4] = [b"/caf%C3%A9", b"/caf%c3%a9", b"/c%61f%C3%a9", "/café".as_bytes()];
-    let cases: [(&[&str], &[&[u8]]); 5] = [
+    let cases: [(&[&str], &[&[u8]]); 7] = [
         (&["/café", "/caf%C3%A9", "/caf%c3%a9", "/%63afé", "/café#top", "/x/../café"], &cafe),
         (&["/a b?c d", "/a%20b?c%20d"], &[b"/a%20b?c%20d"]),
         (&["/caf%E9", "/caf%e9"], &[b"/caf%E9", b"/caf%e9", b"/caf\xe9"]),
         (&["/~a?b[]='", "/%7Ea?b%5b%5d=%27"], &[b"/~a?b[]='", b"/%7ea?b%5B%5D=%27"]),
         (&["/1*x7.png"], &[b"/1*x7.png"]),
+        (&["/a@2x(1).png", "/a%402x%281%29.png"], &[b"/a@2x(1).png", b"/a%402x%281%29.png"]),
+        (&["/c++?a=b,c:d", "/c%2B%2b?a=b%2Cc%3Ad"], &[b"/c++?a=b,c:d", b"/c%2B%2B?a=b%2Cc%3Ad"]),
     ];
     for (typed, stored) in cases {
         for typed in typed {
@@ -123,6 +125,15 @@ fn write_purges_every_spelling_of_its_url() {
         assert_eq!(node.post(written).status(), 200);
         assert!(!is_hit(&node, "lab.example", b"/caf%C3%A9"), "{written}");
     }
+}
+
+#[test]
+fn write_on_a_route_that_passes_the_cache_by_purges_the_page_that_it_names() {
+    let origin = Mock::answering(|_| response(200, "Cache-Control: max-age=60\nLocation: /a", ""));
+    let node = Node::before(&origin, "[[site.route]]\npaths = '/edit/'\nbypass = true");
+    assert_eq!([0, 1].map(|_| is_hit(&node, "lab.example", b"/a")), [false, true]);
+    node.post("/edit/a");
+    assert!(!is_hit(&node, "lab.example", b"/a"));
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
-use offramp_config::url::{normal_target, with_upper_case_escapes};
+use offramp_config::url::{purged_form, with_upper_case_escapes};
 use offramp_config::{CompiledSite, QueryString};
 use offramp_http::Request;
 use offramp_policy::ObjectId;
@@ -58,10 +58,14 @@ impl Key {
         Self::new(site, request.scheme(), &request.authority, &request.target)
     }
 
-    /// What a purge of a URL must name: its normal form with either scheme.
-    pub fn purged_by(site: &CompiledSite, authority: &str, target: &[u8]) -> [ObjectId; 2] {
-        Self::each_scheme(authority)
-            .map(|(scheme, authority)| Self::new(site, scheme, authority, target).normal_id())
+    /// What a purge of a URL must name: its normal form with either scheme. It names this spelling too, so
+    /// that its copies go at once.
+    pub fn purged_by(site: &CompiledSite, authority: &str, target: &[u8]) -> Vec<ObjectId> {
+        let keys = Self::each_scheme(authority)
+            .map(|(scheme, authority)| Self::new(site, scheme, authority, target));
+        let mut all = Vec::from_iter(keys.iter().flat_map(|key| [key.normal_id(), key.id()]));
+        all.dedup();
+        all
     }
 
     /// The same for all URLs that start with this one.
@@ -71,8 +75,7 @@ impl Key {
             target = target.split(|&byte| byte == b'?').next().unwrap_or_default();
         }
         Self::each_scheme(authority).map(|(scheme, authority)| {
-            normal_target(&[scheme.as_bytes(), b"://", authority.as_bytes(), target].concat())
-                .into()
+            purged_form(&[scheme.as_bytes(), b"://", authority.as_bytes(), target].concat()).into()
         })
     }
 
@@ -84,8 +87,8 @@ impl Key {
     /// odd one with an error or another page. A purge removes them all.
     pub fn normal_url(&self) -> Cow<'_, str> {
         match self.url.contains(' ') {
-            true => normal_target(self.url.replace(' ', "").as_bytes()).into_owned().into(),
-            false => normal_target(self.url.as_bytes()),
+            true => purged_form(self.url.replace(' ', "").as_bytes()).into_owned().into(),
+            false => purged_form(self.url.as_bytes()),
         }
     }
 
@@ -131,7 +134,7 @@ mod tests {
         assert_eq!(key(b"/%c3%a9?%2f"), key(b"/%C3%A9?%2F"));
         let purged = Key::purged_by(&site, "h:443", b"/a%E9~");
         for target in [&b"/a\xe9~"[..], b"/%61%e9%7E"] {
-            assert_eq!(key(target).normal_id(), purged[1]);
+            assert!(purged.contains(&key(target).normal_id()));
             assert!(key(target).normal_url().starts_with(&Key::prefixes(&site, "h", b"/a\xe9")[1]));
         }
     }

@@ -81,6 +81,20 @@ pub fn normal_target(mut target: &[u8]) -> Cow<'_, str> {
     normal.into()
 }
 
+/// The normal form as a purge reads it. One client escapes the `@` of `logo@2x.png` and another does not,
+/// so only the delimiters that part a URL are told from their escapes. To purge too much costs a fetch.
+pub fn purged_form(target: &[u8]) -> Cow<'_, str> {
+    let normal = normal_target(target);
+    if !normal.contains('%') {
+        return normal;
+    }
+    let unescape =
+        |text: String, mark: char| text.replace(&format!("%{:02X}", mark as u8), &mark.to_string());
+    let (path, query) = normal.split_at(normal.find('?').unwrap_or(normal.len()));
+    let path = "!$&()*+,:;=@".chars().fold(path.to_owned(), unescape);
+    (path + &"!$()*,:@".chars().fold(query.to_owned(), unescape)).into()
+}
+
 /// Only the letter case of escapes is settled. Origins decode `%c3` and `%C3` alike, while many tell
 /// `/%61pp` from `/app`, or a raw byte from its escape.
 pub fn with_upper_case_escapes(target: &[u8]) -> Cow<'_, [u8]> {
@@ -112,6 +126,7 @@ mod tests {
                 assert_eq!(normal_target(spelling.as_bytes()), normal);
             }
         }
+        assert_eq!(purged_form(b"/g%2b%2B%40%2F?a%3D%2c%26"), "/g++@%2F?a%3D,%26");
         assert_eq!(normal_target(b"/caf\xe9"), "/caf%E9");
         assert_eq!(&*with_upper_case_escapes(b"/%c3%a9%7e%zzab%a"), b"/%C3%A9%7E%zzab%a");
     }

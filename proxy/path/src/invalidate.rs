@@ -1,33 +1,52 @@
 //! Which stored responses a write makes invalid (RFC 9111, 4.4).
 
-use http::Uri;
+use http::{Method, Uri};
 use offramp_cache::Key;
 use offramp_cache::purge::Scope;
 use offramp_config::CompiledSite;
+use offramp_config::route::Routes;
 use offramp_http::{Fields, Name, Request};
-use offramp_policy::ObjectId;
 
 use crate::node::Node;
 
 impl Node {
     /// Returns once kill -9 could not bring the old responses back.
     pub(crate) async fn invalidate(&self, write: &Request, response: &Fields, site: &CompiledSite) {
-        for object in changed_by(write, response, site) {
+        let mut targets = changed_by(write, response);
+        targets.retain(|target| self.may_store(write, target));
+        for object in
+            targets.iter().flat_map(|target| Key::purged_by(site, &write.authority, target))
+        {
             self.array.purge(Scope::Object(object.0), false);
         }
-        self.cache.store.purges.until_written().await;
+        if !targets.is_empty() {
+            self.cache.store.purges.until_written().await;
+        }
+    }
+
+    /// False if a GET of `target`, on the host of `write`, has a route that passes the cache by.
+    fn may_store(&self, write: &Request, target: &[u8]) -> bool {
+        let config = self.config.load();
+        let Some(site) = config.site_for(write.host()) else { return true };
+        let path = target.split(|&byte| byte == b'?').next().unwrap_or_default();
+        let find = |routes: &Routes| {
+            routes
+                .find(site, &Method::GET, write.is_secure, path)
+                .is_ok_and(|it| it.treatment.bypass)
+        };
+        !site.routes.as_ref().is_some_and(find)
     }
 }
 
-/// The request's URL, and those on the same host that its response names.
-fn changed_by(request: &Request, response: &Fields, site: &CompiledSite) -> Vec<ObjectId> {
+/// The request's target, and those on the same host that its response names.
+fn changed_by(request: &Request, response: &Fields) -> Vec<Vec<u8>> {
     let named = [Name::Location, Name::ContentLocation]
         .map(|name| resolve(request, str::from_utf8(response.get(name)?).ok()?));
     let mut targets = vec![request.target.clone()];
     targets.extend(named.into_iter().flatten().map(String::into_bytes));
     targets.sort();
     targets.dedup();
-    targets.iter().flat_map(|target| Key::purged_by(site, &request.authority, target)).collect()
+    targets
 }
 
 /// The path and query that a reference leads to, if it stays on the request's host (RFC 3986, 5.2).

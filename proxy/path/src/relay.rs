@@ -106,12 +106,8 @@ impl Relay {
         let result = node.origins.send(call).await;
         let failure = result.as_ref().err().copied();
         let response = result.unwrap_or_else(|error| exchange.page(error));
-        // RFC 9111, 4.4. Nothing is stored for a URL whose GET passes the cache by too.
-        let is_uncached = site.treatment.bypass && site.gate.route.takes_method(&Method::GET);
-        if !request.method.is_safe()
-            && !is_uncached
-            && (200..400).contains(&response.status().as_u16())
-        {
+        // RFC 9111, 4.4.
+        if !request.method.is_safe() && (200..400).contains(&response.status().as_u16()) {
             let fields = response.head.fields().into_owned();
             Box::pin(node.invalidate(request, &fields, site)).await;
         }

@@ -100,14 +100,15 @@ fn scopes(node: &Node, order: &Order) -> Result<Vec<Scope>, String> {
             "{url:?} has a *, which in a URL is no wildcard; purge a prefix, such as \"http://www.example.com/news/\""
         )),
         Order::Url(url) => each_spelling(node, url, |site, request| {
-            Key::purged_by(site, &request.authority, &request.target).map(|id| Scope::Object(id.0))
+            let objects = Key::purged_by(site, &request.authority, &request.target);
+            objects.into_iter().map(|id| Scope::Object(id.0)).collect()
         }),
         Order::Prefix(prefix) => match prefix.trim_end().trim_end_matches('*') {
             start if has_wildcard(start) => {
                 Err(format!("{prefix:?} has a * before its end; purge the prefix before that *"))
             }
             start => each_spelling(node, start, |site, request| {
-                Key::prefixes(site, &request.authority, &request.target).map(Scope::Prefix)
+                Key::prefixes(site, &request.authority, &request.target).map(Scope::Prefix).into()
             }),
         },
     }
@@ -122,13 +123,13 @@ fn has_wildcard(url: &str) -> bool {
 fn each_spelling(
     node: &Node,
     url: &str,
-    scopes: impl Fn(&CompiledSite, &Request) -> [Scope; 2],
+    scopes: impl Fn(&CompiledSite, &Request) -> Vec<Scope>,
 ) -> Result<Vec<Scope>, String> {
     if node.config.load().sites.is_empty() {
         return without_site(url, scopes);
     }
     let (mut request, Routed { site, .. }) = super::target(node, url)?;
-    let mut all = Vec::from(scopes(&site, &request));
+    let mut all = scopes(&site, &request);
     request.target = TypedUrl::parse(url)?.target_as_typed.replace(' ', "%20").into();
     if let Some(site) = node.config.load().site_for(request.host()) {
         let Routed { site, .. } = Routed::find(site, &mut request);
@@ -143,11 +144,11 @@ fn each_spelling(
 /// An agent does not know what a site's queries add to its keys, so all queries of the path go.
 fn without_site(
     url: &str,
-    scopes: impl Fn(&CompiledSite, &Request) -> [Scope; 2],
+    scopes: impl Fn(&CompiledSite, &Request) -> Vec<Scope>,
 ) -> Result<Vec<Scope>, String> {
     let (site, request) = (CompiledSite::new(Arc::default()), Request::for_typed_url(url)?);
-    Ok(Vec::from(match request.target == request.path() {
+    Ok(match request.target == request.path() {
         true => scopes(&site, &request),
-        false => Key::prefixes(&site, &request.authority, request.path()).map(Scope::Prefix),
-    }))
+        false => Key::prefixes(&site, &request.authority, request.path()).map(Scope::Prefix).into(),
+    })
 }

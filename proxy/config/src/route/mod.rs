@@ -103,7 +103,7 @@ impl Route {
     }
 
     /// A HEAD shows what a GET would get, so it goes the same way.
-    pub fn takes_method(&self, method: &Method) -> bool {
+    fn takes_method(&self, method: &Method) -> bool {
         let is_listed =
             |listed: &Method| listed == method || (listed == Method::GET && method == Method::HEAD);
         self.methods.is_empty() || self.methods.iter().any(is_listed)
