@@ -299,3 +299,19 @@ fn download_whose_stored_start_is_out_of_date_is_of_the_new_version() {
     films.replace();
     assert!(lab.connect("east").get(FILM).body == film(FILM, 1, "").bytes(0, usize::MAX));
 }
+
+#[test]
+fn response_of_several_senders_goes_on_when_the_same_bytes_get_a_new_tag() {
+    let films = Films::default();
+    let (lab, _origin) = TestLab::with_origin(&[], |listener| films.serve(listener));
+    stock(&lab, "east", 0..3);
+    films.set_fields("Cache-Control: max-age=600\nETag: \"deployed-again\"");
+    let whole = film(FILM, 0, "").bytes(0, usize::MAX);
+    assert!(lab.connect("east").get_with(FILM, "Range: bytes=0-").body == whole);
+
+    let mut client = lab.http2();
+    widen(&mut client);
+    let fields = [("range", "bytes=0-")];
+    let stream = client.send(request(1, &format!("GET {FILM}"), &fields, true)).outcome(1);
+    assert!(stream.has_ended && stream.body == whole);
+}

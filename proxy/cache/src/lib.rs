@@ -48,8 +48,8 @@ use offramp_http::{CacheStatus, Request};
 use offramp_transport::OriginError;
 use offramp_transport::Response;
 use purge::Stamp;
-use rules::{Millis, Reuse, Selector, Timing};
-use slices::Arrivals;
+use rules::{Basis, Freshness, Millis, Reuse, Selector, Timing};
+use slices::{Arrivals, Digests};
 use store::Found;
 use stored::Stored;
 
@@ -57,6 +57,7 @@ use stored::Stored;
 const SHORT_BODY: u64 = 256 << 10;
 /// How many URLs each of the cache's notebooks remembers.
 const NOTES: usize = 65_536;
+const REMOVED: usize = 256;
 /// How long one response that cannot be shared keeps its URL's requests from waiting for each other.
 const UNSHARED_FOR: Millis = 120_000;
 /// How long copies that are in doubt are served unvalidated, once their origin has failed to answer.
@@ -114,6 +115,8 @@ pub struct Cache {
     servers: quick_cache::sync::Cache<u64, usize>,
     /// The sites whose origins do not answer.
     silent: quick_cache::sync::Cache<u64, Silence>,
+    /// By their edition, the slices of the last outlines that were removed because their object changed.
+    removed: quick_cache::sync::Cache<u64, Arc<Digests>>,
     /// What the ranges of an object that is not stored have cost so far.
     range_costs: quick_cache::sync::Cache<ObjectId, u64>,
 }
@@ -199,6 +202,7 @@ impl Cache {
             slow_and_shared: quick_cache::sync::Cache::new(NOTES),
             servers: quick_cache::sync::Cache::new(NOTES),
             silent: quick_cache::sync::Cache::new(NOTES),
+            removed: quick_cache::sync::Cache::new(REMOVED),
             range_costs: quick_cache::sync::Cache::new(NOTES),
         }
     }

@@ -36,6 +36,8 @@ pub struct Query {
     pub first_slices: Option<Range<u64>>,
     /// Set for the rest of a response: an outline of this version serves it however stale, and no other does.
     pub(super) version: Option<u64>,
+    /// For such a rest: the offset at which the response began.
+    pub begun_at: Option<u64>,
 }
 
 impl Query {
@@ -65,6 +67,7 @@ impl Query {
             depth: 0,
             first_slices: None,
             version: None,
+            begun_at: None,
         }
     }
 
@@ -85,8 +88,8 @@ impl Query {
     }
 
     /// The same, for a response that another sender has begun with this version.
-    pub fn for_rest(&self, bytes: Range<u64>, version: u64) -> Self {
-        Self { version: Some(version), ..self.for_range(bytes) }
+    pub fn for_rest(&self, bytes: Range<u64>, version: u64, begun_at: Option<u64>) -> Self {
+        Self { version: Some(version), begun_at, ..self.for_range(bytes) }
     }
 
     /// The bytes that it asks for, of an object of this length, as far as that can be told without its head.

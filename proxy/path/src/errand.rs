@@ -34,14 +34,14 @@ impl Exchange<'_> {
             request = Arc::new(request.changed(ask));
         }
         let query = Query::new(request, site);
-        let Some(LegTerms { rest: Some(range), version: Some(version), .. }) =
+        let Some(LegTerms { rest: Some(range), version: Some(version), begun_at, .. }) =
             terms.leg.as_deref().cloned()
         else {
             return Some(query);
         };
         // The version stands for the length too.
         self.resumed = Some(Resumed::at_target(Span { range: range.clone(), len: 0, version }));
-        (!range.is_empty()).then(|| query.for_rest(range, version))
+        (!range.is_empty()).then(|| query.for_rest(range, version, begun_at))
     }
 
     /// Answers from the slices that are here. Returns where they end, if that is before the response does.

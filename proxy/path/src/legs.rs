@@ -131,7 +131,7 @@ impl Exchange<'_> {
                 leg: Some(LegTerms {
                     until: Some(until).filter(|until| *until < extent.len),
                     version,
-                    rest: None,
+                    ..LegTerms::default()
                 })
                 .filter(|_| !is_all),
                 booking: booking.into(),

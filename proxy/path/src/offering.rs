@@ -79,6 +79,7 @@ impl Offering {
                 until: self.leg.as_ref().and_then(|leg| leg.until),
                 version: Some(resumed.rest.version),
                 rest: Some(resumed.rest.range.clone()),
+                begun_at: resumed.begun_at,
             }),
             None => self.leg.clone(),
         };

@@ -26,6 +26,8 @@ const MAX_EMPTY_LEGS: u32 = 4;
 pub struct Resumed {
     /// What is left to send.
     pub rest: Span,
+    /// The offset of its first byte. Only its entry keeps that.
+    pub begun_at: Option<u64>,
     /// A target counts and logs each of its legs.
     is_at_entry: bool,
     /// `None` if the request has been logged.
@@ -77,7 +79,7 @@ impl Drop for PendingLine {
 
 impl Resumed {
     pub fn at_target(rest: Span) -> Box<Self> {
-        Box::new(Self { rest, is_at_entry: false, line: None, empty_legs: 0 })
+        Box::new(Self { rest, begun_at: None, is_at_entry: false, line: None, empty_legs: 0 })
     }
 }
 
@@ -119,11 +121,17 @@ impl Exchange<'_> {
 
     /// At an entry, for a leg of `span` that has paused after `sent` bytes.
     pub(crate) fn resume_after(&mut self, span: &Span, sent: u64) {
+        let begun_at = self.resumed.as_ref().map_or(Some(span.range.start), |it| it.begun_at);
         let (line, earlier) =
             self.resumed.take().map_or((None, 0), |resumed| (resumed.line, resumed.empty_legs));
         let empty_legs = if sent == 0 { earlier + 1 } else { 0 };
-        self.resumed =
-            Some(Box::new(Resumed { rest: span.after(sent), is_at_entry: true, line, empty_legs }));
+        self.resumed = Some(Box::new(Resumed {
+            rest: span.after(sent),
+            begun_at,
+            is_at_entry: true,
+            line,
+            empty_legs,
+        }));
     }
 
     pub(crate) async fn plan_rest(&self, mobility: Mobility<'_>) -> Plan {
@@ -134,8 +142,11 @@ impl Exchange<'_> {
         else {
             return Work::Send(self.cut()).into();
         };
-        let query = Query::new(request.clone(), site.clone())
-            .for_rest(resumed.rest.range.clone(), resumed.rest.version);
+        let query = Query::new(request.clone(), site.clone()).for_rest(
+            resumed.rest.range.clone(),
+            resumed.rest.version,
+            resumed.begun_at,
+        );
         self.plan_query(query, mobility).await
     }
 

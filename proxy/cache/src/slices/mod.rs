@@ -14,6 +14,7 @@ mod version;
 pub(crate) use arrivals::Arrivals;
 pub(crate) use catalog::Catalog;
 pub use outline::Outline;
+pub(crate) use rescue::Digests;
 pub(crate) use run::Tap;
 pub(crate) use version::ask_other_servers;
 

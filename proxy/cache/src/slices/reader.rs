@@ -40,6 +40,7 @@ pub struct Reader {
     is_storing: bool,
     /// `None` unless it may come to a rescue.
     sent: Option<Sent>,
+    /// The client has had bytes of this version, from any sender.
     has_begun: bool,
     /// The response that a rescue has brought.
     rest: Option<Box<Tap>>,
@@ -60,15 +61,15 @@ impl Reader {
         may_pause: bool,
     ) -> Self {
         let first_index = wanted.start / outline.layout.slice;
-        // Only the sender of all of a response knows what its client has had.
-        let sends_all = may_pause && query.version.is_none();
+        let can_prove = may_pause && (query.version.is_none() || query.begun_at.is_some());
+        let has_begun = query.version.is_some();
         let may_fail = || {
-            wanted.end > (first_index + 1) * outline.layout.slice
+            (has_begun || wanted.end > (first_index + 1) * outline.layout.slice)
                 && outline.held_until(wanted.clone()) < wanted.end
         };
         Self {
-            sent: (sends_all && source.is_some() && may_fail()).then(Sent::new),
-            has_begun: false,
+            sent: (can_prove && source.is_some() && may_fail()).then(Sent::new),
+            has_begun,
             rest: None,
             outline,
             query,
@@ -122,7 +123,7 @@ impl Reader {
             let (Some(sent), Some(source)) = (self.sent.take(), &self.source) else {
                 return Err(failure);
             };
-            let rescue = self.outline.rescue(&self.query, &**source, &sent, self.wanted.clone());
+            let rescue = self.outline.rescue(&self.query, &**source, sent, self.wanted.clone());
             self.rest = Some(Box::pin(rescue).await.ok_or(failure)?.into());
             self.line = None;
         }

@@ -153,7 +153,7 @@ impl Run {
                 Ok(()) => claim.arrival.spool.finish(End::Whole),
                 Err(failure) => {
                     if failure == Failure::Changed {
-                        self.outline.remove().await;
+                        self.outline.remove_changed(claim.arrival.index).await;
                     }
                     [claim]
                         .into_iter()

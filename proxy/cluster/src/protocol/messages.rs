@@ -130,6 +130,8 @@ pub struct LegTerms {
     pub version: Option<u64>,
     /// The response has begun, and these bytes are left. No head is sent.
     pub rest: Option<Range<u64>>,
+    /// The offset at which it began.
+    pub begun_at: Option<u64>,
 }
 
 /// What a target will send of a response that others could go on with.

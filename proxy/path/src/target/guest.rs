@@ -272,6 +272,7 @@ impl<'a> Guest<'a> {
 
 /// The terms on which a target finishes a response by itself, if its entry has gone during a pause.
 fn all_of(rest: Span) -> Terms {
-    let leg = LegTerms { until: None, version: Some(rest.version), rest: Some(rest.range) };
+    let leg =
+        LegTerms { version: Some(rest.version), rest: Some(rest.range), ..LegTerms::default() };
     Terms { leg: Some(Box::new(leg)), ..Terms::new(Errand::Origin) }
 }
