@@ -5,7 +5,8 @@ use std::process::Command;
 use crate::support::http::Message;
 use crate::support::mock::{Mock, response};
 use crate::support::node::Node;
-use crate::support::succeeded;
+use crate::support::pages::{ALICE, BOB, MODIFIED};
+use crate::support::{succeeded, wait_until};
 
 fn text() -> String {
     (0..20_000).map(|number| format!("line {}\n", number * 7 % 1000)).collect()
@@ -189,4 +190,15 @@ fn bodies_that_do_not_fit_in_memory_together_take_turns() {
             });
         }
     });
+}
+
+#[test]
+fn file_is_compressed_although_every_visitor_has_a_cookie() {
+    let fields = format!("Content-Type: text/css\nETag: \"a\"\n{MODIFIED}");
+    let origin = Mock::answering(move |_| response(200, &fields, text()));
+    let node = Node::before(&origin, "compress = true");
+    assert_eq!(ask(&node, "/a", "gzip", ALICE).field("content-encoding"), "");
+    wait_until("it has been asked for again", || origin.requests().len() == 2);
+    let next = ask(&node, "/a", "gzip", BOB);
+    assert_eq!((next.field("content-encoding").as_str(), origin.requests().len()), ("gzip", 2));
 }

@@ -9,6 +9,7 @@ use crate::support::films::{Films, MIB, film};
 use crate::support::http::{Message, get_request};
 use crate::support::mock::{Mock, response};
 use crate::support::node::{ADMIN, Node, config};
+use crate::support::pages::{ALICE, MODIFIED};
 
 const FILM: &str = "/objects/12MB/film";
 const SHARED: &str = "Cache-Control: max-age=600\nAccept-Ranges: bytes";
@@ -178,4 +179,38 @@ fn signed_range_reaches_the_origin_as_it_is() {
             ["bytes=5-9"]
         );
     }
+}
+
+#[test]
+fn range_that_is_not_for_everybody_is_never_stored_as_a_slice() {
+    for mark in
+        ["Cache-Control: private", "Cache-Control: no-store", "Set-Cookie: a=b", "Vary: Cookie"]
+    {
+        // Its tag is the same for all, as one that is made of the date and the length.
+        let origin = Mock::answering(move |request| match request.field("cookie").as_str() {
+            "" => answer(request, 0, "ETag: \"a\"", plain),
+            _ => answer(request, 1, &format!("ETag: \"a\"\n{mark}"), plain),
+        });
+        let node = Node::before(&origin, "");
+        node.connect().get_range(FILM, 0..10);
+        let own = node.connect().get_with(FILM, &format!("{ALICE}\nRange: bytes=5000000-5000099"));
+        assert_eq!(own.body, whole(1)[5_000_000..][..100], "{mark}");
+        assert!(node.get(FILM).body == whole(0), "{mark}");
+    }
+}
+
+#[test]
+fn slices_of_an_object_with_a_guessed_lifetime_are_fetched_without_credentials() {
+    let origin = Mock::answering(|request| {
+        let version = u64::from(!request.field("cookie").is_empty());
+        let mut bytes = answer(request, version, MODIFIED, plain);
+        // Without its Cache-Control, the response states no lifetime.
+        let at = bytes.windows(13).position(|name| name == b"Cache-Control").unwrap();
+        bytes[at] = b'X';
+        bytes
+    });
+    let node = Node::before(&origin, "");
+    node.connect().get_range(FILM, 0..10);
+    node.connect().get_with(FILM, &format!("{ALICE}\nRange: bytes=5000000-5000099"));
+    assert!(node.get(FILM).body == whole(0));
 }

@@ -12,10 +12,11 @@ use crate::support::pages::{ALICE, BOB, Health, Pages};
 use crate::support::succeeded;
 
 const STEPS: usize = 1200;
-const KINDS: [&str; 12] = [
+const KINDS: [&str; 14] = [
     "etag",
     "dated",
     "both",
+    "express",
     "no-cache",
     "no-store",
     "private",
@@ -25,6 +26,7 @@ const KINDS: [&str; 12] = [
     "file-etag",
     "file-dated",
     "file-both",
+    "file-express",
 ];
 /// Each is one page's name in all its spellings.
 const NAMES: [&[&str]; 2] = [&["a", "a", "%61"], &["caf%C3%A9", "caf%C3%A9", "caf%c3%a9", "café"]];
@@ -132,9 +134,9 @@ impl Run {
             }
             self.check(status == 200, "a request has failed though the origin is up");
             let (owner, version) = body.split_once(' ').unwrap();
-            // The answer to a request without credentials may be given a guessed lifetime.
-            let is_public =
-                owner == "all" || (owner == "guest" && matches!(kind, "dated" | "both"));
+            // The answer to a request without credentials may get a guessed lifetime, or anybody's 304.
+            let is_public = owner == "all"
+                || (owner == "guest" && matches!(kind, "dated" | "both" | "express"));
             let is_shared_by_rule = self.rule.is_some_and(|rule| rule.shares.contains(&kind));
             self.check(
                 owner == user || is_public || is_shared_by_rule,

@@ -69,11 +69,16 @@ fn answer(request: &Message, state: &mut State) -> Vec<u8> {
     }
     let is_file = kind == "shared" || kind.starts_with("file-");
     let owner = if is_file { "all".into() } else { user(request) };
-    let tag = format!("\"{owner}-{version}\"");
+    // A file server makes its tag of the date and the length, so two users' files can have one tag.
+    let is_stamped = kind.ends_with("both") || kind.ends_with("express");
+    let tag = format!("\"{}-{version}\"", if is_stamped { "stamp" } else { &owner });
     let fields = match kind {
         "etag" | "file-etag" => format!("ETag: {tag}"),
         "dated" | "file-dated" => MODIFIED.into(),
         "both" | "file-both" => format!("ETag: {tag}\n{MODIFIED}"),
+        "express" | "file-express" => {
+            format!("Cache-Control: public, max-age=0\nETag: {tag}\n{MODIFIED}")
+        }
         "no-cache" => format!("Cache-Control: no-cache\nETag: {tag}"),
         "no-store" => "Cache-Control: no-store".into(),
         "private" => "Cache-Control: private, max-age=3600".into(),

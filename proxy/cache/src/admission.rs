@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 use http::{Method, StatusCode};
+use offramp_http::fields::Field;
 use offramp_http::{Fields, Name};
 
 use super::fetch::{Answer, Trip};
 use super::fill::Fill;
 use super::flights::Landing;
-use super::rules::{conditional, range};
+use super::rules::{conditional, goes_with_body, range};
 use super::spool::Refetch;
 use super::store::on_disk;
 use super::stored::{Content, Head, Part, Stored};
@@ -42,7 +43,9 @@ impl Trip<'_> {
     /// Gives a stale response the fields of the 304 that has confirmed it (RFC 9111, 4.3.4).
     pub async fn freshen(mut self, stale: &Stored, update: Fields, status: StatusCode) -> Answer {
         let (store, timing) = (&self.cache.store, self.timing());
-        let mut fields = conditional::updated(stale.head.fields(), &update);
+        let is_of_use = |field: &Field<'_>| !self.miss.is_personal || goes_with_body(field);
+        let earlier = stale.head.fields().iter().filter(is_of_use).collect();
+        let mut fields = conditional::updated(&earlier, &update);
         // The origin knows nothing of that.
         if !self.query.site.treatment.compress.is_empty()
             && stale.head.fields().has_token(Name::Vary, "accept-encoding")
@@ -52,6 +55,13 @@ impl Trip<'_> {
         let is_same_variant = self.query.selector(&fields).has_same_fields(&stale.head.selector);
         let freshness =
             self.query.storable(stale.head.status, &fields, timing).filter(|_| is_same_variant);
+        // A 304 for one user says nothing of the copy for others, so that stays as it is.
+        let for_anybody = (freshness.is_none_or(|it| it.is_personal())
+            && self.query.has_credentials())
+        .then(|| self.query.without_credentials().storable(stale.head.status, &fields, timing))
+        .flatten()
+        .filter(|_| is_same_variant);
+        let freshness = freshness.filter(|_| for_anybody.is_none());
         let as_it_was = super::rules::Freshness { born: timing.asked, ..stale.head.freshness };
         let head = Head {
             template: Template::new(&fields),
@@ -76,7 +86,7 @@ impl Trip<'_> {
         let stored = Stored::new(head, content);
         if is_kept {
             store.renew(stored.clone());
-        } else if self.query.is_for_everyone() {
+        } else if self.query.is_for_everyone() && for_anybody.is_none() {
             store.remove(stale.head.slot());
         }
         if is_worth_writing {
@@ -90,6 +100,9 @@ impl Trip<'_> {
             ..CacheStatus::forwarded(self.miss.why)
         };
         self.pilot = None;
+        if for_anybody.is_some_and(|freshness| freshness.left(now()) > 0) {
+            self.renew_public_copy();
+        }
         match self.answer_from(&stored, status).await {
             Some(answer) => Ok(answer),
             None => Ok((self.ask_plainly().await?, CacheStatus::forwarded(self.miss.why))),

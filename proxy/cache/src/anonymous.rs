@@ -1,8 +1,8 @@
 //! Finds out whether the answer to a request with credentials is what anybody gets.
 //!
-//! With an `ETag`, the origin can say so for each user. With only a `Last-Modified` it cannot, so the cache
-//! asks once more without the credentials. If that answer is the same, it is the one that is stored. So a
-//! site's static files are cached although every visitor has an analytics cookie.
+//! A date, or an `ETag` that is made of one, cannot show that: two users' files can have the same. So the
+//! cache asks once more without the credentials. If that answer is the same, it is the one that is stored.
+//! So a site's static files are cached although every visitor has an analytics cookie.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,6 +17,7 @@ use tokio::time::Instant;
 
 use crate::fetch::Trip;
 use crate::rules::{Directives, conditional, is_credential, range};
+use crate::stored::Stored;
 use crate::{Query, SHORT_BODY, now};
 
 /// How long a short body is held back, so that it can be compared.
@@ -25,23 +26,31 @@ const READ_WITHIN: Duration = Duration::from_millis(250);
 const TRY_AGAIN_AFTER: i64 = 600_000;
 
 /// What two answers must have in common. Only short bodies are compared.
-#[derive(PartialEq)]
 pub struct Likeness {
     modified: i64,
+    is_coded: bool,
     len: u64,
     body: Option<Bytes>,
 }
 
 impl Likeness {
+    /// A site that compresses does so only for the `anonymous` answer.
+    fn is_like(&self, anonymous: &Self, compresses: bool) -> bool {
+        let is_compressed = compresses && anonymous.is_coded && !self.is_coded;
+        self.modified == anonymous.modified
+            && (is_compressed || (self.len, &self.body) == (anonymous.len, &anonymous.body))
+    }
+
     async fn of(response: &mut Response) -> Option<Self> {
         let modified = response.head.fields().date(Name::LastModified)?;
+        let is_coded = response.head.fields().has(Name::ContentEncoding);
         let len = match response.status() {
             StatusCode::OK => response.body.length(),
             StatusCode::PARTIAL_CONTENT => Some(range::delivered(&response.head.fields())?.1),
             _ => return None,
         };
         if let Some(len) = len.filter(|len| *len > SHORT_BODY) {
-            return Some(Self { modified, len, body: None });
+            return Some(Self { modified, is_coded, len, body: None });
         }
         let body = std::mem::take(&mut response.body);
         (response.body, _) = body.read_ahead(SHORT_BODY + 1, Instant::now() + READ_WITHIN).await;
@@ -49,6 +58,7 @@ impl Likeness {
         let count = body.len() as u64;
         (len.unwrap_or(count) == count).then(|| Self {
             modified,
+            is_coded,
             len: count,
             body: Some(body.clone()),
         })
@@ -57,7 +67,7 @@ impl Likeness {
 
 impl Query {
     /// A plain GET of all of it.
-    fn without_credentials(&self) -> Self {
+    pub(crate) fn without_credentials(&self) -> Self {
         const OF_CLIENT: Names = conditional::CONDITIONS.with(Name::Range).with(Name::IfRange);
         let strip = |request: &mut Request| {
             let stays =
@@ -74,18 +84,28 @@ impl Trip<'_> {
     pub async fn likeness_of(&self, response: &mut Response) -> Option<Likeness> {
         let (query, tried) = (self.query, &self.cache.asked_anonymously);
         let fields = response.head.fields();
-        if fields.has(Name::Etag)
-            || !fields.has(Name::LastModified)
+        if !fields.has(Name::LastModified)
             || !query.is_for_everyone()
             || !query.has_credentials()
             || tried.get(&query.key.id()).is_some_and(|until| now() < until)
         {
             return None;
         }
-        let freshness =
-            query.without_credentials().storable(StatusCode::OK, &fields, self.timing())?;
-        (freshness.left(now()) > 0).then_some(())?;
+        // A page that forbids storing ends here, before its request is copied.
+        query.may_store(StatusCode::OK, &fields).then_some(())?;
+        query.without_credentials().storable(StatusCode::OK, &fields, self.timing())?;
         Box::pin(Likeness::of(response)).await
+    }
+
+    /// Validates the stale copy without the credentials, in the background, so that it is fresh again.
+    pub fn renew_public_copy(&self) {
+        let is_stale = |stale: &Arc<Stored>| {
+            stale.head.freshness.under(&self.query.site).is_some_and(|it| it.left(now()) <= 0)
+        };
+        if self.miss.stale.as_ref().is_some_and(is_stale) && self.query.is_for_everyone() {
+            let query = self.query.without_credentials();
+            self.cache.refresh(&query, self.miss.clone(), self.source.clone());
+        }
     }
 
     /// Asks in the background. Further requests wait for that, as for any fetch.
@@ -100,7 +120,11 @@ impl Trip<'_> {
             let trip = Trip::new(&cache, &query, miss, &source);
             let trip = Trip { pilot: Some(pilot), is_for_cache: true, ..trip };
             let Ok(mut response) = source.ask(&query.request).await else { return };
-            if Likeness::of(&mut response).await != Some(likeness) {
+            let compresses = !query.site.treatment.compress.is_empty();
+            if !Likeness::of(&mut response)
+                .await
+                .is_some_and(|it| likeness.is_like(&it, compresses))
+            {
                 return trip.share(None);
             }
             if trip.land(Ok(response)).await.is_ok_and(|(_, status)| status.stored) {

@@ -67,7 +67,7 @@ impl Query {
         if response.status() == StatusCode::NOT_MODIFIED {
             response.head.change_fields(|fields| confirm(fields, &own_tags));
         }
-        if !self.may_compress(&response) {
+        if !self.may_compress(request, &response) {
             return Ok(response);
         }
         response.head.change_fields(add_vary);
@@ -78,7 +78,7 @@ impl Query {
                 request.fields.remove_any(Names::of(&[Name::Range, Name::IfRange]))
             };
             response = origin.ask(&request.changed(whole)).await?;
-            if response.status() != StatusCode::OK || !self.may_compress(&response) {
+            if response.status() != StatusCode::OK || !self.may_compress(request, &response) {
                 return Ok(response);
             }
             response.head.change_fields(add_vary);
@@ -87,7 +87,7 @@ impl Query {
     }
 
     /// Only what is for everyone, and stored: a secret beside a client's text shows in the length.
-    fn may_compress(&self, response: &Response) -> bool {
+    fn may_compress(&self, request: &Request, response: &Response) -> bool {
         let fields = response.head.fields();
         let len = range::delivered(&fields)
             .map(|(_, len)| len)
@@ -99,7 +99,8 @@ impl Query {
             && !fields.has(Name::ContentEncoding)
             && !fields.has_token(Name::CacheControl, "no-transform")
             && len.is_none_or(|len| LENGTHS.contains(&len))
-            && self
+            // The cache may be asking without the client's credentials.
+            && Self { request: request.clone().into(), ..self.clone() }
                 .storable(StatusCode::OK, &fields, timing_since(now()))
                 .is_some_and(|freshness| !freshness.is_personal())
     }

@@ -150,6 +150,7 @@ impl Hit {
 }
 
 /// What a lookup found out that the fetch needs.
+#[derive(Clone)]
 pub struct Miss {
     /// Why the request goes on, as `Cache-Status` words it.
     why: &'static str,
@@ -257,7 +258,14 @@ impl Cache {
         if !stored.head.selector.has_all(&query.site.treatment.key) {
             return Lookup::Miss(miss("vary-miss", None, query.selector(&Fields::default())));
         }
-        let (now, Some(freshness)) = (now(), stored.head.freshness.under(&query.site)) else {
+        let freshness = stored.head.freshness.under(&query.site);
+        // A rule has shared it and is gone. No validation can show that a dated copy is this user's too.
+        let is_beyond_proof = |freshness: &Freshness| {
+            freshness.is_personal()
+                && stored.head.freshness.lifetime.basis != Basis::Unrecorded
+                && stored.head.fields().has(Name::LastModified)
+        };
+        let (now, Some(freshness)) = (now(), freshness.filter(|it| !is_beyond_proof(it))) else {
             self.store.remove(stored.head.slot());
             return Lookup::Miss(miss("uri-miss", None, Selector::default()));
         };
@@ -274,6 +282,13 @@ impl Cache {
             } else {
                 Lookup::Miss(outline.miss())
             };
+        }
+        // Its own answer is for anybody, and is stored in that one's place.
+        if stored.head.freshness.is_personal()
+            && !query.has_credentials()
+            && query.is_for_everyone()
+        {
+            return Lookup::Miss(miss("uri-miss", None, stored.head.selector.clone()));
         }
         let validate = |why: &'static str| Miss {
             is_personal: freshness.is_personal(),

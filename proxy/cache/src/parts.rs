@@ -105,8 +105,10 @@ impl Trip<'_> {
                 stale.iter().for_each(|stale| store.remove(stale.head.slot()));
                 // Another request may have stored this version meanwhile.
                 store.place(&mut head).await;
-                let there =
-                    store.get(head.slot(), &head.key).await.and_then(|there| there.head.layout());
+                let there = store.get(head.slot(), &head.key).await;
+                let there = there
+                    .filter(|there| there.head.selector == head.selector)
+                    .and_then(|there| there.head.layout());
                 if let Some(there) = there
                     .filter(|there| head.layout().is_some_and(|ours| ours.version == there.version))
                 {

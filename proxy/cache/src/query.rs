@@ -154,6 +154,13 @@ impl Query {
             && !self.is_authorized()
     }
 
+    /// Whether nothing in such a response forbids that.
+    pub(super) fn may_store(&self, status: StatusCode, fields: &Fields) -> bool {
+        let mut directives = Directives::of_response(fields);
+        directives.no_store &= self.site.treatment.ttl.is_none() || !is_lasting(status);
+        may_store(status, fields, &directives, self.is_authorized())
+    }
+
     /// The freshness of a response with this status and these fields, if it may be stored.
     pub(super) fn storable(
         &self,
@@ -161,11 +168,7 @@ impl Query {
         fields: &Fields,
         timing: Timing,
     ) -> Option<Freshness> {
-        let mut directives = Directives::of_response(fields);
-        directives.no_store &= self.site.treatment.ttl.is_none() || !is_lasting(status);
-        let is_allowed = !self.bypass
-            && !self.asked.no_store
-            && may_store(status, fields, &directives, self.is_authorized());
+        let is_allowed = !self.bypass && !self.asked.no_store && self.may_store(status, fields);
         is_allowed
             .then(|| Freshness::of(status, fields, timing, &self.site, || self.has_credentials()))?
     }

@@ -1,4 +1,5 @@
-//! The fields of a request that an origin may tell its users apart by.
+//! The fields of a request that an origin may tell its users apart by, and those of a response that it may
+//! make for one user.
 
 use offramp_http::Name;
 use offramp_http::fields::Field;
@@ -35,6 +36,33 @@ pub fn is_credential(field: Field<'_>) -> bool {
         Name::Other | Name::OtherClaim => !is_of_browser() && WORDS.iter().any(has),
         _ => false,
     }
+}
+
+/// Whether a response's field describes or protects its body, and so holds for anybody who gets that body.
+/// Any other may be one user's, as a CSRF token is.
+pub fn goes_with_body(field: &Field<'_>) -> bool {
+    const STARTS: [&str; 17] = [
+        "accept-ranges",
+        "access-control-",
+        "cache-",
+        "cdn-cache-control",
+        "content-",
+        "cross-origin-",
+        "etag",
+        "expires",
+        "last-modified",
+        "permissions-policy",
+        "referrer-policy",
+        "strict-transport-security",
+        "surrogate-",
+        "vary",
+        "x-content-type-options",
+        "x-frame-options",
+        "x-robots-tag",
+    ];
+    let name = field.spelling.to_ascii_lowercase();
+    field.name != Name::ContentLocation
+        && STARTS.iter().any(|start| name.starts_with(start.as_bytes()))
 }
 
 #[cfg(test)]

@@ -95,7 +95,12 @@ impl Freshness {
 
         let grace = directives.stale_while_revalidate.max(directives.stale_if_error).unwrap_or(0);
         let is_of_use = match freshness.is_personal() {
-            true => fields.has(Name::Etag),
+            // An `ETag` beside a date is mostly made of that date and the length, as nginx's is.
+            true => {
+                status == StatusCode::OK
+                    && fields.has(Name::Etag)
+                    && !fields.has(Name::LastModified)
+            }
             false => {
                 has_validator(fields)
                     || freshness.is_for_all(fields)
@@ -281,7 +286,9 @@ mod tests {
         };
         assert_eq!(left(200, "", &site), None);
         assert_eq!(left(200, "cache-control: no-cache", &site), None);
-        assert_eq!(left(200, "etag: \"a\"", &site), Some(0));
+        assert_eq!(left(200, "etag: \"a\"", &site), None);
+        assert_eq!(left(200, "cache-control: public, max-age=0", &site), None);
+        assert!(answer_to(true, 200, "etag: \"a\"", &site).unwrap().is_personal());
         assert_eq!(left(200, "cache-control: public", &site), Some(100));
         assert_eq!(left(200, "cache-control: max-age=7", &site), Some(7));
         site.default_ttl = Some(Duration::from_secs(30));

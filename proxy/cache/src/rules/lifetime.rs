@@ -94,9 +94,10 @@ impl Lifetime {
                 (None, guess) => Self::new(guess, Basis::Guessed),
             },
         };
-        let is_granted =
-            lifetime.seconds > 0 && !matches!(lifetime.basis, Basis::Guessed | Basis::Brief);
-        if !is_granted && !directives.public && has_credentials() {
+        // Express marks every file `public, max-age=0`, also one that it has picked for a user.
+        let is_granted = lifetime.seconds > 0
+            && (directives.public || !matches!(lifetime.basis, Basis::Guessed | Basis::Brief));
+        if !is_granted && has_credentials() {
             return Some(Self::PERSONAL);
         }
         lifetime.under(site, directives)
@@ -115,7 +116,7 @@ impl Lifetime {
             None if directives.public && is_lasting(status) => guess(fields, date),
             None => 0,
         };
-        match own >= seconds && (seconds > 0 || directives.public) {
+        match own >= seconds && seconds > 0 {
             true => Self::new(seconds, Basis::Stated),
             false if !is_lasting(status) => Self::PERSONAL,
             // Only a route's `ttl` can have overruled it.

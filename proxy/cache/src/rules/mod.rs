@@ -11,7 +11,7 @@ mod span;
 mod vary;
 
 pub use codings::Codings;
-pub use credentials::is_credential;
+pub use credentials::{goes_with_body, is_credential};
 pub use directives::Directives;
 pub use freshness::{Freshness, Millis, Reuse, Timing, may_store};
 pub use lifetime::{Basis, Lifetime};

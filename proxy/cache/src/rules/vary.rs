@@ -133,6 +133,11 @@ impl Selector {
         names.iter().all(|name| self.0.iter().any(|(own, _)| own == name))
     }
 
+    /// Whether `other` tells apart all the requests that this does.
+    pub fn is_within(&self, other: &Self) -> bool {
+        self.0.iter().all(|(name, _)| other.has_all(std::slice::from_ref(name)))
+    }
+
     pub fn has_same_fields(&self, other: &Self) -> bool {
         self.0.iter().map(|(name, _)| name).eq(other.0.iter().map(|(name, _)| name))
     }

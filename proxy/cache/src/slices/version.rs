@@ -10,7 +10,7 @@ use offramp_transport::{Response, Supplier};
 use tokio::time::timeout;
 
 use super::{Failure, Outline};
-use crate::rules::Span;
+use crate::rules::{Basis, Span};
 use crate::stored::Layout;
 use crate::{Query, Source};
 
@@ -51,11 +51,13 @@ fn is_about_object(response: &Response) -> bool {
 }
 
 impl Outline {
-    /// `None` unless the response is of this version.
-    fn range_of(&self, response: &Response) -> Option<Range<u64>> {
-        let span =
-            Span::beside(self.stored.head.fields(), response.status(), &response.head.fields())?;
-        (span.version == self.layout.version).then_some(span.range)
+    /// `None` unless the response is of this version, and for all whom the outline is for.
+    fn range_of(&self, query: &Query, response: &Response) -> Option<Range<u64>> {
+        let (head, fields) = (&self.stored.head, response.head.fields());
+        let span = Span::beside(head.fields(), response.status(), &fields)?;
+        let is_shared = query.may_store(StatusCode::OK, &fields)
+            && query.selector(&fields).is_within(&head.selector);
+        (span.version == self.layout.version && is_shared).then_some(span.range)
     }
 
     /// A response of this version, and the bytes that it has.
@@ -66,8 +68,15 @@ impl Outline {
         bytes: Range<u64>,
     ) -> Result<(Response, Range<u64>), Failure> {
         let (servers, edition) = (&self.cache.servers, self.layout.edition);
-        let query = query.for_range(bytes.clone());
-        let suits = |response: &Response| self.range_of(response).is_some();
+        // Only a request without credentials has shown that such an object is for anybody.
+        let freshness = self.stored.head.freshness;
+        let is_on_trust =
+            freshness.lifetime.basis == Basis::Guessed && !freshness.directives.public;
+        let query = match is_on_trust && query.has_credentials() {
+            true => query.without_credentials().for_range(bytes.clone()),
+            false => query.for_range(bytes.clone()),
+        };
+        let suits = |response: &Response| self.range_of(&query, response).is_some();
         let first = match servers.get(&edition) {
             Some(server) => source.ask_server(&query.request, server).await,
             None => source.ask_slices(&query, bytes.start).await,
@@ -91,7 +100,7 @@ impl Outline {
                 servers.insert(edition, server);
             }
         }
-        if let Some(range) = self.range_of(&response) {
+        if let Some(range) = self.range_of(&query, &response) {
             return Ok((response, range));
         }
         if response.status() == StatusCode::PARTIAL_CONTENT && query.span(&response).is_none() {

@@ -168,7 +168,12 @@ impl Routes {
             if owners.iter().any(|other| *other != first && self.all[*other].gate.must_be_met()) {
                 return Err(Barred::Ambiguous);
             }
-            first
+            // `/static/../account` must not be stored by a rule that is meant for static files.
+            let caution = |owner: &usize| {
+                let gate = &self.all[*owner].gate;
+                (!gate.must_be_met(), !gate.route.bypass, gate.route.ttl.is_some(), *owner)
+            };
+            owners.into_iter().min_by_key(caution).unwrap_or(first)
         };
         let found = &self.all[first];
         if (self.moves_signed || found.treatment.changes_paths())
