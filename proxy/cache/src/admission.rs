@@ -14,7 +14,7 @@ use super::rules::{conditional, goes_with_body, range};
 use super::spool::Refetch;
 use super::store::on_disk;
 use super::stored::{Content, Head, Part, Stored};
-use super::{UNSHARED_FOR, now, timing_since};
+use super::{Query, UNSHARED_FOR, now, timing_since};
 use offramp_http::{CacheStatus, Request, Template};
 use offramp_transport::{Body, Response, Supplier};
 
@@ -44,8 +44,8 @@ impl Trip<'_> {
     pub async fn freshen(mut self, stale: &Stored, update: Fields, status: StatusCode) -> Answer {
         let (store, timing) = (&self.cache.store, self.timing());
         let is_of_use = |field: &Field<'_>| !self.miss.is_personal || goes_with_body(field);
-        let earlier = stale.head.fields().iter().filter(is_of_use).collect();
-        let mut fields = conditional::updated(&earlier, &update);
+        let mut fields =
+            conditional::updated(stale.head.fields().iter().filter(is_of_use), &update);
         // The origin knows nothing of that.
         if !self.query.site.treatment.compress.is_empty()
             && stale.head.fields().has_token(Name::Vary, "accept-encoding")
@@ -53,14 +53,15 @@ impl Trip<'_> {
             super::compression::add_vary(&mut fields);
         }
         let is_same_variant = self.query.selector(&fields).has_same_fields(&stale.head.selector);
-        let freshness =
-            self.query.storable(stale.head.status, &fields, timing).filter(|_| is_same_variant);
+        let storable_for = |query: &Query| {
+            query.storable(stale.head.status, &fields, timing).filter(|_| is_same_variant)
+        };
+        let freshness = storable_for(self.query);
         // A 304 for one user says nothing of the copy for others, so that stays as it is.
-        let for_anybody = (freshness.is_none_or(|it| it.is_personal())
-            && self.query.has_credentials())
-        .then(|| self.query.without_credentials().storable(stale.head.status, &fields, timing))
-        .flatten()
-        .filter(|_| is_same_variant);
+        let is_for_one =
+            freshness.is_none_or(|it| it.is_personal()) && self.query.has_credentials();
+        let for_anybody =
+            is_for_one.then(|| storable_for(&self.query.without_credentials())).flatten();
         let freshness = freshness.filter(|_| for_anybody.is_none());
         let as_it_was = super::rules::Freshness { born: timing.asked, ..stale.head.freshness };
         let head = Head {

@@ -2,6 +2,7 @@
 //! (RFC 9110, 13; RFC 9111, 3.2 and 4.3).
 
 use http::StatusCode;
+use offramp_http::fields::Field;
 use offramp_http::{Fields, Name, Names};
 
 /// These describe the stored bytes, which a 304 does not replace.
@@ -83,11 +84,11 @@ pub fn confirms(stored: &Fields, update: &Fields) -> bool {
     ours.is_none() || theirs.is_none() || ours == theirs
 }
 
-pub fn updated(stored: &Fields, update: &Fields) -> Fields {
+pub fn updated<'a>(stored: impl Iterator<Item = Field<'a>>, update: &'a Fields) -> Fields {
     let is_fixed = |spelling: &[u8]| {
         FIXED_BY_CONTENT.iter().any(|name| spelling.eq_ignore_ascii_case(name.as_bytes()))
     };
-    let kept = stored.iter().filter(|field| {
+    let kept = stored.filter(|field| {
         let is_replaced =
             field.name == Name::Age || update.all_spelled(field.spelling).next().is_some();
         !is_replaced || is_fixed(field.spelling)

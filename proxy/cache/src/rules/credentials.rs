@@ -29,8 +29,7 @@ pub fn is_credential(field: Field<'_>) -> bool {
         parts.any(|part| part.eq_ignore_ascii_case(word.as_bytes()))
     };
     // Only the browser itself can set these, and `Sec-Fetch-User` names no user.
-    let is_of_browser =
-        || field.spelling.get(..4).is_some_and(|start| start.eq_ignore_ascii_case(b"sec-"));
+    let is_of_browser = || starts_with(&field, "sec-");
     match field.name {
         Name::Cookie | Name::Authorization => true,
         Name::Other | Name::OtherClaim => !is_of_browser() && WORDS.iter().any(has),
@@ -60,9 +59,11 @@ pub fn goes_with_body(field: &Field<'_>) -> bool {
         "x-frame-options",
         "x-robots-tag",
     ];
-    let name = field.spelling.to_ascii_lowercase();
-    field.name != Name::ContentLocation
-        && STARTS.iter().any(|start| name.starts_with(start.as_bytes()))
+    field.name != Name::ContentLocation && STARTS.iter().any(|start| starts_with(field, start))
+}
+
+fn starts_with(field: &Field<'_>, start: &str) -> bool {
+    field.spelling.get(..start.len()).is_some_and(|own| own.eq_ignore_ascii_case(start.as_bytes()))
 }
 
 #[cfg(test)]
