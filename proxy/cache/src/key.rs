@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
-use offramp_config::url::{purged_form, with_upper_case_escapes};
+use offramp_config::url::{path_of, purged_form, with_upper_case_escapes};
 use offramp_config::{CompiledSite, QueryString};
 use offramp_http::Request;
 use offramp_policy::ObjectId;
@@ -72,7 +72,7 @@ impl Key {
     pub fn prefixes(site: &CompiledSite, authority: &str, mut target: &[u8]) -> [String; 2] {
         // The keys of such a site do not have the query as it is written, so all queries go.
         if site.query != QueryString::Keep || !site.ignore_params.is_empty() {
-            target = target.split(|&byte| byte == b'?').next().unwrap_or_default();
+            target = path_of(target);
         }
         Self::each_scheme(authority).map(|(scheme, authority)| {
             purged_form(&[scheme.as_bytes(), b"://", authority.as_bytes(), target].concat()).into()

@@ -43,6 +43,12 @@ impl TypedUrl {
     }
 }
 
+/// A target without its query.
+#[inline]
+pub fn path_of(target: &[u8]) -> &[u8] {
+    &target[..memchr::memchr(b'?', target).unwrap_or(target.len())]
+}
+
 /// RFC 3986, 2.3.
 fn is_unreserved(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_' | b'~')
@@ -62,15 +68,30 @@ fn escaped(text: &[u8]) -> Option<u8> {
 
 /// A path and query in the form of RFC 3986, 6.2.2. Unreserved characters and delimiters stand as
 /// they are, and every other byte is an escape in upper case. An escaped delimiter stays escaped.
-pub fn normal_target(mut target: &[u8]) -> Cow<'_, str> {
+pub fn normal_target(target: &[u8]) -> Cow<'_, str> {
+    normal_form(target, b"", b"")
+}
+
+/// The normal form as a purge reads it. One client escapes the `@` of `logo@2x.png` and another does not,
+/// so only the delimiters that part a URL are told from their escapes. To purge too much costs a fetch.
+pub fn purged_form(target: &[u8]) -> Cow<'_, str> {
+    normal_form(target, b"!$&()*+,:;=@", b"!$()*,:@")
+}
+
+/// `in_path` and `in_query` are the delimiters whose escapes are undone there.
+fn normal_form<'a>(mut target: &'a [u8], in_path: &[u8], in_query: &[u8]) -> Cow<'a, str> {
     let is_plain = |byte: u8| is_unreserved(byte) || is_delimiter(byte);
     if target.iter().fold(true, |all, &byte| all & is_plain(byte)) {
         return String::from_utf8_lossy(target);
     }
     let mut normal = String::with_capacity(target.len() + 8);
+    let mut undone = in_path;
     while let Some(&first) = target.first() {
+        if first == b'?' {
+            undone = in_query;
+        }
         let (byte, len) = escaped(target).map_or((first, 1), |byte| (byte, 3));
-        if is_unreserved(byte) || (len == 1 && is_delimiter(byte)) {
+        if is_unreserved(byte) || (len == 1 && is_delimiter(byte)) || undone.contains(&byte) {
             normal.push(byte.into());
         } else {
             // Writing to a string cannot fail.
@@ -79,20 +100,6 @@ pub fn normal_target(mut target: &[u8]) -> Cow<'_, str> {
         target = &target[len..];
     }
     normal.into()
-}
-
-/// The normal form as a purge reads it. One client escapes the `@` of `logo@2x.png` and another does not,
-/// so only the delimiters that part a URL are told from their escapes. To purge too much costs a fetch.
-pub fn purged_form(target: &[u8]) -> Cow<'_, str> {
-    let normal = normal_target(target);
-    if !normal.contains('%') {
-        return normal;
-    }
-    let unescape =
-        |text: String, mark: char| text.replace(&format!("%{:02X}", mark as u8), &mark.to_string());
-    let (path, query) = normal.split_at(normal.find('?').unwrap_or(normal.len()));
-    let path = "!$&()*+,:;=@".chars().fold(path.to_owned(), unescape);
-    (path + &"!$()*,:@".chars().fold(query.to_owned(), unescape)).into()
 }
 
 /// Only the letter case of escapes is settled. Origins decode `%c3` and `%C3` alike, while many tell

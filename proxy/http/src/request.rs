@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use bytes::Bytes;
 use http::{Method, StatusCode, Version};
 use offramp_config::route::Variables;
-use offramp_config::url::TypedUrl;
+use offramp_config::url::{TypedUrl, path_of};
 
 use crate::{Fields, Name, fields};
 
@@ -165,7 +165,7 @@ impl Request {
 
     #[inline]
     pub fn path(&self) -> &[u8] {
-        &self.target[..memchr::memchr(b'?', &self.target).unwrap_or(self.target.len())]
+        path_of(&self.target)
     }
 
     /// The target for people to read: what is not UTF-8 is percent-encoded.

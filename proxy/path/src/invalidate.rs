@@ -5,6 +5,7 @@ use offramp_cache::Key;
 use offramp_cache::purge::Scope;
 use offramp_config::CompiledSite;
 use offramp_config::route::Routes;
+use offramp_config::url::path_of;
 use offramp_http::{Fields, Name, Request};
 
 use crate::node::Node;
@@ -28,10 +29,9 @@ impl Node {
     fn may_store(&self, write: &Request, target: &[u8]) -> bool {
         let config = self.config.load();
         let Some(site) = config.site_for(write.host()) else { return true };
-        let path = target.split(|&byte| byte == b'?').next().unwrap_or_default();
         let find = |routes: &Routes| {
             routes
-                .find(site, &Method::GET, write.is_secure, path)
+                .find(site, &Method::GET, write.is_secure, path_of(target))
                 .is_ok_and(|it| it.treatment.bypass)
         };
         !site.routes.as_ref().is_some_and(find)

@@ -7,6 +7,8 @@ use std::str::FromStr;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 use serde::{Deserialize, Serialize};
 
+use crate::url::path_of;
+
 const NAMES: [&str; 7] = ["client", "scheme", "host", "method", "path", "query", "target"];
 
 /// These could end a quoted string or a link, or pass for a slash.
@@ -100,7 +102,7 @@ impl Text {
 
     fn fill(&self, variables: &Variables<'_>, is_url: bool, filled: &mut Vec<u8>) {
         let Variables { client, scheme, host, method, target } = *variables;
-        let query_at = || target.iter().position(|byte| *byte == b'?').unwrap_or(target.len());
+        let query_at = || path_of(target).len();
         let mut unfit = if is_url { IN_URL } else { IN_FIELD };
         for part in &self.parts {
             let value = match part {

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::{Coding, FieldRules, Route};
 use crate::Site;
 use crate::matchers::{climbs, normal_path};
+use crate::url::path_of;
 
 const IN_PATH: &AsciiSet =
     &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'%').add(b'?').add(b'<').add(b'>').add(b'\\');
@@ -84,8 +85,7 @@ impl Treatment {
         if !self.changes_paths() {
             return Some(target.into());
         }
-        let (path, query) =
-            target.split_at(target.iter().position(|byte| *byte == b'?').unwrap_or(target.len()));
+        let (path, query) = target.split_at(path_of(target).len());
         let prefix = self.strip_prefix.as_bytes();
         let rest = match path.strip_prefix(prefix).filter(|_| !climbs(path)) {
             Some(rest) => rest.to_vec(),

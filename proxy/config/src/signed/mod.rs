@@ -19,6 +19,7 @@ use token::{Key, Keys};
 
 use crate::matchers::climbs;
 use crate::secrets::{self, MIN_SECRET_LEN};
+use crate::url::path_of;
 use crate::validate::Invalid;
 use crate::{Problem, Secret};
 
@@ -121,10 +122,6 @@ impl Asked<'_> {
     fn is_plain(&self) -> bool {
         !climbs(self.path()) && !self.target.contains(&b'#')
     }
-}
-
-fn path_of(target: &[u8]) -> &[u8] {
-    target.split(|byte| *byte == b'?').next().unwrap_or_default()
 }
 
 /// The start of `path` that `typed` names, with or without escapes. It has no final slash.

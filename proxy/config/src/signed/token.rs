@@ -7,8 +7,9 @@ use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
 use serde_json::{Map, Value, json};
 
 use super::container::Container;
-use super::{Asked, Denial, Signed, TOKEN, path_of};
+use super::{Asked, Denial, Signed, TOKEN};
 use crate::Problem;
+use crate::url::path_of;
 
 /// A player sends one token with every segment, and a signature or a pattern costs more than a hit.
 const REMEMBERED: usize = 2048;
