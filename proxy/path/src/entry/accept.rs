@@ -13,12 +13,12 @@ use offramp_transport::{Client, Endpoints, Socket};
 use tokio::time::timeout;
 
 use super::proxy_protocol;
-use crate::drops::Cause;
-use crate::exchange::{Connection, Exchange, Reply};
-use crate::http1;
-use crate::metrics::Counted;
+use crate::fetch::Work;
 use crate::node::Node;
-use crate::work::Work;
+use crate::node::drops::Cause;
+use crate::node::metrics::Counted;
+use crate::request::{Connection, Exchange, Reply};
+use crate::serve::http1;
 
 /// How many clients are told at once that the node is full. Further ones just get a close.
 const MAX_TURNED_AWAY: usize = 1024;

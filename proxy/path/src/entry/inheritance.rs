@@ -11,8 +11,8 @@ use offramp_cluster::census::Fate;
 use tracing::info;
 
 use super::steering::reset;
-use crate::drops::Cause;
 use crate::node::Node;
+use crate::node::drops::Cause;
 use offramp_transport::Endpoints;
 use offramp_transport::datapath::Flow;
 

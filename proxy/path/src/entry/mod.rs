@@ -21,16 +21,15 @@ use tokio::time::{sleep, timeout};
 use tracing::debug;
 
 pub use accept::serve;
-pub(crate) use place::is_steerable;
 
-use crate::drops::Cause;
-use crate::exchange::{Connection, Exchange};
-use crate::http1::{self, Sent};
-use crate::http2::Opening;
-use crate::metrics::Counted;
-use crate::plan::{Mobility, Plan};
-use crate::routing::Reach;
-use crate::work::Work;
+use crate::fetch::Reach;
+use crate::fetch::Work;
+use crate::node::drops::Cause;
+use crate::node::metrics::Counted;
+use crate::plan::{Mobility, Plan, is_steerable};
+use crate::request::{Connection, Exchange};
+use crate::serve::http1::{self, Sent};
+use crate::serve::http2::Opening;
 use offer::Offered;
 use place::{Place, Sequel};
 

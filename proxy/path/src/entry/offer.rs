@@ -6,9 +6,9 @@ use offramp_policy::FetchReason;
 use offramp_transport::Response;
 
 use super::place::{Moved, Place, Sequel};
-use crate::exchange::Exchange;
-use crate::offering::Offering;
-use crate::routing::{Trail, Visit};
+use crate::fetch::{Trail, Visit};
+use crate::plan::Offering;
+use crate::request::Exchange;
 
 /// How an offer ends, if the connection survives it.
 pub enum Offered {

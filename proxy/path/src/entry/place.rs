@@ -1,7 +1,6 @@
 //! Where a client's connection is, as its entry sees it, and the moves between those places.
 //! A move that returns `None` has lost the connection, and the client gets a reset.
 
-use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -9,20 +8,18 @@ use offramp_cache::Span;
 use offramp_cluster::protocol::{Answer, Leg, Promise, Ready, Terms, ToEntry, ToTarget};
 use offramp_cluster::{Peer, Session};
 use offramp_http::Request;
-use offramp_transport::datapath::Datapath;
 use offramp_transport::repair::Snapshot;
-use offramp_transport::sys::tcp;
-use offramp_transport::{Client, Endpoints, Interim, Socket};
+use offramp_transport::{Client, Endpoints, Interim};
 use tokio::time::sleep;
 
 use super::steering::{MAX_UNREAD, Steering, datapath_to};
-use crate::drops::Cause;
-use crate::exchange::Exchange;
-use crate::http1::{self, Waiter};
+use crate::fetch::{Reach, Visit};
 use crate::node::Node;
-use crate::offering::Booking;
+use crate::node::drops::Cause;
+use crate::plan::Booking;
 use crate::plan::Mobility;
-use crate::routing::{Reach, Visit};
+use crate::request::Exchange;
+use crate::serve::http1::{self, Waiter};
 
 pub enum Place {
     Here(Client),
@@ -49,12 +46,6 @@ pub enum Moved {
     Served(Option<(Place, Sequel)>),
     /// The connection could not move. The response still waits at the target.
     Stayed(Place, Visit),
-}
-
-/// Whether both directions of a new connection pass the programs on a public interface.
-pub fn is_steerable(datapath: &Datapath, socket: &Socket, endpoints: Endpoints) -> bool {
-    let arrived_by = tcp::arrival_interface(socket.as_fd(), endpoints.client.is_ipv6());
-    arrived_by.is_ok_and(|index| datapath.can_steer(index, endpoints))
 }
 
 impl Place {

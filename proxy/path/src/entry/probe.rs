@@ -17,8 +17,8 @@ use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
 use super::steering::Steering;
+use crate::fetch::Visit;
 use crate::node::Node;
-use crate::routing::Visit;
 
 const REQUEST: &[u8] =
     b"GET /.offramp-probe HTTP/1.1\r\nHost: probe.invalid\r\nConnection: close\r\n\r\n";

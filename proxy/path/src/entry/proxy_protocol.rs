@@ -6,7 +6,7 @@ use std::net::TcpStream;
 use ppp::{v1, v2};
 use tokio::io::AsyncReadExt;
 
-use crate::exchange::Balanced;
+use crate::request::Balanced;
 
 /// Version 1's, with its line end.
 const MAX_LINE: usize = 107;

@@ -14,8 +14,8 @@ use offramp_transport::{Client, Endpoints};
 use tokio::time::{Instant, sleep};
 use tracing::{debug, warn};
 
-use crate::drops::{Cause, Drops};
 use crate::node::Node;
+use crate::node::drops::{Cause, Drops};
 
 /// Long enough for the kernel to repeat a lost SYN once.
 const RESET_PATIENCE: Duration = Duration::from_millis(1500);

@@ -18,10 +18,10 @@ use offramp_policy::{Facts, FetchReason, Report};
 use offramp_transport::{Body, Endpoints, Interim, OriginError, Response};
 use tokio::time::Instant;
 
-use crate::exchange::{Exchange, Reply};
 use crate::fetch::span_if_long;
-use crate::metrics::Served;
 use crate::node::Node;
+use crate::node::metrics::Served;
+use crate::request::{Exchange, Reply};
 
 /// The longest body that goes on the control connection.
 const MAX_INLINE: u64 = 16 << 10;

@@ -18,12 +18,12 @@ use tokio::time::sleep;
 use super::answer::{Verdict, is_busy, prepare};
 use super::line::Line;
 use super::socket;
-use crate::drops::Cause;
-use crate::exchange::{Connection, Exchange, Reply};
-use crate::http1::{self, Sent, Waiter};
+use crate::fetch::Work;
 use crate::node::Node;
-use crate::routing::Gauge;
-use crate::work::Work;
+use crate::node::drops::Cause;
+use crate::request::{Connection, Exchange, Reply};
+use crate::serve::Gauge;
+use crate::serve::http1::{self, Sent, Waiter};
 
 /// Starts the visit that `offer` opens, on the next worker.
 pub fn host(

@@ -15,11 +15,11 @@ use tokio::sync::mpsc;
 
 use super::hosted::Hosted;
 use super::socket;
-use crate::drops::Cause;
-use crate::exchange::Connection;
-use crate::http2::{Held, Turn};
 use crate::node::Node;
-use crate::routing::Gauge;
+use crate::node::drops::Cause;
+use crate::request::Connection;
+use crate::serve::Gauge;
+use crate::serve::http2::{Held, Turn};
 
 /// Starts the visit on the next worker.
 pub fn host_streams(

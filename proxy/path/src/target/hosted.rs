@@ -21,8 +21,8 @@ use offramp_transport::{Body, InterimQueue, Piece};
 use tokio::sync::mpsc;
 
 use super::answer::{Verdict, is_busy, prepare};
-use crate::exchange::{Connection, Exchange};
-use crate::http2::{self, Responses, Streams, Wire};
+use crate::request::{Connection, Exchange};
+use crate::serve::http2::{self, Responses, Streams, Wire};
 
 /// The entry hears of a carried body's progress in steps of this, which is half of its window.
 const PROGRESS_STEP: u64 = 64 << 10;

@@ -8,8 +8,8 @@ use offramp_transport::repair::{self, Frozen, Snapshot};
 use offramp_transport::{Client, Ending};
 use tracing::debug;
 
-use crate::drops::Cause;
-use crate::exchange::Connection;
+use crate::node::drops::Cause;
+use crate::request::Connection;
 
 /// On failure nothing has been sent.
 pub fn take_over(connection: &Connection, snapshot: Snapshot, alias: SocketAddr) -> Option<Client> {

@@ -18,9 +18,9 @@ use std::task::{Context, Poll};
 use offramp_transport::{Client, Ending};
 
 use super::Ended;
-use crate::exchange::Connection;
-use crate::http2::{Held, Opening, Own, Streams, Turn};
 use crate::plan::Mobility;
+use crate::request::Connection;
+use crate::serve::http2::{Held, Opening, Own, Streams, Turn};
 use roaming::Roaming;
 
 struct Driver<'a> {

@@ -15,9 +15,9 @@ use super::roaming::{Key, Remote, Roaming};
 use super::round::Round;
 use super::visit::Visit;
 use crate::entry::Ended;
-use crate::http2::{Held, Own};
+use crate::fetch::Reach;
 use crate::node::Node;
-use crate::routing::Reach;
+use crate::serve::http2::{Held, Own};
 
 /// How long a new connection's SETTINGS wait for the answers to its first offers.
 const SILENCE: Duration = Duration::from_millis(250);

@@ -9,9 +9,9 @@ use offramp_http::Fields;
 use offramp_http::http2::{ErrorCode, PackedRequest, StreamId};
 
 use super::roaming::{Key, Roaming};
-use crate::drops::Cause;
 use crate::entry::Ended;
-use crate::http2::{Held, Own, Undecided};
+use crate::node::drops::Cause;
+use crate::serve::http2::{Held, Own, Undecided};
 
 impl<'a> Roaming<'a> {
     /// Fails if the connection has ended at a target, or its fate is unknown.

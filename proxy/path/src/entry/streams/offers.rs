@@ -13,9 +13,9 @@ use offramp_transport::Body;
 
 use super::roaming::{Key, Pending, Remote, Roaming};
 use super::visit::Visit;
-use crate::http2::{Own, Undecided};
+use crate::fetch::{Trail, collect};
 use crate::plan::Mobility;
-use crate::routing::{Trail, collect};
+use crate::serve::http2::{Own, Undecided};
 
 impl<'a> Roaming<'a> {
     /// Returns whether there were any to make.

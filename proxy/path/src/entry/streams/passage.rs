@@ -10,9 +10,9 @@ use tracing::debug;
 use super::roaming::{Away, Key, Roaming};
 use crate::entry::Ended;
 use crate::entry::steering::Steering;
-use crate::http2::{Held, Own};
+use crate::fetch::Reach;
 use crate::plan::Mobility;
-use crate::routing::Reach;
+use crate::serve::http2::{Held, Own};
 
 impl<'a> Roaming<'a> {
     /// Sends a drained connection to its destination. It is given back if it cannot move.

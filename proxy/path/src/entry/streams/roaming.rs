@@ -11,12 +11,12 @@ use tokio::time::{Sleep, sleep};
 
 use super::visit::Visit;
 use crate::entry::steering::Steering;
-use crate::exchange::{Connection, Exchange};
-use crate::http2::{Held, Own, Streams, Undecided};
-use crate::metrics::Counted;
-use crate::offering::Booking;
+use crate::fetch::{Reach, Trail};
+use crate::node::metrics::Counted;
+use crate::plan::Booking;
 use crate::plan::Mobility;
-use crate::routing::{Reach, Trail};
+use crate::request::{Connection, Exchange};
+use crate::serve::http2::{Held, Own, Streams, Undecided};
 
 /// What a body of unknown length is taken for, once it has been long enough for a handoff.
 const UNKNOWN_LEN: u64 = 1 << 20;

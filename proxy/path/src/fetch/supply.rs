@@ -1,0 +1,263 @@
+//! Gets a response over the backbone: from a peer, another proxy, or the origin.
+
+use std::net::IpAddr;
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
+
+use futures_util::future::BoxFuture;
+use http::StatusCode;
+use offramp_cache::{Plain, Query};
+use offramp_cluster::NamedSite;
+use offramp_cluster::protocol::{Offer, Routing, Terms};
+use offramp_config::{CompiledSite, OriginUrl};
+use offramp_http::{Name, Request};
+use offramp_origin::Call;
+use offramp_policy::{Errand, FetchReason, Lesson, NodeId, Report, Source, Subject};
+use offramp_transport::task::boxed;
+use offramp_transport::{Endpoints, Interim, OriginError, Response, Supplier};
+
+use super::{Trail, View, Visit};
+use crate::node::Node;
+use crate::request::Exchange;
+
+/// Where one miss is fetched from. It may outlive its request.
+pub struct Supply {
+    node: Arc<Node>,
+    site: Arc<CompiledSite>,
+    subject: Subject,
+    endpoints: Endpoints,
+    /// As the exchange has them.
+    source: IpAddr,
+    client: IpAddr,
+    /// Set if the site compresses.
+    compressed: Option<Box<Query>>,
+    /// They are tried in turn, and then the origin.
+    sources: [Source; 2],
+    /// What the client says of its own client stands.
+    pub is_trusted: bool,
+    /// The nodes on whose behalf this one fetches.
+    pub waiting: Vec<NodeId>,
+    pub interim: Option<Interim>,
+    /// At an entry, the count from which a missing slice is fetched. `None` at a node that fetches
+    /// all, from `sources`.
+    pub limit: Option<u32>,
+    setback: OnceLock<FetchReason>,
+}
+
+/// How one request is put to the sources.
+#[derive(Clone, Copy)]
+struct Asking<'a> {
+    request: &'a Request,
+    interim: Option<&'a Interim>,
+    /// A peer may send only the start of the range.
+    takes_less: bool,
+}
+
+impl Supply {
+    pub fn new(exchange: &Exchange<'_>, query: &Query, sources: [Source; 2]) -> Self {
+        let Exchange { connection, source, client, .. } = *exchange;
+        Self {
+            node: connection.node.clone(),
+            site: query.site.clone(),
+            subject: query.subject(),
+            endpoints: connection.endpoints,
+            source,
+            client,
+            compressed: (!query.site.treatment.compress.is_empty()).then(|| query.clone().into()),
+            sources,
+            is_trusted: false,
+            waiting: Vec::new(),
+            interim: None,
+            limit: None,
+            setback: OnceLock::new(),
+        }
+    }
+
+    /// Why the first source gave no response, if it did not.
+    pub fn setback(&self) -> Option<FetchReason> {
+        self.setback.get().copied()
+    }
+
+    fn call<'a>(&'a self, request: &'a Request) -> Call<'a> {
+        Call { client: self.client, ..Call::new(&self.site, request, self.source) }
+    }
+
+    fn routing(&self, is_secure: bool) -> Box<Routing> {
+        let (site, Self { source, client, .. }) = (NamedSite::of(&self.site), self);
+        let (source, client) = (*source, *client);
+        Box::new(Routing { site, source, client, is_secure, made: Vec::new(), head: None })
+    }
+
+    async fn ask_origin(
+        &self,
+        request: &Request,
+        origin: Origin<'_>,
+    ) -> Result<Response, OriginError> {
+        let (node, started) = (&self.node, Instant::now());
+        let result = match &self.compressed {
+            Some(query) => Box::pin(query.ask_compressed(request, &origin)).await,
+            None => origin.ask(request).await,
+        };
+        let lesson = Lesson::of_origin(node.id, self.subject, started.elapsed(), result.is_ok());
+        node.policy.lock().learn(&lesson, node.uptime());
+        result
+    }
+
+    async fn ask_in_turn(
+        &self,
+        sources: [Source; 2],
+        asking: Asking<'_>,
+    ) -> Result<Response, OriginError> {
+        for source in sources.into_iter().take_while(|source| *source != Source::Origin) {
+            let supplier =
+                if let Source::Agent(_) = source { Supplier::Shield } else { Supplier::Peer };
+            match Box::pin(self.ask_peers(source, asking)).await {
+                Ok(response) => return Ok(Response { supplier, ..response }),
+                Err(reason) => drop(self.setback.set(reason)),
+            }
+        }
+        let origin = Origin { supply: self, interim: asking.interim, first: None };
+        self.ask_origin(asking.request, origin).await
+    }
+
+    async fn ask_peers(&self, source: Source, asking: Asking<'_>) -> Result<Response, FetchReason> {
+        let Asking { request, interim, takes_less } = asking;
+        let mut trail = Trail::begin(&self.node, self.subject, source, &self.waiting);
+        while let Some((peer, errand)) = trail.next() {
+            if let Some(proxy) = &peer.proxy {
+                let result = self.ask_proxy(proxy, request, errand == Errand::Copy).await;
+                let report =
+                    |response: &Response| Report { hit: is_hit(response), ..Report::default() };
+                trail.end(
+                    (!matches!(result, Err(FetchReason::TargetFailed)))
+                        .then(|| result.as_ref().map(report).unwrap_or_default()),
+                );
+                return result;
+            }
+            let Some(session) = peer.session() else { break };
+            let terms = Terms {
+                min_size: None,
+                is_trusted: self.is_trusted,
+                leg: takes_less.then(Box::default),
+                routing: Some(self.routing(request.is_secure)),
+                ..Terms::new(errand)
+            };
+            let (visit, answer) = Visit::offer(
+                &session,
+                Offer { head: request.for_peer(), endpoints: self.endpoints, terms },
+                interim.cloned(),
+            )
+            .await;
+            if !trail.goes_on(&answer, visit.report) {
+                let patience = self.node.config.load().limits.stall_timeout;
+                let (response, reason) = visit.collect(answer, patience).await;
+                return response.ok_or(reason);
+            }
+        }
+        trail.end(None);
+        Err(FetchReason::TargetFailed)
+    }
+
+    /// A sibling may serve only what it has (RFC 2187, 5.3; RFC 9111, 5.2.1.7).
+    async fn ask_proxy(
+        &self,
+        proxy: &OriginUrl,
+        request: &Request,
+        only_copy: bool,
+    ) -> Result<Response, FetchReason> {
+        let mut request = request.clone();
+        if only_copy {
+            request.fields.append(Name::CacheControl, b"only-if-cached");
+        }
+        let call = Call { proxy: Some(proxy), ..self.call(&request) };
+        let response = self.node.origins.send(call).await.map_err(|_| FetchReason::TargetFailed)?;
+        match response.status() {
+            // Its own refusals must not pass for the origin's.
+            status if only_copy && status >= StatusCode::BAD_REQUEST => Err(FetchReason::FalseHit),
+            StatusCode::PROXY_AUTHENTICATION_REQUIRED => Err(FetchReason::TargetFailed),
+            _ => Ok(response),
+        }
+    }
+}
+
+struct Origin<'a> {
+    supply: &'a Supply,
+    interim: Option<&'a Interim>,
+    /// As [`Call::first`].
+    first: Option<usize>,
+}
+
+impl Plain for Origin<'_> {
+    async fn ask(&self, request: &Request) -> Result<Response, OriginError> {
+        let Self { supply, interim, first } = *self;
+        supply.node.origins.send(Call { interim, first, ..supply.call(request) }).await
+    }
+}
+
+impl offramp_cache::Source for Supply {
+    fn ask<'a>(&'a self, request: &'a Request) -> BoxFuture<'a, Result<Response, OriginError>> {
+        let asking = Asking { request, interim: self.interim.as_ref(), takes_less: false };
+        boxed(|| self.ask_in_turn(self.sources, asking))
+    }
+
+    fn ask_slices<'a>(
+        &'a self,
+        query: &'a Query,
+        offset: u64,
+    ) -> BoxFuture<'a, Result<Response, OriginError>> {
+        Box::pin(async move {
+            let (node, mut sources) = (&self.node, self.sources);
+            if self.limit.is_some() {
+                let view =
+                    View::of(node, &node.config.load_full(), query, self.endpoints.client.ip());
+                let view = view.locate_at(Some(offset)).await;
+                sources =
+                    node.consult(|policy| policy.slice_sources(&view.rules, &view.miss(None)));
+            }
+            self.ask_in_turn(
+                sources,
+                Asking { request: &query.request, interim: None, takes_less: true },
+            )
+            .await
+        })
+    }
+
+    fn ask_server<'a>(
+        &'a self,
+        request: &'a Request,
+        server: usize,
+    ) -> BoxFuture<'a, Result<Response, OriginError>> {
+        Box::pin(
+            self.ask_origin(request, Origin { supply: self, interim: None, first: Some(server) }),
+        )
+    }
+
+    fn takes_until(&self, missing: Range<u64>) -> u64 {
+        match self.limit {
+            None | Some(0) => missing.end,
+            Some(u32::MAX) => missing.start,
+            Some(limit) => self.node.policy.lock().hot_until(
+                self.subject.object,
+                missing,
+                limit,
+                self.node.uptime(),
+            ),
+        }
+    }
+
+    fn note_stored(&self, bytes: Range<u64>) {
+        self.node.policy.lock().stored_slices(self.subject.object, bytes);
+    }
+}
+
+/// Whether the last cache on the way says that it had the response.
+fn is_hit(response: &Response) -> bool {
+    let fields = response.head.fields();
+    let last = |name: &str| {
+        str::from_utf8(fields.all_spelled(name.as_bytes()).last()?).ok()?.rsplit(',').next()
+    };
+    last("cache-status")
+        .is_some_and(|status| status.split(';').skip(1).any(|parameter| parameter.trim() == "hit"))
+        || last("x-cache").is_some_and(|status| status.trim().starts_with("HIT"))
+}

@@ -1,0 +1,228 @@
+//! The responses that one node has for a connection. They take turns, and one that has no window or
+//! no bytes holds up no other. They wait here while the connection is elsewhere.
+
+use std::collections::VecDeque;
+use std::io::ErrorKind;
+use std::task::Context;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use http::StatusCode;
+use offramp_cluster::protocol::streams::{Progress, Stage};
+use offramp_http::Fields;
+use offramp_http::http2::{ErrorCode, StreamId};
+use offramp_transport::{Body, Reader, Response};
+
+use super::sending::{Head, Sending, Step};
+use super::{Answer, BATCH, Wire};
+use crate::request::Exchange;
+
+#[derive(Default)]
+pub struct Responses<'a> {
+    pub(super) all: VecDeque<Sending<'a>>,
+    has_heads: bool,
+    /// Kept only at a target, for its entry.
+    ended: Option<Vec<Progress>>,
+    /// At an entry, those whose rest is to be decided.
+    pub(super) paused: Vec<(StreamId, Exchange<'a>)>,
+}
+
+impl<'a> Responses<'a> {
+    /// They keep a list of those that have ended, for [`Self::take_ended`].
+    pub fn reporting() -> Self {
+        Self { ended: Some(Vec::new()), ..Self::default() }
+    }
+
+    pub fn take_ended(&mut self) -> Vec<Progress> {
+        self.ended.as_mut().map(std::mem::take).unwrap_or_default()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.all.is_empty() && self.paused.is_empty()
+    }
+
+    /// Whether any may have yet to begin.
+    pub fn has_heads(&self) -> bool {
+        self.has_heads
+    }
+
+    /// Counts the request, and sends the head.
+    pub fn begin(&mut self, Wire { machine, batch }: &mut Wire, answer: Answer<'a>) {
+        let (mut sending, head) = Sending::of(answer);
+        let Some((head, delimiter)) = head else { return self.all.push_back(sending) };
+        let stream = sending.stream;
+        if machine.send_head(&mut batch.frames, stream, &head, delimiter, sending.signature()) {
+            self.all.push_back(sending);
+        } else {
+            self.note_end(&sending);
+        }
+    }
+
+    /// Keeps a response until its head can be sent.
+    pub fn hold(&mut self, answer: Answer<'a>) {
+        let (mut sending, head) = Sending::of(answer);
+        sending.head = head.map(|(head, delimiter)| Box::new(Head::Own(head, delimiter)));
+        self.has_heads = true;
+        self.all.push_back(sending);
+    }
+
+    /// Takes on a response that another node answers for. `block` is its head, unless that has been sent.
+    pub fn adopt(&mut self, stream: StreamId, block: Option<Bytes>, body: Body) {
+        let mut sending = Sending::new(stream, None, body.length(), body);
+        self.has_heads |= block.is_some();
+        sending.head = block.map(|block| Box::new(Head::Block(block)));
+        self.all.push_back(sending);
+    }
+
+    /// Has a stream reset, wherever the connection is.
+    pub fn abort(&mut self, stream: StreamId, code: ErrorCode) {
+        let mut sending = Sending::new(stream, None, None, Body::failed(ErrorKind::Other.into()));
+        sending.code = code;
+        self.all.push_back(sending);
+    }
+
+    #[inline]
+    pub fn send_heads(&mut self, Wire { machine, batch }: &mut Wire) {
+        if !std::mem::take(&mut self.has_heads) {
+            return;
+        }
+        self.end_unless(|sending| {
+            let Some(block) = sending.block() else { return true };
+            sending.head = None;
+            let write = |out: &mut Vec<u8>| out.extend_from_slice(&block);
+            machine.send_block(
+                &mut batch.frames,
+                sending.stream,
+                write,
+                true,
+                sending.len != Some(0),
+            )
+        });
+    }
+
+    /// Adds bodies to the batch until it is full, or each response waits. No head may be waiting.
+    pub fn fill(&mut self, cx: &mut Context<'_>, wire: &mut Wire, now: Instant) {
+        let mut waiting = 0;
+        while waiting < self.all.len() && wire.batch.len() < BATCH {
+            match self.all[0].step(cx, wire, now) {
+                Step::Ended => {
+                    if let Some(ended) = &mut self.ended {
+                        ended.push(self.all[0].progress(Stage::Ended));
+                    }
+                    self.all.pop_front();
+                    continue;
+                }
+                Step::Paused => {
+                    self.pause(0);
+                    cx.waker().wake_by_ref();
+                    continue;
+                }
+                Step::Sent => waiting = 0,
+                Step::Waiting => waiting += 1,
+            }
+            self.all.rotate_left(1);
+        }
+    }
+
+    pub(super) fn pause(&mut self, position: usize) {
+        let Some(sending) = self.all.remove(position) else { return };
+        match &mut self.ended {
+            Some(ended) => ended.push(sending.progress(Stage::Paused)),
+            None => self.paused.extend(sending.into_rest()),
+        }
+    }
+
+    /// For a carried one, whose entry has no more for now.
+    pub fn let_pause(&mut self, stream: StreamId) {
+        self.all
+            .iter_mut()
+            .filter(|sending| sending.stream == stream)
+            .for_each(|sending| sending.may_pause = true);
+    }
+
+    /// How far each has come, for a connection that has ended.
+    pub fn last_progress(&self) -> Vec<Progress> {
+        self.all
+            .iter()
+            .filter(|sending| sending.may_pause)
+            .map(|sending| sending.progress(Stage::Ended))
+            .collect()
+    }
+
+    fn note_end(&mut self, sending: &Sending<'_>) {
+        if let Some(ended) = &mut self.ended {
+            ended.push(sending.progress(Stage::Ended));
+        }
+    }
+
+    fn end_unless(&mut self, mut goes_on: impl FnMut(&mut Sending<'a>) -> bool) {
+        self.all.retain_mut(|sending| {
+            let goes_on = goes_on(sending);
+            if let Some(ended) = self.ended.as_mut().filter(|_| !goes_on) {
+                ended.push(sending.progress(Stage::Ended));
+            }
+            goes_on
+        });
+    }
+
+    /// It is not listed as ended.
+    pub fn cut(&mut self, stream: StreamId) {
+        self.all.retain(|sending| sending.stream != stream);
+        self.paused.retain(|(other, _)| *other != stream);
+    }
+
+    /// Gives up what has not been sent of a response. One that has begun has no fields.
+    pub fn surrender(&mut self, stream: StreamId) -> Option<Response> {
+        let position = self.all.iter().position(|sending| sending.stream == stream)?;
+        let mut sending = self.all.remove(position)?;
+        let body = std::mem::replace(&mut sending.body, Reader::new(Body::EMPTY));
+        // Only trailers may be left, and a body of length 0 would not be read for them.
+        let body =
+            body.into_body(sending.left().filter(|left| *left > 0 || sending.head.is_some()));
+        Some(match sending.head.take().map(|head| *head) {
+            Some(Head::Own(head, _)) => Response::of(head, body),
+            _ => Response::new(StatusCode::OK, Fields::default(), body),
+        })
+    }
+
+    /// How far each has come that has begun.
+    pub fn progress(&mut self, cx: &mut Context<'_>) -> Vec<Progress> {
+        let begun = self.all.iter_mut().filter(|sending| sending.head.is_none());
+        begun
+            .map(|sending| {
+                let stage = if sending.is_starved(cx) { Stage::Starved } else { Stage::Sending };
+                sending.progress(stage)
+            })
+            .collect()
+    }
+
+    /// How much has been sent of one.
+    pub fn sent(&self, stream: StreamId) -> Option<u64> {
+        self.all.iter().find(|sending| sending.stream == stream).map(|sending| sending.sent)
+    }
+
+    pub fn is_starved(&mut self, cx: &mut Context<'_>, stream: StreamId) -> bool {
+        self.all.iter_mut().any(|sending| sending.stream == stream && sending.is_starved(cx))
+    }
+
+    /// The bytes that are known to be left, of those that the client has room for.
+    pub fn left(&self, wire: &Wire) -> u64 {
+        let open = self.all.iter().filter(|sending| wire.machine.has_window(sending.stream));
+        open.filter_map(Sending::left).fold(0, u64::saturating_add)
+    }
+
+    /// Resets the streams for which the client has had no room for `patience`.
+    pub fn check(&mut self, Wire { machine, batch }: &mut Wire, patience: Duration) {
+        self.end_unless(|sending| {
+            let has_stalled = sending.blocked_at.is_some_and(|since| since.elapsed() >= patience);
+            if has_stalled {
+                machine.reset(&mut batch.frames, sending.stream, ErrorCode::Cancel);
+            }
+            !has_stalled
+        });
+    }
+
+    pub fn rest(&mut self) {
+        self.all.shrink_to_fit();
+    }
+}
