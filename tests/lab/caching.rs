@@ -44,10 +44,11 @@ fn target_answers_conditions_and_ranges_as_the_entry_would_and_age_goes_on() {
     wait_until("the entry stores it", || lab.get("east", PATH) == "east hit");
     assert!(lab.connect("east").get(PATH).field("age").parse::<u32>().unwrap() >= 100);
     assert_eq!(origin.requests().len(), 1);
-    wait_until("both have logged it", || {
+    wait_until("the entry has logged it", || {
         lab.log("east").contains(" 206 2000000 \"-\" \"-\" decision=handoff served_by=north")
-            && lab.log("north").contains("decision=for_entry served_by=north")
     });
+    assert_eq!(lab.status("north")["bytes"]["for_entry"], 5_000_000);
+    assert!(!lab.log("north").contains("decision=for_entry"));
 }
 
 #[test]

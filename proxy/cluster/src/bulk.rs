@@ -19,7 +19,6 @@ use tokio::sync::oneshot;
 use super::secure::Stream;
 use crate::carriage::{self, Carried};
 use crate::protocol::Ticket;
-use crate::protocol::streams::Pass;
 use offramp_transport::{Body, Response};
 
 /// What one slow client can make the entry buffer.
@@ -67,11 +66,6 @@ impl Parking {
         Reserved { parked: Parked { parking: self.clone(), ticket }, response }
     }
 
-    /// The first pass of a visit. No other visit reaches it by counting its moves.
-    pub fn first_pass(&self) -> Pass {
-        self.next.fetch_add(1, Ordering::Relaxed).rotate_left(32)
-    }
-
     fn take(&self, ticket: Ticket) -> Option<oneshot::Receiver<Response>> {
         self.responses.lock().remove(&ticket)
     }
@@ -82,16 +76,6 @@ impl Reserved {
         // It fails only if a claim has come and has been given up.
         let _ = self.response.send(response);
         self.parked
-    }
-}
-
-impl Parked {
-    pub fn take(self) -> Option<Response> {
-        self.parking.take(self.ticket)?.try_recv().ok()
-    }
-
-    pub fn is_claimed(&self) -> bool {
-        !self.parking.responses.lock().contains_key(&self.ticket)
     }
 }
 

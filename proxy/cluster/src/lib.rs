@@ -4,6 +4,7 @@
 pub mod admin;
 mod array;
 mod bulk;
+mod caller;
 mod carriage;
 pub mod census;
 mod contact;
@@ -24,11 +25,12 @@ mod wire;
 
 pub use array::{Array, Means};
 pub use bulk::{Parked, Parking, Reserved};
-pub use listener::{Caller, Handler, serve};
+pub use caller::{Caller, IncomingVisit};
+pub use listener::{Handler, serve};
 pub use peer::Peer;
 pub use peers::Peers;
 pub use purges::{PurgeLink, PurgeLinks};
-pub use session::Session;
+pub use session::{Heard, Session, Visit};
 pub use sites::{CheckedSites, NamedSite};
 pub use summaries::Publisher;
-pub use wire::wire_len;
+pub use wire::{PACKET_OVERHEAD, wire_len};

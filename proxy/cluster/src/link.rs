@@ -11,7 +11,7 @@ use std::time::{Duration, Instant, SystemTime};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use offramp_config as config;
-use offramp_policy::Summary;
+use offramp_policy::{Delivery, Prefix, Summary};
 use offramp_transport::sys::tcp;
 use socket2::SockRef;
 use tokio::net::{TcpSocket, TcpStream};
@@ -20,11 +20,10 @@ use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
 use crate::bulk::Claims;
-use crate::protocol::ToEntry;
 use crate::purges::PurgeLink;
 use crate::secure::{Credentials, Purpose, SecureError};
 use crate::session::Session;
-use crate::wire::{self, Down, Hello, Reader, Reports, Up, wire_len};
+use crate::wire::{self, Down, Hello, Reader, Up, wire_len};
 use crate::{Array, Peer};
 
 const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
@@ -154,7 +153,7 @@ impl Peer {
         loop {
             match reader.next().await? {
                 Down::Visit(id, message) => session.deliver(id, message),
-                Down::Reports(reports) => self.take_reports(array, session, reports),
+                Down::Delivery(client, delivery) => self.take_delivery(array, client, &delivery),
                 Down::Summary(_) | Down::Resync if session.replaced.is_cancelled() => {}
                 Down::Summary(delta) => {
                     // The frame draws an acknowledgement of its own.
@@ -185,38 +184,25 @@ impl Peer {
         }
     }
 
-    fn take_reports(
-        &self,
-        array: &Array,
-        session: &Session,
-        Reports { closed, deliveries }: Reports,
-    ) {
-        closed.into_iter().for_each(|id| session.deliver(id, ToEntry::Closed));
-        let mut policy = array.policy.lock();
-        if let Some((control, request)) = session.last_costs.lock().take() {
-            policy.costs.observe_messages(control as f64, request as f64);
-        }
+    fn take_delivery(&self, array: &Array, client: Prefix, delivery: &Delivery) {
         let (name, retry) = (&self.config.name, array.config.load().forwarding.black_hole_retry);
-        for (client, delivery) in deliveries {
-            let (mut exit, family) = (
-                self.exits[usize::from(client.is_ipv6())].lock(),
-                if client.is_ipv6() { "IPv6" } else { "IPv4" },
-            );
-            match (exit.observe(&delivery, Instant::now(), retry), exit.is_black_hole()) {
-                (true, true) => warn!(
-                    "peer {name} is a black hole for {family} clients, and gets no connections for now; its upstream must accept this node's addresses as a source"
-                ),
-                (true, false) => info!("peer {name} reaches {family} clients again"),
-                _ => {}
-            }
-            let saved = policy.costs.fetch(delivery.bytes)
-                - policy.costs.control_bytes
-                - delivery.ack_bytes as f64;
-            array
-                .saved_byte_hops
-                .fetch_add((saved * f64::from(self.config.hops)) as i64, Ordering::Relaxed);
-            policy.delivered(Some(self.id), client, &delivery, array.started.elapsed());
+        let family = if client.is_ipv6() { "IPv6" } else { "IPv4" };
+        let mut exit = self.exits[usize::from(client.is_ipv6())].lock();
+        match (exit.observe(delivery, Instant::now(), retry), exit.is_black_hole()) {
+            (true, true) => warn!(
+                "peer {name} is a black hole for {family} clients, and gets no connections for now; its upstream must accept this node's addresses as a source"
+            ),
+            (true, false) => info!("peer {name} reaches {family} clients again"),
+            _ => {}
         }
+        drop(exit);
+        let mut policy = array.policy.lock();
+        let saved = policy.costs.fetch(delivery.bytes)
+            - policy.costs.control_bytes
+            - delivery.ack_bytes as f64;
+        let saved = (saved * f64::from(self.config.hops)) as i64;
+        array.saved_byte_hops.fetch_add(saved, Ordering::Relaxed);
+        policy.delivered(Some(self.id), client, delivery, array.started.elapsed());
     }
 
     /// Pings a peer that has fallen silent while visits depend on it. Time is counted in ticks,

@@ -1,61 +1,39 @@
 //! The answering side of a link: takes offers from any node that knows the secret.
 
-use std::collections::HashMap;
 use std::convert::Infallible;
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use offramp_policy::{Delivery, Prefix};
 use offramp_transport::tls::Told;
-use parking_lot::Mutex;
 use tokio::net::TcpStream;
 use tokio::sync::broadcast::error::RecvError;
-use tokio::sync::{Notify, mpsc};
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 use tracing::{debug, info};
 
 use super::bulk;
 use super::link::HEARTBEAT;
 use super::purges::PurgeLink;
 use super::secure::{Purpose, Stream};
-use super::sites::Described;
-use super::wire::{self, Down, Hello, Reader, Reports, Up, Writer};
+use super::sites::{Described, named_site};
+use super::wire::{self, Down, Hello, Reader, Up, Writer};
 use crate::Array;
 use crate::admin;
-use crate::protocol::{Offer, ToEntry, ToTarget, VisitId};
+use crate::caller::{Caller, IncomingVisit, Outbox};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use offramp_config::problem::warn_rarely;
-use offramp_transport::Endpoints;
 use offramp_transport::datapath::alias_addresses;
 use offramp_transport::listen::Acceptor;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
-/// How long a report waits for others to share its packet.
-const REPORT_BATCH: Duration = Duration::from_millis(50);
 
 /// What a node does with the messages that are not about the link itself.
 pub trait Handler: Send + Sync {
     /// Starts a visit, and returns at once.
-    fn host(
-        &self,
-        caller: Arc<Caller>,
-        id: VisitId,
-        inbox: mpsc::UnboundedReceiver<ToTarget>,
-        offer: Offer,
-    );
-
-    /// The same, for an HTTP/2 connection's visit.
-    fn host_streams(
-        &self,
-        caller: Arc<Caller>,
-        id: VisitId,
-        inbox: mpsc::UnboundedReceiver<ToTarget>,
-        endpoints: Endpoints,
-    );
+    fn host(&self, visit: IncomingVisit);
 
     fn administer(&self, call: admin::Call) -> BoxFuture<'static, admin::Answer>;
 
@@ -63,53 +41,7 @@ pub trait Handler: Send + Sync {
     fn detours(&self, caller: &Caller) -> Vec<(SocketAddr, SocketAddr)>;
 }
 
-/// An entry that has dialled this node, as the visits that it starts see it.
-pub struct Caller {
-    /// This node's addresses to which that entry can steer packets, best first.
-    pub alias_addresses: Vec<IpAddr>,
-    outbox: mpsc::UnboundedSender<Down>,
-    visits: Mutex<HashMap<VisitId, mpsc::UnboundedSender<ToTarget>>>,
-    reports: Mutex<Reports>,
-    has_reports: Notify,
-}
-
 impl Caller {
-    pub fn send(&self, id: VisitId, message: ToEntry) {
-        if let ToEntry::Closed = message {
-            self.reports.lock().closed.push(id);
-            self.has_reports.notify_one();
-        } else {
-            // If the link is lost, the visit learns that from its inbox.
-            let _ = self.outbox.send(Down::Visit(id, message));
-        }
-    }
-
-    pub fn report(&self, client: Prefix, delivery: Delivery) {
-        self.reports.lock().deliveries.push((client, delivery));
-        self.has_reports.notify_one();
-    }
-
-    fn open_visit(&self, id: VisitId) -> mpsc::UnboundedReceiver<ToTarget> {
-        let (sender, inbox) = mpsc::unbounded_channel();
-        self.visits.lock().insert(id, sender);
-        inbox
-    }
-
-    pub fn end_visit(&self, id: VisitId) {
-        self.visits.lock().remove(&id);
-    }
-
-    async fn send_reports(&self, array: &Array) -> io::Result<Infallible> {
-        loop {
-            self.has_reports.notified().await;
-            array.draining.run_until_cancelled(sleep(REPORT_BATCH)).await;
-            let reports = std::mem::take(&mut *self.reports.lock());
-            if !reports.closed.is_empty() || !reports.deliveries.is_empty() {
-                let _ = self.outbox.send(Down::Reports(reports));
-            }
-        }
-    }
-
     async fn send_notices(&self, array: &Array, handler: &dyn Handler) -> io::Result<Infallible> {
         let (mut keys, mut wants_detours) =
             (array.ticket_keys.subscribe(), array.wants_detours.subscribe());
@@ -133,7 +65,7 @@ impl Caller {
                     Down::Detours(if *wants_detours.borrow_and_update() { handler.detours(self) } else { Vec::new() })
                 }
             };
-            let _ = self.outbox.send(notice);
+            self.outbox.send(notice);
         }
     }
 }
@@ -187,27 +119,21 @@ async fn control(array: &Array, handler: &dyn Handler, stream: Stream) -> io::Re
     if let Some(icp) = &array.icp {
         icp.note_caller(&name, from);
     }
-    let (outbox, outgoing) = mpsc::unbounded_channel();
-    let gossip = outbox.clone();
+    let caller =
+        Arc::new(Caller::new(name.clone(), alias_addresses(&array.config.load(), reached_at)));
+    let outbox = caller.outbox.clone();
     let purges = PurgeLink::open(array, &name, (&mut reader, &mut writer), move |news| {
-        drop(gossip.send(Down::Purges(news)))
+        outbox.send(Down::Purges(news))
     });
     let purges = timeout(HEARTBEAT * 6, purges).await??;
-    let caller = Arc::new(Caller {
-        alias_addresses: alias_addresses(&array.config.load(), reached_at),
-        outbox,
-        visits: Mutex::default(),
-        reports: Mutex::default(),
-        has_reports: Notify::new(),
-    });
     let result = tokio::select! {
         result = read(array, handler, &caller, &purges, reader) => result,
         result = purges.compare(array) => result,
-        result = write(array, writer, outgoing, wants_summary && is_border) => result,
-        result = caller.send_reports(array) => result,
+        result = write(array, writer, &caller.outbox, wants_summary && is_border) => result,
+        never = caller.outbox.release_held(&array.draining) => Ok(never),
         result = caller.send_notices(array, handler) => result,
     };
-    caller.visits.lock().clear();
+    caller.close();
     result
 }
 
@@ -220,34 +146,23 @@ async fn read(
 ) -> io::Result<Infallible> {
     let (mut described, mut _checked) = (Described::default(), Vec::new());
     loop {
-        let mut message = timeout(HEARTBEAT * 6, reader.next()).await??;
-        if let Up::Visit(_, message) = &mut message {
-            message.site().into_iter().for_each(|site| described.resolve(site));
-        }
-        match message {
+        match timeout(HEARTBEAT * 6, reader.next()).await?? {
             Up::Site(description) => described.learn(description),
             Up::Checked(sites) => _checked = array.checked_sites.add(sites),
-            Up::Visit(id, ToTarget::Offer(offer)) => {
-                handler.host(caller.clone(), id, caller.open_visit(id), offer);
-            }
-            Up::Visit(id, ToTarget::Open(endpoints)) => {
-                handler.host_streams(caller.clone(), id, caller.open_visit(id), endpoints);
-            }
-            Up::Visit(id, message) => {
-                if let Some(visit) = caller.visits.lock().get(&id) {
-                    let _ = visit.send(message);
-                }
+            Up::Visit(id, mut message) => {
+                named_site(&mut message).into_iter().for_each(|site| described.resolve(site));
+                caller.deliver(id, message).into_iter().for_each(|visit| handler.host(visit));
             }
             Up::Purges(gossip) => purges.handle(array, gossip),
             Up::Lesson(lesson) => array.policy.lock().learn(&lesson, array.started.elapsed()),
             Up::Census(connections) => {
-                drop(caller.outbox.send(Down::Fates(array.guests.fates(&connections))))
+                caller.outbox.send(Down::Fates(array.guests.fates(&connections)))
             }
             Up::Admin(number, call) => {
                 let (answer, outbox) = (handler.administer(call), caller.outbox.clone());
-                tokio::spawn(async move { drop(outbox.send(Down::Admin(number, answer.await))) });
+                tokio::spawn(async move { outbox.send(Down::Admin(number, answer.await)) });
             }
-            Up::Ping => drop(caller.outbox.send(Down::Pong)),
+            Up::Ping => caller.outbox.send(Down::Pong),
         }
     }
 }
@@ -256,7 +171,7 @@ async fn read(
 async fn write(
     array: &Array,
     mut writer: Writer,
-    mut outgoing: mpsc::UnboundedReceiver<Down>,
+    outbox: &Outbox,
     wants_summary: bool,
 ) -> io::Result<Infallible> {
     let (mut deltas, mut changes) = array.summaries.subscribe();
@@ -268,7 +183,7 @@ async fn write(
         writer.send(batch.drain(..)).await?;
         tokio::select! {
             biased;
-            _ = outgoing.recv_many(&mut batch, 256) => {}
+            () = outbox.take(&mut batch) => {}
             _ = load.changed() => batch.push(Down::Load(*load.borrow_and_update())),
             changed = changes.recv(), if wants_summary && deltas.is_empty() => match changed {
                 Ok(changed) => deltas = changed.to_vec(),

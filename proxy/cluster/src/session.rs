@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
@@ -13,17 +14,48 @@ use tokio_util::sync::CancellationToken;
 
 use super::bulk::Claims;
 use super::round_trip::RoundTrip;
-use super::sites::Described;
+use super::sites::{Described, named_site};
 use super::wire::{Hello, Up, VERSION};
 use crate::admin;
 use crate::census::Fate;
 use crate::protocol::{Ticket, ToEntry, ToTarget, VisitId};
 use offramp_transport::{Endpoints, Response};
 
+/// What a visit hears at its entry. Its inbox closes if the link is lost.
+pub enum Heard {
+    Message(ToEntry),
+    /// The peer has stopped answering pings, or answers again.
+    Responsiveness,
+}
+
+/// The entry's end of a visit. The link stays open while there is one.
+pub struct Visit {
+    pub link: Arc<Session>,
+    id: VisitId,
+}
+
+impl Visit {
+    pub fn send(&self, mut message: ToTarget) {
+        // It is held until the offer is on its way, so that both ends see one order.
+        let mut described = self.link.described.lock();
+        if let Some(description) = named_site(&mut message).and_then(|site| described.tell(site)) {
+            let _ = self.link.outbox.send(Up::Site(description));
+        }
+        // If the link is lost, the visit learns that from its inbox.
+        let _ = self.link.outbox.send(Up::Visit(self.id, message));
+    }
+}
+
+impl Drop for Visit {
+    fn drop(&mut self) {
+        self.link.visits.lock().as_mut().map(|visits| visits.remove(&self.id));
+    }
+}
+
 pub struct Session {
     outbox: mpsc::UnboundedSender<Up>,
     /// `None` once the link is lost.
-    visits: Mutex<Option<HashMap<VisitId, mpsc::UnboundedSender<ToEntry>>>>,
+    visits: Mutex<Option<HashMap<VisitId, mpsc::UnboundedSender<Heard>>>>,
     described: Mutex<Described>,
     next_visit: AtomicU64,
     /// `None` once the link is closed.
@@ -40,8 +72,6 @@ pub struct Session {
     round_trip: Mutex<RoundTrip>,
     /// In percent, as the peer last announced it.
     pub(super) load: AtomicU8,
-    /// The bytes of the last handoff's messages, and of its request alone.
-    pub last_costs: Mutex<Option<(usize, usize)>>,
     admin_calls: Mutex<HashMap<u64, oneshot::Sender<admin::Answer>>>,
     /// Who waits for the answers to a census, in the order of asking.
     censuses: Mutex<VecDeque<oneshot::Sender<Vec<(Endpoints, Fate)>>>>,
@@ -69,7 +99,6 @@ impl Session {
             starts_warm: theirs.starts_warm(),
             round_trip: Mutex::new(RoundTrip::new(round_trip)),
             load: AtomicU8::new(0),
-            last_costs: Mutex::default(),
             censuses: Mutex::default(),
             admin_calls: Mutex::default(),
         }
@@ -92,34 +121,15 @@ impl Session {
         self.next_visit.load(Ordering::Relaxed)
     }
 
-    /// Starts a visit. Its inbox closes if the link is lost.
-    pub fn open_visit(&self) -> (VisitId, mpsc::UnboundedReceiver<ToEntry>) {
+    pub fn open_visit(self: Arc<Self>) -> (Visit, mpsc::UnboundedReceiver<Heard>) {
         let id = self.next_visit.fetch_add(1, Ordering::Relaxed);
         let (sender, inbox) = mpsc::unbounded_channel();
-        if let Some(visits) = self.visits.lock().as_mut() {
-            visits.insert(id, sender);
-        }
-        (id, inbox)
-    }
-
-    pub fn end_visit(&self, id: VisitId) {
-        if let Some(visits) = self.visits.lock().as_mut() {
-            visits.remove(&id);
-        }
+        self.visits.lock().as_mut().map(|visits| visits.insert(id, sender));
+        (Visit { link: self, id }, inbox)
     }
 
     pub(super) fn have_checked(&self, sites: Vec<Bytes>) {
         let _ = self.outbox.send(Up::Checked(sites));
-    }
-
-    pub fn send(&self, id: VisitId, mut message: ToTarget) {
-        // It is held until the offer is on its way, so that both ends see one order.
-        let mut described = self.described.lock();
-        if let Some(description) = message.site().and_then(|site| described.tell(site)) {
-            let _ = self.outbox.send(Up::Site(description));
-        }
-        // If the link is lost, the visit learns that from its inbox.
-        let _ = self.outbox.send(Up::Visit(id, message));
     }
 
     /// What the peer knows of these connections. `None` if it does not answer.
@@ -185,12 +195,17 @@ impl Session {
 
     /// Returns whether that is a change.
     pub(super) fn set_responsive(&self, responsive: bool) -> bool {
-        self.responsive.send_if_modified(|value| std::mem::replace(value, responsive) != responsive)
+        let change = |value: &mut bool| std::mem::replace(value, responsive) != responsive;
+        let has_changed = self.responsive.send_if_modified(change);
+        if has_changed && let Some(visits) = self.visits.lock().as_ref() {
+            visits.values().for_each(|visit| drop(visit.send(Heard::Responsiveness)));
+        }
+        has_changed
     }
 
     pub(super) fn deliver(&self, id: VisitId, message: ToEntry) {
         if let Some(visit) = self.visits.lock().as_ref().and_then(|visits| visits.get(&id)) {
-            let _ = visit.send(message);
+            let _ = visit.send(Heard::Message(message));
         }
     }
 

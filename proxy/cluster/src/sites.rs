@@ -10,6 +10,8 @@ use offramp_config::{CompiledSite, Description};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use crate::protocol::ToTarget;
+
 /// Both ends of a link forget all descriptions at this count, so they agree without a word.
 const MAX_DESCRIBED: usize = 16_384;
 
@@ -30,6 +32,12 @@ impl NamedSite {
     pub fn get(&self) -> Option<&Arc<CompiledSite>> {
         self.site.as_ref()
     }
+}
+
+/// The site that a message names, if it is an offer.
+pub(crate) fn named_site(message: &mut ToTarget) -> Option<&mut NamedSite> {
+    let ToTarget::Offer(_, _, offer) = message else { return None };
+    Some(&mut offer.terms.routing.as_mut()?.site)
 }
 
 /// A site's fields may hold secrets.

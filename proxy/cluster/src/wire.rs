@@ -90,7 +90,8 @@ pub enum Up {
 #[derive(Serialize, Deserialize)]
 pub enum Down {
     Visit(VisitId, ToEntry),
-    Reports(Reports),
+    /// How responses have reached a client.
+    Delivery(Prefix, Delivery),
     Summary(Delta),
     Pong,
     Purges(Gossip),
@@ -111,19 +112,12 @@ pub enum Down {
     Ledger(Ledger),
 }
 
-/// What can wait for a packet that it shares with others.
-#[derive(Default, Serialize, Deserialize)]
-pub struct Reports {
-    /// `ToEntry::Closed`, for each of these.
-    pub closed: Vec<VisitId>,
-    pub deliveries: Vec<(Prefix, Delivery)>,
-}
+/// A TLS record's header and tag, and the headers of TCP, IPv4 and Ethernet.
+pub const PACKET_OVERHEAD: usize = 22 + 66;
 
 /// What a message puts on each link if it has a packet to itself.
 pub fn wire_len(message: &impl Serialize) -> usize {
-    /// Our length, a TLS record's header and tag, and TCP, IPv4 and Ethernet.
-    const OVERHEAD: usize = 4 + 22 + 66;
-    OVERHEAD + encoded_len(message)
+    PACKET_OVERHEAD + size_of::<u32>() + encoded_len(message)
 }
 
 fn encoded_len(message: &impl Serialize) -> usize {

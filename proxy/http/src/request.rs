@@ -46,6 +46,8 @@ pub struct Request {
     pub upgrade: Option<Box<[u8]>>,
     /// Its client has used TLS, to this node or to a trusted balancer before it.
     pub is_secure: bool,
+    /// The bytes of its head, as the client has sent it.
+    pub head_len: usize,
     /// The length of the HTTP/1 head that `fields` holds, or 0 if none stands for this request.
     pub(crate) wire_len: usize,
 }

@@ -78,6 +78,19 @@ pub enum ToEntry<P: Payloads> {
     Aborted,
 }
 
+impl<P: Payloads> ToEntry<P> {
+    /// Whether the entry waits for it. Any other message may wait for a packet that it shares.
+    pub fn is_urgent(&self, is_multiplexed: bool) -> bool {
+        match self {
+            Self::Closed => false,
+            Self::Progress(_, Progress { stage: Stage::Ended(End::Paused), .. }) => true,
+            // With one stream, the entry decides nothing until the next request or a pause.
+            Self::Taken | Self::Progress(..) => is_multiplexed,
+            _ => true,
+        }
+    }
+}
+
 /// A response that a target would send.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]

@@ -33,11 +33,7 @@ pub enum Event<P: Payloads> {
 }
 
 pub enum Action<P: Payloads> {
-    /// A message that is not urgent may wait for a packet that it shares with others.
-    Send {
-        message: ToEntry<P>,
-        is_urgent: bool,
-    },
+    Send(ToEntry<P>),
     /// Get a response ready, and answer with [`Event::Ready`] or [`Event::Declined`].
     Prepare(OfferId, StreamId, P::Request),
     Interim(StreamId, P::Interim),
@@ -77,24 +73,20 @@ enum OfferState {
 }
 
 pub struct TargetSession<P: Payloads> {
-    is_multiplexed: bool,
     custody: Custody,
     is_orphaned: bool,
     offers: BTreeMap<OfferId, (StreamId, OfferState)>,
     actions: VecDeque<Action<P>>,
 }
 
-impl<P: Payloads> TargetSession<P> {
-    pub fn new(is_multiplexed: bool) -> Self {
-        Self {
-            is_multiplexed,
-            custody: Custody::Absent,
-            is_orphaned: false,
-            offers: BTreeMap::new(),
-            actions: VecDeque::new(),
-        }
+impl<P: Payloads> Default for TargetSession<P> {
+    fn default() -> Self {
+        let (offers, actions) = Default::default();
+        Self { custody: Custody::Absent, is_orphaned: false, offers, actions }
     }
+}
 
+impl<P: Payloads> TargetSession<P> {
     pub fn poll_action(&mut self) -> Option<Action<P>> {
         self.actions.pop_front()
     }
@@ -244,13 +236,6 @@ impl<P: Payloads> TargetSession<P> {
     }
 
     fn send(&mut self, message: ToEntry<P>) {
-        // With one stream, the entry decides nothing until the next request or a pause.
-        let is_urgent = match &message {
-            ToEntry::Closed => false,
-            ToEntry::Progress(_, Progress { stage: Stage::Ended(End::Paused), .. }) => true,
-            ToEntry::Taken | ToEntry::Progress(..) => self.is_multiplexed,
-            _ => true,
-        };
-        self.actions.push_back(Action::Send { message, is_urgent });
+        self.actions.push_back(Action::Send(message));
     }
 }

@@ -29,6 +29,8 @@ pub fn render(node: &Managed) -> String {
     };
     let metrics: [(&str, &str, Samples); _] = [
         ("requests_total", "Requests, by how they were answered.", by("answer", &status.requests)),
+        ("response_bytes_total", "Bytes of their bodies.", by("answer", &status.bytes)),
+        ("outcomes_total", "Requests, by how they ended.", by("outcome", &status.outcomes)),
         (
             "fetches_total",
             "Misses that were not handed off, by reason.",

@@ -65,6 +65,10 @@ pub struct Status {
     pub origins: Vec<OriginStatus>,
     pub peers: Vec<PeerStatus>,
     pub requests: BTreeMap<&'static str, u64>,
+    /// The bytes of their bodies.
+    pub bytes: BTreeMap<&'static str, u64>,
+    /// How the responses to this node's own clients have ended.
+    pub outcomes: BTreeMap<&'static str, u64>,
     pub fetches: BTreeMap<&'static str, u64>,
     /// The client connections that have ended badly, by cause.
     pub drops: BTreeMap<&'static str, u64>,
@@ -178,8 +182,10 @@ impl Status {
             origins: origins.collect(),
             peers: peers.collect(),
             requests: node.metrics.requests(),
+            bytes: node.metrics.bytes(),
+            outcomes: node.metrics.outcomes(),
             fetches: node.metrics.fetches(),
-            drops: node.metrics.drops.by_cause(),
+            drops: node.metrics.drops(),
             refused: node.limits.refused(),
             counted_clients: node.limits.counted_clients(),
             packets: datapath.into_iter().flat_map(|datapath| datapath.counters()).collect(),

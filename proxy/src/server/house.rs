@@ -7,11 +7,9 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, join_all};
 use offramp_cluster::admin::{Answer, Call};
-use offramp_cluster::protocol::{Offer, ToTarget, VisitId};
-use offramp_cluster::{Caller, Handler};
+use offramp_cluster::{Caller, Handler, IncomingVisit};
 use offramp_path::{Customers, Node, target};
-use offramp_transport::{Endpoints, sys};
-use tokio::sync::mpsc::UnboundedReceiver;
+use offramp_transport::sys;
 
 use super::anycast;
 use crate::admin::{self, Managed};
@@ -23,24 +21,8 @@ const REST: Duration = Duration::from_secs(9);
 pub struct Dispatch(pub Arc<Managed>);
 
 impl Handler for Dispatch {
-    fn host(
-        &self,
-        caller: Arc<Caller>,
-        id: VisitId,
-        inbox: UnboundedReceiver<ToTarget>,
-        offer: Offer,
-    ) {
-        target::host(&self.0.node, caller, id, inbox, offer);
-    }
-
-    fn host_streams(
-        &self,
-        caller: Arc<Caller>,
-        id: VisitId,
-        inbox: UnboundedReceiver<ToTarget>,
-        endpoints: Endpoints,
-    ) {
-        target::host_streams(&self.0.node, caller, id, inbox, endpoints);
+    fn host(&self, visit: IncomingVisit) {
+        target::host(&self.0.node, visit);
     }
 
     fn administer(&self, call: Call) -> BoxFuture<'static, Answer> {

@@ -1,20 +1,29 @@
-//! The handoff protocol, with no I/O. docs/architecture.md draws it.
-//!
-//! A *visit* is one client connection's stay at one target, from the offer to the close or the
-//! return. Each end keeps a state machine for it, and acts only on the messages that the machine
-//! accepts. The machines exist to keep one rule: at most one node may send on a connection.
+//! What the messages of `offramp_session` carry between nodes. The order of variants and fields is
+//! the wire format.
 
-mod custody;
-mod messages;
-mod states;
-pub mod streams;
+mod connection;
+mod offer;
 
-pub use custody::{EntryCustody, TargetCustody};
-pub use messages::{
-    Answer, InlineResponse, InterimHead, Leg, LegTerms, Offer, PROBE_LEN, Promise, Ready, Routing,
-    Terms, Ticket, ToEntry, ToTarget, VisitId, probe_body,
+pub use connection::{FromClient, Http2State, Moving, ToClient};
+pub use offer::{
+    Answer, Head, InlineResponse, InterimHead, Leg, LegTerms, Offer, PROBE_LEN, Promise, Routing,
+    Terms, Ticket, probe_body,
 };
-pub use states::{EntryState, TargetState};
 
-#[cfg(test)]
-mod tests;
+/// Names a visit among those on one link.
+pub type VisitId = u64;
+pub type ToTarget = offramp_session::ToTarget<Http>;
+pub type ToEntry = offramp_session::ToEntry<Http>;
+
+/// The payloads of HTTP/1 and HTTP/2.
+pub struct Http;
+
+impl offramp_session::Payloads for Http {
+    type Request = Box<Offer>;
+    type Interim = InterimHead;
+    type Promise = Box<Promise>;
+    type Refusal = (Answer, offramp_policy::Report);
+    type Connection = Box<Moving>;
+    type FromClient = FromClient;
+    type ToClient = ToClient;
+}

@@ -107,6 +107,7 @@ fn parse(head: &[u8], room: usize) -> Result<Request, Rejection> {
         keeps_alive,
         upgrade,
         is_secure: false,
+        head_len: head.len(),
         wire_len: head.len(),
     })
 }

@@ -155,6 +155,7 @@ impl Builder {
             keeps_alive: true,
             upgrade: None,
             is_secure: true,
+            head_len: 0,
             wire_len: 0,
         })
     }

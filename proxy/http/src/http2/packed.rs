@@ -14,6 +14,7 @@ pub struct PackedRequest {
     target: Vec<u8>,
     fields: Pairs,
     len: Option<u64>,
+    head_len: usize,
 }
 
 impl PackedRequest {
@@ -24,6 +25,7 @@ impl PackedRequest {
             target: request.target.clone(),
             fields: request.fields.to_pairs(),
             len: request.framing.length(),
+            head_len: request.head_len,
         }
     }
 
@@ -39,6 +41,7 @@ impl PackedRequest {
             keeps_alive: true,
             upgrade: None,
             is_secure: true,
+            head_len: self.head_len,
             wire_len: 0,
         })
     }

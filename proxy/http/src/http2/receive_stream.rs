@@ -11,6 +11,7 @@ use super::{
     BlockStart, CONNECTION_WINDOW, Connection, ConnectionError, ErrorCode, Event, FIRST_WINDOW,
     MAX_STREAMS, PartialBlock, StreamId, TINY_DATA,
 };
+use crate::Request;
 
 /// A larger `limits.head_size` allows as many as it needs.
 const MAX_CONTINUATIONS: usize = 8;
@@ -156,7 +157,7 @@ impl Connection {
             }
             Ok(request) => {
                 self.allowance.earn_frames(4);
-                Ok(request)
+                Ok(Request { head_len: block.len(), ..request })
             }
         };
         let left = request.as_ref().ok().and_then(|request| request.framing.length());

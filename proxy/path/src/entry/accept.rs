@@ -15,10 +15,10 @@ use tokio::time::timeout;
 use super::proxy_protocol;
 use crate::fetch::Work;
 use crate::node::Node;
-use crate::node::drops::Cause;
 use crate::node::metrics::Counted;
 use crate::request::{Connection, Exchange, Reply};
 use crate::serve::http1;
+use offramp_session::Cause;
 
 /// How many clients are told at once that the node is full. Further ones just get a close.
 const MAX_TURNED_AWAY: usize = 1024;

@@ -10,9 +10,9 @@ use futures_util::future::join_all;
 use offramp_cluster::census::Fate;
 use tracing::info;
 
-use super::steering::reset;
+use super::handoff::steering::reset;
 use crate::node::Node;
-use crate::node::drops::Cause;
+use offramp_session::Cause;
 use offramp_transport::Endpoints;
 use offramp_transport::datapath::Flow;
 

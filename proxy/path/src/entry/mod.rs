@@ -1,37 +1,30 @@
 //! A border's work on one client connection: it decides every request, wherever the connection is.
 
 mod accept;
+mod handoff;
+mod http1;
+mod http2;
 pub mod inheritance;
-mod offer;
-mod place;
 pub mod probe;
 mod proxy_protocol;
-mod steering;
-mod streams;
 
 use std::net::TcpStream;
 use std::pin::pin;
 use std::time::Duration;
 
+use offramp_cluster::protocol::Head;
+use offramp_http::http2::PackedRequest;
 use offramp_http::{Rejection, Request};
-use offramp_policy::FetchReason;
+use offramp_session::Cause;
 use offramp_transport::task::boxed;
-use offramp_transport::{Client, Ending, Socket};
+use offramp_transport::{Client, Socket};
 use tokio::time::{sleep, timeout};
 use tracing::debug;
 
 pub use accept::serve;
 
-use crate::fetch::Reach;
-use crate::fetch::Work;
-use crate::node::drops::Cause;
 use crate::node::metrics::Counted;
-use crate::plan::{Mobility, Plan, is_steerable};
-use crate::request::{Connection, Exchange};
-use crate::serve::http1::{self, Sent};
-use crate::serve::http2::Opening;
-use offer::Offered;
-use place::{Place, Sequel};
+use crate::request::Connection;
 
 /// Why a connection is no longer served. A client that may still wait has been reset.
 struct Ended;
@@ -48,7 +41,8 @@ fn run(
         let mut client = Client::new(Socket::new(stream).map_err(|_| Ended)?);
         if connection.endpoints.is_secure && Box::pin(shake_hands(&connection, &mut client)).await?
         {
-            return Box::pin(run_http2(&connection, client)).await;
+            Box::pin(http2::serve(&connection, client)).await;
+            return Ok(());
         }
         // With it inside, the task would pass 512 bytes, and the allocator would give it 768.
         let mut timer = Box::pin(sleep(Duration::MAX));
@@ -63,7 +57,7 @@ fn run(
                 Box::pin(client.finish_idle(patience)).await;
                 return Ok(());
             }
-            client = boxed(|| answer_until_idle(&connection, client)).await?;
+            client = boxed(|| http1::answer_until_idle(&connection, client)).await.ok_or(Ended)?;
         }
     }
 }
@@ -88,93 +82,10 @@ async fn shake_hands(connection: &Connection, client: &mut Client) -> Result<boo
     Err(Ended)
 }
 
-/// Answers HTTP/1 requests until the connection is idle, and here.
-async fn answer_until_idle(connection: &Connection, mut client: Client) -> Result<Client, Ended> {
-    let limits = connection.node.config.load().limits;
-    let request = client.read_head(&limits).await.ok_or(Ended)?;
-    let mut next = Next::Request(request);
-    let ending = loop {
-        let (mut exchange, work);
-        (exchange, client, work) = settle(connection, Place::Here(client), next).await?;
-        match http1::respond(&exchange, &mut client, work, false).await {
-            Sent { unfinished: Some(pause), has_paused: true, .. } => exchange.pause(*pause),
-            Sent { ending, .. } => break ending,
-        }
-        next = Next::Rest(Box::new(exchange));
-    };
-    if ending == Ending::KeepAlive {
-        return Ok(client);
-    }
-    Box::pin(client.finish(ending, limits.stall_timeout)).await;
-    Err(Ended)
-}
-
-/// What is to be decided.
-enum Next<'a> {
-    Request(Result<Request, Rejection>),
-    /// Of a response that has paused.
-    Rest(Box<Exchange<'a>>),
-}
-
-/// Decides this, and each next one for as long as targets answer them. Returns the first that
-/// this node must answer, with the connection here.
-async fn settle<'a>(
-    connection: &'a Connection,
-    mut place: Place,
-    mut next: Next<'a>,
-) -> Result<(Exchange<'a>, Client, Work), Ended> {
-    loop {
-        let mut exchange;
-        let Plan { offer, mut work } = match next {
-            Next::Request(request) => {
-                exchange = Exchange::new(connection);
-                exchange.plan(request, place.mobility()).await
-            }
-            Next::Rest(paused) => {
-                exchange = *paused;
-                Box::pin(exchange.plan_rest(place.mobility())).await
-            }
-        };
-        if let Some(offer) = offer {
-            match Box::pin(offer.make(&exchange, place)).await.ok_or(Ended)? {
-                Offered::HandedOff(away, Sequel::Request(request)) => {
-                    (place, next) = (away, Next::Request(Ok(*request)));
-                    continue;
-                }
-                Offered::HandedOff(away, Sequel::Rest(span, sent)) => {
-                    exchange.resume_after(&span, sent);
-                    (place, next) = (away, Next::Rest(Box::new(exchange)));
-                    continue;
-                }
-                Offered::Declined(stayed, response, reason) => {
-                    place = stayed;
-                    work.declined(response.map(|response| *response), reason);
-                }
-            }
-        }
-        return Ok((exchange, place.home(&connection.node).await.ok_or(Ended)?, work));
-    }
-}
-
-async fn run_http2(connection: &Connection, mut client: Client) -> Result<(), Ended> {
-    let node = &connection.node;
-    let mut opening = Opening::new(&node.config.load().limits);
-    let moves = {
-        let config = node.config.load();
-        config.steers() && config.forwarding.move_http2
-    };
-    let mobility = match node.datapath.as_ref().filter(|_| moves) {
-        None => Mobility::Pinned(FetchReason::Off),
-        Some(datapath) if is_steerable(datapath, &client.socket, connection.endpoints) => {
-            Mobility::Movable(Reach::of(&client.socket))
-        }
-        Some(_) => Mobility::Pinned(FetchReason::NotSteerable),
-    };
-    if let Mobility::Movable(_) = mobility {
-        Box::pin(opening.await_first(&mut client)).await;
-    }
-    streams::serve(connection, client, opening, mobility).await;
-    Ok(())
+/// The request that a holder has read. The error is the status with which that has found fault.
+fn unpack(connection: &Connection, head: Result<Head, u16>) -> Result<Request, Rejection> {
+    head.map_err(PackedRequest::rejection)?
+        .unpack(connection.node.config.load().limits.header_count)
 }
 
 #[cfg(test)]

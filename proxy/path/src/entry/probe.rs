@@ -2,13 +2,17 @@
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use futures_util::future::join_all;
-use offramp_cluster::Peer;
-use offramp_cluster::protocol::{Answer, Offer, Ready, Terms, ToEntry, ToTarget, probe_body};
+use futures_util::FutureExt;
+use futures_util::future::{FusedFuture, join_all};
+use offramp_cluster::protocol::{
+    Answer, Head, Moving, Offer, Terms, ToEntry, ToTarget, probe_body,
+};
+use offramp_cluster::{Heard, Peer};
 use offramp_policy::{Errand, FetchReason};
 use offramp_transport::datapath::Datapath;
 use offramp_transport::probe::Prober;
@@ -16,9 +20,10 @@ use serde::Serialize;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-use super::steering::Steering;
-use crate::fetch::Visit;
+use super::handoff::steering::Steering;
+use crate::fetch::Question;
 use crate::node::Node;
+use crate::request::Connection;
 
 const REQUEST: &[u8] =
     b"GET /.offramp-probe HTTP/1.1\r\nHost: probe.invalid\r\nConnection: close\r\n\r\n";
@@ -96,7 +101,7 @@ pub async fn run(node: &Arc<Node>, peers: &[Arc<Peer>]) -> Option<Vec<Outcome>> 
 }
 
 async fn hand_off(
-    node: &Node,
+    node: &Arc<Node>,
     datapath: &Datapath,
     peer: &Peer,
     from: Option<IpAddr>,
@@ -116,42 +121,51 @@ async fn hand_off(
     })?;
     let endpoints = prober.endpoints;
     let offer = Offer {
-        head: Bytes::from_static(REQUEST),
-        endpoints,
+        request: Some((endpoints, Head::Http1(Bytes::from_static(REQUEST)))),
         terms: Terms { is_probe: true, ..Terms::new(Errand::Origin) },
     };
-    let (mut visit, answer) = timeout(PATIENCE, Visit::offer(&session, offer, None))
-        .await
-        .map_err(|_| failed("offer", "it does not answer"))?;
-    let Answer::Ready(Ready { ticket, alias, .. }) = answer else {
-        return Err(failed("offer", refusal(&answer, from)));
-    };
+    let mut question = Question::ask(session, offer);
+    let answer = timeout(PATIENCE, question.answer(None)).await;
+    let answer = answer.map_err(|_| failed("offer", "it does not answer"))?;
+    let alias = answer.map_err(|(answer, _)| failed("offer", refusal(&answer, from)))?.alias;
     if !datapath.reaches_by_backbone(alias.ip()) {
         return Err(failed(
             "route",
             format!("no route leads over the backbone to its alias, {}", alias.ip()),
         ));
     }
-    let (snapshot, mut steering) =
-        Steering::begin(node, client, endpoints, alias).map_err(|_| {
-            failed("move", "the connection could not be read out here, or the flow table is full")
-        })?;
-    visit.send(ToTarget::Move { ticket, snapshot });
+    let connection = Connection::new(node.clone(), endpoints);
+    let (snapshot, steering) = Steering::begin(&connection, client, alias).map_err(|_| {
+        failed("move", "the connection could not be read out here, or the flow table is full")
+    })?;
+    question.claim.visit.send(ToTarget::Take(Box::new(Moving { snapshot, http2: None })));
     // The acknowledgements pass this host's firewall on their way out.
     node.note_arrival(endpoints.client, service);
-    let mut is_taken = true;
+    let mut last_word = pin!(
+        async {
+            loop {
+                match question.inbox.recv().await {
+                    Some(Heard::Message(ToEntry::NotTaken)) => return false,
+                    Some(Heard::Message(ToEntry::Closed | ToEntry::Aborted)) | None => return true,
+                    Some(_) => {}
+                }
+            }
+        }
+        .fuse()
+    );
     let download = async {
         tokio::select! {
-            _ = prober.download() => {}
-            Some(ToEntry::NotTaken) = visit.receive() => is_taken = false,
+            _ = prober.download() => true,
+            false = &mut last_word => false,
         }
     };
-    let _ = timeout(PATIENCE, download).await;
+    let is_taken = timeout(PATIENCE, download).await.unwrap_or(true);
     let verdict = judge(is_taken, &prober.received, from, service.ip(), alias.ip());
-    if verdict.is_ok() {
-        let _ = timeout(PATIENCE / 4, visit.receive()).await;
+    if verdict.is_ok() && !last_word.is_terminated() {
+        let _ = timeout(PATIENCE / 4, last_word).await;
     }
-    steering.end();
+    question.claim.visit.send(ToTarget::Cancel);
+    steering.end(None);
     node.note_departure(endpoints.client, service);
     verdict
 }

@@ -26,7 +26,7 @@ pub use relay::Relay;
 pub use supply::Supply;
 pub use trail::Trail;
 pub use view::View;
-pub use visit::{Visit, collect};
+pub use visit::{Claim, Question};
 pub use work::Work;
 
 pub struct Fetch {

@@ -122,8 +122,11 @@ pub async fn preload(
     let endpoints = Endpoints { client: own, service: own, is_secure: query.request.is_secure };
     let view = View::of(node, &node.config.load_full(), query, own.ip()).locate().await;
     let sources = node.consult(|policy| policy.slice_sources(&view.rules, &view.miss(None)));
-    let mut supply =
-        Supply::new(&Exchange::new(&Connection::new(node.clone(), endpoints)), query, sources);
+    let mut supply = Supply::new(
+        &Exchange::on_behalf(&Connection::new(node.clone(), endpoints)),
+        query,
+        sources,
+    );
     supply.limit = Some(0);
     let source: Arc<dyn Source> = Arc::new(Metered { supply, meter: meter.clone() });
     let miss = match found {

@@ -3,15 +3,16 @@
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use futures_util::FutureExt;
+use futures_util::{FutureExt, StreamExt, TryStreamExt};
 use http::{Method, StatusCode};
 use offramp_config::CompiledSite;
 use offramp_http::{CacheStatus, Fields, Request, ResponseHead};
 use offramp_origin::Call;
 use offramp_policy::FetchReason;
-use offramp_transport::{Body, Interim, InterimQueue};
+use offramp_transport::{Body, Interim, InterimQueue, Piece};
 use tokio::time::sleep;
 
 use crate::fetch::Work;
@@ -52,6 +53,9 @@ impl Relay {
         is_held_back: bool,
         interim: Interim,
     ) -> Reply {
+        let uploaded = exchange.upload_counter();
+        let count = move |piece: &Piece| _ = uploaded.fetch_add(piece.length(), Relaxed);
+        let body = Body::Stream { len: body.length(), pieces: body.inspect_ok(count).boxed() };
         let mut owes_continue = is_held_back;
         let mut pass_on = |head: ResponseHead| {
             if head.status != StatusCode::CONTINUE || std::mem::take(&mut owes_continue) {

@@ -9,7 +9,7 @@ use futures_util::future::BoxFuture;
 use http::StatusCode;
 use offramp_cache::{Plain, Query};
 use offramp_cluster::NamedSite;
-use offramp_cluster::protocol::{Offer, Routing, Terms};
+use offramp_cluster::protocol::{Head, Offer, Routing, Terms};
 use offramp_config::{CompiledSite, OriginUrl};
 use offramp_http::{Name, Request};
 use offramp_origin::Call;
@@ -17,7 +17,7 @@ use offramp_policy::{Errand, FetchReason, Lesson, NodeId, Report, Source, Subjec
 use offramp_transport::task::boxed;
 use offramp_transport::{Endpoints, Interim, OriginError, Response, Supplier};
 
-use super::{Trail, View, Visit};
+use super::{Question, Trail, View};
 use crate::node::Node;
 use crate::request::Exchange;
 
@@ -86,7 +86,7 @@ impl Supply {
     fn routing(&self, is_secure: bool) -> Box<Routing> {
         let (site, Self { source, client, .. }) = (NamedSite::of(&self.site), self);
         let (source, client) = (*source, *client);
-        Box::new(Routing { site, source, client, is_secure, made: Vec::new(), head: None })
+        Box::new(Routing { id: 0, site, source, client, is_secure, made: Vec::new() })
     }
 
     async fn ask_origin(
@@ -143,15 +143,12 @@ impl Supply {
                 routing: Some(self.routing(request.is_secure)),
                 ..Terms::new(errand)
             };
-            let (visit, answer) = Visit::offer(
-                &session,
-                Offer { head: request.for_peer(), endpoints: self.endpoints, terms },
-                interim.cloned(),
-            )
-            .await;
-            if !trail.goes_on(&answer, visit.report) {
+            let request = Some((self.endpoints, Head::of(request, false)));
+            let mut question = Question::ask(session, Offer { request, terms });
+            let Err((answer, report)) = question.answer(interim).await else { break };
+            if !trail.goes_on(&answer, report) {
                 let patience = self.node.config.load().limits.stall_timeout;
-                let (response, reason) = visit.collect(answer, patience).await;
+                let (response, reason) = question.claim.collect(answer, patience).await;
                 return response.ok_or(reason);
             }
         }

@@ -27,15 +27,10 @@ impl Work {
 
     /// For a request with no body.
     pub async fn reply(self, exchange: &Exchange<'_>, interim: Option<Interim>) -> Reply {
-        let reply = match self {
+        match self {
             Self::Send(reply) => reply,
             Self::Fetch(fetch) => boxed(|| fetch.run(exchange, interim)).await,
             Self::Relay(relay) => boxed(|| relay.run(exchange, Body::EMPTY, interim)).await,
-        };
-        if exchange.is_accounted_for() && !exchange.goes_on_with(&reply.response) {
-            exchange.cut()
-        } else {
-            reply
         }
     }
 }

@@ -1,18 +1,19 @@
 //! What a node counts.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use offramp_http::CacheStatus;
+use http::StatusCode;
+use offramp_http::{CacheStatus, Request};
 use offramp_policy::FetchReason;
+use offramp_session::Cause;
 use offramp_transport::OriginError;
 use offramp_transport::workers::PerWorker;
 use parking_lot::Mutex;
-
-use crate::node::drops::Drops;
 
 /// In seconds.
 pub const WAIT_BOUNDS: [f64; 8] = [0.001, 0.005, 0.025, 0.1, 0.25, 1.0, 5.0, 30.0];
@@ -73,6 +74,29 @@ impl Account {
     }
 }
 
+/// One request, and what has become of it.
+pub struct Record<'a> {
+    pub id: u64,
+    pub client: IpAddr,
+    /// `None` if it could not be parsed.
+    pub request: Option<&'a Request>,
+    pub request_bytes: u64,
+    pub status: StatusCode,
+    /// Of the body.
+    pub bytes: u64,
+    pub account: &'a Account,
+    /// Why the response is not whole, if it is not.
+    pub failure: Option<Cause>,
+    pub entry: &'a str,
+    pub served_by: &'a str,
+    pub started: Instant,
+    /// Until the response began.
+    pub waited: Duration,
+}
+
+/// The outcome of a response that has not failed.
+pub const COMPLETE: &str = "complete";
+
 #[derive(Default)]
 pub struct Metrics {
     /// The client connections whose entry this is, wherever they are now.
@@ -89,7 +113,8 @@ pub struct Metrics {
     pub carried_bytes: AtomicU64,
     /// The part of those that were hits here.
     pub carried_of_hits: AtomicU64,
-    pub drops: Arc<Drops>,
+    /// The client connections that have ended badly.
+    drops: [AtomicU64; Cause::NAMES.len()],
     peer_requests: AtomicU64,
     counts: PerWorker<Mutex<Counts>>,
 }
@@ -97,6 +122,9 @@ pub struct Metrics {
 #[derive(Default)]
 struct Counts {
     served: [u64; SERVED_NAMES.len()],
+    bytes: [u64; SERVED_NAMES.len()],
+    complete: u64,
+    failures: [u64; Cause::NAMES.len()],
     waits: Waits,
     fetches: BTreeMap<&'static str, u64>,
 }
@@ -110,16 +138,29 @@ pub struct Waits {
 }
 
 impl Metrics {
-    /// `reason` is why a miss was not handed off.
-    pub(crate) fn served(&self, how: Served, reason: Option<FetchReason>, took: Duration) {
+    pub(crate) fn count(&self, Record { account, bytes, failure, waited, .. }: &Record<'_>) {
         let mut counts = self.counts.own().lock();
-        let seconds = took.as_secs_f64();
+        let seconds = waited.as_secs_f64();
         counts.waits.within[WAIT_BOUNDS.partition_point(|bound| *bound < seconds)] += 1;
-        counts.waits.micros += took.as_micros() as u64;
-        counts.served[how as usize] += 1;
-        if let Some(reason) = reason {
+        counts.waits.micros += waited.as_micros() as u64;
+        counts.served[account.served as usize] += 1;
+        counts.bytes[account.served as usize] += bytes;
+        match failure {
+            _ if account.served == Served::ForEntry => {}
+            Some(cause) => counts.failures[*cause as usize] += 1,
+            None => counts.complete += 1,
+        }
+        if let Some(reason) = account.reason {
             *counts.fetches.entry(reason.name()).or_default() += 1;
         }
+    }
+
+    pub(crate) fn count_drop(&self, cause: Cause) {
+        self.drops[cause as usize].fetch_add(1, Relaxed);
+    }
+
+    pub fn drops(&self) -> BTreeMap<&'static str, u64> {
+        Cause::NAMES.into_iter().zip(self.drops.iter().map(|count| count.load(Relaxed))).collect()
     }
 
     /// An offer or a request has gone to a peer.
@@ -138,6 +179,18 @@ impl Metrics {
     pub fn requests(&self) -> BTreeMap<&'static str, u64> {
         let totals = (0..).map(|index: usize| self.sum(|counts| counts.served[index]));
         SERVED_NAMES.into_iter().zip(totals).collect()
+    }
+
+    pub fn bytes(&self) -> BTreeMap<&'static str, u64> {
+        let totals = (0..).map(|index: usize| self.sum(|counts| counts.bytes[index]));
+        SERVED_NAMES.into_iter().zip(totals).collect()
+    }
+
+    /// An outcome that no request has had is left out.
+    pub fn outcomes(&self) -> BTreeMap<&'static str, u64> {
+        let totals = (0..).map(|index: usize| self.sum(|counts| counts.failures[index]));
+        let failures = Cause::NAMES.into_iter().zip(totals).filter(|(_, count)| *count > 0);
+        failures.chain([(COMPLETE, self.sum(|counts| counts.complete))]).collect()
     }
 
     pub fn waits(&self) -> Waits {

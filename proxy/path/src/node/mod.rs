@@ -2,7 +2,6 @@
 
 pub mod access_log;
 pub mod customers;
-pub mod drops;
 mod exit;
 mod invalidate;
 pub mod limits;
@@ -31,12 +30,12 @@ use tokio_util::task::TaskTracker;
 
 use crate::node::access_log::AccessLog;
 use crate::node::customers::Customers;
-use crate::node::drops::Cause;
 use crate::node::exit::Exit;
 use crate::node::limits::Limits;
 use crate::node::load::Load;
 use crate::node::metrics::Metrics;
 use crate::node::popularity::Popularity;
+use offramp_session::Cause;
 
 pub struct Node {
     pub name: String,
@@ -195,7 +194,7 @@ impl Node {
     }
 
     pub(crate) fn count_drop(&self, cause: Cause) {
-        self.metrics.drops.count(cause);
+        self.metrics.count_drop(cause);
     }
 
     pub(crate) fn count_move(&self, peer: &Peer) {

@@ -20,10 +20,6 @@ impl Exchange<'_> {
     pub fn query_for_entry(&mut self, request: Request, terms: &Terms) -> Option<Query> {
         self.is_last = terms.is_last;
         let routing = terms.routing.as_ref()?;
-        let request = match &routing.head {
-            Some(head) => Request::parse(head, self.config.limits.header_count + 1).ok()?,
-            None => request,
-        };
         let site = self.adopt(routing)?;
         let mut request = self.accept(request.over(routing.is_secure), terms.is_trusted);
         let pairs = terms.validators.iter().map(|(name, value)| (name, value));

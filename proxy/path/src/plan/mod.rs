@@ -25,11 +25,11 @@ use crate::fetch::Relay;
 use crate::fetch::Work;
 use crate::fetch::{Reach, Supply, View};
 use crate::node::Node;
-use crate::node::drops::Cause;
 use crate::node::metrics::Served;
 use crate::request::routes::Routed;
 use crate::request::{Exchange, Reply};
-pub use offering::{Booking, Offering};
+pub use offering::{Booking, Offering, Undecided};
+use offramp_session::Cause;
 
 /// Tiers of proxies may share a name, but not this many.
 const MAX_PASSES: usize = 4;
@@ -190,9 +190,9 @@ impl Exchange<'_> {
     }
 
     /// For a head that cannot be parsed, or has not come in time.
-    pub(crate) fn reject_head(&self, rejection: Rejection) -> Work {
+    fn reject_head(&self, rejection: Rejection) -> Work {
         if rejection.0 == StatusCode::REQUEST_TIMEOUT {
-            self.node().count_drop(Cause::HeadTimeout);
+            self.connection.count_drop(Cause::HeadTimeout);
         }
         Work::Send(self.refusal(rejection))
     }

@@ -2,19 +2,27 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use offramp_cache::Query;
 use offramp_cluster::Peer;
-use offramp_cluster::protocol::{Leg, LegTerms, Promise, Terms};
+use offramp_cluster::protocol::{LegTerms, Promise, Terms};
 use offramp_http::fields;
 use offramp_policy::{Errand, ObjectId, Source};
+use offramp_session::StreamId;
 use parking_lot::Mutex;
 
+use crate::fetch::Work;
 use crate::node::Node;
 use crate::request::Exchange;
-use crate::request::resume::PendingLine;
+
+/// A request that is to be offered to a target. `work` is done unless one sends its response.
+pub struct Undecided<'a> {
+    pub stream: StreamId,
+    pub exchange: Exchange<'a>,
+    pub offering: Box<Offering>,
+    pub work: Work,
+}
 
 /// It goes to `source`, or to whichever node that names.
 pub struct Offering {
@@ -38,19 +46,22 @@ pub struct Booking {
     object: ObjectId,
     bytes: Range<u64>,
     pub sent: u64,
-    line: Option<Arc<PendingLine>>,
 }
 
 impl Booking {
     pub fn new(node: &Arc<Node>, object: ObjectId, bytes: Range<u64>, sent: u64) -> Self {
-        Self { node: node.clone(), object, bytes, sent, line: None }
+        Self { node: node.clone(), object, bytes, sent }
+    }
+
+    /// All of the bytes are sent.
+    pub fn keep(mut self) {
+        self.sent = self.bytes.end - self.bytes.start;
     }
 }
 
 impl Drop for Booking {
     fn drop(&mut self) {
         let sent = self.sent.min(self.bytes.end - self.bytes.start);
-        self.line.iter().for_each(|line| line.add(sent));
         if self.bytes.start + sent < self.bytes.end {
             self.node.policy.lock().retract(self.object, self.bytes.start + sent..self.bytes.end);
         }
@@ -98,23 +109,22 @@ impl Offering {
         }
     }
 
-    /// Counts and logs a request whose response `peer` sends. A leg's booking starts with nothing sent.
+    /// Tells the policy of a response that `peer` begins. A leg's booking starts with nothing sent.
     pub fn note_handoff(
         &self,
         exchange: &Exchange<'_>,
         peer: &Peer,
-        Promise { status, facts }: Promise,
-        leg: Option<&Leg>,
+        promise: &Promise,
     ) -> Option<Booking> {
         let (node, object) = (exchange.node(), self.query.key.id());
+        let (facts, leg) = (promise.facts, promise.leg.as_ref());
         // A target that names no leg sends the whole response, and so all that was booked.
         let is_as_booked = |booking: &Booking| {
             leg.is_none() && facts.size >= Some(booking.bytes.end - booking.bytes.start)
         };
-        let was_wrong = self.booking.lock().take().is_some_and(|mut booking| {
-            booking.sent = if is_as_booked(&booking) { u64::MAX } else { 0 };
-            booking.sent == 0
-        });
+        let mut booking = self.booking.lock().take();
+        booking.take_if(|booking| is_as_booked(booking)).into_iter().for_each(Booking::keep);
+        let was_wrong = booking.map(|mut booking| booking.sent = 0).is_some();
         let known = self.leg.as_ref().and_then(|terms| terms.version);
         if leg.zip(known).is_some_and(|(leg, known)| leg.span.version != known) {
             node.cache.store.evict(object);
@@ -131,13 +141,10 @@ impl Offering {
             _ => policy.observe(object, facts, node.uptime()),
         }
         drop(policy);
-        peer.handoffs.fetch_add(1, Ordering::Relaxed);
         let retry = exchange.config.forwarding.black_hole_retry;
         peer.exit(exchange.connection.peer()).lock().use_at(Instant::now(), retry);
-        exchange.handed_off(&peer.config.name, status, facts.size, leg.map(|leg| &leg.span));
-        let line = exchange.pending_line().cloned();
         // Bytes that were made for one request cannot be asked for again.
         let leg = leg.filter(|_| facts.fresh_for.is_some() || exchange.resumed.is_some());
-        leg.map(|leg| Booking { node: node.clone(), object, bytes: leg.bytes(), sent: 0, line })
+        leg.map(|leg| Booking::new(node, object, leg.bytes(), 0))
     }
 }

@@ -1,6 +1,7 @@
 //! Decides the rest of a response that has paused between two senders.
 
 use offramp_cache::Query;
+use offramp_transport::OriginError;
 
 use super::{Mobility, Plan};
 use crate::fetch::Work;
@@ -16,7 +17,8 @@ impl Exchange<'_> {
         });
         let (Some(resumed), Some(request), Some(site)) = (resumed, &self.request, self.site())
         else {
-            return Work::Send(self.cut()).into();
+            // No response goes on with a page, so this cuts it.
+            return Work::Send(self.refusal(OriginError::Failed.into())).into();
         };
         let query = Query::new(request.clone(), site.clone()).for_rest(
             resumed.rest.range.clone(),

@@ -1,13 +1,14 @@
 //! One request's passage through a node: who asks, which route it takes, and how it is recorded.
 
-mod departure;
 mod pace;
 mod pages;
+mod record;
 pub mod resume;
 pub mod routes;
 mod routing;
 
 use std::net::IpAddr;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
@@ -16,13 +17,15 @@ use offramp_cache::{Span, range};
 use offramp_config::{Compiled, CompiledSite};
 use offramp_http::{CacheStatus, Edits, Fields, Rejection, Request, Signature};
 use offramp_origin::Login;
+use offramp_session::Cause;
 use offramp_transport::{Endpoints, Response};
+use parking_lot::Mutex;
 
 use crate::node::Node;
-use crate::node::access_log::Entry;
 pub use crate::node::metrics::Account;
 use crate::node::metrics::Served;
 use crate::request::pages::error_page;
+use crate::request::record::Tally;
 use crate::request::resume::Resumed;
 
 /// What a node knows of one client connection, wherever its socket is.
@@ -34,6 +37,15 @@ pub struct Connection {
     pub login: Login,
     /// Found out at its first miss.
     pub is_steerable: OnceLock<bool>,
+    /// Set if it has ended badly.
+    cause: OnceLock<Cause>,
+    /// Set at a target.
+    entry: Option<Box<Entry>>,
+}
+
+struct Entry {
+    name: String,
+    is_lost: AtomicBool,
 }
 
 pub struct Balanced {
@@ -50,7 +62,29 @@ impl Connection {
             behind: None,
             login: Login::default(),
             is_steerable: OnceLock::new(),
+            cause: OnceLock::new(),
+            entry: None,
         }
+    }
+
+    pub fn at_target(node: Arc<Node>, endpoints: Endpoints, entry: &str) -> Self {
+        let entry = Entry { name: entry.into(), is_lost: AtomicBool::new(false) };
+        Self { entry: Some(Box::new(entry)), ..Self::new(node, endpoints) }
+    }
+
+    pub fn note_entry_lost(&self) {
+        self.entry.iter().for_each(|entry| entry.is_lost.store(true, Relaxed));
+    }
+
+    /// Counts it as ended badly. Its unfinished requests are recorded with the first such cause.
+    pub fn count_drop(&self, cause: Cause) {
+        self.node.count_drop(cause);
+        let _ = self.cause.set(cause);
+    }
+
+    /// Why a request that it has left unfinished has failed.
+    pub fn cause(&self) -> Cause {
+        self.cause.get().copied().unwrap_or(Cause::ClientLeft)
     }
 
     /// The address at its other end, which may be a proxy's.
@@ -68,7 +102,10 @@ impl Connection {
     }
 }
 
+/// One request. It is recorded when this is dropped.
 pub struct Exchange<'a> {
+    /// It is the same at the entry and at each target.
+    id: u64,
     pub connection: &'a Connection,
     pub config: Arc<Compiled>,
     /// As its entry's [`Connection::source`].
@@ -86,6 +123,8 @@ pub struct Exchange<'a> {
     /// Its entry wants the connection closed after it.
     pub(crate) is_last: bool,
     pub(crate) started: Instant,
+    is_at_entry: bool,
+    tally: Mutex<Tally>,
 }
 
 /// A response from this node, and how it came about.
@@ -115,6 +154,7 @@ impl Reply {
 impl<'a> Exchange<'a> {
     pub fn new(connection: &'a Connection) -> Self {
         Self {
+            id: record::next_id(),
             connection,
             config: connection.node.config.load_full(),
             source: connection.source(),
@@ -125,7 +165,16 @@ impl<'a> Exchange<'a> {
             resumed: None,
             is_last: false,
             started: Instant::now(),
+            is_at_entry: true,
+            tally: Mutex::default(),
         }
+    }
+
+    /// For a request that no client has sent to this node. It counts only if its response begins here.
+    pub fn on_behalf(connection: &'a Connection) -> Self {
+        let mut exchange = Self::new(connection);
+        exchange.is_at_entry = false;
+        exchange
     }
 
     pub fn node(&self) -> &'a Arc<Node> {
@@ -144,58 +193,19 @@ impl<'a> Exchange<'a> {
         Reply::new(self.page(rejection), CacheStatus::default(), Served::Refusal)
     }
 
-    /// Counts a request whose response is about to begin. Returns what names this node in that.
-    pub fn begin_reply<'s>(&'s self, account: &'s Account) -> Signature<'s> {
-        if !self.is_accounted_for() {
-            self.node().metrics.served(account.served, account.reason, self.started.elapsed());
-        }
-        self.signature(account)
-    }
-
+    /// Notes that the response begins. Returns what names this node in its head.
     #[inline]
-    pub fn signature<'s>(&'s self, account: &'s Account) -> Signature<'s> {
+    pub fn begin_reply<'s>(&'s self, status: &'s CacheStatus) -> Signature<'s> {
+        self.note_beginning();
         let edits = self
             .route
             .as_ref()
             .map(|route| Edits { rules: &route.treatment.response, made: self.made.as_deref() });
-        Signature { node: &self.node().name, status: &account.status, edits }
+        Signature { node: &self.node().name, status, edits }
     }
 
     /// The route that it has taken, or else its site.
     pub(crate) fn site(&self) -> Option<&Arc<CompiledSite>> {
         self.route.as_ref().or_else(|| self.config.site_for(self.request()?.host()))
-    }
-
-    /// `bytes` are those of the body.
-    pub fn log(&self, account: &Account, status: StatusCode, bytes: u64) {
-        self.record(account, &self.node().name, status, Some(bytes));
-    }
-
-    /// Counts and logs a request that `target` answers. The size is what that has promised.
-    pub fn handed_off(&self, target: &str, status: u16, size: Option<u64>, span: Option<&Span>) {
-        let status = StatusCode::from_u16(status).unwrap_or_default();
-        let span = span.filter(|_| status == StatusCode::PARTIAL_CONTENT);
-        let part = span.map(|span| [span.range.start, span.range.end, span.len]);
-        let account = Account { part, ..Account::new(CacheStatus::default(), Served::Handoff) };
-        if !self.is_accounted_for() {
-            self.begin_reply(&account);
-            self.record(&account, target, status, size);
-        }
-    }
-
-    fn record(&self, account: &Account, served_by: &str, status: StatusCode, bytes: Option<u64>) {
-        if self.is_accounted_for() {
-            return self.add_sent(bytes.unwrap_or(0));
-        }
-        let entry = Entry {
-            client: self.client,
-            request: self.request(),
-            status,
-            bytes,
-            account,
-            served_by,
-            started: self.started,
-        };
-        self.node().access_log.record(&self.config.log, &entry);
     }
 }

@@ -13,18 +13,18 @@ impl Exchange<'_> {
     /// What a target must know to treat the request as this node would.
     pub(crate) fn routing(&self) -> Option<Box<Routing>> {
         Some(Box::new(Routing {
+            id: self.id,
             site: NamedSite::of(self.site()?),
             source: self.source,
             client: self.client,
             is_secure: self.request()?.is_secure,
             made: self.made.as_deref().map(Fields::to_pairs).unwrap_or_default(),
-            head: None,
         }))
     }
 
     /// At a target: the site as the entry has it for this request.
     pub(crate) fn adopt(&mut self, routing: &Routing) -> Option<Arc<CompiledSite>> {
-        (self.source, self.client) = (routing.source, routing.client);
+        (self.id, self.source, self.client) = (routing.id, routing.source, routing.client);
         self.made = Some(Fields::from_pairs(routing.made.iter().cloned())?.into());
         self.route = routing.site.get().cloned();
         self.route.clone()

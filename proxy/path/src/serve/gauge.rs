@@ -8,6 +8,8 @@ use offramp_policy::Delivery;
 use offramp_transport::Socket;
 use offramp_transport::sys::tcp::{self, Counters};
 
+use crate::request::Connection;
+
 /// The default is right for a socket that has just been restored.
 #[derive(Default)]
 pub struct Gauge(Counters);
@@ -15,6 +17,14 @@ pub struct Gauge(Counters);
 impl Gauge {
     pub fn start(socket: &Socket) -> Self {
         Self(tcp::counters(socket.as_fd()).unwrap_or_default())
+    }
+
+    /// Tells the policy how this node's own exit has reached the client.
+    pub fn report_own_exit(&mut self, socket: &Socket, connection: &Connection) {
+        let (node, client) = (&connection.node, connection.peer());
+        if let Some(delivery) = self.read(socket, client) {
+            node.policy.lock().delivered(None, client.into(), &delivery, node.uptime());
+        }
     }
 
     /// What has happened since the last reading, if anything has.

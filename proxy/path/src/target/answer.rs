@@ -10,7 +10,7 @@ use offramp_cache::{Query, is_current_at_client};
 use offramp_cluster::protocol::{
     Answer, InlineResponse, Leg, PROBE_LEN, Promise, Terms, probe_body,
 };
-use offramp_cluster::{Caller, Parked};
+use offramp_cluster::{Caller, Parked, Reserved};
 use offramp_config::problem::warn_rarely;
 use offramp_ebpf::MAX_GUESTS;
 use offramp_http::{CacheStatus, Fields, Request};
@@ -33,9 +33,9 @@ const MAX_SIZING: u64 = 4 << 20;
 pub enum Verdict {
     Take {
         reply: Box<Reply>,
-        alias: SocketAddr,
-        promise: Promise,
-        leg: Option<Leg>,
+        promise: Box<Promise>,
+        /// Where the response is parked if the entry claims it.
+        ticket: Reserved,
     },
     /// A parked response waits for as long as the second field lives.
     Decline(Answer, Option<Parked>),
@@ -47,14 +47,21 @@ pub fn is_busy(node: &Node) -> bool {
         || node.metrics.guests.get() > MAX_GUESTS.min(node.config.load().limits.connections)
 }
 
+/// `request` is `None` if it is refused unseen.
 pub async fn prepare(
     exchange: &mut Exchange<'_>,
     caller: &Caller,
-    request: Request,
+    request: Option<Request>,
     terms: Terms,
     interim: Interim,
 ) -> (Verdict, Report) {
     let failed = || Answer::Refused(FetchReason::TargetFailed);
+    let Some(request) = request else {
+        return (
+            Verdict::Decline(Answer::Refused(FetchReason::TargetBusy), None),
+            Report::default(),
+        );
+    };
     if terms.is_probe {
         return (answer_probe(exchange, caller, request), Report::default());
     }
@@ -91,7 +98,7 @@ pub async fn prepare(
                 Leg { span: *span, until }
             });
             match judge(exchange, caller, &query, terms.min_size, &mut reply, leg.as_ref()).await {
-                Ok(alias) => take(&query, reply, alias, leg),
+                Ok(alias) => take(exchange.node(), query.facts(&reply.response), reply, alias, leg),
                 // Nothing could be parked that has all of it.
                 Err(reason) if held_until.is_some() => {
                     Verdict::Decline(Answer::Refused(reason), None)
@@ -109,12 +116,9 @@ fn answer_probe(exchange: &mut Exchange<'_>, caller: &Caller, request: Request) 
     };
     exchange.accept(request, false);
     let response = Response::new(StatusCode::OK, Fields::default(), Body::Full(probe_body()));
-    let reply = Box::new(Reply::new(response, CacheStatus::default(), Served::ForEntry));
-    let promise = Promise {
-        status: 200,
-        facts: Facts { size: Some(PROBE_LEN as u64), fresh_for: None, version: 0 },
-    };
-    Verdict::Take { reply, alias, promise, leg: None }
+    let reply = Reply::new(response, CacheStatus::default(), Served::ForEntry);
+    let facts = Facts { size: Some(PROBE_LEN as u64), fresh_for: None, version: 0 };
+    take(exchange.node(), facts, reply, alias, None)
 }
 
 /// The alias to move the connection to, or why it is to stay.
@@ -158,13 +162,13 @@ async fn judge(
 }
 
 fn take(
-    query: &Query,
+    node: &Node,
+    facts: Facts,
     Reply { mut response, account, .. }: Reply,
     alias: SocketAddr,
     leg: Option<Leg>,
 ) -> Verdict {
     let status = CacheStatus { detail: Some("handoff"), ..account.status };
-    let promise = Promise { status: response.status().as_u16(), facts: query.facts(&response) };
     if let Some(leg) = leg.as_ref().filter(|leg| !leg.is_last()) {
         let len = response.body.length();
         response.body =
@@ -172,7 +176,16 @@ fn take(
     }
     let span = leg.as_ref().map(|leg| Box::new(leg.span.clone()));
     let reply = Box::new(Reply { span, ..Reply::new(response, status, Served::ForEntry) });
-    Verdict::Take { reply, alias, promise, leg }
+    let (ticket, status) = (node.array.parking.reserve(), reply.response.status().as_u16());
+    let promise = Promise {
+        ticket: ticket.parked.ticket,
+        alias,
+        status,
+        facts,
+        leg,
+        report: Report::default(),
+    };
+    Verdict::Take { reply, promise: Box::new(promise), ticket }
 }
 
 /// The alias for this connection, if this node can answer the client by its own exit.

@@ -1,15 +1,14 @@
 //! A guest's socket: it is restored, and then given back or closed.
 
 use std::net::SocketAddr;
-use std::time::Duration;
 
 use offramp_config::problem::warn_rarely;
+use offramp_transport::Client;
 use offramp_transport::repair::{self, Frozen, Snapshot};
-use offramp_transport::{Client, Ending};
 use tracing::debug;
 
-use crate::node::drops::Cause;
 use crate::request::Connection;
+use offramp_session::Cause;
 
 /// On failure nothing has been sent.
 pub fn take_over(connection: &Connection, snapshot: Snapshot, alias: SocketAddr) -> Option<Client> {
@@ -30,7 +29,7 @@ pub fn take_over(connection: &Connection, snapshot: Snapshot, alias: SocketAddr)
 pub fn give_back(connection: &Connection, client: Client, alias: SocketAddr) -> Option<Snapshot> {
     let address = connection.endpoints.client;
     let Ok(muted) = connection.node.datapath.as_ref()?.flows.mute(address, alias) else {
-        connection.node.count_drop(Cause::MoveFailed);
+        connection.count_drop(Cause::MoveFailed);
         return None;
     };
     match Frozen::freeze(client, address.is_ipv6()) {
@@ -40,17 +39,12 @@ pub fn give_back(connection: &Connection, client: Client, alias: SocketAddr) -> 
         }
         Err((client, error)) => {
             debug!("could not give the connection of {address} back: {error}");
-            connection.node.count_drop(Cause::MoveFailed);
+            connection.count_drop(Cause::MoveFailed);
             // Its reset must not be muted.
             drop((muted, client));
             None
         }
     }
-}
-
-/// Returns whether the client has acknowledged the close. Until then the entry must go on steering.
-pub async fn close(client: &mut Client, ending: Ending, patience: Duration) -> bool {
-    client.finish(ending, patience).await
 }
 
 /// Returns whether the client knows that the connection is over, so that it needs no reset.

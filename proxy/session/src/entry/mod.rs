@@ -65,10 +65,7 @@ pub enum Action<P: Payloads> {
     ReadAcknowledged,
     /// Close the connection if no packet has come since the last check.
     CheckFlow,
-    Restore {
-        connection: P::Connection,
-        was_taken: bool,
-    },
+    Restore(P::Connection),
     /// The connection is over. With a cause, the client may not know that, and must be reset.
     End(Option<Cause>),
 }
@@ -143,10 +140,6 @@ impl<P: Payloads> EntrySession<P> {
 
     pub fn poll_action(&mut self) -> Option<Action<P>> {
         self.actions.pop_front()
-    }
-
-    pub fn has_actions(&self) -> bool {
-        !self.actions.is_empty()
     }
 
     /// When the next [review](Self::review) is due, if no event comes first.
@@ -255,11 +248,11 @@ impl<P: Payloads> EntrySession<P> {
             }
             (ToEntry::NotTaken, Some(away)) => {
                 let Some(connection) = away.untaken.take() else { return };
-                self.come_home(connection, false);
+                self.come_home(connection);
                 self.advance(visit, OfferState::Starting, OfferState::Ready);
                 self.claim_all(visit);
             }
-            (ToEntry::Returned(connection), Some(_)) => self.come_home(connection, true),
+            (ToEntry::Returned(connection), Some(_)) => self.come_home(connection),
             (ToEntry::Carried(stream, progress), Some(away)) => {
                 away.active_at = now;
                 self.actions.push_back(Action::Carried(stream, progress));
@@ -294,9 +287,9 @@ impl<P: Payloads> EntrySession<P> {
         self.restart_waits();
     }
 
-    fn come_home(&mut self, connection: P::Connection, was_taken: bool) {
+    fn come_home(&mut self, connection: P::Connection) {
         self.place = Place::Home(None);
-        self.actions.push_back(Action::Restore { connection, was_taken });
+        self.actions.push_back(Action::Restore(connection));
         self.restart_waits();
     }
 

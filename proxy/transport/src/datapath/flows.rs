@@ -111,11 +111,6 @@ impl Flow {
         self.read(&self.flows.0.lock()).map(|flow| flow.packets)
     }
 
-    /// Sends the client's packets to another alias from now on.
-    pub fn redirect(&self, alias: SocketAddr) -> io::Result<()> {
-        self.update(|flow| flow.alias = alias.into())
-    }
-
     /// The highest acknowledgement that the client has sent, as far as XDP knows.
     pub fn acknowledged(&self) -> Option<u32> {
         self.read(&self.flows.0.lock()).map(|flow| flow.thinning.seen)

@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::ops::Range;
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -14,6 +15,7 @@ use tokio::task::coop::consume_budget;
 use tokio::time::Instant;
 
 use super::{Batch, Socket};
+use crate::sys::tcp;
 use crate::{BodyFile, Pipe};
 
 /// How much plaintext is encrypted before the socket must have taken it.
@@ -76,17 +78,31 @@ impl Socket {
     }
 
     /// Writes all of `parts`, unless the client takes nothing for `patience`.
-    pub fn write<const N: usize>(
+    pub async fn write<const N: usize>(
         &self,
-        parts: [&[u8]; N],
+        mut parts: [&[u8]; N],
+        patience: Duration,
+    ) -> io::Result<()> {
+        self.write_with(&mut parts, 0, patience).await
+    }
+
+    /// The same. After a failure, `parts` are what the socket has not taken.
+    pub fn write_from<const N: usize>(
+        &self,
+        parts: &mut [&[u8]; N],
         patience: Duration,
     ) -> impl Future<Output = io::Result<()>> {
         self.write_with(parts, 0, patience)
     }
 
+    /// The bytes that the socket has taken, and the client has not acknowledged.
+    pub fn undelivered(&self) -> u64 {
+        (self.backlog() + tcp::unacknowledged(self.stream.as_fd()).unwrap_or(0)) as u64
+    }
+
     async fn write_with<const N: usize>(
         &self,
-        mut parts: [&[u8]; N],
+        parts: &mut [&[u8]; N],
         flags: libc::c_int,
         patience: Duration,
     ) -> io::Result<()> {
@@ -96,9 +112,9 @@ impl Socket {
                 let flags = flags | libc::MSG_NOSIGNAL;
                 let send = || socket.send_vectored_with_flags(&parts.map(IoSlice::new), flags);
                 let written = self.when_writable(send, patience).await?;
-                take(&mut parts, written);
+                take(parts, written);
             } else {
-                self.send_encrypted(&take(&mut parts, TLS_STEP).map(IoSlice::new))?;
+                self.send_encrypted(&take(parts, TLS_STEP).map(IoSlice::new))?;
                 self.flush(patience).await?;
             }
         }
@@ -153,11 +169,13 @@ impl Socket {
             let [first, second] = std::mem::take(&mut before);
             let room = TLS_STEP - (first.len() + second.len()).min(TLS_STEP / 2);
             let bytes = file.read(range.start..range.end.min(range.start + room as u64)).await?;
-            self.write([first, second, &bytes], patience).await?;
+            let mut parts = [first, second, &bytes];
+            let written = self.write_from(&mut parts, patience).await;
+            *sent += (bytes.len() - parts[2].len()) as u64;
+            written?;
             range.start += bytes.len() as u64;
-            *sent += bytes.len() as u64;
         }
-        self.write_with(before, libc::MSG_MORE, patience).await?;
+        self.write_with(&mut before, libc::MSG_MORE, patience).await?;
         let (mut step, mut found) = (0..0, Instant::now());
         while !range.is_empty() {
             step.start = range.start;

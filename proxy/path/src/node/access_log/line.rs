@@ -3,28 +3,16 @@
 use std::borrow::Cow;
 use std::io::Write;
 use std::net::IpAddr;
-use std::time::{Instant, SystemTime};
+use std::time::SystemTime;
 
-use http::StatusCode;
 use jiff::Timestamp;
+use offramp_config::HostPattern;
 use offramp_http::{Name, Request, forwarded};
 use offramp_policy::FetchReason;
+use offramp_session::Cause;
 use serde::Serialize;
 
-use crate::node::metrics::Account;
-
-/// One request, and what became of it.
-pub struct Entry<'a> {
-    pub client: IpAddr,
-    /// `None` if it could not be parsed.
-    pub request: Option<&'a Request>,
-    pub status: StatusCode,
-    /// `None` for a handoff of unknown length.
-    pub bytes: Option<u64>,
-    pub account: &'a Account,
-    pub served_by: &'a str,
-    pub started: Instant,
-}
+use crate::node::metrics::{COMPLETE, Record};
 
 /// The JSON form. Its fields are public, so none may be renamed.
 #[derive(Serialize)]
@@ -36,7 +24,7 @@ struct Json<'a> {
     url: Option<Cow<'a, str>>,
     protocol: Option<&'static str>,
     status: u16,
-    bytes: Option<u64>,
+    bytes: u64,
     referer: Option<Cow<'a, str>>,
     user_agent: Option<Cow<'a, str>>,
     decision: &'static str,
@@ -44,6 +32,11 @@ struct Json<'a> {
     reason: Option<&'static str>,
     seconds: f64,
     range: Option<String>,
+    id: String,
+    entry: &'a str,
+    site: Option<String>,
+    outcome: &'static str,
+    request_bytes: u64,
 }
 
 /// The time as the combined form has it, spelled once a second.
@@ -81,7 +74,7 @@ fn write_escaped(out: &mut Vec<u8>, text: &[u8]) {
     }
 }
 
-impl Entry<'_> {
+impl Record<'_> {
     fn field(&self, name: Name) -> Option<&[u8]> {
         self.request?.fields.get(name)
     }
@@ -110,7 +103,7 @@ impl Entry<'_> {
         out.extend_from_slice(b"\" ");
         out.extend_from_slice(self.status.as_str().as_bytes());
         out.push(b' ');
-        out.extend_from_slice(self.bytes.map_or("-", |bytes| digits.format(bytes)).as_bytes());
+        out.extend_from_slice(digits.format(self.bytes).as_bytes());
         out.extend_from_slice(b" \"");
         write_escaped(out, self.field(Name::Referer).unwrap_or(b"-"));
         out.extend_from_slice(b"\" \"");
@@ -136,7 +129,8 @@ impl Entry<'_> {
         out.push(b'\n');
     }
 
-    pub fn write_json(&self, out: &mut Vec<u8>) {
+    /// `site` is the first host of the request's site.
+    pub fn write_json(&self, out: &mut Vec<u8>, site: Option<&HostPattern>) {
         let text = |name: Name| self.field(name).map(String::from_utf8_lossy);
         let line = Json {
             time: format!("{:.3}", Timestamp::now()),
@@ -154,6 +148,11 @@ impl Entry<'_> {
             reason: self.account.reason.map(FetchReason::name),
             seconds: self.started.elapsed().as_micros() as f64 / 1e6,
             range: self.range(),
+            id: format!("{:016x}", self.id),
+            entry: self.entry,
+            site: site.map(HostPattern::to_string),
+            outcome: self.failure.map_or(COMPLETE, Cause::name),
+            request_bytes: self.request_bytes,
         };
         // Nothing in it can fail to be written to a vector.
         let _ = serde_json::to_writer(&mut *out, &line);

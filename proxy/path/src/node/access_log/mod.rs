@@ -11,12 +11,13 @@ use std::thread::Thread;
 use std::time::Duration;
 
 use offramp_config::problem::warn_rarely;
-use offramp_config::{Log, LogFormat, Problem};
+use offramp_config::{CompiledSite, Log, LogFormat, Problem};
 use offramp_transport::workers::PerWorker;
 use parking_lot::Mutex;
 
 use line::Clock;
-pub use line::Entry;
+
+use crate::node::metrics::Record;
 
 /// A buffer is written when it has this many bytes, or has waited this long.
 const FULL: usize = 64 << 10;
@@ -32,7 +33,7 @@ pub struct AccessLog {
 
 struct Shared {
     buffers: PerWorker<Mutex<Buffer>>,
-    /// Held while lines are written, so that each worker's stay in order.
+    /// Http2Connection while lines are written, so that each worker's stay in order.
     output: Mutex<Output>,
 }
 
@@ -69,7 +70,12 @@ impl AccessLog {
         Ok(())
     }
 
-    pub(crate) fn record(&self, settings: &Log, entry: &Entry<'_>) {
+    pub(crate) fn write<'s>(
+        &self,
+        settings: &Log,
+        record: &Record<'_>,
+        site: impl FnOnce() -> Option<&'s Arc<CompiledSite>>,
+    ) {
         if settings.access.is_none() {
             return;
         }
@@ -79,8 +85,8 @@ impl AccessLog {
             return warn_rarely("the access log cannot keep up, and loses lines".into());
         }
         match settings.format {
-            LogFormat::Combined => entry.write_combined(lines, clock),
-            LogFormat::Json => entry.write_json(lines),
+            LogFormat::Combined => record.write_combined(lines, clock),
+            LogFormat::Json => record.write_json(lines, site().and_then(|site| site.hosts.first())),
         }
         if before < FULL && lines.len() >= FULL {
             self.writer.unpark();

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use http::Version;
 use offramp_http::{Delimiter, Request, ResponseHead};
+use offramp_session::Cause;
 use offramp_transport::{Interim, InterimQueue, Socket};
 
 use super::probe::{Awaited, until_gone};
@@ -32,15 +33,6 @@ impl<'a> Waiter<'a> {
         let takes_interim =
             !is_resumed && request.is_some_and(|request| request.version == Version::HTTP_11);
         Self { socket, takes_interim, is_resumed, patience }
-    }
-
-    pub fn of(exchange: &Exchange<'_>, socket: &'a Socket) -> Self {
-        Self::new(
-            socket,
-            exchange.request(),
-            exchange.resumed.is_some(),
-            exchange.config.limits.stall_timeout,
-        )
     }
 
     /// For work after which the connection may move. `None` if the client leaves first.
@@ -92,16 +84,20 @@ impl<'a> Waiter<'a> {
     }
 }
 
-/// Gets a reply that this node will send. If the client leaves, it is only fit to be logged.
+/// Gets a reply that this node will send. `None` if the client leaves first.
 pub async fn with_interim<F: Future<Output = Reply>>(
     exchange: &Exchange<'_>,
     socket: &Socket,
     work: impl FnOnce(Interim) -> F,
-) -> Reply {
+) -> Option<Reply> {
     let queue = InterimQueue::default();
     let mut work = pin!(work(queue.sender(0)));
-    match Waiter::of(exchange, socket).run(&queue, work.as_mut(), Awaited::Head).await {
-        Some(reply) => reply,
-        None => Box::pin(exchange.give_up(work)).await,
+    let (is_resumed, patience) = (exchange.resumed.is_some(), exchange.config.limits.stall_timeout);
+    let waiter = Waiter::new(socket, exchange.request(), is_resumed, patience);
+    let reply = waiter.run(&queue, work.as_mut(), Awaited::Head).await;
+    if reply.is_none() {
+        exchange.connection.count_drop(Cause::ClientLeft);
+        Box::pin(exchange.give_up(work)).await;
     }
+    reply
 }

@@ -27,7 +27,7 @@ pub async fn respond(
     is_last: bool,
 ) -> Sent {
     match work {
-        Work::Send(reply) if !exchange.is_accounted_for() => {
+        Work::Send(reply) if exchange.resumed.is_none() => {
             let is_last = is_last || exchange.request().is_some_and(|request| request.has_body());
             send(exchange, &client.socket, reply, is_last).await
         }
@@ -41,7 +41,9 @@ pub async fn respond(
 /// For a request with no body, whose response must be asked for.
 async fn pass_on(exchange: &Exchange<'_>, client: &mut Client, work: Work, is_last: bool) -> Sent {
     let ask = |interim: Interim| work.reply(exchange, Some(interim));
-    let mut reply = with_interim(exchange, &client.socket, ask).await;
+    let Some(mut reply) = with_interim(exchange, &client.socket, ask).await else {
+        return Ending::Reset.into();
+    };
     if let Some(switched) = reply.response.switched.take() {
         return Box::pin(tunnel::run(exchange, client, reply, *switched)).await.into();
     }
@@ -63,11 +65,8 @@ async fn send_gauged(
     let mut gauge = Gauge::start(&client.socket);
     let sent = send(exchange, &client.socket, reply, is_last).await;
     if sent.ending != Ending::Reset {
-        let (node, address) = (exchange.node(), exchange.connection.peer());
         let _ = client.socket.acknowledged(exchange.config.limits.stall_timeout).await;
-        if let Some(delivery) = gauge.read(&client.socket, address) {
-            node.policy.lock().delivered(None, address.into(), &delivery, node.uptime());
-        }
+        gauge.report_own_exit(&client.socket, exchange.connection);
     }
     sent
 }

@@ -6,33 +6,41 @@ use std::time::Duration;
 
 use futures_util::{FutureExt, StreamExt};
 use http::Version;
+use offramp_cache::Span;
 use offramp_http::http1::last_chunk;
 use offramp_http::{Delimiter, Name};
 use offramp_transport::{Body, Ending, Piece, Response, Socket};
 
 use super::probe::{Awaited, until_gone};
-use crate::node::drops::Cause;
-use crate::request::resume::Pause;
 use crate::request::{Exchange, Reply};
+use offramp_session::{Cause, End};
 
 /// What has come of sending a response.
 pub struct Sent {
     pub ending: Ending,
-    /// Set for a response with a span that has not ended. One that has only paused has not been logged.
-    pub unfinished: Option<Box<Pause>>,
-    pub has_paused: bool,
+    /// Set if another sender is to go on with the response.
+    pub pause: Option<Box<Pause>>,
+}
+
+/// A leg of `span` has ended after `sent` bytes.
+pub struct Pause {
+    pub span: Span,
+    pub sent: u64,
 }
 
 impl From<Ending> for Sent {
     fn from(ending: Ending) -> Self {
-        Self { ending, unfinished: None, has_paused: false }
+        Self { ending, pause: None }
     }
 }
 
-/// Counts, sends and logs it. With `is_last`, the connection closes afterwards.
+/// With `is_last`, the connection closes afterwards.
 pub async fn send(exchange: &Exchange<'_>, socket: &Socket, reply: Reply, is_last: bool) -> Sent {
     let Reply { response, account, span } = reply;
-    let status = response.status();
+    if !exchange.goes_on_with(&response) {
+        return cut(exchange, 0, Cause::SourceFailed, Ending::Close);
+    }
+    exchange.note_head(account, response.status());
     let delimiter = match response.delimiter(exchange.request()) {
         // HTTP/1.1 has trailers only after chunks, and an HTTP/2 origin may send them beside a length.
         Delimiter::Length(_) if span.is_none() && passes_trailers(exchange, &response) => {
@@ -51,7 +59,7 @@ pub async fn send(exchange: &Exchange<'_>, socket: &Socket, reply: Reply, is_las
         Some(request) if request.version == Version::HTTP_10 => Some("keep-alive"),
         Some(_) => None,
     };
-    let (mut head, signature) = (Vec::with_capacity(1024), exchange.begin_reply(&account));
+    let (mut head, signature) = (Vec::with_capacity(1024), exchange.begin_reply(&account.status));
     if exchange.resumed.is_none() {
         response.head.write_http1(&mut head, delimiter, connection, Some(signature));
     }
@@ -67,30 +75,37 @@ pub async fn send(exchange: &Exchange<'_>, socket: &Socket, reply: Reply, is_las
     };
     let written = match exchange.paced(response.body) {
         _ if delimiter == Delimiter::NoBody => writer.bytes([b""; 3]).await.map_err(Cause::from),
-        Body::Full(data) => {
-            let written = writer.bytes([&data, b"", b""]).await;
-            written.map(|()| writer.sent = data.len() as u64).map_err(Cause::from)
-        }
+        Body::Full(data) => writer.content(b"", &data, b"").await.map_err(Cause::from),
         body => Box::pin(writer.stream(body)).await,
     };
     let sent = writer.sent;
     let is_short = matches!(delimiter, Delimiter::Length(len) if sent < len);
-    let unfinished = span
-        .filter(|_| is_short)
-        .map(|span| Box::new(Pause { account, status, span: *span, sent }));
-    if written.is_ok() && unfinished.is_some() {
-        return Sent { ending: Ending::KeepAlive, unfinished, has_paused: true };
+    match (written, span.filter(|_| is_short)) {
+        (Ok(()), Some(span)) => {
+            exchange.note_part(sent, Some(End::Paused));
+            Sent { ending: Ending::KeepAlive, pause: Some(Box::new(Pause { span: *span, sent })) }
+        }
+        (Ok(()), None) => {
+            exchange.note_part(sent, Some(End::Complete));
+            if kept.is_some() { Ending::KeepAlive } else { Ending::Close }.into()
+        }
+        // The missing bytes, or the missing last chunk, show the cut. A probe's zero could pass for that chunk.
+        (Err(Cause::SourceFailed), _)
+            if delimiter != Delimiter::Close && socket.take_lead() == 0 =>
+        {
+            cut(exchange, sent, Cause::SourceFailed, Ending::Close)
+        }
+        (Err(cause), _) => {
+            cut(exchange, sent.saturating_sub(socket.undelivered()), cause, Ending::Reset)
+        }
     }
-    exchange.log(&account, status, sent);
-    let Err(cause) = written else {
-        return if kept.is_some() { Ending::KeepAlive } else { Ending::Close }.into();
-    };
-    exchange.node().count_drop(cause);
-    // The missing bytes, or the missing last chunk, show the cut. A probe's zero could pass for that chunk.
-    let shows_cut = delimiter != Delimiter::Close && socket.take_lead() == 0;
-    let ending =
-        if cause == Cause::SourceFailed && shows_cut { Ending::Close } else { Ending::Reset };
-    Sent { ending, unfinished, has_paused: false }
+}
+
+/// Ends a response of which the client gets only `bytes`.
+fn cut(exchange: &Exchange<'_>, bytes: u64, cause: Cause, ending: Ending) -> Sent {
+    exchange.note_part(bytes, Some(End::Failed(cause)));
+    exchange.connection.count_drop(cause);
+    ending.into()
 }
 
 /// Whether the response announces trailers, and the client has said that it takes them.
@@ -175,10 +190,7 @@ impl<'a> Writer<'a> {
             _ => (String::new(), &b""[..]),
         };
         match piece {
-            Piece::Bytes(data) => {
-                self.bytes([before.as_bytes(), &data, after]).await?;
-                self.sent += data.len() as u64;
-            }
+            Piece::Bytes(data) => self.content(before.as_bytes(), &data, after).await?,
             Piece::File(file, range) => {
                 let before = [std::mem::take(&mut self.head), before.as_bytes()];
                 self.socket.send_file(before, (file, range), self.patience, &mut self.sent).await?;
@@ -187,6 +199,14 @@ impl<'a> Writer<'a> {
             Piece::Trailers(_) => {}
         }
         Ok(())
+    }
+
+    /// Counts as much of `data` as the socket takes.
+    async fn content(&mut self, before: &[u8], data: &[u8], after: &[u8]) -> io::Result<()> {
+        let mut parts = [std::mem::take(&mut self.head), before, data, after];
+        let written = self.socket.write_from(&mut parts, self.patience).await;
+        self.sent += (data.len() - parts[2].len()) as u64;
+        written
     }
 
     fn bytes<'p>(

@@ -9,8 +9,8 @@ use offramp_transport::{Client, Ending, REST_AFTER, Switched};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
-use crate::node::drops::Cause;
 use crate::request::{Exchange, Reply};
+use offramp_session::{Cause, End};
 
 const READ_SIZE: usize = 16 << 10;
 
@@ -25,11 +25,12 @@ pub async fn run(
     let limits = &exchange.config.limits;
     let Client { socket, unread } = client;
     let mut head = Vec::new();
-    let signature = exchange.begin_reply(&reply.account);
+    exchange.note_head(reply.account, reply.response.status());
+    let signature = exchange.begin_reply(&reply.account.status);
     reply.response.head.write_http1(&mut head, Delimiter::NoBody, Some("upgrade"), Some(signature));
     let mut from_origin = origin.unread[..].chain(origin.from_origin);
     let mut to_origin = origin.to_origin;
-    let (up, down) = (AtomicU64::new(0), AtomicU64::new(0));
+    let (up, down) = (exchange.upload_counter(), AtomicU64::new(0));
     let of_origin = |_: io::Error| Cause::SourceFailed;
     let upward = async {
         while !unread.is_empty() || socket.read(unread, READ_SIZE).await? > 0 {
@@ -71,8 +72,9 @@ pub async fn run(
         result = both => result.map(drop),
         () = idle => Err(Cause::TunnelIdle),
     };
-    exchange.log(&reply.account, reply.response.status(), down.into_inner());
+    exchange
+        .note_part(down.into_inner(), Some(result.map_or_else(End::Failed, |()| End::Complete)));
     let Err(cause) = result else { return Ending::Close };
-    exchange.node().count_drop(cause);
+    exchange.connection.count_drop(cause);
     if cause == Cause::TunnelIdle { Ending::Close } else { Ending::Reset }
 }

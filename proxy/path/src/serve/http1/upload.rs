@@ -54,10 +54,12 @@ async fn try_relay(
         biased;
         pumped = &mut pump => {
             pumped?;
-            return Ok(send(exchange, socket, answer.await, false).await.ending);
+            let Some(reply) = answer.await else { return Ok(Ending::Reset) };
+            return Ok(send(exchange, socket, reply, false).await.ending);
         }
         reply = &mut answer => reply,
     };
+    let Some(reply) = reply else { return Ok(Ending::Reset) };
     // A client that is refused while it holds its body back may or may not send it after all.
     let is_last = is_held_back && !reply.response.status().is_success();
     let mut sending = pin!(async { send(exchange, socket, reply, is_last).await.ending });

@@ -16,8 +16,7 @@ use tokio::time::timeout;
 
 use super::uploads::Upload;
 use crate::fetch::Work;
-use crate::plan::Offering;
-use crate::plan::{Mobility, Plan};
+use crate::plan::{Mobility, Plan, Undecided};
 use crate::request::{Connection, Exchange, Reply};
 
 /// How long a request that may have content is held back, to see whether it has.
@@ -29,18 +28,12 @@ pub struct Answer<'a> {
     pub reply: Reply,
 }
 
-/// A stream that is to be offered to a target. `work` is done unless one sends its response.
-pub struct Undecided<'a> {
-    pub stream: StreamId,
-    pub exchange: Exchange<'a>,
-    pub offering: Box<Offering>,
-    pub work: Work,
-}
-
 #[expect(clippy::large_enum_variant, reason = "a hit must not allocate")]
 pub enum Outcome<'a> {
     Answer(Answer<'a>),
     Undecided(Box<Undecided<'a>>),
+    /// A write whose client has left.
+    Abandoned(StreamId),
 }
 
 #[derive(Default)]
@@ -156,6 +149,7 @@ impl<'a> Answers<'a> {
         let stream = answer.as_ref().map(|outcome| match outcome {
             Outcome::Answer(answer) => answer.stream,
             Outcome::Undecided(undecided) => undecided.stream,
+            Outcome::Abandoned(stream) => *stream,
         });
         if let Some(stream) = stream {
             take_handle(&mut self.reads, stream).or_else(|| take_handle(&mut self.writes, stream));
@@ -163,13 +157,12 @@ impl<'a> Answers<'a> {
         Poll::Ready(answer)
     }
 
-    /// For a connection that has ended: lets the writes end, and logs them.
+    /// For a connection that has ended: lets the writes end.
     pub async fn finish(mut self) {
         self.reads.iter().chain(&self.writes).for_each(|(_, handle)| handle.abort());
         while let Some(answer) = self.waiting.next().await {
             if let Ok(Outcome::Answer(Answer { exchange, reply, .. })) = answer {
-                exchange.begin_reply(&reply.account);
-                exchange.log(&reply.account, reply.response.status(), 0);
+                exchange.note_head(reply.account, reply.response.status());
             }
         }
     }
@@ -220,7 +213,10 @@ async fn answer<'a>(
             let mut asking = boxed(|| ask(&exchange, work, upload, interim));
             match Abortable::new(&mut asking, departure).await {
                 Ok(reply) => reply,
-                Err(_) => Box::pin(exchange.give_up(asking)).await,
+                Err(_) => {
+                    Box::pin(exchange.give_up(asking)).await;
+                    return Outcome::Abandoned(stream);
+                }
             }
         }
     };

@@ -6,9 +6,10 @@ use std::task::{Context, Poll};
 use std::time::Instant;
 
 use bytes::{Buf, Bytes};
-use offramp_cluster::protocol::streams::{Order, Progress, Stage};
+use offramp_cluster::protocol::ToClient;
 use offramp_http::http2::{MAX_PAYLOAD, StreamId};
 use offramp_policy::Waiting;
+use offramp_session::{End, Progress, Stage};
 
 use super::Responses;
 use super::sending::Sending;
@@ -31,8 +32,13 @@ pub struct Carriage {
 }
 
 impl Sending<'_> {
-    fn pump(&mut self, cx: &mut Context<'_>, room: &mut u64, send: &mut impl FnMut(Order, bool)) {
-        let is_hit = self.is_hit();
+    fn pump(
+        &mut self,
+        cx: &mut Context<'_>,
+        room: &mut u64,
+        send: &mut impl FnMut(ToClient, bool),
+    ) {
+        let is_hit = self.is_hit;
         let left = self.left();
         let Some(carriage) = self.carriage.as_mut().filter(|carriage| carriage.is_carried) else {
             return;
@@ -44,24 +50,24 @@ impl Sending<'_> {
             let Poll::Ready(next) = self.body.poll_next(cx, most as usize) else { return };
             let next = next.filter(|_| !has_passed_all);
             carriage.has_ended = !matches!(next, Some(Ok(_)));
-            let order = match next {
+            let part = match next {
                 Some(Ok(bytes)) if bytes.is_empty() => return,
                 Some(Ok(bytes)) => {
                     *room -= bytes.len() as u64;
                     carriage.passed += bytes.len() as u64;
                     carriage.unconfirmed.push_back(bytes.clone());
-                    Order::Piece(self.stream, bytes)
+                    ToClient::Piece(self.stream, bytes)
                 }
                 None if left.is_none() || has_passed_all => {
                     if let Some(trailers) = &self.body.trailers {
-                        send(Order::Trailers(self.stream, trailers.to_pairs()), is_hit);
+                        send(ToClient::Trailers(self.stream, trailers.to_pairs()), is_hit);
                     }
-                    Order::End(self.stream)
+                    ToClient::End(self.stream)
                 }
-                None if self.may_pause => Order::Pause(self.stream),
-                _ => Order::Cut(self.stream, self.code),
+                None if self.may_pause => ToClient::Pause(self.stream),
+                _ => ToClient::Cut(self.stream, self.code),
             };
-            send(order, is_hit);
+            send(part, is_hit);
         }
     }
 }
@@ -74,7 +80,7 @@ impl Responses<'_> {
         cx: &mut Context<'_>,
         blocked: &[StreamId],
         now: Instant,
-    ) -> (Vec<StreamId>, Vec<Waiting>) {
+    ) -> Vec<(StreamId, Waiting)> {
         let waiting = self.all.iter_mut().filter_map(|sending| {
             let (has_begun, left) = (sending.head.is_none(), sending.left());
             let is_carried = sending.carriage.as_ref().is_some_and(|carriage| carriage.is_carried);
@@ -95,22 +101,25 @@ impl Responses<'_> {
                 Waiting { bytes: left.unwrap_or(carriage.passed), waited, has_begun },
             ))
         });
-        waiting.unzip()
+        waiting.collect()
     }
 
     /// Starts to carry one, unless that is under way.
-    pub fn carry(&mut self, stream: StreamId) -> Option<Order> {
+    pub fn carry(&mut self, stream: StreamId) -> Option<ToClient> {
         let sending = self.all.iter_mut().find(|sending| sending.stream == stream)?;
         if std::mem::replace(&mut sending.carriage.get_or_insert_default().is_carried, true) {
             return None;
         }
-        Some(Order::Carry { stream, head: sending.block(), left: sending.left() })
+        Some(ToClient::Start { stream, head: sending.block(), left: sending.left() })
     }
 
     /// Passes on as much of the carried bodies as the target has room for. `send` is told which are hits.
-    pub fn pump(&mut self, cx: &mut Context<'_>, mut send: impl FnMut(Order, bool)) {
+    /// Returns whether that has used up the last room.
+    pub fn pump(&mut self, cx: &mut Context<'_>, mut send: impl FnMut(ToClient, bool)) -> bool {
         let mut room = CONNECTION_WINDOW.saturating_sub(self.under_way());
+        let had_room = room > 0;
         self.all.iter_mut().for_each(|sending| sending.pump(cx, &mut room, &mut send));
+        had_room && room == 0
     }
 
     fn under_way(&self) -> u64 {
@@ -130,7 +139,7 @@ impl Responses<'_> {
     }
 
     /// Takes in how far the target has come with a carried one.
-    pub fn confirm(&mut self, Progress { stream, sent, stage }: Progress) {
+    pub fn confirm(&mut self, stream: StreamId, Progress { sent, stage }: Progress) {
         let Some(sending) = self.all.iter_mut().find(|sending| sending.stream == stream) else {
             return;
         };
@@ -149,8 +158,8 @@ impl Responses<'_> {
             carriage.unconfirmed.pop_front_if(|piece| piece.is_empty());
         }
         match (stage, self.all.iter().position(|sending| sending.stream == stream)) {
-            (Stage::Ended, _) => self.cut(stream),
-            (Stage::Paused, Some(position)) => self.pause(position),
+            (Stage::Ended(End::Paused), Some(position)) => self.pause(position),
+            (Stage::Ended(end), _) => self.end(stream, end),
             _ => {}
         }
     }

@@ -1,11 +1,11 @@
-//! Drives an HTTP/2 connection at the node that has its socket. `held` has that, the state machine
+//! Drives an HTTP/2 connection at the node that has its socket. `connection` has that, the state machine
 //! and the timers. Its [`Streams`] have the responses, and stay behind when the connection moves.
 
 mod answers;
 mod carrying;
-mod held;
+mod connection;
+mod entry_streams;
 mod opening;
-mod own;
 mod responses;
 mod sending;
 mod timers;
@@ -14,10 +14,10 @@ mod uploads;
 use offramp_http::http2;
 use offramp_transport::Batch;
 
-pub use answers::{Answer, Undecided};
-pub use held::{Held, Streams, Turn};
+pub use answers::Answer;
+pub use connection::{Http2Connection, Streams, Turn};
+pub use entry_streams::EntryStreams;
 pub use opening::Opening;
-pub use own::Own;
 pub use responses::Responses;
 
 const READ_SIZE: usize = 16 << 10;

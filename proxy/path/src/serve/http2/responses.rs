@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http::StatusCode;
-use offramp_cluster::protocol::streams::{Progress, Stage};
 use offramp_http::Fields;
 use offramp_http::http2::{ErrorCode, StreamId};
+use offramp_policy::FetchReason;
+use offramp_session::{Cause, End, Progress, Stage};
 use offramp_transport::{Body, Reader, Response};
 
 use super::sending::{Head, Sending, Step};
@@ -22,9 +23,11 @@ pub struct Responses<'a> {
     pub(super) all: VecDeque<Sending<'a>>,
     has_heads: bool,
     /// Kept only at a target, for its entry.
-    ended: Option<Vec<Progress>>,
+    ended: Option<Vec<(StreamId, Progress)>>,
     /// At an entry, those whose rest is to be decided.
     pub(super) paused: Vec<(StreamId, Exchange<'a>)>,
+    /// One has come that was fetched to spare the client a poor exit.
+    pub(super) wants_gauge: bool,
 }
 
 impl<'a> Responses<'a> {
@@ -33,7 +36,7 @@ impl<'a> Responses<'a> {
         Self { ended: Some(Vec::new()), ..Self::default() }
     }
 
-    pub fn take_ended(&mut self) -> Vec<Progress> {
+    pub fn take_ended(&mut self) -> Vec<(StreamId, Progress)> {
         self.ended.as_mut().map(std::mem::take).unwrap_or_default()
     }
 
@@ -46,32 +49,40 @@ impl<'a> Responses<'a> {
         self.has_heads
     }
 
-    /// Counts the request, and sends the head.
+    /// Sends the head.
     pub fn begin(&mut self, Wire { machine, batch }: &mut Wire, answer: Answer<'a>) {
+        self.wants_gauge |= answer.reply.account.reason == Some(FetchReason::PoorExit);
         let (mut sending, head) = Sending::of(answer);
         let Some((head, delimiter)) = head else { return self.all.push_back(sending) };
         let stream = sending.stream;
         if machine.send_head(&mut batch.frames, stream, &head, delimiter, sending.signature()) {
             self.all.push_back(sending);
         } else {
-            self.note_end(&sending);
+            let end = sending.end_with_stream();
+            note_end(&mut self.ended, &mut sending, end);
         }
     }
 
     /// Keeps a response until its head can be sent.
     pub fn hold(&mut self, answer: Answer<'a>) {
+        self.wants_gauge |= answer.reply.account.reason == Some(FetchReason::PoorExit);
         let (mut sending, head) = Sending::of(answer);
         sending.head = head.map(|(head, delimiter)| Box::new(Head::Own(head, delimiter)));
         self.has_heads = true;
         self.all.push_back(sending);
     }
 
-    /// Takes on a response that another node answers for. `block` is its head, unless that has been sent.
-    pub fn adopt(&mut self, stream: StreamId, block: Option<Bytes>, body: Body) {
+    /// At a target: takes on a response of the entry's. `block` is its head, unless that has been sent.
+    pub fn relay(&mut self, stream: StreamId, block: Option<Bytes>, body: Body) {
         let mut sending = Sending::new(stream, None, body.length(), body);
         self.has_heads |= block.is_some();
         sending.head = block.map(|block| Box::new(Head::Block(block)));
         self.all.push_back(sending);
+    }
+
+    /// At an entry: takes on the rest of a response that a target has begun.
+    pub fn adopt(&mut self, stream: StreamId, exchange: Exchange<'a>, body: Body) {
+        self.all.push_back(Sending::new(stream, Some(exchange), body.length(), body));
     }
 
     /// Has a stream reset, wherever the connection is.
@@ -86,17 +97,14 @@ impl<'a> Responses<'a> {
         if !std::mem::take(&mut self.has_heads) {
             return;
         }
-        self.end_unless(|sending| {
-            let Some(block) = sending.block() else { return true };
+        self.end_some(|sending| {
+            let block = sending.block()?;
             sending.head = None;
             let write = |out: &mut Vec<u8>| out.extend_from_slice(&block);
-            machine.send_block(
-                &mut batch.frames,
-                sending.stream,
-                write,
-                true,
-                sending.len != Some(0),
-            )
+            let has_body = sending.len != Some(0);
+            let goes_on =
+                machine.send_block(&mut batch.frames, sending.stream, write, true, has_body);
+            (!goes_on).then(|| sending.end_with_stream())
         });
     }
 
@@ -105,16 +113,14 @@ impl<'a> Responses<'a> {
         let mut waiting = 0;
         while waiting < self.all.len() && wire.batch.len() < BATCH {
             match self.all[0].step(cx, wire, now) {
-                Step::Ended => {
-                    if let Some(ended) = &mut self.ended {
-                        ended.push(self.all[0].progress(Stage::Ended));
-                    }
-                    self.all.pop_front();
-                    continue;
-                }
-                Step::Paused => {
+                Step::Ended(End::Paused) => {
                     self.pause(0);
                     cx.waker().wake_by_ref();
+                    continue;
+                }
+                Step::Ended(end) => {
+                    note_end(&mut self.ended, &mut self.all[0], end);
+                    self.all.pop_front();
                     continue;
                 }
                 Step::Sent => waiting = 0,
@@ -125,9 +131,9 @@ impl<'a> Responses<'a> {
     }
 
     pub(super) fn pause(&mut self, position: usize) {
-        let Some(sending) = self.all.remove(position) else { return };
-        match &mut self.ended {
-            Some(ended) => ended.push(sending.progress(Stage::Paused)),
+        let Some(mut sending) = self.all.remove(position) else { return };
+        match self.ended {
+            Some(_) => note_end(&mut self.ended, &mut sending, End::Paused),
             None => self.paused.extend(sending.into_rest()),
         }
     }
@@ -140,35 +146,34 @@ impl<'a> Responses<'a> {
             .for_each(|sending| sending.may_pause = true);
     }
 
-    /// How far each has come, for a connection that has ended.
-    pub fn last_progress(&self) -> Vec<Progress> {
-        self.all
-            .iter()
-            .filter(|sending| sending.may_pause)
-            .map(|sending| sending.progress(Stage::Ended))
-            .collect()
-    }
-
-    fn note_end(&mut self, sending: &Sending<'_>) {
-        if let Some(ended) = &mut self.ended {
-            ended.push(sending.progress(Stage::Ended));
-        }
-    }
-
-    fn end_unless(&mut self, mut goes_on: impl FnMut(&mut Sending<'a>) -> bool) {
+    /// Ends those for which `end_of` says how.
+    fn end_some(&mut self, mut end_of: impl FnMut(&mut Sending<'a>) -> Option<End>) {
         self.all.retain_mut(|sending| {
-            let goes_on = goes_on(sending);
-            if let Some(ended) = self.ended.as_mut().filter(|_| !goes_on) {
-                ended.push(sending.progress(Stage::Ended));
-            }
-            goes_on
+            end_of(sending).map(|end| note_end(&mut self.ended, sending, end)).is_none()
+        });
+    }
+
+    pub fn end(&mut self, stream: StreamId, end: End) {
+        self.end_some(|sending| (sending.stream == stream).then_some(end));
+        self.paused.retain(|(other, _)| *other != stream);
+    }
+
+    /// For a connection that has ended, and has lost its last `undelivered` bytes. The responses have
+    /// taken turns, so they share those.
+    pub fn fail_all(&mut self, cause: Cause, mut undelivered: u64) {
+        self.all.make_contiguous().sort_by_key(|sending| sending.sent);
+        let mut sharers = self.all.len() as u64;
+        self.end_some(|sending| {
+            let share = sending.sent.min(undelivered / sharers);
+            (sending.sent, undelivered, sharers) =
+                (sending.sent - share, undelivered - share, sharers - 1);
+            Some(End::Failed(cause))
         });
     }
 
     /// It is not listed as ended.
     pub fn cut(&mut self, stream: StreamId) {
         self.all.retain(|sending| sending.stream != stream);
-        self.paused.retain(|(other, _)| *other != stream);
     }
 
     /// Gives up what has not been sent of a response. One that has begun has no fields.
@@ -186,7 +191,7 @@ impl<'a> Responses<'a> {
     }
 
     /// How far each has come that has begun.
-    pub fn progress(&mut self, cx: &mut Context<'_>) -> Vec<Progress> {
+    pub fn progress(&mut self, cx: &mut Context<'_>) -> Vec<(StreamId, Progress)> {
         let begun = self.all.iter_mut().filter(|sending| sending.head.is_none());
         begun
             .map(|sending| {
@@ -213,16 +218,22 @@ impl<'a> Responses<'a> {
 
     /// Resets the streams for which the client has had no room for `patience`.
     pub fn check(&mut self, Wire { machine, batch }: &mut Wire, patience: Duration) {
-        self.end_unless(|sending| {
+        self.end_some(|sending| {
             let has_stalled = sending.blocked_at.is_some_and(|since| since.elapsed() >= patience);
             if has_stalled {
                 machine.reset(&mut batch.frames, sending.stream, ErrorCode::Cancel);
             }
-            !has_stalled
+            has_stalled.then_some(End::Failed(Cause::ClientStalled))
         });
     }
 
     pub fn rest(&mut self) {
         self.all.shrink_to_fit();
     }
+}
+
+#[inline]
+fn note_end(ended: &mut Option<Vec<(StreamId, Progress)>>, sending: &mut Sending<'_>, end: End) {
+    sending.end = Some(end);
+    ended.iter_mut().for_each(|ended| ended.push(sending.progress(Stage::Ended(end))));
 }

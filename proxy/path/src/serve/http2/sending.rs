@@ -1,29 +1,32 @@
 //! One response on its way out on a stream.
 
+use std::io::ErrorKind;
 use std::task::{Context, Poll};
 use std::time::Instant;
 
 use bytes::Bytes;
-use http::StatusCode;
 use offramp_cache::Span;
-use offramp_cluster::protocol::streams::{Progress, Stage};
 use offramp_http::http2::{ErrorCode, MAX_PAYLOAD, StreamId};
-use offramp_http::{Delimiter, ResponseHead, Signature};
+use offramp_http::{CacheStatus, Delimiter, ResponseHead, Signature};
+use offramp_session::{Cause, End, Progress, Stage};
 use offramp_transport::{Body, Reader};
 
 use super::carrying::Carriage;
 use super::{Answer, BATCH, Wire};
 use crate::node::metrics::Served;
-use crate::request::resume::Pause;
-use crate::request::{Account, Exchange, Reply};
+use crate::request::{Exchange, Reply};
 
 /// The most that one response sends in its turn.
 const TURN: usize = 8 * MAX_PAYLOAD;
 
 pub(super) struct Sending<'a> {
     pub stream: StreamId,
-    /// `None` if another node answers for it.
-    bill: Option<Bill<'a>>,
+    /// `None` if another node records it.
+    exchange: Option<Exchange<'a>>,
+    /// What this node says of it in its head.
+    status: CacheStatus,
+    pub is_hit: bool,
+    span: Option<Box<Span>>,
     /// `None` once it has been sent.
     pub head: Option<Box<Head>>,
     pub body: Reader,
@@ -37,15 +40,8 @@ pub(super) struct Sending<'a> {
     pub carriage: Option<Box<Carriage>>,
     /// Its body may end early, and leave the stream open.
     pub may_pause: bool,
-}
-
-/// What a response is counted and logged by.
-pub(super) struct Bill<'a> {
-    exchange: Exchange<'a>,
-    account: Account,
-    status: StatusCode,
-    span: Option<Box<Span>>,
-    is_counted: bool,
+    /// `None` while it is under way, or if its connection ends first.
+    pub end: Option<End>,
 }
 
 pub(super) enum Head {
@@ -58,37 +54,29 @@ pub(super) enum Head {
 pub(super) enum Step {
     Sent,
     Waiting,
-    Ended,
-    Paused,
+    Ended(End),
 }
 
-impl Bill<'_> {
-    fn count(&mut self) -> Signature<'_> {
-        if !std::mem::replace(&mut self.is_counted, true) {
-            return self.exchange.begin_reply(&self.account);
-        }
-        self.exchange.signature(&self.account)
-    }
-}
-
-/// However a response ends, it is logged. A target's that has never begun is the entry's to log.
 impl Drop for Sending<'_> {
     fn drop(&mut self) {
-        if let Some(bill) = &mut self.bill
-            && (bill.is_counted || self.sent > 0 || bill.account.served != Served::ForEntry)
-        {
-            bill.count();
-            bill.exchange.log(&bill.account, bill.status, self.sent);
-        }
+        self.exchange.iter().for_each(|exchange| exchange.note_part(self.sent, self.end));
     }
 }
 
 impl<'a> Sending<'a> {
     #[inline]
-    pub fn new(stream: StreamId, bill: Option<Bill<'a>>, len: Option<u64>, body: Body) -> Self {
+    pub fn new(
+        stream: StreamId,
+        exchange: Option<Exchange<'a>>,
+        len: Option<u64>,
+        body: Body,
+    ) -> Self {
         Self {
             stream,
-            bill,
+            exchange,
+            status: CacheStatus::default(),
+            is_hit: false,
+            span: None,
             head: None,
             body: Reader::new(body),
             len,
@@ -97,6 +85,7 @@ impl<'a> Sending<'a> {
             blocked_at: None,
             carriage: None,
             may_pause: false,
+            end: None,
         }
     }
 
@@ -106,20 +95,26 @@ impl<'a> Sending<'a> {
         Answer { stream, exchange, reply }: Answer<'a>,
     ) -> (Self, Option<(ResponseHead, Delimiter)>) {
         let Reply { response, account, span } = reply;
-        let (may_pause, is_resumed) = (span.is_some(), exchange.resumed.is_some());
+        if !exchange.goes_on_with(&response) {
+            let body = Body::failed(ErrorKind::UnexpectedEof.into());
+            return (Self::new(stream, Some(exchange), None, body), None);
+        }
+        exchange.note_head(account, response.status());
+        let is_resumed = exchange.resumed.is_some();
         let delimiter = response.delimiter(exchange.request());
         let len = if delimiter == Delimiter::NoBody { Some(0) } else { response.body.length() };
-        let (status, body) = (response.status(), exchange.paced(response.body));
-        let bill = Bill { exchange, account, status, span, is_counted: false };
-        let mut sending = Self::new(stream, Some(bill), len, body);
-        sending.may_pause = may_pause;
+        let body = exchange.paced(response.body);
+        let mut sending = Self::new(stream, Some(exchange), len, body);
+        (sending.status, sending.is_hit) = (account.status, account.served == Served::Hit);
+        (sending.may_pause, sending.span) = (span.is_some(), span);
         (sending, (!is_resumed).then_some((response.head, delimiter)))
     }
 
     /// For an entry's own response that has paused.
     pub fn into_rest(mut self) -> Option<(StreamId, Exchange<'a>)> {
-        let Bill { mut exchange, account, status, span, .. } = self.bill.take()?;
-        exchange.pause(Pause { account, status, span: *span?, sent: self.sent });
+        let (span, mut exchange) = (self.span.take()?, self.exchange.take()?);
+        exchange.note_part(self.sent, Some(End::Paused));
+        exchange.resume_after(&span, self.sent);
         Some((self.stream, exchange))
     }
 
@@ -131,14 +126,15 @@ impl<'a> Sending<'a> {
             && matches!(self.body.poll_next(cx, 0), Poll::Ready(None))
     }
 
-    /// Counts the request, unless that has been done.
+    /// For its head, which is about to be sent.
     #[inline]
-    pub fn signature(&mut self) -> Option<Signature<'_>> {
-        self.bill.as_mut().map(Bill::count)
+    pub fn signature(&self) -> Option<Signature<'_>> {
+        self.exchange.as_ref().map(|exchange| exchange.begin_reply(&self.status))
     }
 
-    pub fn is_hit(&self) -> bool {
-        self.bill.as_ref().is_some_and(|bill| bill.account.served == Served::Hit)
+    /// How it has ended if its stream takes no more: whole if no body was to follow the head.
+    pub fn end_with_stream(&self) -> End {
+        if self.len == Some(0) { End::Complete } else { End::Failed(Cause::ClientLeft) }
     }
 
     pub fn left(&self) -> Option<u64> {
@@ -146,12 +142,12 @@ impl<'a> Sending<'a> {
     }
 
     /// The field block of a head that has not been sent.
-    pub fn block(&mut self) -> Option<Bytes> {
+    pub fn block(&self) -> Option<Bytes> {
         match self.head.as_deref()? {
             Head::Block(block) => Some(block.clone()),
             Head::Own(head, delimiter) => {
                 let mut block = Vec::new();
-                head.write_block(&mut block, *delimiter, self.bill.as_mut().map(Bill::count));
+                head.write_block(&mut block, *delimiter, self.signature());
                 Some(block.into())
             }
         }
@@ -168,22 +164,26 @@ impl<'a> Sending<'a> {
         let most = machine.capacity(self.stream).min(room).min(TURN);
         let mut bytes = match self.body.poll_next(cx, most) {
             Poll::Pending => return Step::Waiting,
-            Poll::Ready(_) if self.len == Some(self.sent) => return self.end(wire),
+            Poll::Ready(_) if self.len == Some(self.sent) => return self.finish(wire),
             Poll::Ready(Some(Ok(bytes))) if bytes.is_empty() => {
                 self.blocked_at.get_or_insert(now);
-                return if machine.is_sending(self.stream) { Step::Waiting } else { Step::Ended };
+                return if machine.is_sending(self.stream) {
+                    Step::Waiting
+                } else {
+                    Step::Ended(self.end_with_stream())
+                };
             }
             Poll::Ready(Some(Ok(bytes)))
                 if self.len.is_none_or(|len| self.sent + bytes.len() as u64 <= len) =>
             {
                 bytes
             }
-            Poll::Ready(None) if self.len.is_none() => return self.end(wire),
-            Poll::Ready(None) if self.may_pause => return Step::Paused,
+            Poll::Ready(None) if self.len.is_none() => return self.finish(wire),
+            Poll::Ready(None) if self.may_pause => return Step::Ended(End::Paused),
             // Only a reset tells the client that the body is not whole.
             Poll::Ready(_) => {
                 machine.reset(&mut batch.frames, self.stream, self.code);
-                return Step::Ended;
+                return Step::Ended(End::Failed(Cause::SourceFailed));
             }
         };
         self.blocked_at = None;
@@ -197,23 +197,23 @@ impl<'a> Sending<'a> {
             self.sent += payload.len() as u64;
             let is_last = ends_stream && bytes.is_empty();
             if !machine.send_data(&mut batch.frames, self.stream, payload.len(), is_last) {
-                return Step::Ended;
+                return Step::Ended(self.end_with_stream());
             }
             batch.push(payload);
         }
-        if ends_stream { Step::Ended } else { Step::Sent }
+        if ends_stream { Step::Ended(End::Complete) } else { Step::Sent }
     }
 
     /// Ends the stream after a whole body.
-    fn end(&self, Wire { machine, batch }: &mut Wire) -> Step {
+    fn finish(&self, Wire { machine, batch }: &mut Wire) -> Step {
         match &self.body.trailers {
             Some(trailers) => machine.send_trailers(&mut batch.frames, self.stream, trailers),
             None => drop(machine.send_data(&mut batch.frames, self.stream, 0, true)),
         }
-        Step::Ended
+        Step::Ended(End::Complete)
     }
 
-    pub fn progress(&self, stage: Stage) -> Progress {
-        Progress { stream: self.stream, sent: self.sent, stage }
+    pub fn progress(&self, stage: Stage) -> (StreamId, Progress) {
+        (self.stream, Progress { sent: self.sent, stage })
     }
 }

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use offramp_transport::{Batch, Client, PAUSES, Progress, REST_AFTER};
 use tokio::time::{Sleep, sleep};
 
-use super::{Held, Streams};
-use crate::node::drops::Cause;
+use super::{Http2Connection, Streams};
+use offramp_session::Cause;
 
 /// How long a client has to take note of a GOAWAY.
 const FAREWELL: Duration = Duration::from_secs(1);
@@ -49,7 +49,7 @@ impl Timers {
     }
 }
 
-impl Held {
+impl Http2Connection {
     /// Fails if the client takes nothing.
     pub(super) fn poll_timers<'a>(
         &mut self,
@@ -72,6 +72,12 @@ impl Held {
     ) -> Result<Instant, Cause> {
         let limits = streams.connection().node.config.load().limits;
         let has_backlog = self.is_draining() || self.client.socket.backlog() > 0;
+        if self.gauge.is_some()
+            && streams.responses().is_empty()
+            && self.client.socket.undelivered() == 0
+        {
+            self.report_own_exit(streams.connection());
+        }
         let Self { client: Client { socket, unread }, wire, timers, .. } = self;
         if has_backlog {
             timers
@@ -106,7 +112,8 @@ impl Held {
             wire.machine.go_away(&mut wire.batch.frames);
         }
         // The longer a connection has waited, the more rarely it is looked at.
-        Ok(if is_needed || timers.head_since.is_some() || quiet_for < REST_AFTER {
+        let is_watched = is_needed || timers.head_since.is_some() || self.gauge.is_some();
+        Ok(if is_watched || quiet_for < REST_AFTER {
             now + (quiet_for / 4).min(limits.stall_timeout / 4)
         } else {
             closes_at

@@ -8,8 +8,9 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use bytes::{Buf, Bytes};
+use offramp_cluster::protocol::Http2State;
 use offramp_config::Limits;
-use offramp_http::http2::{self, Event, UnknownState};
+use offramp_http::http2::{self, Event};
 use offramp_transport::sys::tcp;
 use offramp_transport::{Batch, Client, Ending};
 use tokio::time::{Sleep, sleep_until};
@@ -17,8 +18,9 @@ use tracing::debug;
 
 use super::timers::Timers;
 use super::{BATCH, READ_SIZE, Responses, Wire};
-use crate::node::drops::Cause;
 use crate::request::Connection;
+use crate::serve::Gauge;
+use offramp_session::Cause;
 
 /// A client that leaves more than this untaken is not read from, so it cannot pile up answers.
 const MAX_BACKLOG: usize = 2 * BATCH;
@@ -55,7 +57,7 @@ pub enum Turn {
     Done,
 }
 
-pub struct Held {
+pub struct Http2Connection {
     pub client: Client,
     pub wire: Wire,
     pub(super) timers: Timers,
@@ -69,6 +71,8 @@ pub struct Held {
     /// When this node last sent a response's bytes.
     sent_at: Option<Instant>,
     leaving: Option<Box<Leaving>>,
+    /// Set while the entry sends a response that it has fetched to spare the client a poor exit.
+    pub(super) gauge: Option<Box<Gauge>>,
 }
 
 struct Leaving {
@@ -79,7 +83,7 @@ struct Leaving {
     timer: Pin<Box<Sleep>>,
 }
 
-impl Held {
+impl Http2Connection {
     /// With `is_silent`, it sends nothing before its first response, or [`Self::speak`].
     pub fn new(client: Client, wire: Wire, is_silent: bool) -> Self {
         Self {
@@ -92,20 +96,33 @@ impl Held {
             has_unread: true,
             sent_at: None,
             leaving: None,
+            gauge: None,
         }
     }
 
-    /// The machine's state, and the frames that have not been sent. It must be drained.
-    pub fn export(&mut self) -> (Bytes, Bytes) {
-        let machine = self.wire.machine.export(Instant::now());
-        (machine.into(), Bytes::copy_from_slice(&self.wire.batch.frames))
+    /// It must be drained.
+    pub fn export(&mut self) -> Http2State {
+        let machine = self.wire.machine.export(Instant::now()).into();
+        Http2State { machine, frames: Bytes::copy_from_slice(&self.wire.batch.frames) }
     }
 
-    /// The wire that [`Self::export`] describes.
-    pub fn import(machine: &[u8], frames: &[u8]) -> Result<Wire, UnknownState> {
+    pub fn import(Http2State { machine, frames }: Http2State) -> Option<Wire> {
         let mut batch = Batch::default();
-        batch.frames.extend_from_slice(frames);
-        Ok(Wire { machine: http2::Connection::restore(machine, Instant::now())?, batch })
+        batch.frames.extend_from_slice(&frames);
+        Some(Wire { machine: http2::Connection::restore(&machine, Instant::now()).ok()?, batch })
+    }
+
+    /// Tells the policy whether this node's exit was any better than the poor one.
+    pub fn report_own_exit(&mut self, connection: &Connection) {
+        if let Some(mut gauge) = self.gauge.take() {
+            gauge.report_own_exit(&self.client.socket, connection);
+        }
+    }
+
+    /// The bytes that have been counted as sent, and that the client will not get if it ends so.
+    pub fn undelivered(&self, ending: Ending) -> u64 {
+        let is_lost = ending == Ending::Reset || self.wire.machine.open_streams() > 0;
+        if is_lost { self.client.socket.undelivered() + self.wire.batch.len() as u64 } else { 0 }
     }
 
     /// Returns whether it had been silent.
@@ -132,11 +149,10 @@ impl Held {
         self.sent_at.map(|sent_at| sent_at.elapsed())
     }
 
-    /// It drains once it has nothing to send, or at the deadline. Returns whether that is news.
-    pub fn leave_by(&mut self, deadline: Instant) -> bool {
+    /// It drains once it has nothing to send, or at the deadline.
+    pub fn leave_by(&mut self, deadline: Instant) {
         match &mut self.leaving {
-            Some(leaving) if leaving.deadline <= deadline => return false,
-            Some(leaving) => leaving.deadline = deadline,
+            Some(leaving) => leaving.deadline = leaving.deadline.min(deadline),
             None => {
                 let lull = LULL + self.client.socket.round_trip() * 3 / 2;
                 let timer = Box::pin(sleep_until(deadline.into()));
@@ -144,12 +160,10 @@ impl Held {
                     Some(Box::new(Leaving { deadline, lull, draining_since: None, timer }));
             }
         }
-        true
     }
 
-    /// Returns whether it had been draining.
-    pub fn stay(&mut self) -> bool {
-        self.leaving.take().is_some_and(|leaving| leaving.draining_since.is_some())
+    pub fn stay(&mut self) {
+        self.leaving = None;
     }
 
     pub fn is_draining(&self) -> bool {
@@ -169,7 +183,7 @@ impl Held {
             Ok(Turn::Done) | Err(Cause::ClientLeft) => is_busy.then_some(Cause::ClientLeft),
             _ => turn.err(),
         };
-        cause.into_iter().for_each(|cause| streams.connection().node.count_drop(cause));
+        cause.into_iter().for_each(|cause| streams.connection().count_drop(cause));
         Poll::Ready(turn)
     }
 
@@ -204,6 +218,10 @@ impl Held {
             let may_send = !self.is_draining();
             let before = self.wire.batch.len();
             streams.poll(cx, &mut self.wire, may_send);
+            if std::mem::take(&mut streams.responses().wants_gauge) {
+                self.report_own_exit(streams.connection());
+                self.gauge = Some(Box::new(Gauge::start(&self.client.socket)));
+            }
             if is_flushed && may_send {
                 streams.responses().fill(cx, &mut self.wire, now);
             }

@@ -7,15 +7,16 @@ use bytes::Buf;
 use offramp_config::Limits;
 use offramp_http::http2::{ErrorCode, Event, StreamId};
 use offramp_http::{Delimiter, Rejection, Request};
+use offramp_session::{Cause, End};
 use offramp_transport::Client;
 
 use super::answers::{Answers, Outcome};
 use super::uploads::Uploads;
-use super::{Held, Opening, Responses, Streams, Undecided, Wire};
-use crate::plan::Mobility;
+use super::{Http2Connection, Opening, Responses, Streams, Wire};
+use crate::plan::{Mobility, Undecided};
 use crate::request::Connection;
 
-pub struct Own<'a> {
+pub struct EntryStreams<'a> {
     connection: &'a Connection,
     pub mobility: Mobility<'static>,
     /// Requests wait here until all that came with them has been read, since that may cancel them.
@@ -24,21 +25,21 @@ pub struct Own<'a> {
     pub uploads: Uploads,
     pub responses: Responses<'a>,
     /// The streams that are to be offered to other nodes.
-    pub undecided: Vec<Undecided<'a>>,
+    pub undecided: Vec<Box<Undecided<'a>>>,
     /// The streams that the client has cancelled, since whoever offers them has last looked.
     pub cancelled: Option<Vec<StreamId>>,
 }
 
-impl<'a> Own<'a> {
+impl<'a> EntryStreams<'a> {
     /// Takes a connection on from its opening.
     pub fn open(
         connection: &'a Connection,
         mut client: Client,
         opening: Opening,
         mobility: Mobility<'static>,
-    ) -> (Self, Held) {
+    ) -> (Self, Http2Connection) {
         client.unread.advance(opening.consumed);
-        let mut own = Self {
+        let mut streams = Self {
             connection,
             mobility,
             arrived: Vec::new(),
@@ -49,9 +50,12 @@ impl<'a> Own<'a> {
             cancelled: None,
         };
         if let Some((stream, request)) = opening.first {
-            own.on_event(&opening.wire, Event::Request { stream, request });
+            streams.on_event(&opening.wire, Event::Request { stream, request });
         }
-        (own, Held::new(client, opening.wire, !matches!(mobility, Mobility::Pinned(_))))
+        (
+            streams,
+            Http2Connection::new(client, opening.wire, !matches!(mobility, Mobility::Pinned(_))),
+        )
     }
 
     pub fn on_request(
@@ -71,7 +75,7 @@ impl<'a> Own<'a> {
         self.undecided.retain(|undecided| undecided.stream != stream);
         self.answers.cancel(stream);
         self.uploads.cut(stream);
-        self.responses.cut(stream);
+        self.responses.end(stream, End::Failed(Cause::ClientLeft));
         if let Some(cancelled) = &mut self.cancelled {
             cancelled.push(stream);
         }
@@ -86,7 +90,8 @@ impl<'a> Own<'a> {
                         wire: Option<&mut Wire>| match (outcome, wire) {
             (Outcome::Answer(answer), Some(wire)) => responses.begin(wire, answer),
             (Outcome::Answer(answer), None) => responses.hold(answer),
-            (Outcome::Undecided(stream), _) => undecided.push(*stream),
+            (Outcome::Undecided(stream), _) => undecided.push(stream),
+            (Outcome::Abandoned(_), _) => {}
         };
         if wire.is_none() {
             responses.find_paused(cx);
@@ -126,7 +131,7 @@ impl<'a> Own<'a> {
     }
 }
 
-impl<'a> Streams<'a> for Own<'a> {
+impl<'a> Streams<'a> for EntryStreams<'a> {
     fn connection(&self) -> &'a Connection {
         self.connection
     }

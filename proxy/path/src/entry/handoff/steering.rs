@@ -2,72 +2,64 @@
 
 use std::net::SocketAddr;
 use std::os::fd::AsFd;
-use std::sync::Arc;
 use std::time::Duration;
 
 use offramp_config::problem::warn_rarely;
 use offramp_ebpf::Thinning;
-use offramp_transport::datapath::{Datapath, Flow};
+use offramp_session::Cause;
+use offramp_transport::datapath::Flow;
 use offramp_transport::repair::{Frozen, Snapshot, provoke_reset};
 use offramp_transport::sys::tcp;
 use offramp_transport::{Client, Endpoints};
 use tokio::time::{Instant, sleep};
 use tracing::{debug, warn};
 
-use crate::node::Node;
-use crate::node::drops::{Cause, Drops};
+use crate::request::Connection;
 
 /// Long enough for the kernel to repeat a lost SYN once.
 const RESET_PATIENCE: Duration = Duration::from_millis(1500);
 /// A connection with more unread bytes stays here. They would cross the control connection, and
 /// each move would add a receive buffer to them.
-pub const MAX_UNREAD: usize = 64 << 10;
+const MAX_UNREAD: usize = 64 << 10;
 /// How far ahead acknowledgements are thinned. It is well within the half of the sequence space in
 /// which numbers can be compared.
 const MAX_SPAN: u64 = 1 << 30;
 
 /// If it is dropped while the flow is still set, the connection's fate is unknown, and the client is
 /// reset rather than left waiting.
-pub struct Steering {
+pub struct Steering<'a> {
+    connection: &'a Connection,
     flow: Option<Flow>,
-    endpoints: Endpoints,
     alias: SocketAddr,
     thins: bool,
     thinning: Thinning,
     /// The steered packets, when they were last looked at.
     packets: Option<u32>,
-    drops: Arc<Drops>,
-    /// What a reset is put down to.
-    pub blame: Cause,
+    /// The number of the first byte that the client had not sent when the connection left.
+    receive_next: u32,
+    /// The client's last acknowledgement that has been read, and the bytes since the departure up to it.
+    acknowledged: (u32, u64),
 }
 
-/// The datapath, if it can steer packets to `alias`.
-pub fn datapath_to(node: &Node, alias: SocketAddr) -> Option<&Datapath> {
-    let datapath =
-        node.datapath.as_ref().filter(|datapath| datapath.reaches_by_backbone(alias.ip()));
-    if datapath.is_none() {
-        warn_rarely(format!("no route over the backbone to the alias {}", alias.ip()));
-    }
-    datapath
-}
-
-impl Steering {
+impl<'a> Steering<'a> {
     /// Diverts the client's packets, then reads the socket out. All that it has sent must be
     /// acknowledged. The error is the client, if its connection is still of use.
     pub fn begin(
-        node: &Node,
+        connection: &'a Connection,
         client: Client,
-        endpoints: Endpoints,
         alias: SocketAddr,
     ) -> Result<(Snapshot, Self), Option<Client>> {
+        let (node, endpoints) = (&connection.node, connection.endpoints);
         let forwarding = &node.config.load().forwarding;
-        let unread = client.unread.len() + tcp::unread(client.socket.as_fd()).unwrap_or(0);
-        let has_room = |datapath: &&Datapath| datapath.flows.in_use() < forwarding.max_flows;
-        let Some(datapath) =
-            datapath_to(node, alias).filter(has_room).filter(|_| unread <= MAX_UNREAD)
+        let Some(datapath) = node.datapath.as_ref().filter(|it| it.reaches_by_backbone(alias.ip()))
         else {
+            warn_rarely(format!("no route over the backbone to the alias {}", alias.ip()));
             return Err(Some(client));
         };
+        let unread = client.unread.len() + tcp::unread(client.socket.as_fd()).unwrap_or(0);
+        if unread > MAX_UNREAD || datapath.flows.in_use() >= forwarding.max_flows {
+            return Err(Some(client));
+        }
         let flow = match datapath.flows.steer(endpoints.client, endpoints.service, alias) {
             Ok(flow) => flow,
             Err(error) => {
@@ -79,43 +71,46 @@ impl Steering {
         let snapshot = frozen.map(Frozen::into_snapshot).map_err(|(client, error)| {
             debug!("could not freeze the connection of {}: {error}", endpoints.client);
             if client.is_none() {
-                node.count_drop(Cause::MoveFailed);
+                connection.count_drop(Cause::MoveFailed);
             }
             client
         })?;
         node.note_departure(endpoints.client, endpoints.service);
-        let (thins, thinning) = (forwarding.thin_acks, snapshot.thinning());
-        let drops = node.metrics.drops.clone();
-        let blame = Cause::TargetLost;
-        Ok((
-            snapshot,
-            Self {
-                flow: Some(flow),
-                endpoints,
-                alias,
-                thins,
-                thinning,
-                packets: None,
-                drops,
-                blame,
-            },
-        ))
+        let thinning = snapshot.thinning();
+        let steering = Self {
+            connection,
+            flow: Some(flow),
+            alias,
+            thins: forwarding.thin_acks,
+            thinning,
+            packets: None,
+            receive_next: snapshot.receive_next(),
+            acknowledged: (thinning.seen, 0),
+        };
+        Ok((snapshot, steering))
     }
 
-    /// The connection goes on to another target, as `snapshot` has it.
-    pub fn redirect(&mut self, alias: SocketAddr, snapshot: &Snapshot) -> Option<()> {
-        (self.alias, self.thinning) = (alias, snapshot.thinning());
-        self.flow.as_ref()?.redirect(alias).ok()
+    /// With no `cause`, the connection has been closed in order. With one, the client is reset.
+    pub fn end(mut self, cause: Option<Cause>) {
+        match cause {
+            Some(cause) if self.is_set() => self.connection.count_drop(cause),
+            _ => self.flow = None,
+        }
     }
 
-    /// The connection has been closed in order.
-    pub fn end(&mut self) {
-        self.flow = None;
+    /// A flow that has been replaced belongs to a new connection, which must be left alone.
+    fn is_set(&self) -> bool {
+        self.flow.as_ref().and_then(Flow::packets).is_some()
     }
 
-    /// The highest acknowledgement that the client has sent.
-    pub fn acknowledged(&self) -> Option<u32> {
-        self.flow.as_ref()?.acknowledged()
+    /// The client's highest acknowledgement, and the bytes since the departure up to it. It must be
+    /// read before it has gone 2 GiB further.
+    pub fn read_acknowledged(&mut self) -> Option<(u32, u64)> {
+        let (seen, (last, bytes)) = (self.flow.as_ref()?.acknowledged()?, self.acknowledged);
+        if let Ok(more) = u64::try_from(seen.wrapping_sub(last).cast_signed()) {
+            self.acknowledged = (seen, bytes + more);
+        }
+        Some((seen, self.acknowledged.1))
     }
 
     /// Whether a packet has come since the last call. The first call has nothing to compare with.
@@ -123,8 +118,7 @@ impl Steering {
         let packets = self.flow.as_ref().and_then(Flow::packets);
         let is_used = packets.is_some() && std::mem::replace(&mut self.packets, packets) != packets;
         if !is_used {
-            self.blame = Cause::FlowIdle;
-            debug!("the flow of {} has expired", self.endpoints.client);
+            debug!("the flow of {} has expired", self.connection.endpoints.client);
         }
         is_used
     }
@@ -154,15 +148,16 @@ impl Steering {
         let _ = self.flow.as_ref().map(|flow| flow.thin(thinning));
     }
 
-    /// Sends the target what the client has sent from `sequence` on, which may have come before its socket.
-    pub fn repeat(&self, node: &Node, sequence: u32) {
-        repeat(node, self.endpoints, sequence, self.alias);
-        node.note_departure(self.endpoints.client, self.alias);
+    /// Sends the target what the client has sent since the departure, which may have come before its socket.
+    pub fn repeat(&self) {
+        repeat(self.connection, self.receive_next, self.alias);
+        self.connection.node.note_departure(self.connection.endpoints.client, self.alias);
     }
 
     /// Restores the connection here. The flow goes only once a socket stands ready for its packets.
-    pub fn resume(mut self, node: &Node, snapshot: Snapshot) -> Option<Client> {
-        let Endpoints { client, service, .. } = self.endpoints;
+    pub fn resume(mut self, snapshot: Snapshot) -> Option<Client> {
+        let connection = self.connection;
+        let (node, Endpoints { client, service, .. }) = (&connection.node, connection.endpoints);
         self.flow.as_ref()?.packets()?;
         let sequence = snapshot.receive_next();
         let restored =
@@ -174,33 +169,32 @@ impl Steering {
             });
         match restored {
             Ok(restored) => {
-                repeat(node, self.endpoints, sequence, service);
+                repeat(connection, sequence, service);
                 Some(restored)
             }
             Err(error) => {
                 warn!("could not restore the connection of {client}: {error}");
-                node.count_drop(Cause::MoveFailed);
+                connection.count_drop(Cause::MoveFailed);
                 self.flow = None;
-                reset(self.endpoints);
+                reset(connection.endpoints);
                 None
             }
         }
     }
 }
 
-impl Drop for Steering {
+impl Drop for Steering<'_> {
     fn drop(&mut self) {
-        // A flow that has been replaced belongs to a new connection, which must be left alone.
-        if self.flow.take().and_then(|flow| flow.packets()).is_some() {
-            self.drops.count(self.blame);
-            reset(self.endpoints);
+        if self.is_set() {
+            self.flow = None;
+            reset(self.connection.endpoints);
         }
     }
 }
 
-fn repeat(node: &Node, endpoints: Endpoints, sequence: u32, to: SocketAddr) {
+fn repeat(Connection { node, endpoints, .. }: &Connection, sequence: u32, to: SocketAddr) {
     if let Some(datapath) = &node.datapath
-        && let Err(error) = datapath.recent.repeat(endpoints, sequence, to)
+        && let Err(error) = datapath.recent.repeat(*endpoints, sequence, to)
     {
         warn_rarely(format!(
             "a request that is sent during a move waits 200 ms or more, for want of CAP_NET_RAW: {error}"
@@ -208,7 +202,7 @@ fn repeat(node: &Node, endpoints: Endpoints, sequence: u32, to: SocketAddr) {
     }
 }
 
-pub(super) fn reset(Endpoints { client, service, .. }: Endpoints) {
+pub fn reset(Endpoints { client, service, .. }: Endpoints) {
     debug!("resetting the connection of {client}");
     if let (Ok(socket), Ok(runtime)) =
         (provoke_reset(service, client), tokio::runtime::Handle::try_current())

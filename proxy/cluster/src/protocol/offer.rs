@@ -1,66 +1,56 @@
-//! What the two ends of a visit say. The order of variants and fields is the wire format.
+//! An offer of a request to a target, and the answers to it.
 
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 
 use bytes::Bytes;
 use http::StatusCode;
-use offramp_policy::{Errand, Facts, FetchReason, NodeId, Report};
-use serde::{Deserialize, Serialize};
-
-use super::streams::{News, Order};
-use crate::NamedSite;
 use offramp_cache::Span;
 use offramp_http::fields::Pairs;
-use offramp_http::{Fields, ResponseHead};
+use offramp_http::http2::PackedRequest;
+use offramp_http::{Fields, Rejection, Request, ResponseHead};
+use offramp_policy::{Errand, Facts, FetchReason, NodeId, Report};
 use offramp_transport::Endpoints;
-use offramp_transport::repair::Snapshot;
+use serde::{Deserialize, Serialize};
+
+use crate::NamedSite;
 
 const MAX_INTERIM: usize = 16 << 10;
 
-/// Names a visit among those on one link.
-pub type VisitId = u64;
 /// Names a response that waits at a target. A target never gives the same one twice.
 pub type Ticket = u64;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum ToTarget {
-    Offer(Offer),
-    /// Take the connection, and send the response that `ticket` names.
-    Move {
-        ticket: Ticket,
-        snapshot: Snapshot,
-    },
-    /// An offer of the request that the target has just reported.
-    Again(Terms),
-    /// Give the connection back.
-    Recall,
-    /// Close the connection when the present response ends.
-    Release,
-    /// Forget the visit. If the connection is there, reset it.
-    Cancel,
-    /// Starts an HTTP/2 connection's visit.
-    Open(Endpoints),
-    Streams(Order),
+#[derive(Serialize, Deserialize)]
+pub struct Offer {
+    /// `None` stands for the request that the target has read from its HTTP/1 connection.
+    pub request: Option<(Endpoints, Head)>,
+    pub terms: Terms,
 }
 
-impl ToTarget {
-    /// The one that it names, if it is an offer.
-    pub(crate) fn site(&mut self) -> Option<&mut NamedSite> {
-        match self {
-            Self::Offer(Offer { terms, .. })
-            | Self::Again(terms)
-            | Self::Streams(Order::Offer { terms, .. }) => Some(&mut terms.routing.as_mut()?.site),
-            _ => None,
+/// A request's head. Its variant is the protocol of the visit.
+#[derive(Serialize, Deserialize)]
+pub enum Head {
+    Http1(Bytes),
+    Http2(PackedRequest),
+}
+
+impl Head {
+    pub fn of(request: &Request, is_http2: bool) -> Self {
+        if is_http2 {
+            Self::Http2(PackedRequest::of(request))
+        } else {
+            Self::Http1(request.for_peer())
         }
     }
-}
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Offer {
-    pub head: Bytes,
-    pub endpoints: Endpoints,
-    pub terms: Terms,
+    /// `header_count` is the limit on a client's fields.
+    pub fn unpack(self, header_count: usize) -> Result<Request, Rejection> {
+        match self {
+            // A head that a node has written may have a `Connection` field of that node's.
+            Self::Http1(head) => Request::parse(&head, header_count + 1),
+            Self::Http2(packed) => packed.unpack(),
+        }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -85,6 +75,8 @@ pub struct Terms {
 /// What the entry's config has made of a request, beyond what its head says.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Routing {
+    /// As the entry logs it.
+    pub id: u64,
     /// Its site, or its route there.
     pub site: NamedSite,
     /// The address that it came from, which the PROXY protocol may have told.
@@ -95,8 +87,6 @@ pub struct Routing {
     pub is_secure: bool,
     /// The lines that have been made for its response.
     pub made: Pairs,
-    /// In place of the head that the target has read from the connection, and has reported.
-    pub head: Option<Bytes>,
 }
 
 impl Terms {
@@ -156,29 +146,6 @@ impl Leg {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum ToEntry {
-    Answer(Answer, Report),
-    /// The connection could not be restored, and nothing was sent on it. The ticket still holds.
-    NotTaken,
-    /// The head of the client's next request.
-    Next(Bytes),
-    Returned(Snapshot),
-    /// The client has acknowledged the close.
-    Closed,
-    /// The target has given the connection up, and its reset may not have arrived.
-    Aborted,
-    Streams(News),
-    /// It comes before the answer to an offer.
-    Interim(InterimHead),
-    /// It comes before *ready* or *serving*. This and the next two are sent only under [`LegTerms`].
-    Leg(Leg),
-    /// The target has sent this many bytes of the leg, and waits for a decision on the rest.
-    Paused(u64),
-    /// The connection ends after this many.
-    Cut(u64),
-}
-
 /// A 1xx response.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct InterimHead {
@@ -199,34 +166,30 @@ impl InterimHead {
     }
 }
 
+/// What a target answers if it does not take the connection.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Answer {
-    Ready(Ready),
-    /// The connection is here already, and the response is on its way.
-    Serving(Promise),
-    /// No handoff; here is the response.
     Inline(InlineResponse, FetchReason),
-    /// No handoff; the response is too long for this channel, so claim it on the other.
+    /// The response is too long for the control connection, so claim it on the other.
     Parked(Ticket, FetchReason),
-    /// No response either.
+    /// It has no response.
     Refused(FetchReason),
-    /// No response, but that node may have one.
+    /// It has no response, but that node may have one.
     Referred(NodeId),
 }
 
-/// Steer the client's packets to `alias`, and move the connection.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Ready {
-    pub ticket: Ticket,
-    pub alias: SocketAddr,
-    pub promise: Promise,
-}
-
-/// The response that a target is about to send.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+/// The response that a target would send.
+#[derive(Serialize, Deserialize)]
 pub struct Promise {
+    /// By this, the entry can claim the response once it has been surrendered.
+    pub ticket: Ticket,
+    /// Where the client's packets must be steered.
+    pub alias: SocketAddr,
     pub status: u16,
     pub facts: Facts,
+    /// Set only under [`LegTerms`].
+    pub leg: Option<Leg>,
+    pub report: Report,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
