@@ -139,6 +139,10 @@ impl<'a> Interpreter<'a> {
             return Ok(self.border);
         };
         let entry = text::decode(entry);
+        // Offramp's own log has the names of its nodes, which a topology need not have.
+        if fields.get(Column::Decision).is_some() {
+            return Ok(self.topology.border(&entry));
+        }
         self.topology.border(&entry).map(Some).ok_or_else(|| {
             let borders = self.topology.names()[self.topology.borders()].join(", ");
             let message =

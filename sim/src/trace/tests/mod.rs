@@ -119,6 +119,17 @@ fn site_is_part_of_the_object_and_a_handoff_counts_once() {
 }
 
 #[test]
+fn own_json_log_is_read_whether_or_not_the_topology_has_its_node() {
+    let border_of = |entry: &str| {
+        let line =
+            format!(r#"{{"time":1,"client":"c1","url":"/","bytes":9,"decision":"hit"{entry}}}"#);
+        read_all(&[("", line.as_bytes())], &Options::default()).unwrap().0[0].1
+    };
+    assert_ne!(border_of(r#","entry":"east""#), border_of(r#","entry":"west""#));
+    assert_eq!(border_of(r#","entry":"edge-7""#), border_of(""));
+}
+
+#[test]
 fn lines_are_sorted_and_skips_are_counted() {
     let log = "b [30:00:00:01] \"GET /2 HTTP/1.0\" 200 -\na [29:23:59:59] \"GET /1\" 200 5\na [29:23:59:59] \"POST /1 HTTP/1.0\" 200 5\n\
                a [29:23:59:59] \"GET /1 HTTP/1.0\" 304 0\na [29:23:59:59] \"GET /1 HTTP/1.0\" 404 -\nrubbish\n\
