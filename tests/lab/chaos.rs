@@ -1,10 +1,12 @@
 //! Requests while nodes are killed and links cut at random. `OFFRAMP_CHAOS` sets how many.
 
+use std::collections::{HashMap, HashSet};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use offramp_netns::Lab;
 use offramp_netns::client::{Delivery, Download, How};
+use offramp_netns::content::Content;
 use offramp_netns::faults::{Impairment, NodeFault};
 use offramp_sim::topology::Topology;
 use rand::seq::IndexedRandom;
@@ -19,6 +21,8 @@ const AT_ONCE: usize = 16;
 const STREAMS: usize = 6;
 /// How long after a fault is undone its victims may still be finding out.
 const AFTERMATH: Duration = Duration::from_secs(4);
+/// How long after its response a record may still be on its way to the log, on a busy machine.
+const UNWRITTEN: Duration = Duration::from_millis(750);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Broken {
@@ -78,6 +82,50 @@ fn was_using(topology: &Topology, entry: usize, head: Option<&Delivery>, broken:
     }
 }
 
+/// A request as its client has seen it.
+struct Counted {
+    download: Download,
+    /// `None` if no head has come.
+    head: Option<Delivery>,
+    is_whole: bool,
+    ended_at: Instant,
+}
+
+/// For each border and URL, the logged bytes lie between those of the responses that no fault has
+/// touched, and those of all that may have been sent.
+fn assert_logs_agree(lab: &TestLab, counted: &[Counted], is_touched: impl Fn(&Counted) -> bool) {
+    let mut records = Vec::from_iter(lab.plan().nodes().flat_map(|node| lab.records(node)));
+    records.sort_by_key(|record| record["decision"] == "for_entry");
+    let (mut ids, mut logged) = (HashSet::new(), HashMap::<_, u64>::new());
+    for record in &records {
+        if ids.insert(record["id"].as_str().unwrap()) {
+            let key = ["entry", "url"].map(|name| record[name].as_str().unwrap());
+            *logged.entry(key).or_default() += record["bytes"].as_u64().unwrap();
+        } else {
+            assert_eq!(record["decision"], "for_entry", "a request has two records: {record}");
+        }
+    }
+    let got = |request: &Counted| request.head.as_ref().map_or(0, |head| head.bytes);
+    let mut bounds = HashMap::<_, (u64, u64)>::new();
+    for request in counted {
+        let Download { border, path } = &request.download;
+        let (least, most) = bounds.entry([&*lab.plan().borders[*border].name, path]).or_default();
+        *least += if request.is_whole && !is_touched(request) { got(request) } else { 0 };
+        *most += Content::at(path).unwrap().size;
+    }
+    for (key, (least, most)) in &bounds {
+        let bytes = logged.get(key).copied().unwrap_or(0);
+        assert!((*least..=*most).contains(&bytes), "{key:?}: {bytes} is not in {least}..={most}");
+    }
+    let (total, certain): (u64, u64) =
+        (counted.iter().map(got).sum(), bounds.values().map(|it| it.0).sum());
+    let logged: u64 = logged.values().sum();
+    println!(
+        "clients counted {total} bytes, {certain} of them far from any fault; logged: {logged}"
+    );
+    assert!(certain > total / 4 && logged.abs_diff(total) < total / 20);
+}
+
 #[test]
 fn no_wrong_byte_no_hang_and_no_leaked_flow() {
     run(false);
@@ -97,6 +145,8 @@ fn run(is_http2: bool) {
         "cluster.suspect_after=500ms",
         "cluster.dead_after=1500ms",
         "limits.stall_timeout=10s",
+        "log.access=-",
+        "log.format=json",
     ]);
     let (topology, mut random) = (Topology::built_in().unwrap(), Pcg64Mcg::seed_from_u64(5));
     let download = |_| {
@@ -113,12 +163,18 @@ fn run(is_http2: bool) {
     let downloads: Vec<_> = (0..requests).map(download).collect();
     let (view, is_over, mut failures, mut handoffs) =
         (Lab::open(lab.name()).unwrap(), AtomicBool::new(false), Vec::new(), 0);
+    let mut counted = Vec::new();
     let faults = std::thread::scope(|scope| {
         let breaker = scope.spawn(|| break_things(&mut lab, &topology, &is_over));
         let stop = OnDrop(|| is_over.store(true, SeqCst));
-        let note = |download: &Download, result: Result<Delivery, _>| match result {
-            Ok(delivery) => handoffs += usize::from(delivery.how == How::Handoff),
-            Err(error) => failures.push((download.border, Instant::now(), error)),
+        let note = |download: &Download, result: anyhow::Result<Delivery>| {
+            let head = result.as_ref().map_or_else(|error| error.downcast_ref(), Some).cloned();
+            let (is_whole, ended_at) = (result.is_ok(), Instant::now());
+            counted.push(Counted { download: download.clone(), head, is_whole, ended_at });
+            match result {
+                Ok(delivery) => handoffs += usize::from(delivery.how == How::Handoff),
+                Err(error) => failures.push((download.border, ended_at, error)),
+            }
         };
         if is_http2 {
             view.download_multiplexed(&downloads, STREAMS, 60, note).unwrap();
@@ -153,4 +209,13 @@ fn run(is_http2: bool) {
     assert!(faults.len() >= 2 && handoffs > requests / 10 && cut <= faults.len() * AT_ONCE * 3);
     lab.settle().unwrap();
     wait_until("no flow is left", || lab.plan().nodes().all(|node| lab.status(node)["flows"] == 0));
+    lab.plan().nodes().for_each(|node| lab.stop(node, nix::sys::signal::Signal::SIGTERM));
+    assert_logs_agree(&lab, &counted, |Counted { download, head, ended_at, .. }| {
+        let head = head.as_ref().filter(|_| !is_http2);
+        faults.iter().any(|(broken, from, until)| {
+            // Only a fault that begins before a record is written can lose it.
+            (*from - UNWRITTEN..*until).contains(ended_at)
+                && was_using(&topology, download.border, head, *broken)
+        })
+    });
 }

@@ -40,6 +40,7 @@ mod preloading;
 mod public_urls;
 mod purging;
 mod ranges;
+mod records;
 mod refusals;
 mod relaying;
 mod rollbacks;

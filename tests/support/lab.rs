@@ -245,6 +245,13 @@ impl TestLab {
         std::fs::read_to_string(self.log_file(process)).unwrap()
     }
 
+    /// The whole lines of a node's access log, which must be JSON on its standard output.
+    pub fn records(&self, node: &str) -> Vec<Value> {
+        let log = self.log(node);
+        let lines = log.split_inclusive('\n').filter(|line| line.starts_with('{'));
+        lines.filter_map(|line| serde_json::from_str(line).ok()).collect()
+    }
+
     /// Runs a shell command on a host, in the lab's folder.
     pub fn try_shell(&self, host: &str, line: &str) -> Output {
         let mut command = Command::new("sh");
