@@ -9,7 +9,7 @@ use std::str::FromStr;
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use offramp_proxy::config::{Config, OriginUrl};
+use offramp_config::OriginUrl;
 
 use crate::print;
 
@@ -123,9 +123,9 @@ impl Init {
             written.with_context(|| format!("could not write {}", path.display()))?;
             print(format_args!("wrote {}", path.display()));
         }
-        files[..members.len()]
-            .iter()
-            .try_for_each(|(name, ..)| Config::load(&self.folder.join(name)).map(drop))?;
+        files[..members.len()].iter().try_for_each(|(name, ..)| {
+            offramp_proxy::config::load(&self.folder.join(name)).map(drop)
+        })?;
         print(
             "Give each node its own file and the three secrets. Then run `offramp check --config FILE` there.",
         );

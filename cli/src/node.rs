@@ -7,7 +7,7 @@ use std::process::ExitCode;
 
 use anyhow::{Result, anyhow, bail};
 use clap::{ArgGroup, Args};
-use offramp_proxy::config::{Config, OriginUrl};
+use offramp_config::{Config, OriginUrl};
 use tracing_subscriber::EnvFilter;
 
 use crate::unit;
@@ -32,7 +32,7 @@ pub struct Run {
 impl Run {
     pub fn execute(self) -> Result<()> {
         let config = match (&self.config, self.origin) {
-            (Some(file), _) => Config::load(file)?,
+            (Some(file), _) => offramp_proxy::config::load(file)?,
             (None, Some(origin)) => Config::plain(self.listen, origin),
             (None, None) => bail!("give --config, or --listen and --origin"),
         };
@@ -78,7 +78,7 @@ impl Check {
 }
 
 fn check(file: &Path, file_only: bool) -> Result<()> {
-    let config = Config::load(file)?;
+    let config = offramp_proxy::config::load(file)?;
     let host = match config.hands_off() {
         _ if file_only => "this host was not checked",
         true => offramp_proxy::check(&config).map(|()| "this host can hand off")?,
@@ -102,7 +102,7 @@ impl Upgrade {
     const NOT_RUNNING: u8 = 3;
 
     pub fn execute(self) -> Result<ExitCode> {
-        let Some(pid) = offramp_proxy::upgrade(&Config::load(&self.config)?)? else {
+        let Some(pid) = offramp_proxy::upgrade(&offramp_proxy::config::load(&self.config)?)? else {
             eprintln!(
                 "error: no node runs from {}, or it is of the first release",
                 self.config.display()
@@ -128,7 +128,7 @@ pub struct Detach {
 
 impl Detach {
     pub fn execute(self) -> Result<()> {
-        let had_any = offramp_proxy::detach(&Config::load(&self.config)?)?;
+        let had_any = offramp_proxy::detach(&offramp_proxy::config::load(&self.config)?)?;
         crate::print(if had_any {
             "The programs are unpinned, and go unless the node still runs."
         } else {

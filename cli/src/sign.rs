@@ -7,7 +7,6 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 use offramp_config::signed::Scope;
-use offramp_proxy::config::Config;
 
 use crate::values::time;
 
@@ -41,7 +40,8 @@ pub struct Sign {
 impl Sign {
     pub fn execute(self) -> Result<()> {
         let expires = SystemTime::UNIX_EPOCH.elapsed()?.saturating_add(self.ttl).as_secs();
-        let signer = offramp_proxy::Signer::of(Config::load(&self.config)?, &self.url)?;
+        let signer =
+            offramp_proxy::Signer::of(offramp_proxy::config::load(&self.config)?, &self.url)?;
         ensure!(
             signer.needs_client() || self.client.is_none(),
             "this route's signatures are not bound to an address\nhelp:  put {{client}} in its secure_link"

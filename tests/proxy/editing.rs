@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
 use nix::sys::signal::Signal;
-use offramp_proxy::config::Config;
+use offramp_config::Config;
 
 use crate::support::http::Connection;
 use crate::support::mock::Mock;

@@ -7,8 +7,8 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Args, Subcommand};
+use offramp_config::Admin;
 use offramp_proxy::AdminClient;
-use offramp_proxy::config::{Admin, Config};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Map, Value, json};
 
@@ -209,7 +209,7 @@ impl Arguments {
                     .or(Some(USUAL_CONFIG.as_ref())
                         .filter(|usual: &&std::path::Path| usual.exists()))
                     .context("give --config FILE, or --token-file FILE")?;
-                Config::load(file)
+                offramp_proxy::config::load(file)
                     .map_err(|problem| {
                         anyhow!("{problem}\nnote:  to reach the node all the same, give --token-file FILE")
                     })?

@@ -12,6 +12,8 @@ use super::{Secret, values};
 
 /// IANA's.
 const ICP_PORT: u16 = 3130;
+/// How many connections an entry can steer. The datapath asserts that its flow map has this room.
+pub const MAX_STEERED: usize = 196_608;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
@@ -56,15 +58,6 @@ impl Default for Cluster {
             suspect_after: Duration::from_secs(1),
             dead_after: Duration::from_secs(5),
         }
-    }
-}
-
-impl Cluster {
-    /// `None` unless `directory` is a Redis URL. It connects to nothing yet.
-    pub fn directory_client(&self) -> Option<redis::Client> {
-        // It fails only if this has been done.
-        let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
-        redis::Client::open(str::from_utf8(&self.directory.as_ref()?.0).ok()?).ok()
     }
 }
 
@@ -152,7 +145,7 @@ impl Default for Forwarding {
             flow_idle: Duration::from_secs(300),
             thin_acks: true,
             move_http2: true,
-            max_flows: offramp_ebpf::MAX_STEERED,
+            max_flows: MAX_STEERED,
             black_hole_retry: Duration::from_secs(10),
         }
     }

@@ -39,7 +39,7 @@ pub use access::Access;
 pub use acme::{Acme, Authority};
 pub use cache::{Cache, MIN_SLICE};
 pub use clients::{PerClient, ProxyProtocol};
-pub use cluster::{Cluster, Exit, Forwarding, Location, Peer, Protocol, Wait};
+pub use cluster::{Cluster, Exit, Forwarding, Location, MAX_STEERED, Peer, Protocol, Wait};
 pub use compiled::{Compiled, CompiledSite};
 pub use description::Description;
 pub use hosts::HostPattern;

@@ -12,18 +12,14 @@ use crate::secrets::{read_key, read_token};
 use crate::{OriginUrl, Pages, Problem, Trust, pem};
 
 impl Config {
+    /// A node reads its file with `offramp_proxy::config::load`, which adds the checks that need Redis or TLS.
     pub fn load(file: &Path) -> Result<Self, Problem> {
         Self::parse(&Saved::read(file)?.text, file)
     }
 
     /// `file` is where `text` is from, or will go.
     pub fn parse(text: &str, file: &Path) -> Result<Self, Problem> {
-        let at = |offset: Option<usize>, problem: Problem| {
-            let line =
-                offset.map(|offset| text.bytes().take(offset).filter(|b| *b == b'\n').count() + 1);
-            let line = line.map(|line| format!(", line {line}")).unwrap_or_default();
-            Problem { cause: format!("{}{line}: {}", file.display(), problem.cause), ..problem }
-        };
+        let at = |offset: Option<usize>, problem: Problem| located(file, text, offset, problem);
         if text.contains('\0') {
             let problem = Problem::new("this is not text, or is UTF-16 with no byte-order mark");
             return Err(at(None, problem.help("save it as UTF-8")));
@@ -41,6 +37,14 @@ impl Config {
             .and_then(|()| config.read_files(file.parent().unwrap_or(Path::new(""))))
             .map_err(|Invalid { key, problem }| at(offset_of(text, &key), problem))?;
         Ok(Self { source: Some((file.into(), text.into())), ..config })
+    }
+
+    /// Puts the file's name and the line of `key`, such as `site.1.agent`, before a problem.
+    pub fn blame(&self, key: &str, problem: Problem) -> Problem {
+        match self.source() {
+            Some((file, text)) => located(file, text, offset_of(text, key), problem),
+            None => problem,
+        }
     }
 
     fn read_files(&mut self, folder: &Path) -> Result<(), Invalid> {
@@ -117,6 +121,12 @@ impl Config {
     }
 }
 
+fn located(file: &Path, text: &str, offset: Option<usize>, problem: Problem) -> Problem {
+    let line = offset.map(|offset| text.bytes().take(offset).filter(|b| *b == b'\n').count() + 1);
+    let line = line.map(|line| format!(", line {line}")).unwrap_or_default();
+    Problem { cause: format!("{}{line}: {}", file.display(), problem.cause), ..problem }
+}
+
 /// Blames a key of the config for a problem with the file that it names.
 fn under(key: &str) -> impl FnOnce(Problem) -> Invalid {
     move |problem| Invalid { key: key.into(), problem }
@@ -147,8 +157,7 @@ fn read_authorities(key: &str, file: &Path) -> Result<Vec<u8>, Invalid> {
     if pem::blocks(&pem).iter().any(|block| block.is_certificate() && block.der.is_none()) {
         return Err(invalid(&"one of its certificates is damaged or cut short"));
     }
-    let trust = Trust { name: None, authorities: Some(pem.clone()) };
-    trust.config().map(|_| pem).map_err(|_| invalid(&"it holds no certificate in PEM form"))
+    Ok(pem)
 }
 
 impl Admin {

@@ -129,10 +129,6 @@ fn cluster(config: &Config) -> Result<(), Invalid> {
             Err(Invalid::new("cluster.location", "this location needs `directory`")
                 .help("add directory = \"redis://10.0.3.2:6379\""))
         }
-        (Some(_), _) if cluster.directory_client().is_none() => Err(Invalid::new(
-            "cluster.directory",
-            "`directory` is not a URL such as \"redis://10.0.3.2:6379\"",
-        )),
         _ if cluster.directory_ttl < Duration::from_secs(1) => {
             Err(Invalid::new("cluster.directory_ttl", "`directory_ttl` must be 1s or more"))
         }
@@ -251,7 +247,7 @@ fn ranges(config: &Config) -> Result<(), Invalid> {
         ("node.workers", config.node.workers.unwrap_or(1) as u64, 1, 1024),
         ("forwarding.counted_objects", forwarding.counted_objects as u64, 1, 1 << 30),
         ("forwarding.max_handoffs", forwarding.max_handoffs.into(), 1, u32::MAX.into()),
-        ("forwarding.max_flows", forwarding.max_flows as u64, 1, offramp_ebpf::MAX_STEERED as u64),
+        ("forwarding.max_flows", forwarding.max_flows as u64, 1, crate::MAX_STEERED as u64),
         ("forwarding.max_hops", forwarding.max_hops.into(), 1, 32),
         ("forwarding.tables.single", forwarding.tables.single as u64, 1, 1 << 30),
         ("forwarding.tables.multiple", forwarding.tables.multiple as u64, 1, 1 << 30),

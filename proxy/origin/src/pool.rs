@@ -165,7 +165,8 @@ impl Server {
         tcp.set_nodelay(true)?;
         let Some(trust) = self.url.trust() else { return Ok(Either::Left(tcp)) };
         let own = trust.clone();
-        let load = async || io::Result::Ok(spawn_blocking(move || own.config()).await??);
+        let load =
+            async || io::Result::Ok(spawn_blocking(move || tls::origin::config(&own)).await??);
         let config = self.tls.get_or_try_init(load).await?;
         let mut hosts = vec![trust.name.as_deref().unwrap_or(self.addresses.host())];
         hosts.extend(name);

@@ -12,8 +12,7 @@ use tokio::net::TcpStream;
 use tokio_util::either::Either;
 
 use super::auth::AUTHOR;
-use crate::Problem;
-use offramp_config::{Admin, Trust};
+use offramp_config::{Admin, Problem, Trust};
 use offramp_transport::tls;
 
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -72,15 +71,8 @@ impl AdminClient {
         let stream = match self.admin.cert_file.as_ref().map(std::fs::read).transpose()? {
             Some(chain) => {
                 let name = tls::first_name(&chain).unwrap_or_else(|| address.ip().to_string());
-                Either::Left(
-                    tls::origin::connect(
-                        Trust { name: None, authorities: Some(chain) }.config()?,
-                        &[&name],
-                        tcp,
-                        false,
-                    )
-                    .await?,
-                )
+                let trusted = tls::origin::config(&Trust { name: None, authorities: Some(chain) })?;
+                Either::Left(tls::origin::connect(trusted, &[&name], tcp, false).await?)
             }
             None => Either::Right(tcp),
         };

@@ -54,8 +54,12 @@ pub struct Directory {
 }
 
 impl Directory {
+    /// `None` unless `settings.directory` is a Redis URL. It connects to nothing yet.
     pub fn new(settings: &Cluster) -> Option<Self> {
-        let client = settings.directory_client()?;
+        // It fails only if this has been done.
+        let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
+        let client =
+            Client::open(str::from_utf8(settings.directory.as_ref()?.expose()).ok()?).ok()?;
         Some(Self {
             client,
             settings: settings.clone(),

@@ -10,6 +10,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use crate::config::checked;
 use offramp_cluster::admin::Author;
 use parking_lot::Mutex;
 use serde::Serialize;
@@ -18,10 +19,9 @@ use tracing::info;
 
 pub use history::Revision;
 
-use crate::Problem;
 use document::Change;
 use history::History;
-use offramp_config::{Compiled, Config, Role, Saved};
+use offramp_config::{Compiled, Config, Problem, Role, Saved};
 use offramp_path::Node;
 use offramp_transport::tls;
 use positions::{Effect, Positions, Translated};
@@ -122,7 +122,7 @@ impl Editor {
         let mut history = self.history.lock();
         let file = file_of(&node.config.load())?.to_owned();
         let text = Saved::read(&file)?.text;
-        activate(node, Config::parse(&text, &file)?)?;
+        activate(node, checked(Config::parse(&text, &file)?)?)?;
         history.add("the file, at a reload", &text);
         Ok(())
     }
@@ -161,7 +161,7 @@ impl Editor {
                 .help("the node's user must be able to write to its folder")
         };
         let (new, draft) =
-            (Config::parse(&text, file)?, saved.draft(file, &text).map_err(unwritable)?);
+            (checked(Config::parse(&text, file)?)?, saved.draft(file, &text).map_err(unwritable)?);
         activate(node, new)?;
         draft
             .commit()

@@ -15,6 +15,8 @@ use crate::Endpoints;
 
 const BPF_EXIST: u64 = 2;
 
+const _: () = assert!(offramp_config::MAX_STEERED == MAX_STEERED);
+
 pub struct Flows(Mutex<Table>);
 
 struct Table {

@@ -3,11 +3,22 @@
 use std::io;
 use std::net::IpAddr;
 
+use offramp_config::{Trust, pem};
 use s2n_tls::callbacks::VerifyHostNameCallback;
 use s2n_tls::config::Config;
 use s2n_tls::connection::{Connection, ModifiedBuilder};
 use s2n_tls_tokio::{TlsConnector, TlsStream};
 use tokio::net::TcpStream;
+
+/// It may read the system's certificates from the disk.
+pub fn config(trust: &Trust) -> Result<Config, s2n_tls::error::Error> {
+    let mut config = Config::builder();
+    config.with_system_certs(trust.authorities.is_none())?.set_max_blinding_delay(0)?;
+    if let Some(authorities) = &trust.authorities {
+        config.trust_pem(&pem::certificates(authorities))?;
+    }
+    config.build()
+}
 
 /// Whether a name in a certificate stands for `host` (RFC 9525, 6.3).
 pub(super) fn covers(name: &str, host: &str) -> bool {
