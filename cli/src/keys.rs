@@ -30,10 +30,9 @@ impl Keying {
 
     /// From a request's target to its part of the key.
     pub fn key(&self) -> impl Fn(&str) -> String + use<> {
-        let mut site = Site::default();
-        site.query = self.query.unwrap_or(QueryString::Keep);
-        site.ignore_params = self.ignore_params.iter().map(|name| name.trim().into()).collect();
-        let site = CompiledSite::new(site.into());
+        let query = self.query.unwrap_or(QueryString::Keep);
+        let ignore_params = self.ignore_params.iter().map(|name| name.trim().into()).collect();
+        let site = CompiledSite::new(Site { query, ignore_params, ..Site::default() }.into());
         move |target| {
             Key::new(&site, "", "", target.as_bytes()).url().trim_start_matches("://").into()
         }

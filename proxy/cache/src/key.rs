@@ -143,9 +143,7 @@ mod tests {
     fn site_shapes_the_key() {
         let url = |query: QueryString, ignored: &[&str], target: &str| {
             let ignore_params = ignored.iter().map(|name| name.to_string()).collect();
-            let mut site = offramp_config::Site::default();
-            site.query = query;
-            site.ignore_params = ignore_params;
+            let site = offramp_config::Site { query, ignore_params, ..Default::default() };
             let site = CompiledSite::new(site.into());
             Key::new(&site, "http", "h", target.as_bytes()).url().to_owned()
         };

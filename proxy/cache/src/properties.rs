@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use bytes::BytesMut;
 use http::StatusCode;
-use offramp_config::{CompiledSite, Limits, PathPatterns, QueryString, Site};
+use offramp_config::matchers::{Globs, first_match};
+use offramp_config::{CompiledSite, Limits, QueryString, Site};
 use offramp_http::http1::{Decoded, Decoder, HeadReader, take_response};
 use offramp_http::{Request, Template, forwarded};
 
@@ -59,7 +60,7 @@ pub fn check(wire: &[u8], sizes: &[usize]) -> Parsed {
         let again = again.map(|again| (again.authority, again.target));
         assert_eq!(again, Ok((request.authority.clone(), request.target.clone())));
         forwarded::client(&request.fields, [10, 0, 0, 1].into(), |_| true);
-        PathPatterns::from(vec!["/a*b".to_owned()]).matches_bytes(request.path());
+        first_match(&Globs::of(&["/a*b".into()]), request.path());
         check_cache(request, body);
     }
     whole
@@ -67,8 +68,7 @@ pub fn check(wire: &[u8], sizes: &[usize]) -> Parsed {
 
 /// The request's fields stand for a response's too.
 fn check_cache(request: &Request, file: &[u8]) {
-    let mut site = Site::default();
-    site.query = QueryString::Sort;
+    let site = Site { query: QueryString::Sort, ..Site::default() };
     let query = Query::new(request.clone().into(), Arc::new(CompiledSite::new(site.into())));
     let (fields, timing) =
         (&request.fields, Timing { asked: 1 << 40, answered: 1 << 40, wall: 1 << 40 });

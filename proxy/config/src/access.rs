@@ -1,7 +1,5 @@
 //! `[access]`: who is refused, what passes the cache by, and which proxies are believed.
 
-use std::net::IpAddr;
-
 use ipnet::IpNet;
 use serde::Deserialize;
 
@@ -22,10 +20,4 @@ pub struct Access {
     #[serde(deserialize_with = "values::list")]
     pub direct_hosts: Vec<HostPattern>,
     pub direct_paths: PathPatterns,
-}
-
-impl Access {
-    pub fn trusts(&self, address: IpAddr) -> bool {
-        self.trusted_proxies.iter().any(|network| network.contains(&address))
-    }
 }

@@ -11,7 +11,6 @@ use crate::{Config, HostPattern, Site};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
-#[non_exhaustive]
 pub struct Authority {
     pub directory: String,
     /// In place of the system's authorities, for the directory's own certificate.
@@ -25,7 +24,6 @@ impl Default for Authority {
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
-#[non_exhaustive]
 pub struct Acme {
     /// An address of e-mail.
     pub contact: Option<String>,
@@ -53,7 +51,7 @@ pub fn check(config: &Config, site: &Site, at: &str) -> Result<(), Invalid> {
         return Err(invalid(format!("an authority cannot check \"{host}\" over HTTP"))
             .help("list each name in `hosts`, with no wildcard and no address"));
     }
-    if site.cert_file.is_some() {
+    if !site.cert_files.is_empty() {
         return Err(invalid("a site has `acme` or `cert_file`, not both".into()).help("remove one"));
     }
     if config.node.role == crate::Role::Border

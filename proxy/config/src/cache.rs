@@ -16,31 +16,13 @@ pub struct Cache {
     /// Percentages of `disk`.
     pub high_water: u8,
     pub low_water: u8,
-}
-
-impl Default for Cache {
-    fn default() -> Self {
-        Self { memory: 256 << 20, disk: 10 << 30, high_water: 95, low_water: 85 }
-    }
-}
-
-/// The section as a file has it. Programs build a [`Cache`] field by field, so that takes no new ones.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields, default)]
-pub(crate) struct Written {
-    #[serde(deserialize_with = "values::size")]
-    pub memory: u64,
-    #[serde(deserialize_with = "values::size")]
-    pub disk: u64,
-    pub high_water: u8,
-    pub low_water: u8,
+    /// At 0, only whole objects are stored.
     #[serde(deserialize_with = "values::size")]
     pub slice: u64,
 }
 
-impl Default for Written {
+impl Default for Cache {
     fn default() -> Self {
-        let Cache { memory, disk, high_water, low_water } = Cache::default();
-        Self { memory, disk, high_water, low_water, slice: 1 << 20 }
+        Self { memory: 256 << 20, disk: 10 << 30, high_water: 95, low_water: 85, slice: 1 << 20 }
     }
 }

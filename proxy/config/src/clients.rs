@@ -9,7 +9,6 @@ use crate::values;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
-#[non_exhaustive]
 pub struct PerClient {
     pub connections: Option<u32>,
     pub ipv4_prefix: u8,
@@ -35,7 +34,6 @@ impl PerClient {
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
-#[non_exhaustive]
 pub struct ProxyProtocol {
     /// Their connections must begin with its header.
     #[serde(deserialize_with = "values::networks")]

@@ -160,7 +160,6 @@ impl Forwarding {
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
-#[non_exhaustive]
 pub struct Wait {
     #[serde(deserialize_with = "values::duration")]
     pub per_mb: Duration,
@@ -181,7 +180,6 @@ impl Wait {
 /// This node's link to the Internet.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
-#[non_exhaustive]
 pub struct Exit {
     /// In bytes a second.
     #[serde(deserialize_with = "values::some_rate")]

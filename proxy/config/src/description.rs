@@ -86,10 +86,8 @@ impl Description {
             pace: _,
             pace_after: _,
             // Only the entry acts on these.
-            cert_file: _,
-            key_file: _,
-            more_cert_files: _,
-            more_key_files: _,
+            cert_files: _,
+            key_files: _,
             acme: _,
             threshold: _,
             rules: _,

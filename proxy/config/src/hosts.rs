@@ -11,17 +11,6 @@ pub enum HostPattern {
     Exact(String),
 }
 
-impl HostPattern {
-    /// How closely the pattern fits `host`, if it does: higher is closer.
-    pub fn fit(&self, host: &str) -> Option<usize> {
-        match self {
-            Self::Any => Some(0),
-            Self::Below(suffix) => host.ends_with(suffix.as_str()).then_some(suffix.len()),
-            Self::Exact(name) => (name == host).then_some(usize::MAX),
-        }
-    }
-}
-
 impl FromStr for HostPattern {
     type Err = String;
 

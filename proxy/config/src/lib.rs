@@ -26,14 +26,14 @@ pub mod url;
 mod validate;
 mod values;
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
 use offramp_policy::Mode;
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 
 pub use access::Access;
 pub use acme::{Acme, Authority};
@@ -53,16 +53,10 @@ pub use site::{Balance, QueryString, Site};
 pub use trust::Trust;
 pub use values::{OriginUrl, Secret, parse_rate};
 
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields, remote = "Self")]
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Config {
-    #[serde(skip, default = "Node::unnamed")]
     pub node: Node,
-    #[serde(skip)]
-    rest_of_node: node::Rest,
-    /// Its keys go into those two.
-    #[serde(rename = "node")]
-    written_node: node::Written,
     pub tls: Option<Tls>,
     pub cluster: Option<Cluster>,
     #[serde(default, rename = "peer")]
@@ -78,14 +72,8 @@ pub struct Config {
     pub announce: Option<Announce>,
     #[serde(default)]
     pub on_net: OnNet,
-    #[serde(skip)]
+    #[serde(default)]
     pub cache: Cache,
-    /// `cache.slice`. At 0, only whole objects are stored.
-    #[serde(skip)]
-    pub slice: u64,
-    /// Its keys go into those two.
-    #[serde(default, rename = "cache")]
-    written_cache: cache::Written,
     #[serde(default)]
     pub limits: Limits,
     #[serde(default)]
@@ -103,17 +91,6 @@ pub struct Config {
     pub admin: Option<Admin>,
     #[serde(skip)]
     pub(crate) source: Option<(PathBuf, String)>,
-}
-
-impl<'de> Deserialize<'de> for Config {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let mut config = Self::deserialize(deserializer)?;
-        let cache::Written { memory, disk, high_water, low_water, slice } =
-            std::mem::take(&mut config.written_cache);
-        let cache = Cache { memory, disk, high_water, low_water };
-        let (node, rest_of_node) = std::mem::take(&mut config.written_node).split();
-        Ok(Self { node, rest_of_node, cache, slice, ..config })
-    }
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -231,30 +208,11 @@ impl Config {
     /// A caching proxy with no cluster, which needs no file and no privileges.
     pub fn plain(listen: Vec<SocketAddr>, origin: OriginUrl) -> Self {
         Self {
-            node: Node { listen, ..Node::unnamed() },
-            rest_of_node: node::Rest::default(),
-            written_node: node::Written::default(),
-            tls: None,
-            cluster: None,
-            peers: Vec::new(),
+            node: Node { listen, ..Node::default() },
             sites: vec![Arc::new(Site::of(origin))],
             forwarding: Forwarding { mode: Mode::Off, ..Forwarding::default() },
-            wait: Wait::default(),
-            exit: Exit::default(),
-            announce: None,
-            on_net: OnNet::default(),
             cache: Cache { disk: 0, ..Cache::default() },
-            slice: cache::Written::default().slice,
-            written_cache: cache::Written::default(),
-            limits: Limits::default(),
-            access: Access::default(),
-            per_client: PerClient::default(),
-            proxy_protocol: ProxyProtocol::default(),
-            acme: Authority::default(),
-            errors: Errors::default(),
-            log: Log::default(),
-            admin: None,
-            source: None,
+            ..Self::default()
         }
     }
 
@@ -283,20 +241,6 @@ impl Config {
             .filter(|_| self.node.role == Role::Border)
     }
 
-    /// None stands for those of the default route.
-    pub fn public_interfaces(&self) -> impl Iterator<Item = &str> {
-        self.node
-            .public_interface
-            .iter()
-            .chain(&self.rest_of_node.more_public_interfaces)
-            .map(String::as_str)
-    }
-
-    /// `None` if only TC is to steer.
-    pub fn xdp_mode(&self) -> Option<XdpMode> {
-        (!self.rest_of_node.is_xdp_off).then_some(self.node.xdp_mode)
-    }
-
     /// The addresses that the node announces while it is in service.
     pub fn announced(&self) -> Vec<IpNet> {
         let Some(announce) = &self.announce else { return Vec::new() };
@@ -308,6 +252,15 @@ impl Config {
         addresses.sort_unstable();
         addresses.dedup();
         addresses
+    }
+
+    /// The services that take clients at this address, by its own name or by a wildcard.
+    pub fn services_at(&self, address: IpAddr) -> impl Iterator<Item = SocketAddr> {
+        let takes_it = move |own: &SocketAddr| {
+            own.ip() == address || (own.ip().is_unspecified() && own.is_ipv6() == address.is_ipv6())
+        };
+        let services = self.services().map(|(service, _)| service).filter(takes_it);
+        services.map(move |service| SocketAddr::new(address, service.port()))
     }
 
     /// Whether connections move to or from this node, which takes privileges.
@@ -329,20 +282,12 @@ impl Config {
         self.node.role == Role::Border && self.cluster.as_ref().is_some_and(is_needed)
     }
 
-    /// The site whose pattern fits `host` most closely. `host` is lower case, without a port.
-    /// It tries every site, which [`Compiled::site_for`] need not.
-    pub fn site(&self, host: &str) -> Option<&Arc<Site>> {
-        let fit = |site: &Site| site.hosts.iter().filter_map(|pattern| pattern.fit(host)).max();
-        let fits = self.sites.iter().filter_map(|site| Some((fit(site)?, site)));
-        fits.max_by_key(|(fit, _)| *fit).map(|(_, site)| site)
-    }
-
     /// The keys that differ in `new` and take effect only at a start.
     pub fn needs_restart(&self, new: &Self) -> Vec<&'static str> {
         let port = |config: &Self| config.admin.as_ref().map(|admin| admin.listen);
         let counted = |config: &Self| config.forwarding.counted_objects;
         [
-            ("[node]", self.node != new.node || self.rest_of_node != new.rest_of_node),
+            ("[node]", self.node != new.node),
             ("tls.listen", self.services().ne(new.services()) && self.node == new.node),
             ("[cluster]", self.cluster != new.cluster),
             ("peer.icp_port, where there was no ICP", new.speaks_icp() && !self.speaks_icp()),

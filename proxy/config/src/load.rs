@@ -59,11 +59,10 @@ impl Config {
             self.errors.loaded = Pages::load(&folder.join(pages)).map_err(under("errors.pages"))?;
         }
         for (index, site) in self.sites.iter_mut().map(Arc::make_mut).enumerate() {
-            [&mut site.cert_file, &mut site.key_file, &mut site.origin_ca_file]
-                .into_iter()
-                .flatten()
-                .chain(&mut site.more_cert_files)
-                .chain(&mut site.more_key_files)
+            site.origin_ca_file
+                .iter_mut()
+                .chain(&mut site.cert_files)
+                .chain(&mut site.key_files)
                 .for_each(|file| *file = folder.join(&file));
             let at = format!("site.{index}");
             settle_origins(

@@ -12,7 +12,6 @@ use crate::{Problem, values};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
-#[non_exhaustive]
 pub struct Announce {
     /// It has the addresses while the node is in service.
     pub interface: String,
@@ -33,7 +32,6 @@ impl Default for Announce {
 /// Where to find more prefixes than `forwarding.on_net` lists.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
-#[non_exhaustive]
 pub struct OnNet {
     pub file: Option<PathBuf>,
     /// One of the kernel's routing tables.

@@ -4,30 +4,24 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use offramp_policy::Threshold;
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Serialize};
 
 use super::route::{Codings, FieldEdits, Rate, Route};
 use super::signed::Signed;
 use super::{Acme, HostPattern, OriginUrl, PathPatterns, acme, values};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields, default, remote = "Self")]
-#[non_exhaustive]
+#[serde(deny_unknown_fields, default)]
 pub struct Site {
     #[serde(deserialize_with = "values::list")]
     pub hosts: Vec<HostPattern>,
     #[serde(rename = "origin", deserialize_with = "values::list")]
     pub origins: Vec<OriginUrl>,
     pub agent: Option<String>,
-    /// The first of those that the key lists.
-    #[serde(skip)]
-    pub cert_file: Option<PathBuf>,
-    #[serde(skip)]
-    pub key_file: Option<PathBuf>,
     #[serde(rename = "cert_file", deserialize_with = "values::list")]
-    pub more_cert_files: Vec<PathBuf>,
+    pub cert_files: Vec<PathBuf>,
     #[serde(rename = "key_file", deserialize_with = "values::list")]
-    pub more_key_files: Vec<PathBuf>,
+    pub key_files: Vec<PathBuf>,
     #[serde(deserialize_with = "acme::of_site")]
     pub acme: Option<Acme>,
     pub origin_ca_file: Option<PathBuf>,
@@ -107,10 +101,8 @@ impl Default for Site {
             hosts: vec![HostPattern::Any],
             origins: Vec::new(),
             agent: None,
-            cert_file: None,
-            key_file: None,
-            more_cert_files: Vec::new(),
-            more_key_files: Vec::new(),
+            cert_files: Vec::new(),
+            key_files: Vec::new(),
             origin_ca_file: None,
             origin_name: None,
             origin_http2: false,
@@ -142,26 +134,7 @@ impl Default for Site {
     }
 }
 
-impl<'de> Deserialize<'de> for Site {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let take_first = |files: &mut Vec<PathBuf>| (!files.is_empty()).then(|| files.remove(0));
-        let mut site = Self::deserialize(deserializer)?;
-        site.cert_file = take_first(&mut site.more_cert_files);
-        site.key_file = take_first(&mut site.more_key_files);
-        Ok(site)
-    }
-}
-
 impl Site {
-    /// That of the first rule that `path` matches, or else the site's own.
-    pub fn threshold_for(&self, path: &str) -> Option<Threshold> {
-        self.rules
-            .iter()
-            .find(|rule| rule.paths.matches(path))
-            .map(|rule| rule.threshold)
-            .or(self.threshold)
-    }
-
     /// How long a request waits for another's fetch that shows no sign of being for all, or has stalled.
     pub fn stall_timeout(&self) -> Duration {
         self.collapse_timeout.unwrap_or(Duration::from_secs(5))

@@ -25,7 +25,7 @@ fn examples_in_the_manual_load() {
         format!("{example}{}", if example.contains("[[site]]") { "" } else { SITE })
     };
     let configs: Vec<Config> = whole.map(|example| load(with_site(example)).unwrap()).collect();
-    assert_eq!(Vec::from_iter(configs[2].public_interfaces()), ["wan0", "wan1"]);
+    assert_eq!(configs[2].node.public_interfaces, ["wan0", "wan1"]);
     assert_eq!(configs[0].cluster.as_ref().unwrap().secret.0, [b'k'; 32]);
     assert_eq!((configs[0].forwarding.min_size, configs[1].node.role), (4096, Role::Origin));
     assert!(configs[0].node.state_dir.is_absolute());
@@ -93,9 +93,9 @@ fn closest_pattern_picks_the_site() {
         format!("[[site]]\nhosts = \"{host}\"\norigin = \"http://o:{port}\"\n")
     };
     let sites = [site("WWW.example.com", 1), site("*.example.com", 2), site("*.a.example.com", 3)];
-    let config = load(format!("{NODE}{}", sites.concat())).unwrap();
+    let config = Compiled::new(load(format!("{NODE}{}", sites.concat())).unwrap());
     let port =
-        |host: &str| config.site(host).and_then(|site| site.origins[0].authority().port_u16());
+        |host: &str| config.site_for(host).and_then(|site| site.origins[0].authority().port_u16());
     assert_eq!(port("www.example.com"), Some(1));
     assert_eq!(port("a.example.com"), Some(2));
     assert_eq!(port("b.a.example.com"), Some(3));

@@ -1,7 +1,6 @@
 //! The rules that span several keys.
 
 use std::collections::HashSet;
-use std::net::IpAddr;
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -48,10 +47,9 @@ fn node(config: &Config) -> Result<(), Invalid> {
     let node = &config.node;
     name("node.name", &node.name)?;
     if config.tls.is_some()
-        && config
-            .sites
-            .iter()
-            .all(|site| site.cert_file.is_none() && site.key_file.is_none() && site.acme.is_none())
+        && config.sites.iter().all(|site| {
+            site.cert_files.is_empty() && site.key_files.is_empty() && site.acme.is_none()
+        })
     {
         return Err(Invalid::new("tls", "[tls] needs a certificate")
             .help("give a [[site]] cert_file and key_file, or acme = true"));
@@ -78,7 +76,8 @@ fn node(config: &Config) -> Result<(), Invalid> {
 }
 
 fn interfaces(config: &Config) -> Result<(), Invalid> {
-    let public = config.public_interfaces().map(|name| ("node.public_interface", name));
+    let public =
+        config.node.public_interfaces.iter().map(|name| ("node.public_interface", name.as_str()));
     let announced =
         config.announce.iter().map(|announce| ("announce.interface", announce.interface.as_str()));
     let mut seen = HashSet::new();
@@ -104,10 +103,7 @@ fn announce(config: &Config) -> Result<(), Invalid> {
             .help("only a border announces; if it listens on a wildcard, add addresses = [\"203.0.113.1\"]"));
     }
     for address in addresses.iter().map(IpNet::addr) {
-        let takes_it = |own: IpAddr| {
-            own == address || (own.is_unspecified() && own.is_ipv6() == address.is_ipv6())
-        };
-        if !config.services().any(|(service, _)| takes_it(service.ip())) {
+        if config.services_at(address).next().is_none() {
             return Err(Invalid::new("announce.addresses", format!("the node does not listen on {address}"))
                 .help("write a service address, with the length of its prefix if that is wider: \"203.0.113.1/24\""));
         }
@@ -198,7 +194,7 @@ fn sites(config: &Config) -> Result<(), Invalid> {
         times
             .into_iter()
             .try_for_each(|(key, time)| not_zero(&format!("site.{index}.{key}"), time))?;
-        if site.cert_file.is_none() && site.key_file.is_some() {
+        if site.cert_files.is_empty() && !site.key_files.is_empty() {
             return Err(Invalid::new(
                 format!("site.{index}"),
                 "`cert_file` and `key_file` go together",
@@ -272,7 +268,7 @@ fn ranges(config: &Config) -> Result<(), Invalid> {
             return Err(Invalid::new(key, format!("`{key}` must be from {min} to {max}")));
         }
     }
-    if config.slice != 0 && !(crate::MIN_SLICE..=16 << 20).contains(&config.slice) {
+    if config.cache.slice != 0 && !(crate::MIN_SLICE..=16 << 20).contains(&config.cache.slice) {
         return Err(Invalid::new("cache.slice", "`cache.slice` must be from 64KiB to 16MiB")
             .help("or 0, to store only whole objects"));
     }

@@ -103,15 +103,7 @@ async fn announce(node: &Managed) {
 
 /// Each address that is announced, with each of its ports.
 fn announced_services(config: &Config) -> Vec<SocketAddr> {
-    let mut found = Vec::new();
-    for address in config.announced().iter().map(|prefix| prefix.addr()) {
-        let takes_it = |own: &SocketAddr| {
-            own.ip() == address || (own.ip().is_unspecified() && own.is_ipv6() == address.is_ipv6())
-        };
-        let ports = config.services().map(|(service, _)| service).filter(takes_it);
-        found.extend(ports.map(|service| SocketAddr::new(address, service.port())));
-    }
-    found
+    config.announced().iter().flat_map(|prefix| config.services_at(prefix.addr())).collect()
 }
 
 /// Where `caller` is to send the packets of this border's clients.

@@ -176,9 +176,11 @@ fn verdict(array: &Array, url: &[u8], from: IpAddr) -> u8 {
     // Another kind of proxy takes a hit to mean the whole object.
     let is_proxy =
         |peer: &Arc<Peer>| peer.proxy.is_some() && peer.config.address.ip() == from.to_canonical();
-    if config.slice > 0 && !array.peers.all().iter().any(is_proxy) {
+    if config.cache.slice > 0 && !array.peers.all().iter().any(is_proxy) {
         let mark = url.splitn(2, |&byte| byte == b'#').nth(1);
-        names.extend(object.blocks_at(config.slice, mark.and_then(fields::decimal).unwrap_or(0)));
+        names.extend(
+            object.blocks_at(config.cache.slice, mark.and_then(fields::decimal).unwrap_or(0)),
+        );
     }
     let holdings = array.summaries.holdings.lock();
     if names.into_iter().any(|name| holdings.may_hold(name)) { HIT } else { MISS }

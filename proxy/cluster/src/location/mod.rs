@@ -20,7 +20,7 @@ pub async fn mark_holders(
     offset: Option<u64>,
     neighbours: &mut [Neighbour],
 ) -> bool {
-    let (peers, slice) = (array.peers.all().clone(), array.config.load().slice);
+    let (peers, slice) = (array.peers.all().clone(), array.config.load().cache.slice);
     let offset = offset.filter(|_| slice > 0);
     let mut names = vec![key.id()];
     names.extend(offset.into_iter().flat_map(|offset| key.id().blocks_at(slice, offset)));

@@ -37,19 +37,7 @@ impl<'de> Deserialize<'de> for PathPatterns {
     }
 }
 
-impl PathPatterns {
-    /// Origins differ in how they read a path, so it counts if any reading of it matches.
-    pub fn matches(&self, path: &str) -> bool {
-        self.matches_bytes(path.as_bytes())
-    }
-
-    /// The same, for a path that need not be UTF-8.
-    pub fn matches_bytes(&self, path: &[u8]) -> bool {
-        first_match(&self.0, path).is_some()
-    }
-}
-
-/// The number of the first pattern that any reading of `path` matches.
+/// The number of the first pattern that matches. Origins differ in how they read a path, so any reading counts.
 pub fn first_match(patterns: &Globs, path: &[u8]) -> Option<usize> {
     if patterns.is_empty() {
         return None;
@@ -203,11 +191,12 @@ mod tests {
             "/x/..;/admin/a\\..\\..\\y",
         ];
         for patterns in [many.collect(), few].map(PathPatterns::from) {
-            caught.iter().for_each(|path| assert!(patterns.matches(path), "{path}"));
-            assert!(patterns.matches_bytes(b"/x/y.php\x85\xa0"));
+            let matches = |path: &[u8]| first_match(&patterns.0, path).is_some();
+            caught.iter().for_each(|path| assert!(matches(path.as_bytes()), "{path}"));
+            assert!(matches(b"/x/y.php\x85\xa0"));
             ["/", "/administrator", "/x/admin/", "/x.php5", "/a/c"]
                 .iter()
-                .for_each(|path| assert!(!patterns.matches(path), "{path}"));
+                .for_each(|path| assert!(!matches(path.as_bytes()), "{path}"));
         }
     }
 }

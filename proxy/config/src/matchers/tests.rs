@@ -50,8 +50,12 @@ proptest! {
         host in r"[ab]{1,2}(\.[ab]){0,3}",
     ) {
         let patterns: Vec<HostPattern> = patterns.iter().map(|text| text.parse().unwrap()).collect();
-        let fits = patterns.iter().filter(|pattern| pattern.fit(&host).is_some());
-        let closest = fits.max_by_key(|pattern| pattern.fit(&host));
+        let fit = |pattern: &&HostPattern| match pattern {
+            HostPattern::Any => Some(0),
+            HostPattern::Below(suffix) => host.ends_with(suffix).then_some(suffix.len()),
+            HostPattern::Exact(name) => (*name == host).then_some(usize::MAX),
+        };
+        let closest = patterns.iter().filter(|pattern| fit(pattern).is_some()).max_by_key(fit);
         let map = HostMap::new(patterns.iter().zip(&patterns));
         prop_assert_eq!(map.get(&host).copied(), closest);
     }

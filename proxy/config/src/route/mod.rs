@@ -31,7 +31,6 @@ use crate::{OriginUrl, PathPatterns, values};
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
-#[non_exhaustive]
 pub struct Route {
     /// `None` takes every path.
     pub paths: Option<PathPatterns>,

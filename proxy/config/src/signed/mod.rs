@@ -32,7 +32,6 @@ pub const MAX_COOKIES: usize = 16;
     default,
     expecting = "a table such as { secret_file = \"video.key\" }"
 )]
-#[non_exhaustive]
 pub struct Signed {
     /// One on each line. The first signs.
     pub secret_file: Option<PathBuf>,

@@ -86,7 +86,7 @@ impl Node {
         let policy = Arc::new(Mutex::new(policy));
         let summaries = Publisher::default();
         let store = Store::open(&config.cache, &config.cache_folder(), summaries.holdings.clone())?;
-        let cache = Arc::new(Cache::new(store, config.slice));
+        let cache = Arc::new(Cache::new(store, config.cache.slice));
         let access_log = AccessLog::start(&config.log)?;
         let config = Arc::new(ArcSwap::from_pointee(Compiled::new(config)));
         let array = Array::new(

@@ -260,7 +260,7 @@ fn activate(node: &Node, new: Config) -> Result<(), Problem> {
     node.certificates.load(&new)?;
     node.policy.lock().adopt(&new.forwarding.rules());
     node.cache.store.resize(&new.cache);
-    node.cache.set_slice(new.slice);
+    node.cache.set_slice(new.cache.slice);
     node.config.store(Arc::new(Compiled::new(new)));
     node.array.peers.update(&node.array);
     Ok(())

@@ -110,7 +110,8 @@ impl Hooks {
         }
         self.describe(survey);
         if self.standing == Standing::InCharge {
-            if let Some(wanted) = config.xdp_mode().filter(|_| config.steers()) {
+            let wanted = config.node.xdp_mode;
+            if wanted != XdpMode::Off && config.steers() {
                 survey.among(&survey.public).for_each(|link| self.attach_xdp(wanted, link, survey));
             }
             self.describe(survey);

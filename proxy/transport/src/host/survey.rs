@@ -40,10 +40,10 @@ impl Survey {
         });
         let peers =
             Vec::from_iter(config.peers.iter().filter(|peer| peer.protocol == Protocol::Offramp));
-        if config.public_interfaces().next().is_some() {
-            survey.find_named(config);
-        } else {
+        if config.node.public_interfaces.is_empty() {
             survey.follow_default_route(routes, &peers, earlier);
+        } else {
+            survey.find_named(config);
         }
         peers.into_iter().for_each(|peer| survey.find_way_to(peer, routes));
         survey.inspect_backbone(config);
@@ -62,8 +62,8 @@ impl Survey {
     }
 
     fn find_named(&mut self, config: &Config) {
-        for name in config.public_interfaces() {
-            match self.links.iter().find(|link| link.name == name) {
+        for name in &config.node.public_interfaces {
+            match self.links.iter().find(|link| link.name == *name) {
                 Some(link) => drop(self.public.insert(link.index)),
                 None => self.wants.push(
                     Problem::new(format!("the public interface {name} does not exist"))

@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::net::IpAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use offramp_config::pem::{self, Block};
@@ -43,10 +43,9 @@ impl<'a> Files<'a> {
     }
 
     pub fn of(site: &'a Site) -> Option<Self> {
-        let mut files = Self::new(site.cert_file.as_deref(), site.key_file.as_deref())?;
-        files.certificates.extend(site.more_cert_files.iter().map(|file| &**file));
-        files.keys.extend(site.more_key_files.iter().map(|file| &**file));
-        Some(files)
+        let paths = |files: &'a [PathBuf]| Vec::from_iter(files.iter().map(PathBuf::as_path));
+        let files = Self { certificates: paths(&site.cert_files), keys: paths(&site.key_files) };
+        (!files.certificates.is_empty()).then_some(files)
     }
 
     pub fn all(&self) -> impl Iterator<Item = &'a Path> {
