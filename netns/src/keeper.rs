@@ -18,7 +18,7 @@ use nix::unistd::Pid;
 use serde::{Deserialize, Serialize};
 
 use crate::namespace::{Namespace, on_new_thread};
-use crate::{door, sys};
+use crate::{console, sys};
 
 const FOLDERS: &str = "/var/cache";
 const FOLDER_PREFIX: &str = "offramp-lab.";
@@ -59,7 +59,7 @@ pub(crate) fn remove_if_stale(folder: &Path) -> io::Result<bool> {
     fs::remove_dir_all(folder).map(|()| true)
 }
 
-/// The descriptors of a keeper's namespaces, and the address of its door.
+/// The descriptors of a keeper's namespaces, and the address at which it relays to the console.
 type Holdings = (Vec<i32>, Option<SocketAddr>);
 
 /// The keeper's `main`. It prints its namespaces' descriptors, and then waits on standard input:
@@ -85,7 +85,7 @@ pub fn keep(name: &str, hosts: usize) -> Result<()> {
         Ok((_, namespaces)) => {
             let descriptors =
                 namespaces.iter().map(|namespace| namespace.as_fd().as_raw_fd()).collect();
-            Ok((descriptors, namespaces.first().and_then(|border| door::open(border).ok())))
+            Ok((descriptors, namespaces.first().and_then(|border| console::open(border).ok())))
         }
         Err(error) => Err(format!("{error:#}")),
     };
@@ -110,7 +110,7 @@ pub(crate) struct Keeper {
     started: u64,
     descriptors: Vec<i32>,
     /// Where the host reaches the first border's admin port.
-    pub door: Option<SocketAddr>,
+    pub console: Option<SocketAddr>,
 }
 
 /// A live process's start time, in ticks since boot.
@@ -147,9 +147,9 @@ impl Keeper {
         match serde_json::from_str::<Result<Holdings, String>>(&report)
             .unwrap_or_else(|_| Err("the lab's keeper did not start".to_owned()))
         {
-            Ok((descriptors, door)) => {
+            Ok((descriptors, console)) => {
                 let started = start_time(child.id()).context("the lab's keeper has ended")?;
-                Ok((Self { pid: child.id(), started, descriptors, door }, child))
+                Ok((Self { pid: child.id(), started, descriptors, console }, child))
             }
             Err(error) => {
                 child.wait()?;

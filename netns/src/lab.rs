@@ -175,7 +175,7 @@ impl Lab {
 
     /// The first border's console, as the host's browser reaches it.
     pub fn console(&self) -> Option<String> {
-        self.record.keeper.door.map(|door| format!("http://{door}/"))
+        self.record.keeper.console.map(|address| format!("http://{address}/"))
     }
 
     pub fn keeper_pid(&self) -> u32 {

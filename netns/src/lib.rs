@@ -6,9 +6,9 @@
 mod bird;
 mod certificates;
 pub mod client;
+mod console;
 pub mod content;
 pub mod demo;
-mod door;
 pub mod faults;
 pub mod keeper;
 mod lab;

@@ -7,9 +7,9 @@ use http::{Method, StatusCode};
 use offramp_http::fields::Field;
 use offramp_http::{Fields, Name};
 
-use super::fetch::{Answer, Trip};
+use super::fetch::{Answer, Fetch};
 use super::fill::Fill;
-use super::flights::Landing;
+use super::lock::FetchResult;
 use super::rules::{conditional, goes_with_body, range};
 use super::spool::Refetch;
 use super::store::on_disk;
@@ -21,7 +21,7 @@ use offramp_transport::{Body, Response, Supplier};
 /// What one request for a range is reckoned to cost at least, in bytes.
 const RANGE_COST: u64 = 256 << 10;
 
-impl Trip<'_> {
+impl Fetch<'_> {
     /// Lets the waiting requests have the response, if it is for all, and notes that for later ones.
     pub fn share(&self, stored: Option<&Arc<Stored>>) {
         let object = self.query.key.id();
@@ -29,13 +29,13 @@ impl Trip<'_> {
             Some(stored) => {
                 self.note_shared();
                 self.cache.unshared.remove(&object);
-                self.announce(Landing::Shared(stored.clone()));
+                self.announce(FetchResult::Shared(stored.clone()));
             }
             None => {
                 if self.query.is_for_everyone() {
                     self.cache.unshared.insert(object, now() + UNSHARED_FOR);
                 }
-                self.announce(Landing::Private);
+                self.announce(FetchResult::Private);
             }
         }
     }
@@ -100,7 +100,7 @@ impl Trip<'_> {
             stored: is_kept,
             ..CacheStatus::forwarded(self.miss.why)
         };
-        self.pilot = None;
+        self.leader = None;
         if for_anybody.is_some_and(|freshness| freshness.left(now()) > 0) {
             self.renew_public_copy();
         }
@@ -174,7 +174,7 @@ impl Trip<'_> {
             cache.store.remove(stale.head.slot());
         }
         let stored = Stored::new(head.clone(), Content::Spool(fill.spool.clone()));
-        self.pilot = self.pilot.take().or_else(|| self.pilot_seat());
+        self.leader = self.leader.take().or_else(|| self.try_lead());
         self.share(Some(&stored));
         // `Age` would say that this did not come from the origin just now (RFC 9111, 5.1).
         let age = head.fields().has(Name::Age).then(|| head.freshness.age(now()) as u64);
@@ -189,7 +189,7 @@ impl Trip<'_> {
             });
         let body = response.body;
         let is_empty = body.length() == Some(0);
-        let filling = fill.run(head.clone(), body, self.refetch(head), self.pilot);
+        let filling = fill.run(head.clone(), body, self.refetch(head), self.leader);
         // With no last byte to hold back, this is how the next request comes to be a hit.
         if is_empty {
             filling.await
@@ -239,11 +239,11 @@ impl Trip<'_> {
         // These say nothing of the object.
         let is_about_object = !matches!(status, 304 | 412 | 416 | 429 | 500..);
         match status {
-            500.. => self.announce(Landing::ServerError),
-            _ if !is_about_object || status == 206 => self.announce(Landing::Private),
+            500.. => self.announce(FetchResult::ServerError),
+            _ if !is_about_object || status == 206 => self.announce(FetchResult::Private),
             _ => self.share(None),
         }
-        self.pilot = None;
+        self.leader = None;
         if let Some(stale) =
             self.miss.stale.take().filter(|_| is_about_object && self.query.is_for_everyone())
         {

@@ -15,7 +15,7 @@ use offramp_http::{Name, Names, Request};
 use offramp_transport::{Body, Response};
 use tokio::time::Instant;
 
-use crate::fetch::Trip;
+use crate::fetch::Fetch;
 use crate::rules::{Directives, conditional, is_credential, range};
 use crate::stored::Stored;
 use crate::{Query, SHORT_BODY, now};
@@ -79,7 +79,7 @@ impl Query {
     }
 }
 
-impl Trip<'_> {
+impl Fetch<'_> {
     /// For a response that is not stored. `Some` if only the request's credentials stand in the way.
     pub async fn likeness_of(&self, response: &mut Response) -> Option<Likeness> {
         let (query, tried) = (self.query, &self.cache.asked_anonymously);
@@ -110,24 +110,24 @@ impl Trip<'_> {
 
     /// Asks in the background. Further requests wait for that, as for any fetch.
     pub fn store_public_copy(&self, likeness: Likeness) {
-        let Some(pilot) = self.pilot_seat() else { return };
+        let Some(leader) = self.try_lead() else { return };
         let (cache, source) = (self.cache.clone(), self.source.clone());
         let (query, object) = (self.query.without_credentials(), self.query.key.id());
         let miss = cache.miss(self.miss.why, None, self.miss.variant.clone());
         cache.asked_anonymously.insert(object, now() + TRY_AGAIN_AFTER);
         cache.unshared.remove(&object);
         let ask = async move {
-            let trip = Trip::new(&cache, &query, miss, &source);
-            let trip = Trip { pilot: Some(pilot), is_for_cache: true, ..trip };
+            let fetch = Fetch::new(&cache, &query, miss, &source);
+            let fetch = Fetch { leader: Some(leader), is_for_cache: true, ..fetch };
             let Ok(mut response) = source.ask(&query.request).await else { return };
             let compresses = !query.site.treatment.compress.is_empty();
             if !Likeness::of(&mut response)
                 .await
                 .is_some_and(|it| likeness.is_like(&it, compresses))
             {
-                return trip.share(None);
+                return fetch.share(None);
             }
-            if trip.land(Ok(response)).await.is_ok_and(|(_, status)| status.stored) {
+            if fetch.finish(Ok(response)).await.is_ok_and(|(_, status)| status.stored) {
                 cache.asked_anonymously.remove(&object);
             }
         };

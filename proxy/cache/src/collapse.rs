@@ -6,8 +6,8 @@ use offramp_policy::ObjectId;
 use offramp_transport::OriginError;
 use tokio::time::{Instant, timeout_at};
 
-use crate::fetch::{Answer, Trip};
-use crate::flights::{Landing, Passenger, Seat};
+use crate::fetch::{Answer, Fetch};
+use crate::lock::{FetchResult, Follower, Role};
 use crate::rules::{Millis, Reuse};
 use crate::stored::{Content, Stored};
 use crate::{Lookup, Miss, now};
@@ -20,31 +20,31 @@ const SLOW: Millis = 1000;
 /// A request has stopped waiting, and makes its own.
 struct Impatient;
 
-impl Trip<'_> {
+impl Fetch<'_> {
     /// Waits for another request's fetch. `None` means that this one must make its own.
     pub(crate) async fn join(&mut self) -> Option<Answer> {
         let Self { cache, query, .. } = *self;
         let (patience, since) = (query.site.stall_timeout(), Instant::now());
-        // Two rounds may show the variant, and one more may end in a purge or a pilot that leaves.
+        // Two rounds may show the variant, and one more may end in a purge or a leader that leaves.
         for _ in 0..4 {
-            let may_pilot = self.asks_for_all();
-            let may_ride = may_pilot
+            let may_lead = self.asks_for_all();
+            let may_follow = may_lead
                 || (query.is_for_everyone()
                     && !self.is_unshared()
-                    && cache.flights.has(&self.route()));
-            if !may_ride || !query.takes_copies() {
+                    && cache.locks.has(&self.lock_key()));
+            if !may_follow || !query.takes_copies() {
                 break;
             }
-            let mut passenger = match cache.flights.board(self.route()) {
-                Seat::Passenger(passenger) => passenger,
-                Seat::Pilot(_) if !may_pilot => break,
-                // A flight may have ended since the lookup.
-                Seat::Pilot(pilot) => match cache.lookup(query).await {
+            let mut follower = match cache.locks.acquire(self.lock_key()) {
+                Role::Follower(follower) => follower,
+                Role::Leader(_) if !may_lead => break,
+                // A fetch may have ended since the lookup.
+                Role::Leader(leader) => match cache.lookup(query).await {
                     Lookup::Hit(hit, _) => {
                         return Some(Ok((hit.response(&query.request), hit.status)));
                     }
                     Lookup::Sliced(outline, _) => {
-                        drop(pilot);
+                        drop(leader);
                         let response =
                             outline.answer(query, Some(self.source.clone())).await.ok()?;
                         return Some(Ok((
@@ -62,14 +62,14 @@ impl Trip<'_> {
                         continue;
                     }
                     Lookup::Miss(miss) => {
-                        (self.miss, self.pilot) =
-                            (Miss { variant: self.miss.variant.clone(), ..miss }, Some(pilot));
+                        (self.miss, self.leader) =
+                            (Miss { variant: self.miss.variant.clone(), ..miss }, Some(leader));
                         break;
                     }
                 },
             };
-            let was_waiting = !passenger.has_landed();
-            let landing = self.wait(&mut passenger, since).await.ok()?;
+            let was_waiting = !follower.has_result();
+            let result = self.wait(&mut follower, since).await.ok()?;
             let is_fresh = |stored: &Stored| {
                 let Some(freshness) = stored.head.freshness.under(&query.site) else {
                     return false;
@@ -78,40 +78,40 @@ impl Trip<'_> {
                 let time = if was_waiting { freshness.born } else { now() };
                 freshness.reuse(&query.asked, time) == Reuse::Serve
             };
-            match landing {
-                Some(Landing::Shared(stored))
+            match result {
+                Some(FetchResult::Shared(stored))
                     if cache.store.purges.has_killed(&stored) || stored.has_stalled(patience) =>
                 {
-                    passenger.close()
+                    follower.close()
                 }
-                Some(Landing::Shared(stored))
+                Some(FetchResult::Shared(stored))
                     if !stored.head.selector.matches(&query.request.fields) =>
                 {
                     self.miss.variant = stored.head.selector.for_request(&query.request.fields);
                 }
-                Some(Landing::Shared(stored)) if !is_fresh(&stored) => passenger.close(),
-                Some(Landing::Shared(stored)) if self.is_within_reach(&stored) => {
+                Some(FetchResult::Shared(stored)) if !is_fresh(&stored) => follower.close(),
+                Some(FetchResult::Shared(stored)) if self.is_within_reach(&stored) => {
                     let status =
                         CacheStatus { collapsed: true, ..CacheStatus::forwarded(self.miss.why) };
                     return self.answer_from(&stored, status).await.map(Ok);
                 }
-                Some(Landing::Failed(error @ OriginError::Unreachable)) => {
+                Some(FetchResult::Failed(error @ OriginError::Unreachable)) => {
                     return Some(self.stale_for_error(None).await.ok_or(error));
                 }
-                Some(Landing::Failed(error @ OriginError::TimedOut))
+                Some(FetchResult::Failed(error @ OriginError::TimedOut))
                     if since.elapsed() > patience =>
                 {
                     return Some(self.stale_for_error(None).await.ok_or(error));
                 }
                 // It may have been that request which the origin could not answer.
-                Some(Landing::Failed(_)) => return self.stale_for_error(None).await.map(Ok),
-                Some(Landing::ServerError) => {
+                Some(FetchResult::Failed(_)) => return self.stale_for_error(None).await.map(Ok),
+                Some(FetchResult::ServerError) => {
                     return self
                         .stale_for_error(Some(StatusCode::INTERNAL_SERVER_ERROR))
                         .await
                         .map(Ok);
                 }
-                Some(Landing::Shared(_) | Landing::Private) => break,
+                Some(FetchResult::Shared(_) | FetchResult::Private) => break,
                 None => {}
             }
         }
@@ -144,30 +144,29 @@ impl Trip<'_> {
     /// `None` if the fetch has ended with nothing.
     async fn wait(
         &mut self,
-        passenger: &mut Passenger,
+        follower: &mut Follower,
         since: Instant,
-    ) -> Result<Option<Landing>, Impatient> {
-        let (site, may_pilot) = (&self.query.site, self.asks_for_all());
+    ) -> Result<Option<FetchResult>, Impatient> {
+        let (site, may_lead) = (&self.query.site, self.asks_for_all());
         // A request with credentials may be one user's own long poll, which must not wait behind another's.
         let is_patient = site.collapse_timeout.is_none()
-            && may_pilot
+            && may_lead
             && (!self.query.has_credentials()
                 || self.cache.slow_and_shared.get(&self.path_id()).is_some());
         let deadline = since + if is_patient { site.read_timeout } else { site.stall_timeout() };
         loop {
-            let attempt = passenger.next_attempt().filter(|due| is_patient && *due < deadline);
-            if let Ok(landing) = timeout_at(attempt.unwrap_or(deadline), passenger.landing()).await
-            {
-                return Ok(landing);
+            let attempt = follower.next_attempt().filter(|due| is_patient && *due < deadline);
+            if let Ok(result) = timeout_at(attempt.unwrap_or(deadline), follower.result()).await {
+                return Ok(result);
             }
             if attempt.is_none() {
                 // Later requests wait for this one, which may be quicker.
-                passenger.close();
-                self.pilot = may_pilot.then(|| self.pilot_seat()).flatten();
+                follower.close();
+                self.leader = may_lead.then(|| self.try_lead()).flatten();
                 return Err(Impatient);
             }
-            self.pilot = passenger.attempt();
-            if self.pilot.is_some() {
+            self.leader = follower.attempt();
+            if self.leader.is_some() {
                 return Err(Impatient);
             }
         }

@@ -7,7 +7,7 @@ use futures_util::FutureExt;
 use http::{Method, StatusCode};
 use offramp_http::{Fields, Name};
 
-use super::flights::{Landing, Pilot, Seat};
+use super::lock::{FetchResult, Leader, LockKey, Role};
 use super::rules::{Span, Timing, conditional, range};
 use super::slices::ask_other_servers;
 use super::stored::Stored;
@@ -19,12 +19,12 @@ use offramp_transport::{Body, Response};
 pub type Answer = Result<(Response, CacheStatus), OriginError>;
 
 /// One request on its way past the cache.
-pub(super) struct Trip<'a> {
+pub(super) struct Fetch<'a> {
     pub cache: &'a Arc<Cache>,
     pub query: &'a Query,
     pub miss: Miss,
     pub source: &'a Arc<dyn Source>,
-    pub pilot: Option<Pilot>,
+    pub leader: Option<Leader>,
     /// No client waits for it.
     pub is_for_cache: bool,
     /// It has asked for another range than the client has.
@@ -39,13 +39,13 @@ impl Cache {
         miss: Miss,
         source: &Arc<dyn Source>,
     ) -> Answer {
-        let mut trip = Trip::new(self, query, miss, source);
-        if !trip.is_unshared()
-            && let Some(answer) = Box::pin(trip.join()).await
+        let mut fetch = Fetch::new(self, query, miss, source);
+        if !fetch.is_unshared()
+            && let Some(answer) = Box::pin(fetch.join()).await
         {
             return answer;
         }
-        trip.fly().await
+        fetch.run().await
     }
 
     /// Takes in a response that a peer has sent in place of a handoff.
@@ -56,9 +56,9 @@ impl Cache {
         response: Response,
         source: &Arc<dyn Source>,
     ) -> Answer {
-        let mut trip = Trip::new(self, query, miss, source);
-        trip.pilot = trip.pilot_seat();
-        trip.land(Ok(response)).await
+        let mut fetch = Fetch::new(self, query, miss, source);
+        fetch.leader = fetch.try_lead();
+        fetch.finish(Ok(response)).await
     }
 
     /// Fetches the whole object for nobody in particular, unless that is under way.
@@ -69,29 +69,29 @@ impl Cache {
             request.fields.remove(Name::Range);
         }));
         query.first_slices = miss.is_sliced().then_some(0..1);
-        let Seat::Pilot(pilot) = self.flights.board(query.route(&miss.variant)) else {
+        let Role::Leader(leader) = self.locks.acquire(query.lock_key(&miss.variant)) else {
             return;
         };
         let refresh = async move {
-            let trip = Trip::new(&cache, &query, miss, &source);
-            let _ = Trip { pilot: Some(pilot), is_for_cache: true, ..trip }.fly().await;
+            let fetch = Fetch::new(&cache, &query, miss, &source);
+            let _ = Fetch { leader: Some(leader), is_for_cache: true, ..fetch }.run().await;
         };
         tokio::spawn(refresh.boxed());
     }
 }
 
-impl<'a> Trip<'a> {
+impl<'a> Fetch<'a> {
     pub fn new(
         cache: &'a Arc<Cache>,
         query: &'a Query,
         miss: Miss,
         source: &'a Arc<dyn Source>,
     ) -> Self {
-        Self { cache, query, miss, source, pilot: None, is_for_cache: false, is_widened: false }
+        Self { cache, query, miss, source, leader: None, is_for_cache: false, is_widened: false }
     }
 
-    pub fn route(&self) -> super::flights::Route {
-        self.query.route(&self.miss.variant)
+    pub fn lock_key(&self) -> LockKey {
+        self.query.lock_key(&self.miss.variant)
     }
 
     pub fn is_unshared(&self) -> bool {
@@ -105,14 +105,14 @@ impl<'a> Trip<'a> {
             && !self.is_unshared()
     }
 
-    pub fn pilot_seat(&self) -> Option<Pilot> {
-        match self.cache.flights.board(self.route()) {
-            Seat::Pilot(pilot) => Some(pilot),
-            Seat::Passenger(_) => None,
+    pub fn try_lead(&self) -> Option<Leader> {
+        match self.cache.locks.acquire(self.lock_key()) {
+            Role::Leader(leader) => Some(leader),
+            Role::Follower(_) => None,
         }
     }
 
-    async fn fly(mut self) -> Answer {
+    async fn run(mut self) -> Answer {
         self.miss.departure = self.cache.departure();
         let validators = self.miss.validators();
         let is_conditional = self.query.request.fields.has_any(conditional::CONDITIONS);
@@ -131,7 +131,7 @@ impl<'a> Trip<'a> {
                 failed => failed,
             };
         }
-        self.land(result).await
+        self.finish(result).await
     }
 
     /// For the rest of a response. Its start may have come from another of the site's servers.
@@ -165,7 +165,7 @@ impl<'a> Trip<'a> {
         Arc::new(self.query.request.changed(replace))
     }
 
-    pub async fn land(mut self, mut result: Result<Response, OriginError>) -> Answer {
+    pub async fn finish(mut self, mut result: Result<Response, OriginError>) -> Answer {
         let validators = self.miss.validators();
         // One request that the origin chokes on does not show that it is silent.
         if self.miss.stale.is_some() && self.cache.store.purges.doubt.is_any() {
@@ -207,14 +207,14 @@ impl<'a> Trip<'a> {
         let response = match result {
             Ok(response) => response,
             Err(error) => {
-                self.announce(Landing::Failed(error));
+                self.announce(FetchResult::Failed(error));
                 return self.stale_for_error(None).await.ok_or(error);
             }
         };
         if matches!(response.status().as_u16(), 500 | 502..=504)
             && let Some(answer) = self.stale_for_error(Some(response.status())).await
         {
-            self.announce(Landing::ServerError);
+            self.announce(FetchResult::ServerError);
             return Ok(answer);
         }
         self.admit(response).await
@@ -271,7 +271,7 @@ impl<'a> Trip<'a> {
         timing_since(self.miss.departure.time)
     }
 
-    pub fn announce(&self, landing: Landing) {
-        self.pilot.iter().for_each(|pilot| pilot.land(landing.clone()));
+    pub fn announce(&self, result: FetchResult) {
+        self.leader.iter().for_each(|leader| leader.publish(result.clone()));
     }
 }

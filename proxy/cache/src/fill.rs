@@ -70,15 +70,15 @@ impl Fill {
             && self.memory.grow_to(len)
     }
 
-    /// `flight` is dropped as soon as new clients should no longer join this fill.
-    pub async fn run(mut self, head: Head, mut body: Body, refetch: Refetch, flight: impl Send) {
+    /// `leader` is dropped as soon as new clients should no longer join this fill.
+    pub async fn run(mut self, head: Head, mut body: Body, refetch: Refetch, leader: impl Send) {
         let declared = body.length();
         let mut last_read = (Instant::now(), 0);
         let (last, has_ended, mut trailers) = loop {
             let Batch { chunk, is_whole, trailers } = tokio::select! {
                 biased;
                 batch = next_batch(&mut body) => batch,
-                () = self.spool.unread_for(UNREAD_TIME), if !self.is_for_cache => return self.give_up(None, refetch, flight),
+                () = self.spool.unread_for(UNREAD_TIME), if !self.is_for_cache => return self.give_up(None, refetch, leader),
             };
             let is_last = is_whole == Some(true) || declared == Some(self.len + chunk.len() as u64);
             if !self.take(chunk.clone()).await {
@@ -89,19 +89,19 @@ impl Fill {
                 } else {
                     body
                 };
-                return self.give_up(Some(rest.after(chunk)), refetch, flight);
+                return self.give_up(Some(rest.after(chunk)), refetch, leader);
             }
             if is_last {
                 break (chunk, is_whole.is_some(), trailers);
             }
             self.publish(chunk);
             if is_whole.is_some() {
-                return drop(flight);
+                return drop(leader);
             }
             if self.spool.has_readers() {
                 last_read = (Instant::now(), self.len);
             } else if !self.is_worth_going_on(declared, last_read) {
-                return self.give_up(None, refetch, flight);
+                return self.give_up(None, refetch, leader);
             }
         };
         if declared.is_some_and(|declared| declared != self.len) {
@@ -111,7 +111,7 @@ impl Fill {
         // The last bytes go out only once the object can be found, so the next request is a hit.
         let file = self.draft.as_ref().map(|draft| draft.file.clone());
         let stored = self.commit(head, &last).await;
-        drop(flight);
+        drop(leader);
         match file {
             Some(file) => self.spool.advance_in(file, self.len),
             None => self.publish(last),
@@ -141,8 +141,8 @@ impl Fill {
     }
 
     /// Leaves each reader, and any that comes too late, to get the rest by itself.
-    fn give_up(self, rest: Option<Body>, refetch: Refetch, flight: impl Send) {
-        drop(flight);
+    fn give_up(self, rest: Option<Body>, refetch: Refetch, leader: impl Send) {
+        drop(leader);
         let checksum = self.checksum.clone().finalize();
         let overflow = Overflow { rest: Mutex::new(rest), refetch, checksum };
         self.spool.finish(End::Overflow(Arc::new(overflow)));

@@ -10,9 +10,9 @@ mod compression;
 mod disk;
 mod fetch;
 mod fill;
-mod flights;
 mod handover;
 mod key;
+mod lock;
 mod memory;
 mod parts;
 #[doc(hidden)]
@@ -43,7 +43,7 @@ pub use slices::{Failure, Outline};
 pub use store::{Store, Usage};
 
 use clock::now;
-use flights::Flights;
+use lock::CacheLock;
 use offramp_http::{CacheStatus, Request};
 use offramp_transport::OriginError;
 use offramp_transport::Response;
@@ -101,7 +101,7 @@ pub struct Cache {
     pub store: Arc<Store>,
     /// 0 if only whole objects are stored.
     slice: AtomicU64,
-    flights: Arc<Flights>,
+    locks: Arc<CacheLock>,
     arrivals: Arc<Arrivals>,
     /// Until when a URL's ranges are passed on as they are, since it could not be sliced.
     unsliced: quick_cache::sync::Cache<ObjectId, Millis>,
@@ -195,7 +195,7 @@ impl Cache {
         Self {
             store: Arc::new(store),
             slice: slice.into(),
-            flights: Arc::default(),
+            locks: Arc::default(),
             arrivals: Arc::default(),
             unsliced: quick_cache::sync::Cache::new(NOTES),
             unshared: quick_cache::sync::Cache::new(NOTES),
@@ -339,7 +339,7 @@ impl Cache {
 
     /// Whether the object is on its way here already.
     pub fn is_arriving(&self, query: &Query, miss: &Miss) -> bool {
-        query.takes_copies() && self.flights.has(&query.route(&miss.variant))
+        query.takes_copies() && self.locks.has(&query.lock_key(&miss.variant))
     }
 
     fn departure(&self) -> Departure {

@@ -8,13 +8,13 @@ use http::StatusCode;
 use offramp_http::{CacheStatus, Fields, Name, Request};
 use offramp_transport::{OriginError, Response};
 
-use crate::fetch::{Answer, Trip};
+use crate::fetch::{Answer, Fetch};
 use crate::now;
 use crate::rules::{conditional, range};
 use crate::slices::{Outline, Tap};
 use crate::stored::{Content, Head, Layout, Part, Stored};
 
-impl Trip<'_> {
+impl Fetch<'_> {
     /// The range to ask for in the client's stead. It covers the client's own, if that is one, so
     /// nothing need be asked twice for an object that turns out not to be stored.
     pub fn wider_range(&self) -> Option<Range<u64>> {
@@ -132,7 +132,7 @@ impl Trip<'_> {
             let (store, stored) = (store.clone(), stored.clone());
             tokio::spawn(async move { store.persist(stored).await });
         }
-        self.pilot = self.pilot.take().or_else(|| self.pilot_seat());
+        self.leader = self.leader.take().or_else(|| self.try_lead());
         // A short range that has come as it was asked for is not worth a second request.
         let slice = outline.extent().slice;
         if !self.is_widened
@@ -151,7 +151,7 @@ impl Trip<'_> {
             Some(Tap::new(range, response.body)),
         );
         self.share(Some(&stored));
-        self.pilot = None;
+        self.leader = None;
         match begun.await_first().await {
             Ok(response) => Ok((response, CacheStatus { stored: is_kept, ..status })),
             Err(_) => Ok((self.ask_plainly().await?, status)),

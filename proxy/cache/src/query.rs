@@ -10,7 +10,7 @@ use offramp_http::{Fields, Name, Names, Request};
 use offramp_policy::{Facts, ObjectId, Subject};
 use offramp_transport::Response;
 
-use super::flights::Route;
+use super::lock::LockKey;
 use super::rules::{
     Directives, Freshness, Selector, Span, Timing, conditional, is_credential, may_store, range,
 };
@@ -120,7 +120,7 @@ impl Query {
         self.asked.no_store = true;
     }
 
-    pub(super) fn route(&self, variant: &Selector) -> Route {
+    pub(super) fn lock_key(&self, variant: &Selector) -> LockKey {
         (self.key.clone(), variant.clone(), self.depth)
     }
 

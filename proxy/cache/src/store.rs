@@ -107,7 +107,7 @@ impl Store {
     }
 
     /// Indexes the disk, and from then on clears out what is stale or purged.
-    pub async fn keep_house(self: Arc<Self>) {
+    pub async fn run_housekeeping(self: Arc<Self>) {
         let in_pool = async |work: fn(&Self)| {
             let store = self.clone();
             let _ = spawn_blocking(move || work(&store)).await;

@@ -11,7 +11,7 @@ use offramp_transport::host::{self, Announcement};
 use offramp_transport::{datapath, tls};
 
 use super::start::Wanted;
-use super::succession;
+use super::take_over;
 
 /// Finds what on this host would keep `config` from working. It leaves nothing changed.
 pub fn check(config: &Config) -> Result<(), Problem> {
@@ -42,7 +42,7 @@ pub fn check(config: &Config) -> Result<(), Problem> {
 /// The first release shows it only by the lock on its disk cache.
 fn may_be_running(config: &Config) -> bool {
     let is_locked = |folder: File| folder.try_lock_shared().is_err();
-    succession::is_running(config)
+    take_over::is_running(config)
         || config.cache.disk == 0
         || File::open(config.cache_folder()).is_ok_and(is_locked)
 }

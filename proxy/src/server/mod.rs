@@ -2,9 +2,9 @@
 
 mod anycast;
 mod check;
-mod house;
+mod housekeeping;
 mod start;
-mod succession;
+mod take_over;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,7 +21,7 @@ use tokio::time::sleep;
 use tracing::{error, info};
 
 pub use check::check;
-pub use succession::upgrade;
+pub use take_over::upgrade;
 
 use crate::admin::Managed;
 

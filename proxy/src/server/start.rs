@@ -18,8 +18,8 @@ use tokio::net::TcpListener;
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
-use super::house::{self, Dispatch};
-use super::succession::{self, Estate, Predecessor};
+use super::housekeeping::{self, Dispatch};
+use super::take_over::{self, Estate, Predecessor};
 use super::{anycast, detach, notify};
 use crate::admin::{self, Managed};
 
@@ -110,7 +110,7 @@ pub async fn start(
     if is_cold {
         take_charge(&node);
         take_links();
-        tokio::spawn(house::keep(node.clone()));
+        tokio::spawn(housekeeping::run(node.clone()));
     }
     tokio::spawn(node.certificates.clone().keep_current(node.config.clone()));
     node.array.peers.update(&node.array);
@@ -121,7 +121,7 @@ pub async fn start(
         predecessor.replace(&node).await?;
         take_charge(&node);
         take_links();
-        tokio::spawn(house::keep(node.clone()));
+        tokio::spawn(housekeeping::run(node.clone()));
     }
     serve(&node, listeners, ports);
     info!("node {} is ready", node.name);
@@ -176,10 +176,10 @@ fn serve(node: &Arc<Managed>, listeners: Listeners, ports: Ports) {
     }
     tokio::spawn(anycast::keep(node.clone()));
     let node = node.clone();
-    let door = succession::Door::open(&node.config.load());
+    let successors = take_over::Listener::open(&node.config.load());
     tokio::spawn(async move {
         tokio::select! {
-            () = door.attend(&node, &ports) => {}
+            () = successors.attend(&node, &ports) => {}
             () = fit_to_backbone(&node, &ports) => {}
             // New clients are refused only once these copies are closed too.
             () = node.array.draining.cancelled() => {}

@@ -1,4 +1,4 @@
-//! The old process's part.
+//! The old process's part: it listens for a new one, and hands over to it.
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -28,8 +28,8 @@ const RETRY: Duration = Duration::from_millis(100);
 const GREETING: Duration = Duration::from_secs(5);
 const FLAG: &str = "--take-over";
 
-pub struct Door {
-    listener: Option<UnixListener>,
+pub struct Listener {
+    socket: Option<UnixListener>,
     /// As it was at the start. The kernel's answer changes when the file is replaced.
     program: io::Result<PathBuf>,
 }
@@ -37,14 +37,14 @@ pub struct Door {
 /// A new process that is ready, and the purges that it knows.
 type Successor = (Channel, Known);
 
-impl Door {
+impl Listener {
     pub fn open(config: &Config) -> Self {
         let listener = channel::listen(config)
             .inspect_err(|error| warn!("this process cannot be taken over: {error}"));
         // A link that is moved from release to release must be followed anew.
         let called =
             std::env::args_os().next().map(PathBuf::from).filter(|called| called.is_absolute());
-        Self { listener: listener.ok(), program: called.map_or_else(std::env::current_exe, Ok) }
+        Self { socket: listener.ok(), program: called.map_or_else(std::env::current_exe, Ok) }
     }
 
     /// Returns when another process has taken over.
@@ -78,7 +78,7 @@ impl Door {
 
     /// Anyone on the host can connect, so only root and the node's own user are heard.
     async fn next_caller(&self) -> (Channel, Message) {
-        let Some(listener) = &self.listener else { return std::future::pending().await };
+        let Some(listener) = &self.socket else { return std::future::pending().await };
         loop {
             let Ok(caller) = listener.accept().await.and_then(|(stream, _)| Channel::new(stream))
             else {

@@ -14,7 +14,7 @@
 //! Until `Yours` the old process serves, and it carries on if the new one fails.
 
 mod channel;
-mod door;
+mod listener;
 mod predecessor;
 
 use std::io;
@@ -30,7 +30,7 @@ use serde::{Deserialize, Serialize};
 
 use channel::Channel;
 pub use channel::is_running;
-pub use door::Door;
+pub use listener::Listener;
 pub use predecessor::{Estate, Predecessor};
 
 /// How long either process waits for the other's next step.

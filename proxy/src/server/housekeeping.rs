@@ -52,12 +52,12 @@ impl Handler for Dispatch {
     }
 }
 
-pub async fn keep(node: Arc<Managed>) {
+pub async fn run(node: Arc<Managed>) {
     let interval = node.config.load().cluster.clone().unwrap_or_default().summary_interval;
     let in_charge = async {
         tokio::join!(
             node.array.summaries.run(interval),
-            node.cache.store.clone().keep_house(),
+            node.cache.store.clone().run_housekeeping(),
             node.trends.record(&node),
             crate::acme::keep(&node.node),
             join_all(node.array.icp.iter().map(|icp| icp.serve(&node.array))),
