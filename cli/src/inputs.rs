@@ -81,8 +81,6 @@ impl Generated {
 
 /// Says what was skipped, and what else a reader should know.
 pub fn tell_of(feed: &dyn Feed) {
-    for skipped in feed.skipped() {
-        eprintln!("{}", skipped.with_bytes(feed.skipped_bytes(skipped.reason)));
-    }
+    feed.skipped().iter().for_each(|skipped| eprintln!("{skipped}"));
     feed.notices().iter().for_each(|notice| eprintln!("note: {notice}"));
 }

@@ -177,15 +177,8 @@ impl ReplayArguments {
     fn execute(self, name: String) -> Result<()> {
         let options = self.setup.options(name)?;
         let reading = self.reading.options();
-        let key = |target: &str| target.to_owned();
-        let mut logs =
-            Logs::open_with_ranges(&self.log, &options.topology, &reading, Keys::new(&key, false))?;
-        let (mut requests, limit) = (Vec::new(), self.limit.map_or(usize::MAX, NonZeroUsize::get));
-        while requests.len() < limit
-            && let batch @ [_, ..] = &logs.next_accesses()?[..]
-        {
-            requests.extend(batch.iter().take(limit - requests.len()));
-        }
+        let mut logs = Logs::open(&self.log, &options.topology, &reading, Keys::default())?;
+        let requests = logs.collect(self.limit.map_or(usize::MAX, NonZeroUsize::get))?;
         eprintln!("replaying {} requests", requests.len());
         tell_of(&logs);
         let mut variants = Vec::new();

@@ -203,8 +203,8 @@ impl Inputs {
         let mut feed: Box<dyn Feed> = match self.workload {
             Some(workload) => workload.feed(self.seed, self.requests, topology.borders().len()),
             None => {
-                let keys = Keys::new(&key, self.keying.stores_queries());
-                Box::new(Logs::open_with_ranges(&self.trace, &topology, &options, keys)?)
+                let keys = Keys { key: &key, stores_queries: self.keying.stores_queries() };
+                Box::new(Logs::open(&self.trace, &topology, &options, keys)?)
             }
         };
         let (common, mut settings) = (self.model.settings(self.seed), Vec::new());

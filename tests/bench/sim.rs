@@ -56,9 +56,9 @@ fn client(request: &Request) -> std::net::Ipv4Addr {
 fn parse(file: &Path) -> f64 {
     let (started, topology, options) =
         (Instant::now(), Topology::built_in().unwrap(), Options::default());
-    let mut logs = Logs::open(&[file.into()], &topology, &options).unwrap();
+    let mut logs = Logs::open(&[file.into()], &topology, &options, Default::default()).unwrap();
     assert_eq!(
-        std::iter::repeat_with(|| logs.next_batch().unwrap().len() as u64)
+        std::iter::repeat_with(|| logs.next_accesses().unwrap().len() as u64)
             .take_while(|len| *len > 0)
             .sum::<u64>(),
         LINES

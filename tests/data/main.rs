@@ -115,8 +115,9 @@ fn on_a_real_backbone(name: &str) -> (Vec<Request>, Topology) {
     let topology =
         Topology::load(Some(data("topologies/AttMpls.graphml").as_ref()), &roles).unwrap();
     let options = Options::default();
-    let requests =
-        Logs::open(&[log(name).into()], &topology, &options).unwrap().collect(usize::MAX).unwrap();
+    let mut logs =
+        Logs::open(&[log(name).into()], &topology, &options, Default::default()).unwrap();
+    let requests = logs.collect(usize::MAX).unwrap().iter().map(|access| access.request).collect();
     (requests, topology)
 }
 

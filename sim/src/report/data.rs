@@ -8,7 +8,7 @@ use super::{Report, TOP};
 use crate::study::Run;
 use crate::trace::Feed;
 
-const FIGURES: [&str; 12] = [
+const FIGURES: [&str; 14] = [
     "requests",
     "backbone_byte_hops",
     "saving",
@@ -21,17 +21,17 @@ const FIGURES: [&str; 12] = [
     "byte_hit_rate",
     "hops",
     "latency_ms",
+    "origin_requests",
+    "origin_bytes",
 ];
-const ORIGIN_FIGURES: [&str; 2] = ["origin_requests", "origin_bytes"];
 
 impl Report<'_> {
     /// `None` is the baseline.
     fn figures(self, run: Option<&Run>) -> Value {
         let mut figures = run.map_or_else(|| json!(self.study.baseline), |run| json!(run));
-        if let Some(origin) = self.origin(run) {
-            figures["origin_requests"] = origin.requests.into();
-            figures["origin_bytes"] = origin.bytes.into();
-        }
+        let origin = self.survey.origin(run);
+        figures["origin_requests"] = origin.requests.into();
+        figures["origin_bytes"] = origin.bytes.into();
         figures
     }
 
@@ -41,15 +41,10 @@ impl Report<'_> {
         let mut report = self.figures(Some(run));
         report["skipped"] = study.skipped_lines().into();
         report["skipped_by_reason"] = json!(study.skipped);
-        if self.survey.is_some() {
-            report["skipped_bytes"] = self.skipped_bytes().fold(0, u64::saturating_add).into();
-            for (place, bytes) in self.skipped_bytes().enumerate() {
-                report["skipped_by_reason"][place]["bytes"] = bytes.into();
-            }
-        }
+        report["skipped_bytes"] = self.skipped_bytes().into();
         report["added_wait_ms"] = study.added_wait_ms(run).into();
         report["notices"] =
-            self.warning().into_iter().chain(study.notices.iter().cloned()).collect();
+            self.survey.warning().into_iter().chain(study.notices.iter().cloned()).collect();
         report["objects"] = study.objects.len().into();
         report["baseline_byte_hops"] = study.baseline.backbone_byte_hops.into();
         report["baseline"] = self.figures(None);
@@ -64,11 +59,10 @@ impl Report<'_> {
 
     /// The baseline, and then every run.
     pub fn runs_csv(self, output: impl io::Write) -> csv::Result<()> {
-        let origin = if self.survey.is_some() { &ORIGIN_FIGURES[..] } else { &[] };
-        let names = [&FIGURES[..], origin].concat();
         let exits =
             self.study.baseline.nodes.iter().map(|node| format!("bytes_sent_{}", node.name));
-        let header = ["mode", "threshold", "router"].iter().chain(&names).map(ToString::to_string);
+        let header =
+            ["mode", "threshold", "router"].iter().chain(&FIGURES).map(ToString::to_string);
         let mut writer = csv::Writer::from_writer(output);
         writer.write_record(header.chain(exits))?;
         for run in [None].into_iter().chain(self.study.runs.iter().map(Some)) {
@@ -81,9 +75,7 @@ impl Report<'_> {
                 None => ["baseline", "0", "nearest"].map(String::from).into(),
             };
             let figures = self.figures(run);
-            row.extend(
-                names.iter().map(|name| figures.get(name).map_or("0".into(), Value::to_string)),
-            );
+            row.extend(FIGURES.map(|name| figures.get(name).map_or("0".into(), Value::to_string)));
             let outcome = run.map_or(&self.study.baseline, |run| &run.outcome);
             row.extend(outcome.nodes.iter().map(|node| node.bytes_sent.to_string()));
             writer.write_record(row)?;

@@ -97,14 +97,11 @@ impl Report<'_> {
             .objects(feed)
             .take(TOP)
             .map(|object| [object.url, object.requests.to_string(), bytes(object.bytes)]);
-        let notes = study
-            .skipped
-            .iter()
-            .zip(self.skipped_bytes())
-            .map(|(skipped, bytes)| skipped.with_bytes(bytes))
-            .chain(study.notices.iter().cloned());
-        let warning =
-            self.warning().map(|warning| format!("<p><strong>{}.</strong></p>", escape(&warning)));
+        let notes = study.skipped.iter().map(ToString::to_string).chain(study.notices.clone());
+        let warning = self
+            .survey
+            .warning()
+            .map(|warning| format!("<p><strong>{}.</strong></p>", escape(&warning)));
         let parts = [
             ("saving", percent(best.saving)),
             ("before", bytes(before.backbone_byte_hops)),

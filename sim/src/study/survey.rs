@@ -16,8 +16,6 @@ pub struct Survey {
     pub study: Study,
     /// For each run, and then for the baseline.
     origins: Vec<OriginLoad>,
-    /// For each of the study's `skipped`.
-    skipped_bytes: Vec<u64>,
     /// The baseline, as a configuration.
     no_handoffs: Run,
 }
@@ -71,13 +69,8 @@ impl Survey {
         let mut objects: Vec<_> =
             (0..).zip(tallies.chunks(borders)).map(object).filter(|object| object.1 > 0).collect();
         objects.sort_by_key(|&(_, _, bytes)| std::cmp::Reverse(bytes));
-        let skipped = feed.skipped();
         Ok(Self {
             origins,
-            skipped_bytes: skipped
-                .iter()
-                .map(|skipped| feed.skipped_bytes(skipped.reason))
-                .collect(),
             no_handoffs: Run {
                 mode: settings.last().map_or(Mode::default(), |settings| settings.rules.mode),
                 threshold: Threshold::NEVER,
@@ -88,7 +81,7 @@ impl Survey {
             study: Study {
                 runs: outcomes.into_iter().zip(settings).map(run).collect(),
                 baseline,
-                skipped,
+                skipped: feed.skipped(),
                 notices: feed.notices(),
                 histogram: histogram(&tallies),
                 objects,
@@ -103,11 +96,6 @@ impl Survey {
         self.origins[place.unwrap_or(runs.len())]
     }
 
-    /// For each of the study's `skipped`.
-    pub fn skipped_bytes(&self) -> &[u64] {
-        &self.skipped_bytes
-    }
-
     /// The best run that saves more than its wait is worth, or else threshold 0.
     pub fn recommended(&self, price: WaitPrice, topology: &Topology) -> &Run {
         let worth = self.study.net_saving(price, topology);
@@ -120,10 +108,10 @@ impl Survey {
     pub fn warning(&self) -> Option<String> {
         let Outcome { requests, body_bytes, .. } = self.study.baseline;
         let (mut left_out, mut unreadable) = (0_u64, 0);
-        for (skipped, size) in self.study.skipped.iter().zip(&self.skipped_bytes) {
+        for skipped in &self.study.skipped {
             // Its entry's line has the same bytes.
             if skipped.reason != Skip::ForEntry {
-                left_out = left_out.saturating_add(*size);
+                left_out = left_out.saturating_add(skipped.bytes);
             }
             if matches!(skipped.reason, Skip::Malformed | Skip::Size) {
                 unreadable += skipped.lines;

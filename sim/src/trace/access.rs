@@ -5,7 +5,6 @@ use super::Request;
 /// A request, and where in its object it reads. The client was sent `request.bytes` from `offset` on,
 /// which is less than it asked for if it left.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Access {
     pub request: Request,
     pub offset: u64,

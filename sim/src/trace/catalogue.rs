@@ -21,7 +21,6 @@ const READERS: NonZeroUsize = NonZeroUsize::new(1 << 20).unwrap();
 
 /// How URLs become objects.
 #[derive(Clone, Copy)]
-#[non_exhaustive]
 pub struct Keys<'a> {
     /// What a cache makes of a URL that has a query or a fragment.
     pub key: &'a dyn Fn(&str) -> String,
@@ -29,15 +28,9 @@ pub struct Keys<'a> {
     pub stores_queries: bool,
 }
 
-impl<'a> Keys<'a> {
-    pub fn new(key: &'a dyn Fn(&str) -> String, stores_queries: bool) -> Self {
-        Self { key, stores_queries }
-    }
-}
-
 impl Default for Keys<'_> {
     fn default() -> Self {
-        Self::new(&|url| url.to_owned(), false)
+        Self { key: &|url| url.to_owned(), stores_queries: false }
     }
 }
 
@@ -71,8 +64,7 @@ impl Tally {
 }
 
 pub struct Catalogue<'a> {
-    /// `None` for a caller that takes only whole responses, and URLs as they are.
-    keys: Option<Keys<'a>>,
+    keys: Keys<'a>,
     numbers: HashMap<ObjectId, u32>,
     objects: Vec<Object>,
     /// By client and object: where its last range ended, and when.
@@ -86,7 +78,7 @@ pub struct Catalogue<'a> {
 }
 
 impl<'a> Catalogue<'a> {
-    pub fn new(keys: Option<Keys<'a>>) -> Self {
+    pub fn new(keys: Keys<'a>) -> Self {
         Self {
             keys,
             numbers: HashMap::new(),
@@ -98,14 +90,6 @@ impl<'a> Catalogue<'a> {
             with_assumed_offset: Tally::default(),
             with_assumed_len: Tally::default(),
         }
-    }
-
-    pub fn takes_ranges(&self) -> bool {
-        self.keys.is_some()
-    }
-
-    fn stores_queries(&self) -> bool {
-        self.keys.is_some_and(|keys| keys.stores_queries)
     }
 
     pub fn url(&self, object: u32) -> &str {
@@ -120,7 +104,7 @@ impl<'a> Catalogue<'a> {
         url: &[u8],
         query: Option<&[u8]>,
     ) -> (Subject, u32, bool) {
-        let stores_queries = self.stores_queries();
+        let stores_queries = self.keys.stores_queries;
         let name = &mut self.name;
         name.clear();
         let target = write_site(name, host, url);
@@ -136,10 +120,8 @@ impl<'a> Catalogue<'a> {
                 text::decode(query.strip_prefix(b"?").unwrap_or(query)).as_bytes(),
             );
         }
-        if let Some(keys) = self.keys
-            && memchr::memchr2(b'?', b'#', &name[site_len..]).is_some()
-        {
-            let key = (keys.key)(&String::from_utf8_lossy(&name[site_len..]));
+        if memchr::memchr2(b'?', b'#', &name[site_len..]).is_some() {
+            let key = (self.keys.key)(&String::from_utf8_lossy(&name[site_len..]));
             name.truncate(site_len);
             name.extend_from_slice(key.as_bytes());
         }
@@ -215,9 +197,9 @@ impl<'a> Catalogue<'a> {
     pub fn notices(&self) -> Vec<String> {
         let mut notices = Vec::new();
         let share = self.queried.bytes as f64 / self.all.bytes.max(1) as f64;
-        if self.takes_ranges() && share >= MUCH {
+        if share >= MUCH {
             let (share, example) = (percent(share), self.url(self.queried.example));
-            notices.push(match self.stores_queries() {
+            notices.push(match self.keys.stores_queries {
                 true => format!(
                     "{share} of the bytes are the first request for a URL with a query, such as {example:?}; \
                      if a parameter does not change the object, name it in --ignore-params"

@@ -14,7 +14,7 @@ pub fn is_blank(value: &[u8]) -> bool {
 pub struct Picker<'a> {
     fields: Fields<'a>,
     /// Whether the value yields to any other, and its name's rank.
-    ranks: ByColumn<(bool, usize)>,
+    ranks: [Option<(bool, usize)>; COLUMNS],
     host_may_be_client: bool,
     pieces: Vec<(Role, Cow<'a, [u8]>)>,
 }
@@ -26,8 +26,8 @@ impl<'a> Picker<'a> {
             return self.pieces.push((role, value));
         }
         let yields = matches!(column, Column::Client | Column::Range) && is_blank(&value);
-        if self.ranks[column].is_none_or(|best| (yields, role.rank) < best) {
-            self.ranks[column] = Some((yields, role.rank));
+        if self.ranks[column as usize].is_none_or(|best| (yields, role.rank) < best) {
+            self.ranks[column as usize] = Some((yields, role.rank));
             self.fields[column] = Some(value);
             if column == Column::Host {
                 self.host_may_be_client = role.may_be_client;
@@ -58,48 +58,25 @@ impl<'a> Picker<'a> {
     }
 }
 
-/// A value for each column that has one.
-struct ByColumn<T>([Option<T>; COLUMNS]);
-
 /// One line's fields, as they are written.
 #[derive(Default)]
 pub struct Fields<'a> {
-    values: ByColumn<Cow<'a, [u8]>>,
+    values: [Option<Cow<'a, [u8]>>; COLUMNS],
     /// What was assumed in reading them.
     pub remark: Option<&'static str>,
-}
-
-impl<T> Default for ByColumn<T> {
-    fn default() -> Self {
-        Self([const { None }; COLUMNS])
-    }
-}
-
-impl<T> Index<Column> for ByColumn<T> {
-    type Output = Option<T>;
-
-    fn index(&self, column: Column) -> &Option<T> {
-        &self.0[column as usize]
-    }
-}
-
-impl<T> IndexMut<Column> for ByColumn<T> {
-    fn index_mut(&mut self, column: Column) -> &mut Option<T> {
-        &mut self.0[column as usize]
-    }
 }
 
 impl<'a> Index<Column> for Fields<'a> {
     type Output = Option<Cow<'a, [u8]>>;
 
     fn index(&self, column: Column) -> &Self::Output {
-        &self.values[column]
+        &self.values[column as usize]
     }
 }
 
 impl IndexMut<Column> for Fields<'_> {
     fn index_mut(&mut self, column: Column) -> &mut Self::Output {
-        &mut self.values[column]
+        &mut self.values[column as usize]
     }
 }
 

@@ -41,8 +41,7 @@ pub struct Log<'a> {
     /// How many lines were in doubt, and the first one's number and message.
     doubts: Option<(u64, u64, String)>,
     pub has_whole_seconds: bool,
-    /// Each with the bytes of its lines.
-    pub skipped: BTreeMap<Skip, (Skipped, u64)>,
+    pub skipped: BTreeMap<Skip, Skipped>,
 }
 
 impl<'a> Log<'a> {
@@ -155,7 +154,7 @@ impl<'a> Log<'a> {
                 self.held.push_back(logged);
             }
             Ok(Line::FirstHeader) => {
-                if let Some((title, _)) = self.skipped.remove(&Skip::Malformed) {
+                if let Some(title) = self.skipped.remove(&Skip::Malformed) {
                     self.interpreter.remarks.insert(TITLE, title.lines);
                 }
             }
@@ -173,11 +172,11 @@ impl<'a> Log<'a> {
         let first = || {
             let example = text::decode(line).chars().take(MAX_EXAMPLE).collect();
             let file = self.source.name.clone();
-            (Skipped { reason, lines: 0, file, first_line: self.number, example }, 0)
+            Skipped { reason, lines: 0, bytes: 0, file, first_line: self.number, example }
         };
-        let (skipped, bytes) = self.skipped.entry(reason).or_insert_with(first);
+        let skipped = self.skipped.entry(reason).or_insert_with(first);
         skipped.lines += 1;
-        *bytes = bytes.saturating_add(self.interpreter.size.unwrap_or(0));
+        skipped.bytes = skipped.bytes.saturating_add(self.interpreter.size.unwrap_or(0));
         self.unused += 1;
         if self.unused.is_multiple_of(PATIENCE) { self.judge() } else { Ok(()) }
     }

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use super::catalogue::{Catalogue, Keys};
 use super::log::Log;
 use super::source::Source;
-use super::{Access, BATCH, Feed, Options, Request, SECOND, Skip, Skipped, TraceError, columns};
+use super::{Access, BATCH, Feed, Options, SECOND, Skipped, TraceError, columns};
 use crate::topology::Topology;
 
 /// How many requests all logs together hold back, so that lines out of order find their place.
@@ -30,30 +30,11 @@ pub struct Logs<'a> {
 
 impl<'a> Logs<'a> {
     /// Each of `files` is a path, `-` for standard input, or `BORDER=` and one of those.
-    /// It gives whole responses only, and skips a 206.
     pub fn open(
         files: &[PathBuf],
         topology: &'a Topology,
         options: &'a Options,
-    ) -> Result<Self, TraceError> {
-        Self::new(files, topology, options, None)
-    }
-
-    /// The same with the 206s, for a caller of [`Feed::next_accesses`].
-    pub fn open_with_ranges(
-        files: &[PathBuf],
-        topology: &'a Topology,
-        options: &'a Options,
         keys: Keys<'a>,
-    ) -> Result<Self, TraceError> {
-        Self::new(files, topology, options, Some(keys))
-    }
-
-    fn new(
-        files: &[PathBuf],
-        topology: &'a Topology,
-        options: &'a Options,
-        keys: Option<Keys<'a>>,
     ) -> Result<Self, TraceError> {
         columns::ensure_joinable(&options.columns).map_err(TraceError)?;
         let sources: Vec<_> =
@@ -99,10 +80,6 @@ impl<'a> Logs<'a> {
 }
 
 impl Feed for Logs<'_> {
-    fn next_batch(&mut self) -> Result<Vec<Request>, TraceError> {
-        Ok(self.next_accesses()?.into_iter().map(|access| access.request).collect())
-    }
-
     fn next_accesses(&mut self) -> Result<Vec<Access>, TraceError> {
         let mut batch: Vec<Access> = Vec::with_capacity(BATCH);
         while batch.len() < 4 * BATCH {
@@ -119,9 +96,8 @@ impl Feed for Logs<'_> {
         if self.requests == 0 {
             let reasons: String =
                 self.skipped().iter().map(|skipped| format!("\n{skipped}")).collect();
-            let statuses = if self.catalogue.takes_ranges() { "200 or 206" } else { "200" };
             return Err(TraceError(format!(
-                "there is no readable GET that was answered {statuses}{reasons}"
+                "there is no readable GET that was answered 200 or 206{reasons}"
             )));
         }
         if self.logs.iter().all(|log| log.has_whole_seconds) {
@@ -150,18 +126,13 @@ impl Feed for Logs<'_> {
 
     fn skipped(&self) -> Vec<Skipped> {
         let mut reasons = BTreeMap::new();
-        for (skipped, _) in self.logs.iter().flat_map(|log| log.skipped.values()) {
-            reasons
-                .entry(skipped.reason)
-                .or_insert_with(|| Skipped { lines: 0, ..skipped.clone() })
-                .lines += skipped.lines;
+        for skipped in self.logs.iter().flat_map(|log| log.skipped.values()) {
+            let first = || Skipped { lines: 0, bytes: 0, ..skipped.clone() };
+            let sum = reasons.entry(skipped.reason).or_insert_with(first);
+            sum.lines += skipped.lines;
+            sum.bytes = sum.bytes.saturating_add(skipped.bytes);
         }
         reasons.into_values().collect()
-    }
-
-    fn skipped_bytes(&self, reason: Skip) -> u64 {
-        let sizes = self.logs.iter().filter_map(|log| log.skipped.get(&reason));
-        sizes.fold(0, |sum, (_, bytes)| sum.saturating_add(*bytes))
     }
 
     fn notices(&self) -> Vec<String> {

@@ -34,7 +34,7 @@ pub const SECOND: i64 = 1_000_000;
 pub(crate) const MUCH: f64 = 0.1;
 pub(crate) const BATCH: usize = 16_384;
 
-/// A GET that was answered 200, or within an [`Access`] 206.
+/// A GET that was answered 200 or 206.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Request {
     /// Microseconds, from any fixed start.
@@ -52,12 +52,7 @@ pub struct Request {
 /// A source of requests.
 pub trait Feed {
     /// The next requests in time order. Empty at the end.
-    fn next_batch(&mut self) -> Result<Vec<Request>, TraceError>;
-
-    /// The same, with the part of its object that each asks for. A caller uses one of the two.
-    fn next_accesses(&mut self) -> Result<Vec<Access>, TraceError> {
-        Ok(self.next_batch()?.into_iter().map(Access::whole).collect())
-    }
+    fn next_accesses(&mut self) -> Result<Vec<Access>, TraceError>;
 
     fn url(&self, object: u32) -> String;
 
@@ -68,21 +63,16 @@ pub trait Feed {
         Vec::new()
     }
 
-    /// The sizes of the lines that were skipped for this reason, as far as they can be read.
-    fn skipped_bytes(&self, _reason: Skip) -> u64 {
-        0
-    }
-
     /// What a reader of the results should know of the input.
     fn notices(&self) -> Vec<String> {
         Vec::new()
     }
 
     /// All requests, up to `limit`.
-    fn collect(&mut self, limit: usize) -> Result<Vec<Request>, TraceError> {
+    fn collect(&mut self, limit: usize) -> Result<Vec<Access>, TraceError> {
         let mut requests = Vec::new();
         while requests.len() < limit
-            && let batch @ [_, ..] = &self.next_batch()?[..]
+            && let batch @ [_, ..] = &self.next_accesses()?[..]
         {
             requests.extend(batch);
         }
@@ -113,6 +103,8 @@ pub enum Skip {
 pub struct Skipped {
     pub reason: Skip,
     pub lines: u64,
+    /// The sum of their sizes, as far as those can be read.
+    pub bytes: u64,
     pub file: String,
     pub first_line: u64,
     pub example: String,
@@ -120,17 +112,11 @@ pub struct Skipped {
 
 impl std::fmt::Display for Skipped {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(&self.with_bytes(0))
-    }
-}
-
-impl Skipped {
-    /// As it is displayed, with the size of its lines.
-    pub fn with_bytes(&self, bytes: u64) -> String {
-        let Self { reason, lines, file, first_line, example } = self;
+        let Self { reason, lines, bytes, file, first_line, example } = self;
         let size =
-            if bytes > 0 { format!(", {}", crate::report::bytes(bytes)) } else { String::new() };
-        format!(
+            if *bytes > 0 { format!(", {}", crate::report::bytes(*bytes)) } else { String::new() };
+        write!(
+            f,
             "skipped {lines}: {reason}{size}; first on line {first_line} of {file}: {example:?}"
         )
     }

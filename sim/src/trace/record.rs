@@ -91,7 +91,7 @@ impl<'a> Interpreter<'a> {
         }
         let span = match status {
             200 => Span::of_whole(fields, &mut self.sizes),
-            206 if catalogue.takes_ranges() => Span::of_part(fields, &mut self.sizes),
+            206 => Span::of_part(fields, &mut self.sizes),
             _ => return Err(Skip::Status.into()),
         };
         let bytes = size.ok_or(Skip::Size)??;

@@ -12,7 +12,7 @@ use rand_pcg::Pcg64Mcg;
 
 pub use viewers::{View, Viewers, Views};
 
-use crate::trace::{BATCH, Feed, Request, SECOND, TraceError};
+use crate::trace::{Access, BATCH, Feed, Request, SECOND, TraceError};
 
 const DAY: i64 = 86_400 * SECOND;
 
@@ -207,9 +207,9 @@ impl Iterator for Generator {
 }
 
 impl Feed for Generator {
-    fn next_batch(&mut self) -> Result<Vec<Request>, TraceError> {
+    fn next_accesses(&mut self) -> Result<Vec<Access>, TraceError> {
         let mut batch = Vec::with_capacity(BATCH);
-        batch.extend(self.take(BATCH));
+        batch.extend(self.take(BATCH).map(Access::whole));
         Ok(batch)
     }
 

@@ -131,10 +131,6 @@ fn url(film: u32) -> String {
 }
 
 impl Feed for Views {
-    fn next_batch(&mut self) -> Result<Vec<Request>, TraceError> {
-        Ok(self.take(BATCH).map(|view| view.access.request).collect())
-    }
-
     fn next_accesses(&mut self) -> Result<Vec<Access>, TraceError> {
         Ok(self.take(BATCH).map(|view| view.access).collect())
     }

@@ -23,10 +23,14 @@ fn read_all(
         std::fs::write(&file, bytes).unwrap();
         format!("{prefix}{}", file.display()).into()
     };
-    let mut logs =
-        Logs::open(&files.iter().enumerate().map(write).collect::<Vec<_>>(), &topology, options)?;
+    let mut logs = Logs::open(
+        &files.iter().enumerate().map(write).collect::<Vec<_>>(),
+        &topology,
+        options,
+        Keys::default(),
+    )?;
     let requests = logs.collect(usize::MAX)?;
-    let seen = requests.iter().map(|request| {
+    let seen = requests.iter().map(|Access { request, .. }| {
         (request.time / SECOND, request.border, logs.url(request.object), request.bytes)
     });
     Ok((seen.collect(), logs.skipped(), logs.notices()))
@@ -45,12 +49,9 @@ fn with_ranges(log: &str) -> Read {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, log).unwrap();
     let (topology, options) = (Topology::built_in().unwrap(), Options::default());
-    let mut logs =
-        Logs::open_with_ranges(&[file.path().into()], &topology, &options, Keys::default())
-            .unwrap();
+    let mut logs = Logs::open(&[file.path().into()], &topology, &options, Keys::default()).unwrap();
     let accesses = logs.next_accesses().unwrap_or_else(|error| panic!("{log:.999}\n{error}"));
-    let sizes =
-        |skipped: &Skipped| (skipped.reason, skipped.lines, logs.skipped_bytes(skipped.reason));
+    let sizes = |skipped: &Skipped| (skipped.reason, skipped.lines, skipped.bytes);
     Read {
         urls: accesses.iter().map(|access| logs.url(access.request.object)).collect(),
         accesses,

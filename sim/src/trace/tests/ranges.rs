@@ -48,13 +48,6 @@ fn with_no_offsets_each_client_reads_on_and_a_note_says_so() {
 }
 
 #[test]
-fn caller_that_takes_whole_responses_is_given_no_part() {
-    let log = b"time,client,url,status,bytes\n1,a,/,200,9\n2,a,/,206,4\n";
-    let (seen, skipped, _) = read_all(&[("", log)], &Options::default()).unwrap();
-    assert_eq!((seen.len(), skipped[0].reason), (1, Skip::Status));
-}
-
-#[test]
 fn offsets_may_be_written_as_a_spreadsheet_does() {
     let log =
         "time;client;url;status;bytes;range_start;range_end\n1;a;/;2.06E+02;1.500;2.000;3.499,00\n";
