@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use clap::{Args, Subcommand, ValueEnum};
+use clap::{Args, Subcommand};
 use ipnet::IpNet;
 use offramp_netns::Lab;
 use offramp_netns::faults::{
@@ -20,70 +20,24 @@ pub enum Fault {
     /// Have a node's upstream drop what it sends under other borders' addresses
     BlackHole { node: String },
     /// Delete a link and make it again, plain or with devices on it
-    Rebuild(Rebuild),
+    Rebuild {
+        /// One end, such as `east`
+        a: String,
+        /// The other, such as `internet` or `core1`
+        b: String,
+        #[command(flatten)]
+        stack: Stack,
+    },
     /// Give a node's host what real ones have
-    Host { node: String, what: OnHost },
+    Host { node: String, what: HostFault },
     /// Kill, hang, resume, restart or replace a node
-    Node { node: String, what: OnNode },
+    Node { node: String, what: NodeFault },
     /// Set what a client host's TCP offers
     Client(Client),
     /// Make one download as an odd client would, and check its body
     Download(Download),
     /// Undo every fault
     Clear,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-pub enum OnNode {
-    Kill,
-    Hang,
-    Resume,
-    Restart,
-    /// Stop it by SIGUSR2, and start it again
-    Upgrade,
-    /// Replace it by `run --take-over`
-    TakeOver,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-pub enum OnHost {
-    /// nftables, with `ct state invalid drop`
-    Firewall,
-    /// Add wan1, which no route uses yet
-    SecondUplink,
-    /// Move the default route to wan1
-    Reroute,
-    /// Spread the default route over wan0 and wan1
-    Ecmp,
-    /// Have its clients' packets arrive by wan1
-    MoveClients,
-    /// Remove its routes, until `fault clear`
-    NoRoutes,
-    /// Start it beside another XDP program
-    ForeignXdp,
-}
-
-#[derive(Args)]
-pub struct Rebuild {
-    /// One end, such as `east`
-    a: String,
-    /// The other, such as `internet` or `core1`
-    b: String,
-    /// Two cables in a bond
-    #[arg(long)]
-    bond: bool,
-    /// A VLAN, on the bond if there is one
-    #[arg(long)]
-    vlan: bool,
-    /// A macvlan device at A's end
-    #[arg(long)]
-    macvlan: bool,
-    /// A's end merges the segments that arrive
-    #[arg(long)]
-    gro: bool,
-    /// Of both ends
-    #[arg(long, value_parser = clap::value_parser!(u16).range(1280..=9000))]
-    mtu: Option<u16>,
 }
 
 #[derive(Args)]
@@ -177,37 +131,9 @@ impl Fault {
         match self {
             Self::Link(link) => link.execute(lab, binary),
             Self::BlackHole { node } => lab.filter_borrowed_sources(binary, &node),
-            Self::Rebuild(Rebuild { a, b, bond, vlan, macvlan, gro, mtu }) => {
-                let mut stack = Stack::default();
-                (stack.bond, stack.vlan, stack.macvlan, stack.gro, stack.mtu) =
-                    (bond, vlan, macvlan, gro, mtu);
-                lab.rebuild_link(&a, &b, stack)
-            }
-            Self::Host { node, what } => lab.fault_host(
-                binary,
-                &node,
-                match what {
-                    OnHost::Firewall => HostFault::Firewall,
-                    OnHost::SecondUplink => HostFault::SecondUplink,
-                    OnHost::Reroute => HostFault::Reroute,
-                    OnHost::Ecmp => HostFault::Ecmp,
-                    OnHost::MoveClients => HostFault::MoveClients,
-                    OnHost::NoRoutes => HostFault::NoRoutes,
-                    OnHost::ForeignXdp => HostFault::ForeignXdp,
-                },
-            ),
-            Self::Node { node, what } => lab.fault_node(
-                binary,
-                &node,
-                match what {
-                    OnNode::Kill => NodeFault::Kill,
-                    OnNode::Hang => NodeFault::Hang,
-                    OnNode::Resume => NodeFault::Resume,
-                    OnNode::Restart => NodeFault::Restart,
-                    OnNode::Upgrade => NodeFault::Upgrade,
-                    OnNode::TakeOver => return lab.take_over(binary, &node),
-                },
-            ),
+            Self::Rebuild { a, b, stack } => lab.rebuild_link(&a, &b, stack),
+            Self::Host { node, what } => lab.fault_host(binary, &node, what),
+            Self::Node { node, what } => lab.fault_node(binary, &node, what),
             Self::Client(Client { host, no_timestamps, no_sack, no_window_scaling, ecn }) => {
                 let values = [
                     u8::from(!no_timestamps),
@@ -237,45 +163,27 @@ impl Fault {
 
 impl Link {
     fn execute(self, lab: &mut Lab, binary: &std::path::Path) -> Result<()> {
-        let Self {
-            a,
-            b,
-            one_way,
-            loss,
-            cut,
-            delay,
-            jitter,
-            reorder,
-            rate,
-            drop_first,
-            mtu,
-            vlan,
-            ip_options,
-            from,
-            to,
-            seed,
-        } = self;
+        let Self { a, b, delay, jitter, seed, .. } = self;
         anyhow::ensure!(
             delay + jitter <= Duration::from_secs(60),
             "a delay can be a minute at most"
         );
-        mtu.into_iter().try_for_each(|mtu| lab.set_mtu(&a, &b, mtu))?;
-        let loss = if cut { 1.0 } else { loss };
+        self.mtu.into_iter().try_for_each(|mtu| lab.set_mtu(&a, &b, mtu))?;
         let impairment = Impairment {
-            loss,
+            loss: if self.cut { 1.0 } else { self.loss },
             delay,
             jitter,
-            reorder,
-            bits_per_second: rate,
-            drop_first,
-            vlan,
-            ip_options,
-            from,
-            to,
+            reorder: self.reorder,
+            bits_per_second: self.rate,
+            drop_first: self.drop_first,
+            vlan: self.vlan,
+            ip_options: self.ip_options,
+            from: self.from,
+            to: self.to,
             seed,
         };
         lab.impair(binary, &a, &b, &impairment)?;
-        if one_way {
+        if self.one_way {
             lab.heal(&b, &a)
         } else {
             lab.impair(binary, &b, &a, &Impairment { seed: !seed, ..impairment })

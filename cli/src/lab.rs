@@ -188,25 +188,22 @@ impl ReplayArguments {
             variants.extend(locations.map(|location| variant(router.copied(), location)));
         }
         let replay = Replay {
-            requests: &[],
+            requests: &requests,
             feed: &logs,
             modes: &self.mode,
             thresholds: &self.threshold,
             variants: &variants,
             at_once: self.concurrency.get(),
         };
-        let runs = replay.measure(&options, &requests)?;
+        let runs = replay.run(&options)?;
         if self.json {
             let skipped: u64 = logs.skipped().iter().map(|skipped| skipped.lines).sum();
             print(format_args!(
                 "{:#}",
                 serde_json::json!({ "requests": requests.len(), "skipped": skipped, "runs": runs })
             ));
-        }
-        let prices = report::prices(&runs);
-        let runs = Vec::from_iter(runs.into_iter().map(|measured| measured.run));
-        if !self.json {
-            print(format_args!("{}\n\n{prices}", report::runs(&runs)));
+        } else {
+            print(format_args!("{}\n\n{}", report::runs(&runs), report::prices(&runs)));
         }
         report::ensure_intact(&runs)
     }

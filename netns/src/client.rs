@@ -30,7 +30,6 @@ pub struct Download {
 
 /// A download of which the client may want only a part.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub struct Viewing {
     pub download: Download,
     /// Where the range starts, and where it ends unless it is open. With `None` there is no `Range`.
@@ -160,6 +159,18 @@ async fn check(from: &Namespace, to: SocketAddr, viewing: &Viewing) -> Result<De
     receive_part(timeout(PATIENCE, get(from, to, request)).await??, viewing, started).await
 }
 
+/// Who has sent a response, and how, by the last member of its `Cache-Status` (RFC 9211, 2).
+pub(crate) fn sender(field: &str) -> (&str, How) {
+    let mut parts = field.rsplit(',').next().unwrap_or(field).split(';').map(str::trim);
+    let node = parts.next().unwrap_or_default().trim_matches('"');
+    let has = |parameter: &str| parts.clone().any(|present| present == parameter);
+    match (has("detail=handoff"), has("hit")) {
+        (true, _) => (node, How::Handoff),
+        (_, true) => (node, How::Hit),
+        _ => (node, How::Fetch),
+    }
+}
+
 /// Checks the response to a request for `path`.
 pub(crate) async fn receive(
     response: Response<Incoming>,
@@ -183,20 +194,9 @@ async fn receive_part(
     let mut checker = content.checker();
     checker.received = start;
     let (head, mut body) = response.into_parts();
-    let status = head
-        .headers
-        .get_all("cache-status")
-        .iter()
-        .next_back()
-        .context("no Cache-Status")?
-        .to_str()?;
-    let has = |parameter: &str| status.split("; ").skip(1).any(|present| present == parameter);
-    let how = match (has("detail=handoff"), has("hit")) {
-        (true, _) => How::Handoff,
-        (_, true) => How::Hit,
-        _ => How::Fetch,
-    };
-    let served_by = status.split(';').next().unwrap_or_default().trim_matches('"').to_owned();
+    let status = head.headers.get_all("cache-status").iter().next_back();
+    let (served_by, how) = sender(status.context("no Cache-Status")?.to_str()?);
+    let served_by = served_by.to_owned();
     let receive = async {
         while let Some(frame) = timeout(PATIENCE, body.frame()).await? {
             checker.push(frame?.data_ref().map_or(&[][..], |data| data));

@@ -5,13 +5,13 @@ use std::collections::BTreeSet;
 use anyhow::{Context, Result};
 use offramp_policy::{Mode, Threshold};
 use offramp_sim::report::{bytes, table};
+use offramp_sim::trace::Feed;
 use offramp_sim::workload::Workload;
 
 use crate::client::{Delivery, Download, How};
-use crate::origin::Origin;
 use crate::replay::Replay;
 
-use crate::{Lab, Options, content, report};
+use crate::{Lab, Options, report};
 
 const PATH: &str = "/objects/20MB/demo";
 const WORKLOAD: Workload = Workload { seed: 1, requests: 5000, objects: 1000, ..Workload::WEB };
@@ -29,7 +29,7 @@ pub fn run(options: &Options) -> Result<()> {
     );
     let (modes, thresholds) = (&[Mode::Peers, Mode::Origin], &[Threshold::Auto]);
     let mut feed = WORKLOAD.generate(options.topology.borders().len());
-    let requests = Vec::from_iter(&mut feed);
+    let requests = Feed::collect(&mut feed, usize::MAX)?;
     let runs = Replay {
         requests: &requests,
         feed: &feed,
@@ -52,9 +52,7 @@ fn decision(delivery: &Delivery) -> &'static str {
 }
 
 fn one_object(lab: &Lab, options: &Options) -> Result<()> {
-    if options.origin != Origin::BuiltIn {
-        content::write_file(&lab.default_root(), PATH)?;
-    }
+    lab.write_objects(options, [PATH])?;
     let plan = lab.plan();
     let hops = options.topology.hops(0, options.topology.origin());
     println!(
@@ -94,12 +92,7 @@ fn one_page(lab: &Lab, options: &Options) -> Result<()> {
         let name = name.replace(' ', "-");
         Vec::from_iter((0..count).map(|number| format!("/objects/{size}/{name}-{number}")))
     });
-    if options.origin != Origin::BuiltIn {
-        paths
-            .iter()
-            .flatten()
-            .try_for_each(|path| content::write_file(&lab.default_root(), path))?;
-    }
+    lab.write_objects(options, paths.iter().flatten())?;
     let hot = [&paths[0][..], &paths[2]].concat();
     for _ in 0..3 {
         lab.multiplex(0, async |connection| connection.get_all(&hot).await)?;

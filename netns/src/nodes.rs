@@ -42,7 +42,7 @@ impl Lab {
 
     /// Starts redis-server beside the origin.
     pub fn start_directory(&mut self) -> Result<()> {
-        let (host, address) = (self.plan().origin.clone(), self.plan().origin_address.v4);
+        let address = self.plan().origin_address.v4;
         let mut command = Command::new(installed("redis-server", "redis-server")?);
         command.current_dir(self.folder()).args([
             "--bind",
@@ -52,10 +52,21 @@ impl Lab {
             "--save",
             "",
         ]);
-        self.start("directory", &host, &mut command)?;
+        self.start_server("directory", &mut command, REDIS_PORT)
+    }
+
+    /// Starts a program on the origin's host, and waits until it listens on `port`.
+    pub(crate) fn start_server(
+        &mut self,
+        name: &str,
+        command: &mut Command,
+        port: u16,
+    ) -> Result<()> {
+        let (host, address) = (self.plan().origin.clone(), self.plan().origin_address.v4);
+        self.start(name, &host, command)?;
         let namespace = self.namespace(&host)?;
-        self.wait_for("directory", || {
-            matches!(namespace.run(|| TcpStream::connect((address, REDIS_PORT))), Ok(Ok(_)))
+        self.wait_for(name, || {
+            matches!(namespace.run(|| TcpStream::connect((address, port))), Ok(Ok(_)))
         })
     }
 
@@ -97,9 +108,13 @@ impl Lab {
 
     /// Starts a node from `NAME.toml` in the lab's folder.
     pub fn start_node(&mut self, binary: &Path, name: &str) -> Result<()> {
+        self.start(name, name, &mut self.run_command(binary, name))
+    }
+
+    fn run_command(&self, binary: &Path, node: &str) -> Command {
         let mut command = Command::new(binary);
-        command.current_dir(self.folder()).args(["run", "--config", &format!("{name}.toml")]);
-        self.start(name, name, &mut command)
+        command.current_dir(self.folder()).args(["run", "--config", &format!("{node}.toml")]);
+        command
     }
 
     /// Replaces a node's process by `run --take-over`. The old one ends with its last connection.
@@ -108,14 +123,7 @@ impl Lab {
         let old = self.processes().iter().find(|process| process.name == name).cloned();
         let pid = |lab: &Self| lab.node_status(name).ok().map(|status| status["pid"].clone());
         let old_pid = pid(self);
-        let mut command = Command::new(binary);
-        command.current_dir(self.folder()).args([
-            "run",
-            "--take-over",
-            "--config",
-            &format!("{name}.toml"),
-        ]);
-        self.start(name, name, &mut command)?;
+        self.start(name, name, self.run_command(binary, name).arg("--take-over"))?;
         let replaced = self.wait_for(name, || pid(self).is_some_and(|pid| Some(pid) != old_pid));
         if let (Err(_), Some(old)) = (&replaced, old) {
             self.reinstate(old)?;

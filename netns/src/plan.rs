@@ -100,6 +100,12 @@ pub struct Route {
     pub arriving_on: Option<String>,
 }
 
+impl Route {
+    fn new(to: Option<Dual>, via: Dual) -> Self {
+        Self { to, via, source: None, arriving_on: None }
+    }
+}
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Host {
     pub name: String,
@@ -224,12 +230,8 @@ impl Plan {
                 let Some(link) = topology.first_link(from, to) else { continue };
                 let far_end = usize::from(topology.links()[link].0 == from);
                 let via = self.links[link].ends[far_end].address;
-                let route = Route {
-                    to: Some(address),
-                    via,
-                    source: Some(Dual::node(from)),
-                    arriving_on: None,
-                };
+                let route =
+                    Route { source: Some(Dual::node(from)), ..Route::new(Some(address), via) };
                 self.host(name).routes.push(route);
             }
         }
@@ -248,13 +250,8 @@ impl Plan {
                 [border.service, Dual::ANYCAST].map(|address| (PUBLIC_INTERFACE.into(), address));
             self.host(&border.name).addresses.extend(addresses);
             self.host(INTERNET).routes.extend([
-                Route { to: Some(border.service), via, source: None, arriving_on: None },
-                Route {
-                    to: Some(Dual::ANYCAST),
-                    via,
-                    source: None,
-                    arriving_on: Some(from_clients),
-                },
+                Route::new(Some(border.service), via),
+                Route { arriving_on: Some(from_clients), ..Route::new(Some(Dual::ANYCAST), via) },
             ]);
         }
         // The Internet has no route to anything behind this link, so it is for output only.
@@ -265,23 +262,13 @@ impl Plan {
     fn exit_link(&mut self, node: &str, far_interface: &str) -> Dual {
         let [gateway, near] = self
             .transfer_link(LinkKind::Exit, [(INTERNET, far_interface), (node, PUBLIC_INTERFACE)]);
-        self.host(node).routes.push(Route {
-            to: None,
-            via: gateway,
-            source: None,
-            arriving_on: None,
-        });
+        self.host(node).routes.push(Route::new(None, gateway));
         near
     }
 
     fn access_link(&mut self, router: (&str, &str, Dual), host: &str, address: Dual) {
         self.link(LinkKind::Access, [router, (host, "eth0", address)]);
-        self.host(host).routes.push(Route {
-            to: None,
-            via: router.2,
-            source: None,
-            arriving_on: None,
-        });
+        self.host(host).routes.push(Route::new(None, router.2));
     }
 
     fn transfer_link(&mut self, kind: LinkKind, [a, b]: [(&str, &str); 2]) -> [Dual; 2] {

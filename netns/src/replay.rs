@@ -8,13 +8,13 @@ use anyhow::{Result, ensure};
 
 use offramp_policy::{Mode, Router, Threshold};
 use offramp_sim::progress::Progress;
-use offramp_sim::trace::{Access, Feed, Request};
+use offramp_sim::study::saving;
+use offramp_sim::trace::{Access, Feed};
 use serde::Serialize;
 use serde_json::Value;
 
 use crate::client::{Download, How, Viewing};
-use crate::origin::Origin;
-use crate::{Lab, Options, content};
+use crate::{Lab, Options};
 
 /// How much of a URL goes into its path in the lab.
 const MAX_NAME: usize = 200;
@@ -49,21 +49,13 @@ pub struct Run {
     pub location_byte_hops: u64,
     /// What the first border has measured. The simulator takes these.
     pub costs: Value,
-}
-
-/// A run, and what it has cost beside the backbone. Its fields are public as JSON.
-#[derive(Debug, Serialize)]
-#[non_exhaustive]
-pub struct Measured {
-    #[serde(flatten)]
-    pub run: Run,
     pub origin_requests: u64,
     /// What each node has sent to the Internet, by the links' own counters.
     pub exit_bytes: BTreeMap<String, u64>,
 }
 
 pub struct Replay<'a> {
-    pub requests: &'a [Request],
+    pub requests: &'a [Access],
     /// It names their objects.
     pub feed: &'a dyn Feed,
     pub modes: &'a [Mode],
@@ -76,14 +68,8 @@ pub struct Replay<'a> {
 impl Replay<'_> {
     /// Runs threshold 0 and then each combination, every time in a new lab.
     pub fn run(&self, options: &Options) -> Result<Vec<Run>> {
-        let accesses = Vec::from_iter(self.requests.iter().copied().map(Access::whole));
-        Ok(self.measure(options, &accesses)?.into_iter().map(|measured| measured.run).collect())
-    }
-
-    /// The same, for `accesses` in place of its `requests`.
-    pub fn measure(&self, options: &Options, accesses: &[Access]) -> Result<Vec<Measured>> {
         ensure!(options.root.is_none(), "a replay makes its own files, so it takes no --root");
-        let viewings = viewings(accesses, self.feed);
+        let viewings = viewings(self.requests, self.feed);
         let baseline = ["forwarding.router=nearest".to_owned()];
         let mut runs =
             vec![self.pass(options, &viewings, Mode::Peers, Threshold::NEVER, &baseline)?];
@@ -93,11 +79,9 @@ impl Replay<'_> {
             .flat_map(|mode| self.thresholds.iter().map(move |threshold| (mode, threshold)))
         {
             for variant in self.variants {
-                let mut measured = self.pass(options, &viewings, mode, threshold, variant)?;
-                let baseline = runs[0].run.backbone_byte_hops.max(1);
-                measured.run.saving =
-                    1.0 - measured.run.backbone_byte_hops as f64 / baseline as f64;
-                runs.push(measured);
+                let mut run = self.pass(options, &viewings, mode, threshold, variant)?;
+                run.saving = saving(run.backbone_byte_hops, runs[0].backbone_byte_hops);
+                runs.push(run);
             }
         }
         Ok(runs)
@@ -110,7 +94,7 @@ impl Replay<'_> {
         mode: Mode,
         threshold: Threshold,
         variant: &[String],
-    ) -> Result<Measured> {
+    ) -> Result<Run> {
         let mut options = options.clone();
         options.settings.extend([
             format!("forwarding.mode={}", mode.name()),
@@ -118,14 +102,8 @@ impl Replay<'_> {
         ]);
         options.settings.extend_from_slice(variant);
         let lab = Lab::up(&options)?;
-        if options.origin != Origin::BuiltIn {
-            let paths: BTreeSet<&str> =
-                viewings.iter().map(|viewing| viewing.download.path.as_str()).collect();
-            paths
-                .into_iter()
-                .try_for_each(|path| content::write_file(&lab.default_root(), path))?;
-        }
-
+        let paths = BTreeSet::from_iter(viewings.iter().map(|viewing| &viewing.download.path));
+        lab.write_objects(&options, paths)?;
         let border = &lab.plan().borders[0].name;
         let router = lab
             .setting(border, "forwarding", "router")
@@ -160,15 +138,11 @@ impl Replay<'_> {
         run.seconds = started.elapsed().as_secs_f64();
         lab.settle()?;
         run.backbone_byte_hops = lab.backbone_bytes()? - before;
-        times.sort_by(f64::total_cmp);
-        run.mean_ms = times.iter().sum::<f64>() / times.len().max(1) as f64;
-        run.p95_ms = times.get(times.len() * 95 / 100).copied().unwrap_or_default();
+        (run.mean_ms, run.p95_ms) = mean_and_p95(times);
         let nodes: Vec<Value> =
             lab.plan().nodes().map(|node| lab.node_status(node)).collect::<Result<_>>()?;
         run.add_counts(&nodes, viewings.len());
-        let origin_requests =
-            nodes.iter().filter_map(|node| node["origin_requests"].as_u64()).sum();
-        Ok(Measured { run, origin_requests, exit_bytes: lab.exit_bytes()? })
+        Ok(Run { exit_bytes: lab.exit_bytes()?, ..run })
     }
 }
 
@@ -186,8 +160,9 @@ impl Run {
             nodes.iter().filter_map(|node| node.pointer(pointer)).map(count).sum::<u64>()
         };
         let each = |total: u64| total as f64 / requests.max(1) as f64;
-        self.hit_rate = 1.0 - each(sum("/origin_requests"));
-        self.hops = each(sum("/origin_requests") + sum("/peer_requests"));
+        self.origin_requests = sum("/origin_requests");
+        self.hit_rate = 1.0 - each(self.origin_requests);
+        self.hops = each(self.origin_requests + sum("/peer_requests"));
         self.false_hits = sum("/fetches/false_hit");
         let peers = nodes.iter().filter_map(|node| node["peers"].as_array()).flatten();
         self.location_byte_hops =
@@ -206,6 +181,12 @@ impl Lab {
             })
         })
     }
+}
+
+pub(crate) fn mean_and_p95(mut times: Vec<f64>) -> (f64, f64) {
+    times.sort_by(f64::total_cmp);
+    let mean = times.iter().sum::<f64>() / times.len().max(1) as f64;
+    (mean, times.get(times.len() * 95 / 100).copied().unwrap_or_default())
 }
 
 /// Turns each URL into one of the lab's objects. Its size is the one logged most often, since a
@@ -254,6 +235,8 @@ fn viewings(accesses: &[Access], feed: &dyn Feed) -> Vec<Viewing> {
 #[cfg(test)]
 mod tests {
     use offramp_sim::workload::Workload;
+
+    use offramp_sim::trace::Request;
 
     use super::*;
 

@@ -3,11 +3,11 @@
 use std::fmt::Write;
 
 use anyhow::{Result, ensure};
-use offramp_sim::report::{bytes, table};
+use offramp_sim::report::{bytes, percent, table};
 use serde_json::{Value, json};
 
 use crate::client::HOST;
-use crate::replay::{Measured, Run};
+use crate::replay::Run;
 use crate::{Dual, Lab, backbone_bytes};
 
 pub fn runs(runs: &[Run]) -> String {
@@ -35,37 +35,32 @@ pub fn runs(runs: &[Run]) -> String {
             run.fetches.to_string(),
             run.handoffs.to_string(),
             run.wrong.to_string(),
-            format!("{:.1}%", run.hit_rate * 100.0),
+            percent(run.hit_rate),
             format!("{:.2}", run.hops),
             format!("{:.1}", run.mean_ms),
             format!("{:.1}", run.p95_ms),
             bytes(run.backbone_byte_hops),
-            if index == 0 { "-".into() } else { format!("{:.1}%", run.saving * 100.0) },
+            if index == 0 { "-".into() } else { percent(run.saving) },
         ]
     };
-    table(
-        &[header.map(String::from)]
-            .into_iter()
-            .chain(runs.iter().enumerate().map(row))
-            .collect::<Vec<_>>(),
-        3,
-    )
+    let rows = runs.iter().enumerate().map(row);
+    table(&Vec::from_iter([header.map(String::from)].into_iter().chain(rows)), 3)
 }
 
 /// What each run has asked of the origin and of the exits.
-pub fn prices(runs: &[Measured]) -> String {
+pub fn prices(runs: &[Run]) -> String {
     let header =
         ["run", "router", "location", "bytes by each exit", "origin requests"].map(String::from);
-    let row = |Measured { run, origin_requests, exit_bytes }: &Measured| {
+    let row = |run: &Run| {
         let exits = Vec::from_iter(
-            exit_bytes.iter().map(|(node, sent)| format!("{node} {}", bytes(*sent))),
+            run.exit_bytes.iter().map(|(node, sent)| format!("{node} {}", bytes(*sent))),
         );
         [
             run.label(),
             run.router.clone(),
             run.location.clone(),
             exits.join(", "),
-            origin_requests.to_string(),
+            run.origin_requests.to_string(),
         ]
     };
     table(&Vec::from_iter([header].into_iter().chain(runs.iter().map(row))), 4)

@@ -8,6 +8,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
+use nix::errno::Errno;
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
@@ -32,10 +33,6 @@ fn about(interface: &str, ifr_ifru: libc::__c_anonymous_ifr_ifru) -> libc::ifreq
     request
 }
 
-fn checked(status: libc::c_int) -> io::Result<()> {
-    if status < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
-}
-
 /// A tap device, which goes when the file is closed. Reading it does not block.
 pub fn create_tap(name: &str) -> io::Result<File> {
     let tap = File::options()
@@ -48,7 +45,8 @@ pub fn create_tap(name: &str) -> io::Result<File> {
         libc::__c_anonymous_ifr_ifru { ifru_flags: (libc::IFF_TAP | libc::IFF_NO_PI) as _ },
     );
     // SAFETY: the name ends in a zero, and this command reads only that and the flags.
-    checked(unsafe { libc::ioctl(tap.as_raw_fd(), libc::TUNSETIFF, &mut request) }).map(|()| tap)
+    Errno::result(unsafe { libc::ioctl(tap.as_raw_fd(), libc::TUNSETIFF, &mut request) })?;
+    Ok(tap)
 }
 
 /// Each write to it is a frame that leaves by `interface`, past its filters.
@@ -62,7 +60,7 @@ pub fn frame_writer(interface: &str) -> io::Result<File> {
     nix::sys::socket::bind(socket.as_raw_fd(), &link)?;
     let on: libc::c_int = 1;
     // SAFETY: the pointer and the length describe `on`.
-    checked(unsafe {
+    Errno::result(unsafe {
         libc::setsockopt(
             socket.as_raw_fd(),
             libc::SOL_PACKET,
@@ -89,7 +87,7 @@ pub fn set_offload(interface: &str, offload: Offload, on: bool) -> io::Result<()
         about(interface, libc::__c_anonymous_ifr_ifru { ifru_data: value.as_mut_ptr().cast() });
     // SAFETY: the name ends in a zero, and `value` is the `ethtool_value` that these commands take.
     let status = unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &mut request) };
-    checked(status)
+    Ok(Errno::result(status).map(drop)?)
 }
 
 /// Makes `/proc` and `/sys` show the child its own namespaces. The host's mounts do not change.
@@ -141,7 +139,7 @@ pub fn load_idle_xdp_program() -> io::Result<OwnedFd> {
     let descriptor =
         unsafe { libc::syscall(libc::SYS_bpf, BPF_PROG_LOAD, &raw const load, size_of::<Load>()) }
             as libc::c_int;
-    checked(descriptor)?;
+    Errno::result(descriptor)?;
     // SAFETY: the descriptor is new, so nothing else owns it.
     Ok(unsafe { OwnedFd::from_raw_fd(descriptor) })
 }

@@ -11,6 +11,7 @@ use rtnetlink::packet_route::link::{InfoData, InfoVeth};
 use rtnetlink::packet_route::rule::RuleAction;
 use rtnetlink::{Handle, LinkUnspec, LinkVeth, RouteMessageBuilder};
 
+use crate::client::block_on;
 use crate::namespace::Namespace;
 use crate::plan::{Dual, End, Host, Link, LinkKind, Plan, Route};
 use crate::sys::{Offload, set_offload};
@@ -113,13 +114,12 @@ pub fn with_netlink(
     namespace: &Namespace,
     work: impl AsyncFnOnce(&Handle) -> Result<()> + Send,
 ) -> Result<()> {
-    namespace.run(|| {
-        tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-            let (connection, netlink, _) = rtnetlink::new_connection()?;
-            tokio::spawn(connection);
-            work(&netlink).await
-        })
-    })?
+    block_on(async || {
+        namespace.enter()?;
+        let (connection, netlink, _) = rtnetlink::new_connection()?;
+        tokio::spawn(connection);
+        work(&netlink).await
+    })
 }
 
 async fn configure(netlink: &Handle, plan: &Plan, host: &Host) -> Result<()> {

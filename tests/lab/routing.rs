@@ -58,7 +58,7 @@ fn every_router_and_location_serves_a_replay_intact() {
     let locations =
         ["icp", "directory"].map(|location| vec![format!("cluster.location={location}")]);
     let mut feed = Workload { requests: 1200, objects: 150, ..Workload::WEB }.generate(4);
-    let requests = Vec::from_iter(&mut feed);
+    let requests = Vec::from_iter((&mut feed).map(offramp_sim::trace::Access::whole));
     let variants = [&routers[..], &locations].concat();
     let replay = Replay {
         requests: &requests,

@@ -7,11 +7,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use socket2::{Domain, SockRef, Socket, Type};
 
-use crate::client::HOST;
+use crate::client::{HOST, PATIENCE};
 use crate::content::{Content, Kind};
 use crate::{Dual, Lab};
-
-const PATIENCE: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, Debug)]
 pub enum Misbehaviour {

@@ -11,22 +11,21 @@ use rtnetlink::packet_route::link::{LinkAttribute, LinkXdp};
 use crate::plan::{INTERNET, Link, PUBLIC_INTERFACE, SECOND_UPLINK};
 use crate::{Dual, Lab, sys, wiring};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum HostFault {
-    /// The usual rules of a stateful firewall, which drop what conntrack finds invalid.
+    /// nftables, with `ct state invalid drop`
     Firewall,
-    /// A second public interface, which no route uses yet. The next three add it if need be.
+    /// Add wan1, which no route uses yet. The next three add it if need be
     SecondUplink,
-    /// The default route moves to it.
+    /// Move the default route to wan1
     Reroute,
-    /// The default route has both, chosen by a hash that takes in the ports.
+    /// Spread the default route over wan0 and wan1, by a hash that takes in the ports
     Ecmp,
-    /// The clients' packets arrive by it.
+    /// Have its clients' packets arrive by wan1
     MoveClients,
-    /// Only the routes to the host's own links are left, as before its routing daemon is up.
+    /// Remove its routes, until `fault clear`
     NoRoutes,
-    /// Another XDP program is on the public interface when the node starts.
+    /// Start it beside another XDP program
     ForeignXdp,
 }
 

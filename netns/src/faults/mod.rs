@@ -25,15 +25,17 @@ const USUAL_MTU: u16 = 1500;
 pub const CLIENT_OPTIONS: [(&str, u8); 4] =
     [("tcp_timestamps", 1), ("tcp_sack", 1), ("tcp_window_scaling", 1), ("tcp_ecn", 2)];
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum NodeFault {
     Kill,
     Hang,
     Resume,
-    /// A kill, if it still runs, and a new start.
+    /// Kill it if it still runs, and start it again
     Restart,
-    /// As for a new release: it stops by SIGUSR2, and starts again.
+    /// Stop it by SIGUSR2, and start it again
     Upgrade,
+    /// Replace it by `run --take-over`
+    TakeOver,
 }
 
 fn wire_name(from: &str, to: &str) -> String {
@@ -142,6 +144,7 @@ impl Lab {
             NodeFault::Upgrade => (Signal::SIGUSR2, true),
             NodeFault::Hang => (Signal::SIGSTOP, false),
             NodeFault::Resume => (Signal::SIGCONT, false),
+            NodeFault::TakeOver => return self.take_over(binary, node),
         };
         self.signal(node, signal, ends)?;
         if matches!(fault, NodeFault::Restart | NodeFault::Upgrade) {

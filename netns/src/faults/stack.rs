@@ -10,17 +10,22 @@ use crate::{Lab, wiring};
 const VLAN_ID: u16 = 100;
 
 /// What a link's ends are built of. By default each is one plain interface.
-#[derive(Clone, Copy, Debug, Default)]
-#[non_exhaustive]
+#[derive(Clone, Copy, Debug, Default, clap::Args)]
 pub struct Stack {
-    /// Two cables, with a bond at each end.
+    /// Two cables, with a bond at each end
+    #[arg(long)]
     pub bond: bool,
-    /// A VLAN at each end, on the bond if there is one.
+    /// A VLAN at each end, on the bond if there is one
+    #[arg(long)]
     pub vlan: bool,
-    /// A macvlan device on top, at the first end only. It needs no module that a small kernel lacks.
+    /// A macvlan device at A's end. It needs no module that a small kernel lacks
+    #[arg(long)]
     pub macvlan: bool,
-    /// The first end merges the segments that arrive.
+    /// A's end merges the segments that arrive
+    #[arg(long)]
     pub gro: bool,
+    /// Of both ends
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1280..=9000))]
     pub mtu: Option<u16>,
 }
 

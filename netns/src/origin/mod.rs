@@ -4,7 +4,6 @@ mod built_in;
 
 use std::convert::Infallible;
 use std::fs;
-use std::net::TcpStream;
 use std::path::PathBuf;
 use std::process::Command;
 use std::str::FromStr;
@@ -45,8 +44,18 @@ impl FromStr for Origin {
 
 impl Lab {
     /// The folder that nginx or a command serves by default.
-    pub(crate) fn default_root(&self) -> PathBuf {
+    fn default_root(&self) -> PathBuf {
         self.folder().join("www")
+    }
+
+    /// Puts the lab's objects in that folder. The built-in origin makes them up, and needs no files.
+    pub(crate) fn write_objects(
+        &self,
+        options: &Options,
+        paths: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Result<()> {
+        let mut paths = paths.into_iter().filter(|_| options.origin != Origin::BuiltIn);
+        Ok(paths.try_for_each(|path| content::write_file(&self.default_root(), path.as_ref()))?)
     }
 
     pub fn start_origin(&mut self, options: &Options) -> Result<()> {
@@ -58,8 +67,8 @@ impl Lab {
                 "the built-in origin serves no files\nhelp:  add --origin nginx"
             );
             ensure!(root.is_dir(), "{} is not a folder", root.display());
-        } else if options.origin != Origin::BuiltIn {
-            SAMPLES.iter().try_for_each(|path| content::write_file(&root, path))?;
+        } else {
+            self.write_objects(options, SAMPLES)?;
         }
         let mut command;
         match &options.origin {
@@ -78,13 +87,7 @@ impl Lab {
                 command.args(["-c", line]).env("PORT", PORT.to_string()).current_dir(&root);
             }
         }
-        let (host, address) = (self.plan().origin.clone(), (self.plan().origin_address.v4, PORT));
-        self.start(PROCESS, &host, &mut command)?;
-        let namespace = self.namespace(&host)?;
-        self.wait_for(PROCESS, || {
-            matches!(namespace.run(|| TcpStream::connect(address)), Ok(Ok(_)))
-        })
-        .with_context(|| {
+        self.start_server(PROCESS, &mut command, PORT).with_context(|| {
             format!("the origin must stay in the foreground, and listen on 0.0.0.0:{PORT}")
         })
     }

@@ -1,7 +1,7 @@
 //! Reads what a lab has used: the bytes on its links, its nodes' CPU time, and the origin's requests.
 
 use std::fs;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use nix::time::ClockId;
@@ -9,15 +9,6 @@ use nix::unistd::Pid;
 
 use crate::origin::{self, Origin};
 use crate::{Lab, LinkBytes};
-
-/// The counters at one moment.
-pub struct Reading {
-    at: Instant,
-    links: Vec<LinkBytes>,
-    cpu: Vec<(String, Duration)>,
-    origin_requests: u64,
-    moves: Moves,
-}
 
 /// As the entry counts them.
 #[derive(Clone, Copy, Default)]
@@ -27,9 +18,10 @@ pub struct Moves {
     pub carried_of_hits: u64,
 }
 
-/// What has been used between two readings.
+/// A lab's counters at one moment, or what they have gained between two.
 #[derive(Default)]
 pub struct Usage {
+    /// On the monotonic clock.
     pub time: Duration,
     pub links: Vec<LinkBytes>,
     /// Each node's, with its name.
@@ -38,7 +30,7 @@ pub struct Usage {
     pub moves: Moves,
 }
 
-impl Reading {
+impl Usage {
     pub fn take(lab: &Lab, entry: &str, origin: &Origin) -> Result<Self> {
         let status = lab.node_status(entry)?;
         let count =
@@ -53,11 +45,11 @@ impl Reading {
             },
             cpu: cpu.collect::<Result<_>>()?,
             links: lab.link_bytes()?,
-            at: Instant::now(),
+            time: ClockId::CLOCK_MONOTONIC.now()?.into(),
         })
     }
 
-    pub fn since(mut self, earlier: &Self) -> Usage {
+    pub fn since(mut self, earlier: &Self) -> Self {
         for (link, before) in self.links.iter_mut().zip(&earlier.links) {
             link.sent -= before.sent;
             link.returned -= before.returned;
@@ -65,17 +57,12 @@ impl Reading {
         for ((_, time), (_, before)) in self.cpu.iter_mut().zip(&earlier.cpu) {
             *time -= *before;
         }
-        Usage {
-            time: self.at - earlier.at,
-            links: self.links,
-            cpu: self.cpu,
-            origin_requests: self.origin_requests - earlier.origin_requests,
-            moves: Moves {
-                count: self.moves.count - earlier.moves.count,
-                carried_bytes: self.moves.carried_bytes - earlier.moves.carried_bytes,
-                carried_of_hits: self.moves.carried_of_hits - earlier.moves.carried_of_hits,
-            },
-        }
+        self.time -= earlier.time;
+        self.origin_requests -= earlier.origin_requests;
+        self.moves.count -= earlier.moves.count;
+        self.moves.carried_bytes -= earlier.moves.carried_bytes;
+        self.moves.carried_of_hits -= earlier.moves.carried_of_hits;
+        self
     }
 }
 

@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use offramp_policy::Threshold;
+use offramp_sim::study::saving;
 
 use super::browser::{self, Browser};
-use super::meter::Reading;
+use super::meter::Usage;
 use super::{Page, Run, Variant, warm};
 use crate::faults::Impairment;
-use crate::origin::Origin;
 use crate::plan::INTERNET;
-use crate::{Border, Lab, LinkKind, Options, content};
+use crate::{Border, Lab, LinkKind, Options};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Replay {
@@ -33,9 +33,9 @@ impl Replay {
         for variant in Variant::ALL {
             let label = format!("{}, {variant}", page.name);
             let mut run = self.pass(page, options, variant, &chromium, &label).context(label)?;
-            run.saving = runs.first().map(|baseline| {
-                1.0 - run.backbone_byte_hops as f64 / baseline.backbone_byte_hops.max(1) as f64
-            });
+            run.saving = runs
+                .first()
+                .map(|baseline| saving(run.backbone_byte_hops, baseline.backbone_byte_hops));
             runs.push(run);
         }
         Ok(runs)
@@ -51,11 +51,7 @@ impl Replay {
     ) -> Result<Run> {
         let mut lab = Lab::wire(options)?;
         let entry = lab.plan().borders.first().context("the lab has no border")?.clone();
-        if options.origin != Origin::BuiltIn {
-            for object in &page.objects {
-                content::write_file(&lab.default_root(), &object.path)?;
-            }
-        }
+        lab.write_objects(options, page.objects.iter().map(|object| &object.path))?;
         lab.start_origin(options)?;
         // A node would take up to ten seconds to notice a delay that came after its start.
         self.delay_links(&mut lab, &entry, &options.binary)?;
@@ -64,10 +60,10 @@ impl Replay {
         lab.settle()?;
 
         let browser = Browser::open(&mut lab, chromium, &entry, page)?;
-        let before = Reading::take(&lab, &entry.name, &options.origin)?;
+        let before = Usage::take(&lab, &entry.name, &options.origin)?;
         let outcomes = browser.load(&mut lab, page, label)?;
         lab.settle()?;
-        let usage = Reading::take(&lab, &entry.name, &options.origin)?.since(&before);
+        let usage = Usage::take(&lab, &entry.name, &options.origin)?.since(&before);
         Run::new(variant, page, &entry.name, &outcomes, &usage)
     }
 

@@ -8,6 +8,8 @@ use serde::Serialize;
 use super::Page;
 use super::meter::Usage;
 use super::server::{Outcome, Received};
+use crate::client::{How, sender};
+use crate::replay::mean_and_p95;
 use crate::{LinkKind, backbone_bytes};
 
 const MAX_EXAMPLES: usize = 5;
@@ -88,20 +90,6 @@ pub struct Sent {
     pub bytes: u64,
 }
 
-/// The last member of a `Cache-Status`, which is the sender's (RFC 9211, 2).
-pub(super) struct CacheStatus<'a> {
-    pub node: &'a str,
-    pub is_hit: bool,
-}
-
-impl<'a> CacheStatus<'a> {
-    pub fn parse(field: &'a str) -> Self {
-        let mut parts = field.rsplit(',').next().unwrap_or(field).split(';').map(str::trim);
-        let node = parts.next().unwrap_or_default().trim_matches('"');
-        Self { node, is_hit: parts.any(|parameter| parameter == "hit") }
-    }
-}
-
 impl Run {
     /// Fails if a body was wrong, or the browser did not load the page as it was meant to.
     pub(super) fn new(
@@ -116,27 +104,26 @@ impl Run {
         let mut nodes = idle_nodes(usage);
         let mut hot_from_entry = 0_u64;
         for ((_, object), response) in page.requests().zip(&responses) {
-            let status = CacheStatus::parse(&response.cache_status);
-            let node =
-                nodes.iter_mut().find(|node| node.name == status.node).with_context(|| {
-                    format!("{}: no node is named in {:?}", object.path, response.cache_status)
-                })?;
-            let sent = match (status.node == entry, status.is_hit) {
-                (true, true) => &mut node.hit,
-                (true, false) => &mut node.fetch,
-                (false, _) => &mut node.handoff,
+            let (name, how) = sender(&response.cache_status);
+            let node = nodes.iter_mut().find(|node| node.name == name).with_context(|| {
+                format!("{}: no node is named in {:?}", object.path, response.cache_status)
+            })?;
+            let sent = match how {
+                _ if name != entry => &mut node.handoff,
+                How::Hit => &mut node.hit,
+                _ => &mut node.fetch,
             };
             sent.responses += 1;
             sent.bytes += object.bytes;
-            if object.is_hot && status.node == entry {
+            if object.is_hot && name == entry {
                 hot_from_entry += object.bytes;
             }
         }
         let backbone = usage.links.iter().filter(|link| link.kind == LinkKind::Backbone);
         let busiest_link_bytes = backbone.map(|link| link.sent + link.returned).max().unwrap_or(0);
         let share = |part: u64, whole: u64| (whole > 0).then(|| part as f64 / whole as f64);
-        let mut waits: Vec<f64> = responses.iter().map(|response| response.wait_ms).collect();
-        waits.sort_by(f64::total_cmp);
+        let (mean_wait_ms, p95_wait_ms) =
+            mean_and_p95(responses.iter().map(|response| response.wait_ms).collect());
         Ok(Self {
             run: variant,
             protocol: variant.protocol(),
@@ -152,8 +139,8 @@ impl Run {
             moves: usage.moves.count,
             carried_bytes: usage.moves.carried_bytes,
             origin_requests: usage.origin_requests,
-            mean_wait_ms: waits.iter().sum::<f64>() / waits.len().max(1) as f64,
-            p95_wait_ms: waits.get(waits.len() * 95 / 100).copied().unwrap_or_default(),
+            mean_wait_ms,
+            p95_wait_ms,
             max_late_ms: responses.iter().map(|response| response.late_ms).fold(0.0, f64::max),
             cpu_ms: nodes.iter().map(|node| node.cpu_ms).sum(),
             seconds: usage.time.as_secs_f64(),

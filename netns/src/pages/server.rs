@@ -4,13 +4,12 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::sync::mpsc::{self, Receiver, Sender};
 
 use anyhow::{Context, Result};
+use axum::Router;
+use axum::extract::{DefaultBodyLimit, State};
+use axum::response::Html;
+use axum::routing::{get, post};
 use bytes::Bytes;
-use http::{Request, Response, StatusCode, header};
-use http_body_util::{BodyExt, Full};
-use hyper::body::Incoming;
-use hyper::server::conn::http1;
-use hyper::service::service_fn;
-use hyper_util::rt::TokioIo;
+use http::{StatusCode, header};
 use serde::Deserialize;
 use serde_json::json;
 use tokio::runtime::Runtime;
@@ -64,19 +63,11 @@ impl Server {
         listener.set_nonblocking(true)?;
         let address = listener.local_addr()?;
         let runtime =
-            tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_io().build()?;
+            tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
         let listener = runtime.block_on(async { tokio::net::TcpListener::from_std(listener) })?;
-        let schedule = schedule(page)?;
         let (sender, messages) = mpsc::channel();
-        runtime.spawn(async move {
-            while let Ok((stream, _)) = listener.accept().await {
-                let schedule = schedule.clone();
-                let sender = sender.clone();
-                let service =
-                    service_fn(move |request| answer(request, schedule.clone(), sender.clone()));
-                tokio::spawn(http1::Builder::new().serve_connection(TokioIo::new(stream), service));
-            }
-        });
+        let routes = routes(schedule(page)?).with_state(sender);
+        runtime.spawn(axum::serve(listener, routes).into_future());
         Ok(Self { address, messages, _runtime: runtime })
     }
 }
@@ -96,35 +87,24 @@ fn schedule(page: &Page) -> Result<Bytes> {
     Ok(serde_json::to_vec(&requests)?.into())
 }
 
-async fn answer(
-    request: Request<Incoming>,
-    schedule: Bytes,
-    messages: Sender<Message>,
-) -> Result<Response<Full<Bytes>>> {
-    let (head, body) = request.into_parts();
-    let body = body.collect().await?.to_bytes();
-    let ok = |kind: &str, body: Bytes| {
-        Response::builder().header(header::CONTENT_TYPE, kind).body(Full::new(body))
+/// Once the load has ended, nobody takes the script's messages.
+fn routes(schedule: Bytes) -> Router<Sender<Message>> {
+    type Messages = State<Sender<Message>>;
+    let ready = async |State(messages): Messages| {
+        let (go, wait) = oneshot::channel();
+        let _ = messages.send(Message::Ready(go));
+        wait.await.map_err(|_| StatusCode::GONE)
     };
-    let tell = |message| messages.send(message).ok().context("the load has ended");
-    Ok(match head.uri.path() {
-        "/" => ok("text/html", DOCUMENT.into()),
-        "/load.js" => ok("text/javascript", SCRIPT.into()),
-        "/schedule" => ok("application/json", schedule),
-        "/ready" => {
-            let (go, wait) = oneshot::channel();
-            tell(Message::Ready(go))?;
-            wait.await?;
-            ok("text/plain", Bytes::new())
-        }
-        "/finished" => {
-            tell(Message::Finished(body))?;
-            ok("text/plain", Bytes::new())
-        }
-        "/crashed" => {
-            tell(Message::Crashed(String::from_utf8_lossy(&body).into_owned()))?;
-            ok("text/plain", Bytes::new())
-        }
-        _ => Response::builder().status(StatusCode::NOT_FOUND).body(Full::default()),
-    }?)
+    let finished =
+        async |State(messages): Messages, json| _ = messages.send(Message::Finished(json));
+    let crashed =
+        async |State(messages): Messages, error| _ = messages.send(Message::Crashed(error));
+    Router::new()
+        .route("/", get(Html(DOCUMENT)))
+        .route("/load.js", get(([(header::CONTENT_TYPE, "text/javascript")], SCRIPT)))
+        .route("/schedule", get(([(header::CONTENT_TYPE, "application/json")], schedule)))
+        .route("/ready", post(ready))
+        .route("/finished", post(finished))
+        .route("/crashed", post(crashed))
+        .layer(DefaultBodyLimit::disable())
 }

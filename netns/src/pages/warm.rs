@@ -1,13 +1,13 @@
 //! Stores a page's hot objects at the entry.
 
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::time::Instant;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use http::{Request, header};
-use http_body_util::{BodyExt, Empty};
+use http_body_util::Empty;
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper_util::rt::TokioIo;
 use s2n_tls_tokio::TlsConnector;
@@ -15,15 +15,12 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::page::Object;
-use super::run::CacheStatus;
-use crate::client::{HOST, block_on};
-use crate::content::Content;
+use crate::client::{HOST, How, PATIENCE, block_on, receive};
 use crate::plan::CUSTOMER;
 use crate::{Border, Lab};
 
 const CONNECTIONS: usize = 8;
 const ATTEMPTS: usize = 5;
-const PATIENCE: Duration = Duration::from_secs(30);
 
 /// Asks for each object until it is a hit. The on-net customer asks, since it is never handed off,
 /// and over TLS, since the scheme is part of a cache key.
@@ -59,31 +56,17 @@ async fn connect(tls: &TlsConnector, address: SocketAddr) -> Result<SendRequest<
 }
 
 async fn ask_until_hit(sender: &mut SendRequest<Empty<Bytes>>, object: &Object) -> Result<()> {
-    let mut status = String::new();
     for _ in 0..ATTEMPTS {
-        status = ask(sender, object).await?;
-        if CacheStatus::parse(&status).is_hit {
+        // With an `Origin`, the stored response has the fields that the page's script needs.
+        let request = Request::get(&object.path)
+            .header(header::HOST, &object.host)
+            .header(header::ORIGIN, "http://127.0.0.1")
+            .body(Empty::new())?;
+        sender.ready().await?;
+        let response = timeout(PATIENCE, sender.send_request(request)).await??;
+        if receive(response, &object.path, Instant::now()).await?.how == How::Hit {
             return Ok(());
         }
     }
-    bail!("it is no hit after {ATTEMPTS} requests, but `{status}`")
-}
-
-/// Returns the response's last `Cache-Status`.
-async fn ask(sender: &mut SendRequest<Empty<Bytes>>, object: &Object) -> Result<String> {
-    // With an `Origin`, the stored response has the fields that the page's script needs.
-    let request = Request::get(&object.path)
-        .header(header::HOST, &object.host)
-        .header(header::ORIGIN, "http://127.0.0.1")
-        .body(Empty::new())?;
-    sender.ready().await?;
-    let (head, mut body) = timeout(PATIENCE, sender.send_request(request)).await??.into_parts();
-    ensure!(head.status == 200, "the status was {}", head.status);
-    let mut checker = Content::at(&object.path).context("not one of the lab's paths")?.checker();
-    while let Some(frame) = timeout(PATIENCE, body.frame()).await? {
-        checker.push(frame?.data_ref().map_or(&[][..], |data| data));
-    }
-    ensure!(checker.is_intact(), "the body was wrong");
-    let status = head.headers.get_all("cache-status").iter().next_back();
-    Ok(status.context("no Cache-Status")?.to_str()?.to_owned())
+    bail!("it is no hit after {ATTEMPTS} requests")
 }
