@@ -176,9 +176,8 @@ impl Fetch<'_> {
         let stored = Stored::new(head.clone(), Content::Spool(fill.spool.clone()));
         self.leader = self.leader.take().or_else(|| self.try_lead());
         self.share(Some(&stored));
-        // `Age` would say that this did not come from the origin just now (RFC 9111, 5.1).
-        let age = head.fields().has(Name::Age).then(|| head.freshness.age(now()) as u64);
-        let mut answer = stored.answer_aged(&query.request, age);
+        let part = |range| stored.content.part(range);
+        let mut answer = stored.answer_with(&query.request, head.age_on_arrival(now()), part);
         if let Some(names) = response.head.fields().get(Name::Trailer) {
             answer.head.change_fields(|fields| fields.append(Name::Trailer, names));
         }

@@ -142,8 +142,7 @@ impl Fetch<'_> {
             self.share(Some(&stored));
             return Ok((response, status));
         }
-        let age =
-            stored.head.fields().has(Name::Age).then(|| stored.head.freshness.age(now()) as u64);
+        let age = stored.head.age_on_arrival(now());
         let begun = outline.begin(
             query,
             Some(self.source.clone()),

@@ -74,7 +74,7 @@ fn check_cache(request: &Request, file: &[u8]) {
         (&request.fields, Timing { asked: 1 << 40, answered: 1 << 40, wall: 1 << 40 });
     if let Some(freshness) = query.storable(StatusCode::OK, fields, timing) {
         freshness.reuse(&query.asked, timing.answered);
-        let selector = Selector::new(fields, fields);
+        let selector = Selector::new(fields, fields, &[]);
         let is_found =
             |reading: Reading| selector.bytes_for(fields, reading)[..] == selector.to_bytes();
         assert!(selector.matches(fields) && Reading::ALL.into_iter().any(is_found));

@@ -174,7 +174,7 @@ impl Query {
     }
 
     pub(super) fn selector(&self, response: &Fields) -> Selector {
-        Selector::with_key(response, &self.request.fields, &self.site.treatment.key)
+        Selector::new(response, &self.request.fields, &self.site.treatment.key)
     }
 
     /// What the policy learns from a response.

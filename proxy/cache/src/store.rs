@@ -13,7 +13,7 @@ use serde::Serialize;
 use tokio::task::spawn_blocking;
 use tracing::warn;
 
-use super::disk::{Disk, Draft};
+use super::disk::Disk;
 use super::memory::Memory;
 use super::purge::{Keeping, Purge, Purges, Scope};
 use super::rules::{Reading, Selector};
@@ -120,7 +120,7 @@ impl Store {
                     store.disk.iter().for_each(|disk| disk.save_clock());
                     store.memory.unlist_stale(now());
                     store.catalog.unlist_stale(now());
-                    store.disk.iter().for_each(|disk| disk.unlist_stale());
+                    store.disk.iter().for_each(|disk| disk.index.unlist_stale(now()));
                 })
                 .await;
             }
@@ -195,7 +195,7 @@ impl Store {
         }
         let stored = match (resident, &self.disk) {
             (Some(stored), _) => stored,
-            (None, Some(disk)) if disk.may_have(slot) => {
+            (None, Some(disk)) if disk.index.may_have(slot) => {
                 self.settle_uses(SETTLED_AT_ONCE);
                 let load = async {
                     if let Some(stored) = disk.load_at_once(slot) {
@@ -243,7 +243,8 @@ impl Store {
     }
 
     fn settle_uses(&self, most: usize) {
-        let note = |slot: Slot, used: u64| self.disk.iter().for_each(|disk| disk.touch(slot, used));
+        let note =
+            |slot: Slot, used: u64| self.disk.iter().for_each(|disk| disk.index.touch(slot, used));
         self.memory.settle_uses(most, note);
     }
 
@@ -253,9 +254,7 @@ impl Store {
             return;
         };
         let write = move || {
-            let mut draft = Draft::create(&disk)?;
-            draft.append(std::slice::from_ref(&body))?;
-            draft.commit(&stored.head, crc32fast::hash(&body)).map(drop)
+            disk.write(&stored.head, std::slice::from_ref(&body), crc32fast::hash(&body)).map(drop)
         };
         on_disk(write).await;
     }
@@ -310,8 +309,9 @@ impl Store {
 
     pub fn usage(&self) -> Usage {
         let (in_memory, memory_bytes) = self.memory.usage();
-        let (disk_objects, disk_bytes) = self.disk.as_ref().map_or((0, 0), |disk| disk.usage());
-        let indexed = self.disk.as_ref().is_none_or(|disk| disk.is_indexed());
+        let (disk_objects, disk_bytes) =
+            self.disk.as_ref().map_or((0, 0), |disk| (disk.index.len(), disk.index.bytes()));
+        let indexed = self.disk.as_ref().is_none_or(|disk| disk.index.is_complete());
         let slices = self.catalog.slices();
         let disk_objects = disk_objects.saturating_sub(slices as usize);
         Usage {

@@ -104,6 +104,12 @@ impl Head {
         if let Part::Slice { index, .. } = self.part { slot.slice(index) } else { slot }
     }
 
+    /// For the client whose request has brought it. An `Age` of ours would say that it did not come from
+    /// the origin just now (RFC 9111, 5.1).
+    pub fn age_on_arrival(&self, now: Millis) -> Option<u64> {
+        self.fields().has(Name::Age).then(|| self.freshness.age(now) as u64)
+    }
+
     /// Set for an outline.
     #[inline]
     pub fn layout(&self) -> Option<Layout> {
@@ -196,10 +202,7 @@ impl Stored {
 
     /// The answer to `request`: a 304, the ranges that it asks for, or all of it.
     pub fn answer(&self, request: &Request, now: Millis) -> Response {
-        self.answer_aged(request, Some(self.head.freshness.age(now) as u64))
-    }
-
-    pub fn answer_aged(&self, request: &Request, age: Option<u64>) -> Response {
+        let age = Some(self.head.freshness.age(now) as u64);
         self.answer_with(request, age, |range: Range<u64>| self.content.part(range))
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use offramp_policy::{Holdings, ObjectId};
+use offramp_policy::ObjectId;
 use parking_lot::Mutex;
 
 use crate::rules::Millis;
@@ -35,7 +35,6 @@ struct Shard {
 pub struct Index {
     shards: Vec<Mutex<Shard>>,
     bytes: AtomicU64,
-    holdings: Arc<Mutex<Holdings>>,
     pub catalog: Arc<Catalog>,
 }
 
@@ -48,7 +47,6 @@ impl Index {
         Self {
             shards: (0..SHARDS).map(|_| Mutex::default()).collect(),
             bytes: AtomicU64::new(0),
-            holdings: catalog.holdings.clone(),
             catalog,
         }
     }
@@ -73,7 +71,7 @@ impl Index {
         let mut shard = self.shards[shard_of(slot)].lock();
         self.bytes.fetch_add(entry.bytes, Relaxed);
         if entry.listed_until != 0 {
-            self.holdings.lock().add(ObjectId(slot.hash));
+            self.catalog.holdings.lock().add(ObjectId(slot.hash));
         }
         match shard.entries.insert(slot, entry) {
             Some(old) => self.discount(slot, old),
@@ -91,7 +89,7 @@ impl Index {
     fn discount(&self, slot: Slot, old: Entry) {
         self.bytes.fetch_sub(old.bytes, Relaxed);
         if old.listed_until != 0 {
-            self.holdings.lock().remove(ObjectId(slot.hash));
+            self.catalog.holdings.lock().remove(ObjectId(slot.hash));
         }
     }
 
@@ -116,7 +114,7 @@ impl Index {
                 .filter(|(_, entry)| (1..=now).contains(&entry.listed_until))
             {
                 entry.listed_until = 0;
-                self.holdings.lock().remove(ObjectId(slot.hash));
+                self.catalog.holdings.lock().remove(ObjectId(slot.hash));
             }
         }
     }

@@ -70,7 +70,8 @@ fn fingerprint(metadata: &Metadata) -> u64 {
 pub struct Disk {
     folder: PathBuf,
     settings: ArcSwap<config::Cache>,
-    index: Index,
+    /// Its methods do not block.
+    pub index: Index,
     /// Held while a file of that shard is opened, replaced or removed.
     shard_locks: Vec<Mutex<()>>,
     /// The bytes that drafts have been promised. Held while room is made.
@@ -229,6 +230,18 @@ impl Disk {
         Ok(Stored::new(head, content))
     }
 
+    /// Writes a whole file, for a body that is in memory.
+    pub fn write(
+        self: &Arc<Self>,
+        head: &Head,
+        chunks: &[Bytes],
+        checksum: u32,
+    ) -> io::Result<StoredFile> {
+        let mut draft = Draft::create(self)?;
+        draft.append(chunks)?;
+        draft.commit(head, checksum)
+    }
+
     /// Gives a stored file a new head. If this is cut short the file is damaged, and so a miss.
     pub fn rewrite_head(&self, head: &Head, stored: &StoredFile) -> io::Result<StoredFile> {
         let _held = self.shard_locks[shard_of(head.slot())].lock();
@@ -300,7 +313,7 @@ impl Disk {
         let free =
             stats.map(|stats| stats.blocks_available().saturating_mul(stats.fragment_size()));
         // Until all files are counted, they would pass for someone else's.
-        let free = free.filter(|_| self.is_indexed()).unwrap_or(u64::MAX);
+        let free = free.filter(|_| self.index.is_complete()).unwrap_or(u64::MAX);
         self.settings.load().disk.min(free.saturating_add(self.index.bytes() + claimed))
     }
 
@@ -319,7 +332,7 @@ impl Disk {
     }
 
     fn evict_down_to(&self, bytes: u64) {
-        self.memory.settle_uses(usize::MAX, |slot, used| self.touch(slot, used));
+        self.memory.settle_uses(usize::MAX, |slot, used| self.index.touch(slot, used));
         let mut by_use: Vec<(u64, Slot)> =
             self.index.iter().map(|(slot, entry)| (entry.used, slot)).collect();
         by_use.sort_unstable_by_key(|(used, _)| *used);
@@ -341,9 +354,7 @@ impl Disk {
         }
     }
 
-    // These do not block.
-
-    /// A short response whose file the kernel has in memory. All else, and any doubt, is for [`Self::load`].
+    /// A short response whose file the kernel has in memory. It does not block. All else, and any doubt, is for [`Self::load`].
     pub fn load_at_once(&self, slot: Slot) -> Option<Arc<Stored>> {
         let entry = self.index.get(slot).filter(|entry| entry.bytes <= SHORT_BODY)?;
         let file =
@@ -352,28 +363,7 @@ impl Disk {
         ((file.len() as u64).next_multiple_of(BLOCK) == entry.bytes).then_some(())?;
         let (head, body) = format::read_whole(&file)
             .filter(|(head, _)| head.slot() == slot && !self.may_lack_slices(head))?;
-        self.touch(slot, micros());
+        self.index.touch(slot, micros());
         Some(Stored::new(head, Content::Bytes(Bytes::copy_from_slice(body))))
-    }
-
-    pub fn may_have(&self, slot: Slot) -> bool {
-        self.index.may_have(slot)
-    }
-
-    pub fn touch(&self, slot: Slot, used: u64) {
-        self.index.touch(slot, used);
-    }
-
-    pub fn unlist_stale(&self) {
-        self.index.unlist_stale(now());
-    }
-
-    pub fn is_indexed(&self) -> bool {
-        self.index.is_complete()
-    }
-
-    /// The number of files, and the bytes that they take.
-    pub fn usage(&self) -> (usize, u64) {
-        (self.index.len(), self.index.bytes())
     }
 }

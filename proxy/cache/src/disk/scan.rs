@@ -104,7 +104,7 @@ mod tests {
             assert_eq!(store.catalog.slots(outline), [outline.slice(2)], "{has_met_outline}");
             assert!(!store.catalog.has_slices(neighbour));
             disk.scan();
-            assert_eq!((store.catalog.slices(), disk.usage().0), (2, 3));
+            assert_eq!((store.catalog.slices(), disk.index.len()), (2, 3));
         }
     }
 }

@@ -83,12 +83,8 @@ fn owned_value(request: &Fields, name: &str, reading: Reading) -> Option<Vec<u8>
 }
 
 impl Selector {
-    pub fn new(response: &Fields, request: &Fields) -> Self {
-        Self::with_key(response, request, &[])
-    }
-
     /// `key` has more names, of fields or as `cookie=NAME`.
-    pub fn with_key(response: &Fields, request: &Fields, key: &[String]) -> Self {
+    pub fn new(response: &Fields, request: &Fields, key: &[String]) -> Self {
         let mut names: Vec<String> = response
             .list(Name::Vary)
             .map(|name| String::from_utf8_lossy(name).to_ascii_lowercase())
@@ -183,7 +179,7 @@ mod tests {
         let request = |codings: &str| fields::from_lines(&format!("accept-encoding: {codings}"));
         for (coding, first, second, expected) in cases {
             let response = format!("vary: accept-encoding\ncontent-encoding: {coding}");
-            let selector = Selector::new(&fields::from_lines(&response), &request(first));
+            let selector = Selector::new(&fields::from_lines(&response), &request(first), &[]);
             assert!(selector.matches(&request(first)));
             let found = selector.matches(&second.map(request).unwrap_or_default());
             assert_eq!(found, expected, "{coding} for {first}, then {second:?}");
@@ -205,6 +201,7 @@ mod tests {
             let selector = Selector::new(
                 &fields::from_lines(&format!("vary: {vary}")),
                 &fields::from_lines(first),
+                &[],
             );
             assert_eq!(
                 selector.matches(&fields::from_lines(second)),

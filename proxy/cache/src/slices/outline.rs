@@ -12,7 +12,6 @@ use smallvec::smallvec;
 
 use super::reader::Reader;
 use super::{Failure, Tap};
-use crate::disk::Draft;
 use crate::rules::range::Ranges;
 use crate::rules::{Span, conditional};
 use crate::store::on_disk;
@@ -188,12 +187,7 @@ impl Outline {
             None => Content::Bytes(chunks.concat().into()),
             Some(disk) => {
                 let head = head.clone();
-                let write = move || {
-                    let mut draft = Draft::create(&disk)?;
-                    draft.append(&chunks)?;
-                    draft.commit(&head, checksum)
-                };
-                Content::File(on_disk(write).await?)
+                Content::File(on_disk(move || disk.write(&head, &chunks, checksum)).await?)
             }
         };
         let slot = head.slot();
