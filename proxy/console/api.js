@@ -1,13 +1,12 @@
 // Calls to the node that served this page, which passes them on to its peers.
 
 /**
- * A node of the first release gives none of the optional fields.
  * @typedef {{name: string, up: boolean, objects: number, hops: number, handoffs: number, load: number,
- *   black_hole: boolean, moves?: number, carried_bytes?: number, rtt_ms?: number | null}} Peer
+ *   black_hole: boolean, moves: number, carried_bytes: number, rtt_ms: number | null}} Peer
  * @typedef {{name: string, version: string, role: string, drained: boolean, connections: number, flows: number,
- *   load: number, saved_byte_hops: number, moves?: number, carried_bytes?: number,
- *   origin_requests: number, exit_bytes?: number | null, exit_full?: boolean,
- *   cache: {objects: number}, peers: Peer[], drops?: Record<string, number>,
+ *   load: number, saved_byte_hops: number, moves: number, carried_bytes: number,
+ *   origin_requests: number, exit_bytes: number | null, exit_full: boolean,
+ *   cache: {objects: number}, peers: Peer[], drops: Record<string, number>,
  *   origins: {url: string, up: boolean}[], requests: Record<string, number>, fetches: Record<string, number>}} Status
  */
 

@@ -6,8 +6,8 @@ import { bytes, entered, find, html, onSubmit, show, table } from "./dom.js";
 /** @typedef {Record<string, string | number | null>} Way */
 /**
  * @typedef {{decision: string, why: string, holders: string[], router: string, threshold: string | number,
- *   ways: Way[], target: string | null, wait_ms?: number | null, moves?: number, carried_bytes?: number,
- *   route?: string | null, rules?: string[]}} Explanation
+ *   ways: Way[], target: string | null, wait_ms: number | null, moves: number | null,
+ *   carried_bytes: number | null, route: string | null, rules: string[]}} Explanation
  */
 /**
  * @typedef {{routes: {site: string, route: string, rules: string[]}[],
@@ -57,7 +57,7 @@ onSubmit(form, async () => {
     show(
       "explanation",
       html("p", {}, html("strong", {}, decision), `: ${why}`),
-      html("p", {}, answer.route ? `Route ${answer.route}` : "No route", ` (${answer.rules?.join("; ") ?? ""}).`),
+      html("p", {}, answer.route ? `Route ${answer.route}` : "No route", ` (${answer.rules.join("; ")}).`),
       html("p", { class: "quiet" }, rules, priceOfMoves(answer)),
       figures(ways, ""),
     );
@@ -74,10 +74,9 @@ find("#hottest", HTMLElement).addEventListener("click", ({ target }) => {
   form.requestSubmit();
 });
 
-/** A node of the first release has no such list. */
 async function showSites() {
   /** @type {Sites} */
-  const sites = await ask(node, "GET", "sites").catch(() => ({ routes: [], certificates: [] }));
+  const sites = await ask(node, "GET", "sites");
   const routes = sites.routes.map(({ site, route, rules }) => [site, route, rules.join("; ")]);
   const certificates = sites.certificates.map(({ site, expires, error }) => {
     const standing = expires ? `valid until ${new Date(expires * 1000).toISOString()}` : "none yet";

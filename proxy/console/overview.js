@@ -95,14 +95,6 @@ function state(text) {
   return html("span", { class: text === "up" ? "good" : "bad" }, text);
 }
 
-/**
- * @param {{moves?: number, carried_bytes?: number}} counts
- * @returns {(string | number)[]}
- */
-function moves(counts) {
-  return [counts.moves ?? "", counts.carried_bytes === undefined ? "" : bytes(counts.carried_bytes)];
-}
-
 /** @param {Report[]} reports */
 function showMap(reports) {
   const now = { time: performance.now() / 1000, handoffs: new Map() };
@@ -144,7 +136,8 @@ export async function refresh(chosen, reports) {
       body.role,
       `${body.load}%`,
       ...counts,
-      ...moves(body),
+      body.moves,
+      bytes(body.carried_bytes),
       bytes(body.saved_byte_hops),
       body.origin_requests,
       typeof body.exit_bytes === "number" ? bytes(body.exit_bytes) + (body.exit_full ? ", nearly full" : "") : "",
@@ -175,8 +168,8 @@ export async function refresh(chosen, reports) {
   const peerRow = (/** @type {import("./api.js").Peer} */ peer) => {
     const trouble = peer.black_hole ? "its packets do not reach clients" : "up";
     const roundTrip = typeof peer.rtt_ms === "number" ? `${peer.rtt_ms.toFixed(1)} ms` : "";
-    const figures = [peer.hops, roundTrip, `${peer.load}%`, peer.objects, peer.handoffs, ...moves(peer)];
-    return [peer.name, state(peer.up ? trouble : "down"), ...figures];
+    const figures = [peer.hops, roundTrip, `${peer.load}%`, peer.objects, peer.handoffs, peer.moves];
+    return [peer.name, state(peer.up ? trouble : "down"), ...figures, bytes(peer.carried_bytes)];
   };
   const originRows = origins.map(({ url, up }) => [url, state(up ? "up" : "down"), ...Array(7).fill("")]);
   const peerHeads = ["Name", "State", "Hops", "Round trip", "Load", "Objects", "Handoffs to it", "Moves", "Carried"];

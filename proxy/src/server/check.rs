@@ -39,7 +39,8 @@ pub fn check(config: &Config) -> Result<(), Problem> {
     Problem::all(problems)
 }
 
-/// The first release shows it only by the lock on its disk cache.
+/// A node that runs from another file, such as the one that this is to replace, shows only by the lock on
+/// its disk cache.
 fn may_be_running(config: &Config) -> bool {
     let is_locked = |folder: File| folder.try_lock_shared().is_err();
     take_over::is_running(config)

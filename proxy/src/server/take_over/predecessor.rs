@@ -43,9 +43,7 @@ impl Predecessor {
     /// `None` if no node runs from this file.
     pub async fn reach(config: &Config) -> Result<Option<(Self, Estate)>, Problem> {
         let Some(channel) = Channel::connect(config).map_err(failed)? else {
-            info!(
-                "no process of this node answers, so this is an ordinary start; one of the first release must be stopped first"
-            );
+            info!("no process of this node answers, so this is an ordinary start");
             return Ok(None);
         };
         if channel.other.uid() != geteuid().as_raw() {
