@@ -15,12 +15,7 @@ pub struct Keying {
 }
 
 fn query(text: &str) -> Result<QueryString, &'static str> {
-    match text {
-        "keep" => Ok(QueryString::Keep),
-        "sort" => Ok(QueryString::Sort),
-        "ignore" => Ok(QueryString::Ignore),
-        _ => Err("expected keep, sort or ignore"),
-    }
+    toml::Value::from(text).try_into().map_err(|_| "expected keep, sort or ignore")
 }
 
 impl Keying {

@@ -47,8 +47,7 @@ impl Run {
         } else {
             messages.with_ansi(stderr().is_terminal()).init()
         }
-        let run = if self.take_over { offramp_proxy::take_over } else { offramp_proxy::run };
-        Ok(run(config)?)
+        Ok(offramp_proxy::run(config, self.take_over)?)
     }
 }
 
@@ -103,13 +102,7 @@ impl Upgrade {
 
     pub fn execute(self) -> Result<ExitCode> {
         let Some(pid) = offramp_proxy::upgrade(&offramp_proxy::config::load(&self.config)?)? else {
-            eprintln!(
-                "error: no node runs from {}, or it is of the first release",
-                self.config.display()
-            );
-            eprintln!(
-                "help:  start it; stop a node of the first release with SIGUSR2 first, so its handoffs go on"
-            );
+            eprintln!("error: no node answers for {}\nhelp:  start it", self.config.display());
             return Ok(ExitCode::from(Self::NOT_RUNNING));
         };
         crate::print(format_args!(

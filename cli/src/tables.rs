@@ -50,17 +50,8 @@ fn block(value: &Value) -> String {
         .into_iter()
         .chain(cells)
         .collect();
-    let width =
-        |column: usize| lines.iter().map(|line| line[column].chars().count()).max().unwrap_or(0);
-    let text = |line: &Vec<String>| {
-        line.iter()
-            .enumerate()
-            .map(|(column, cell)| format!("{cell:0$}  ", width(column)))
-            .collect::<String>()
-            .trim_end()
-            .to_owned()
-    };
-    lines.iter().map(text).collect::<Vec<_>>().join("\n")
+    let table = offramp_sim::report::table(&lines, columns.len());
+    Vec::from_iter(table.lines().map(|line| line.strip_prefix("  ").unwrap_or(line))).join("\n")
 }
 
 fn inline(value: &Value) -> String {

@@ -31,10 +31,7 @@ pub fn period(text: &str) -> Result<Duration, &'static str> {
 
 /// In bits for each second.
 pub fn rate(text: &str) -> Result<f64, &'static str> {
-    let lower = text.to_lowercase();
-    let units = [("gbit", 1e9), ("mbit", 1e6), ("kbit", 1e3)];
-    let rate = units.into_iter().find_map(|(unit, size)| {
-        Some(amount(lower.trim_end_matches("/s").strip_suffix(unit)?.trim()).ok()? * size)
-    });
+    let rate =
+        offramp_config::parse_rate(&text.to_lowercase()).ok().map(|bytes| bytes as f64 * 8.0);
     rate.filter(|rate| *rate >= 1e3).ok_or("expected a rate such as 20mbit")
 }

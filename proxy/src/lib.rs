@@ -10,6 +10,6 @@ mod signer;
 pub use admin::AdminClient;
 #[cfg(fuzzing)]
 pub use offramp_cache::properties::check as check_parsers;
-pub use server::{check, detach, run, take_over, upgrade};
+pub use server::{check, detach, run, upgrade};
 
-pub use signer::Signer;
+pub use signer::sign;

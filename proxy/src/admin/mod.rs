@@ -29,11 +29,11 @@ use axum::routing::{get, post};
 use axum::serve::ListenerExt;
 use axum::{Extension, Json, Router};
 use http::{StatusCode, header};
+use offramp_transport::listen::Acceptor;
 use parking_lot::Mutex;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
-use tokio::net::TcpListener;
 
 pub use array::answer;
 pub use client::AdminClient;
@@ -117,7 +117,7 @@ fn api(node: Arc<Managed>) -> Router {
 }
 
 /// Until the process is replaced.
-pub async fn serve(node: Arc<Managed>, listener: TcpListener) {
+pub async fn serve(node: Arc<Managed>, listener: Acceptor) {
     let gate = Arc::new(Gate::new(node.node.clone()));
     let metrics = async |State(node): Shared| {
         ([(header::CONTENT_TYPE, prometheus::CONTENT_TYPE)], prometheus::render(&node))

@@ -6,13 +6,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use s2n_tls_tokio::{TlsAcceptor, TlsStream};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpStream;
 use tokio::task::{JoinSet, spawn_blocking};
 use tokio_util::either::Either;
 
 use offramp_config::problem::warn_rarely;
 use offramp_path::Node;
-use offramp_transport::{listen, tls};
+use offramp_transport::listen::Acceptor;
+use offramp_transport::tls;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a connection that came just before a successor gets to send its request.
@@ -24,12 +25,12 @@ type Stream = Either<TcpStream, TlsStream<TcpStream>>;
 pub struct Port {
     node: Arc<Node>,
     /// Let go of once a successor has it, so that the port is free when that one stops.
-    listener: Option<TcpListener>,
+    listener: Option<Acceptor>,
     handshakes: JoinSet<Option<(Stream, SocketAddr)>>,
 }
 
 impl Port {
-    pub fn new(node: Arc<Node>, listener: TcpListener) -> Self {
+    pub fn new(node: Arc<Node>, listener: Acceptor) -> Self {
         Self { node, listener: Some(listener), handshakes: JoinSet::new() }
     }
 }
@@ -41,7 +42,12 @@ pub async fn closing(node: Arc<Node>) {
 }
 
 /// Connections are few, so each reads the certificate, and a renewed one needs no reload.
-async fn open(node: Arc<Node>, tcp: TcpStream, from: SocketAddr) -> Option<(Stream, SocketAddr)> {
+async fn open(
+    node: Arc<Node>,
+    tcp: std::net::TcpStream,
+    from: SocketAddr,
+) -> Option<(Stream, SocketAddr)> {
+    let tcp = TcpStream::from_std(tcp).ok()?;
     let config = spawn_blocking(move || tls::for_admin(&node.config.load())).await.ok()?;
     let Some(config) = config.inspect_err(|problem| warn_rarely(problem.to_string())).ok()? else {
         return Some((Either::Left(tcp), from));
@@ -60,7 +66,7 @@ impl axum::serve::Listener for Port {
     async fn accept(&mut self) -> (Stream, SocketAddr) {
         loop {
             let has_room = self.handshakes.len() < MAX_HANDSHAKES;
-            let caller = async { Some(listen::accept(self.listener.as_ref()?).await) };
+            let caller = async { Some(self.listener.as_ref()?.accept().await) };
             tokio::select! {
                 biased;
                 () = self.node.array.replaced.cancelled(), if self.listener.is_some() => self.listener = None,
@@ -78,6 +84,6 @@ impl axum::serve::Listener for Port {
     }
 
     fn local_addr(&self) -> io::Result<SocketAddr> {
-        self.listener.as_ref().ok_or(io::ErrorKind::NotConnected)?.local_addr()
+        Ok(self.node.config.load().admin.as_ref().ok_or(io::ErrorKind::NotConnected)?.listen)
     }
 }

@@ -36,16 +36,8 @@ pub fn detach(config: &Config) -> Result<bool, Problem> {
 }
 
 /// Runs a node until SIGTERM, SIGINT or SIGUSR2, or until it is taken over. SIGHUP reads its file again.
-pub fn run(config: Config) -> Result<(), Problem> {
-    run_on_workers(config, false)
-}
-
-/// The same, in place of the process that runs from the same file. If this fails, that one carries on.
-pub fn take_over(config: Config) -> Result<(), Problem> {
-    run_on_workers(config, true)
-}
-
-fn run_on_workers(config: Config, takes_over: bool) -> Result<(), Problem> {
+/// With `takes_over` it replaces the process that runs from the same file. If that fails, the old one carries on.
+pub fn run(config: Config, takes_over: bool) -> Result<(), Problem> {
     if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
         let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
     }

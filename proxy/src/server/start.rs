@@ -14,7 +14,6 @@ use offramp_transport::listen::{Acceptor, Port, Ports};
 use offramp_transport::tls::Certificates;
 use offramp_transport::workers::Workers;
 use sd_notify::NotifyState;
-use tokio::net::TcpListener;
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
@@ -69,7 +68,7 @@ impl Wanted {
         let listeners = Listeners {
             services: services.collect::<Result<_, Problem>>()?,
             cluster: self.cluster.map(|port| ports.acceptor(port)).transpose()?,
-            admin: self.admin.map(|port| ports.listener(port)).transpose()?,
+            admin: self.admin.map(|port| ports.acceptor(port)).transpose()?,
         };
         let icp = self.icp.map(|port| ports.datagrams(port)).transpose()?;
         ports.close_unused();
@@ -80,7 +79,7 @@ impl Wanted {
 struct Listeners {
     services: Vec<(Acceptor, bool)>,
     cluster: Option<Acceptor>,
-    admin: Option<TcpListener>,
+    admin: Option<Acceptor>,
 }
 
 pub async fn start(
@@ -97,20 +96,9 @@ pub async fn start(
         (Err(problem), Some(predecessor)) => return Err(predecessor.give_up(problem).await),
         (prepared, _) => prepared?,
     };
-    let mut take_links = || {
-        if let Some(listener) = listeners.cluster.take() {
-            tokio::spawn(offramp_cluster::serve(
-                node.array.clone(),
-                Arc::new(Dispatch(node.clone())),
-                listener,
-            ));
-        }
-    };
-    let is_cold = predecessor.is_none();
-    if is_cold {
-        take_charge(&node);
-        take_links();
-        tokio::spawn(housekeeping::run(node.clone()));
+    let mut links = listeners.cluster.take();
+    if predecessor.is_none() {
+        take_charge(&node, links.take());
     }
     tokio::spawn(node.certificates.clone().keep_current(node.config.clone()));
     node.array.peers.update(&node.array);
@@ -119,9 +107,7 @@ pub async fn start(
     node.customers.refresh(&node);
     if let Some(predecessor) = predecessor {
         predecessor.replace(&node).await?;
-        take_charge(&node);
-        take_links();
-        tokio::spawn(housekeeping::run(node.clone()));
+        take_charge(&node, links);
     }
     serve(&node, listeners, ports);
     info!("node {} is ready", node.name);
@@ -157,12 +143,21 @@ async fn prepare(
     Ok((Arc::new(Managed::new(node)), listeners, ports))
 }
 
-fn take_charge(node: &Node) {
+/// Starts what only one process of a node may do at a time.
+fn take_charge(node: &Arc<Managed>, links: Option<Acceptor>) {
     let config = node.config.load();
     match &node.datapath {
         Some(datapath) => datapath.take_charge(&config),
         None => drop(detach(&config)),
     }
+    if let Some(listener) = links {
+        tokio::spawn(offramp_cluster::serve(
+            node.array.clone(),
+            Arc::new(Dispatch(node.clone())),
+            listener,
+        ));
+    }
+    tokio::spawn(housekeeping::run(node.clone()));
 }
 
 fn serve(node: &Arc<Managed>, listeners: Listeners, ports: Ports) {

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use socket2::{Domain, Socket, Type};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
-use tokio::net::{TcpListener, TcpStream, UdpSocket};
+use tokio::net::UdpSocket;
 use tracing::{info, warn};
 
 use crate::sys::tcp;
@@ -85,10 +85,6 @@ impl Ports {
         Self { inherited, open: Vec::new(), waits_for_addresses }
     }
 
-    pub fn listener(&mut self, port: Port) -> Result<TcpListener, Problem> {
-        self.open(port, |socket| TcpListener::from_std(socket.into()))
-    }
-
     pub fn acceptor(&mut self, port: Port) -> Result<Acceptor, Problem> {
         self.open(port, |socket| sys::watch(socket).map(Acceptor))
     }
@@ -159,33 +155,24 @@ impl Ports {
     }
 }
 
-/// The next connection, for the worker that calls this.
-pub async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
-    retry(|| listener.accept()).await
-}
-
 /// Takes connections that any worker may serve.
 pub struct Acceptor(AsyncFd<Socket>);
 
 impl Acceptor {
+    /// Errors pass, as when descriptors run out, so they are waited out.
     pub async fn accept(&self) -> (std::net::TcpStream, SocketAddr) {
         let accept = |listener: &Socket| {
             let (socket, from) = listener.accept4(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK)?;
             Ok((socket.into(), from.as_socket().ok_or(ErrorKind::ConnectionAborted)?))
         };
-        retry(|| self.0.async_io(Interest::READABLE, accept)).await
-    }
-}
-
-/// Errors pass, as when descriptors run out, so they are waited out.
-async fn retry<T, F: Future<Output = io::Result<T>>>(accept: impl Fn() -> F) -> T {
-    loop {
-        match accept().await {
-            Ok(accepted) => return accepted,
-            Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
-            Err(error) => {
-                warn!("could not accept a connection: {error}");
-                tokio::time::sleep(Duration::from_millis(250)).await;
+        loop {
+            match self.0.async_io(Interest::READABLE, accept).await {
+                Ok(accepted) => return accepted,
+                Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    warn!("could not accept a connection: {error}");
+                    tokio::time::sleep(Duration::from_millis(250)).await;
+                }
             }
         }
     }

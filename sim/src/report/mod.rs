@@ -26,12 +26,13 @@ pub fn percent(share: f64) -> String {
 }
 
 /// Aligns rows. The first `text_columns` go to the left, and the others to the right.
-pub fn table<const N: usize>(rows: &[[String; N]], text_columns: usize) -> String {
-    let widths: [usize; N] = std::array::from_fn(|column| {
-        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
-    });
-    let line = |row: &[String; N]| {
-        let cells = row.iter().zip(widths).enumerate().map(|(column, (cell, width))| {
+pub fn table<Row: AsRef<[String]>>(rows: &[Row], text_columns: usize) -> String {
+    let width = |column: usize| {
+        rows.iter().map(|row| row.as_ref()[column].chars().count()).max().unwrap_or(0)
+    };
+    let widths = Vec::from_iter((0..rows.first().map_or(0, |row| row.as_ref().len())).map(width));
+    let line = |row: &Row| {
+        let cells = row.as_ref().iter().zip(&widths).enumerate().map(|(column, (cell, &width))| {
             if column < text_columns {
                 format!("  {cell:width$}")
             } else {

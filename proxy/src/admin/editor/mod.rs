@@ -10,7 +10,6 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::config::checked;
 use offramp_cluster::admin::Author;
 use parking_lot::Mutex;
 use serde::Serialize;
@@ -19,6 +18,7 @@ use tracing::info;
 
 pub use history::Revision;
 
+use crate::config::checked;
 use document::Change;
 use history::History;
 use offramp_config::{Compiled, Config, Problem, Role, Saved};

@@ -1,20 +1,15 @@
 //! Finds whatever on this host would break a handoff, and says how to cure it.
 
 use std::collections::BTreeSet;
-use std::fs;
 
+use caps::CapSet;
+use caps::Capability::{self, CAP_BPF, CAP_NET_ADMIN, CAP_PERFMON, CAP_SYS_ADMIN};
 use offramp_config::{Config, Problem};
 
 use super::routes::has_route_by;
 use super::{Routes, Survey};
 
 pub const PLAIN_CACHE: &str = "set forwarding.mode = \"off\" to run as a plain cache";
-
-const CAP_NET_ADMIN: u64 = 1 << 12;
-const CAP_SYS_ADMIN: u64 = 1 << 21;
-/// Without it the verifier refuses the pointer arithmetic that aya-log does.
-const CAP_PERFMON: u64 = 1 << 38;
-const CAP_BPF: u64 = 1 << 39;
 
 /// A survey that also has what takes too long to look at all the time.
 pub fn inspect(config: &Config) -> Result<Survey, Problem> {
@@ -38,16 +33,13 @@ pub fn inspect(config: &Config) -> Result<Survey, Problem> {
 }
 
 pub fn privileges() -> Option<Problem> {
-    let status = fs::read_to_string("/proc/self/status").ok()?;
-    let held = status.lines().find_map(|line| line.strip_prefix("CapEff:"))?;
-    let held = u64::from_str_radix(held.trim(), 16).ok()?;
-    let needed = [
-        ("CAP_NET_ADMIN", CAP_NET_ADMIN),
-        ("CAP_BPF", CAP_BPF | CAP_SYS_ADMIN),
-        ("CAP_PERFMON", CAP_PERFMON | CAP_SYS_ADMIN),
-    ];
-    let missing: Vec<&str> =
-        needed.iter().filter(|(_, bits)| held & bits == 0).map(|(name, _)| *name).collect();
+    let held = caps::read(None, CapSet::Effective).ok()?;
+    // Without CAP_PERFMON the verifier refuses the pointer arithmetic that aya-log does.
+    let lacks = |needed: &Capability| {
+        !held.contains(needed) && (*needed == CAP_NET_ADMIN || !held.contains(&CAP_SYS_ADMIN))
+    };
+    let missing = [CAP_NET_ADMIN, CAP_BPF, CAP_PERFMON].into_iter().filter(lacks);
+    let missing = Vec::from_iter(missing.map(|capability| capability.to_string()));
     (!missing.is_empty()).then(|| {
         Problem::new(format!("handoff is not permitted: this process lacks {}", missing.join(", ")))
             .help(format!(
