@@ -15,12 +15,7 @@ pub struct Keying {
 }
 
 fn query(text: &str) -> Result<QueryString, &'static str> {
-    match text {
-        "keep" => Ok(QueryString::Keep),
-        "sort" => Ok(QueryString::Sort),
-        "ignore" => Ok(QueryString::Ignore),
-        _ => Err("expected keep, sort or ignore"),
-    }
+    toml::Value::from(text).try_into().map_err(|_| "expected keep, sort or ignore")
 }
 
 impl Keying {
@@ -30,10 +25,9 @@ impl Keying {
 
     /// From a request's target to its part of the key.
     pub fn key(&self) -> impl Fn(&str) -> String + use<> {
-        let mut site = Site::default();
-        site.query = self.query.unwrap_or(QueryString::Keep);
-        site.ignore_params = self.ignore_params.iter().map(|name| name.trim().into()).collect();
-        let site = CompiledSite::new(site.into());
+        let query = self.query.unwrap_or(QueryString::Keep);
+        let ignore_params = self.ignore_params.iter().map(|name| name.trim().into()).collect();
+        let site = CompiledSite::new(Site { query, ignore_params, ..Site::default() }.into());
         move |target| {
             Key::new(&site, "", "", target.as_bytes()).url().trim_start_matches("://").into()
         }

@@ -18,10 +18,10 @@ use tracing::info;
 
 pub use history::Revision;
 
-use crate::Problem;
+use crate::config::checked;
 use document::Change;
 use history::History;
-use offramp_config::{Compiled, Config, Role, Saved};
+use offramp_config::{Compiled, Config, Problem, Role, Saved};
 use offramp_path::Node;
 use offramp_transport::tls;
 use positions::{Effect, Positions, Translated};
@@ -122,7 +122,7 @@ impl Editor {
         let mut history = self.history.lock();
         let file = file_of(&node.config.load())?.to_owned();
         let text = Saved::read(&file)?.text;
-        activate(node, Config::parse(&text, &file)?)?;
+        activate(node, checked(Config::parse(&text, &file)?)?)?;
         history.add("the file, at a reload", &text);
         Ok(())
     }
@@ -161,7 +161,7 @@ impl Editor {
                 .help("the node's user must be able to write to its folder")
         };
         let (new, draft) =
-            (Config::parse(&text, file)?, saved.draft(file, &text).map_err(unwritable)?);
+            (checked(Config::parse(&text, file)?)?, saved.draft(file, &text).map_err(unwritable)?);
         activate(node, new)?;
         draft
             .commit()
@@ -260,7 +260,7 @@ fn activate(node: &Node, new: Config) -> Result<(), Problem> {
     node.certificates.load(&new)?;
     node.policy.lock().adopt(&new.forwarding.rules());
     node.cache.store.resize(&new.cache);
-    node.cache.set_slice(new.slice);
+    node.cache.set_slice(new.cache.slice);
     node.config.store(Arc::new(Compiled::new(new)));
     node.array.peers.update(&node.array);
     Ok(())
