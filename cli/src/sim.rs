@@ -8,8 +8,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 use bytesize::ByteSize;
 use clap::Args;
-use offramp_policy::{Costs, Mode, Router, Rules, Threshold, WaitPrice};
-use offramp_sim::engine::{self, Settings};
+use offramp_policy::{Costs, Extent, Mode, Router, Rules, Threshold, WaitPrice};
+use offramp_sim::engine::Settings;
 use offramp_sim::progress::Progress;
 use offramp_sim::report::Report;
 use offramp_sim::study::Survey;
@@ -26,13 +26,13 @@ pub struct Sim {
     #[command(flatten)]
     inputs: Inputs,
     /// peers or origin
-    #[arg(long, default_value = "origin")]
+    #[arg(long, default_value = Mode::default().name())]
     mode: Mode,
     /// Hand off while an object's miss count is at most this
-    #[arg(long, value_name = "N|auto", default_value = "auto")]
+    #[arg(long, value_name = "N|auto", default_value_t)]
     threshold: Threshold,
     /// adaptive, nearest, carp, soap, adc or q-learning
-    #[arg(long, value_name = "NAME", default_value = "nearest")]
+    #[arg(long, value_name = "NAME", default_value = Router::default().name())]
     router: Router,
 }
 
@@ -97,16 +97,16 @@ struct Model {
     #[arg(long, value_name = "TIME", value_parser = period)]
     ttl: Option<Duration>,
     /// What a fetch costs on each link, beyond the body
-    #[arg(long, value_name = "N", default_value_t = 300.0, value_parser = amount)]
+    #[arg(long, value_name = "N", default_value_t = Costs::default().request_bytes, value_parser = amount)]
     request_bytes: f64,
     /// What a handoff costs on each link, beyond acknowledgements
-    #[arg(long, value_name = "N", default_value_t = 700.0, value_parser = amount)]
+    #[arg(long, value_name = "N", default_value_t = Costs::default().control_bytes, value_parser = amount)]
     control_bytes: f64,
     /// The acknowledgements of a handoff, as a share of the body
-    #[arg(long, value_name = "F", default_value_t = 0.02, value_parser = share)]
+    #[arg(long, value_name = "F", default_value_t = Costs::default().ack_ratios[0], value_parser = share)]
     ack_ratio: f64,
     /// Longer objects are stored in slices of this length; with 0, only whole
-    #[arg(long, value_name = "SIZE", default_value = "1MiB")]
+    #[arg(long, value_name = "SIZE", default_value_t = ByteSize::b(Extent::DEFAULT_SLICE))]
     slice: ByteSize,
     /// At each border and at the agent, such as 10GiB [default: unbounded]
     #[arg(long, value_name = "SIZE")]
@@ -117,7 +117,7 @@ struct Model {
     /// How often borders learn what the others hold [default: at once]
     #[arg(long, value_name = "TIME", value_parser = time)]
     summary_delay: Option<Duration>,
-    /// Smaller responses are fetched [default: 0]
+    /// Smaller responses are fetched [default: 4KiB]
     #[arg(long, value_name = "SIZE")]
     min_size: Option<ByteSize>,
     /// The count past which `auto` fetches
@@ -164,14 +164,21 @@ impl Tune {
 }
 
 impl Model {
+    fn wait_price(&self) -> WaitPrice {
+        self.wait_per_mb.map(WaitPrice).unwrap_or_default()
+    }
+
     fn settings(&self, seed: u64) -> Settings {
         Settings {
             rules: Rules {
-                min_size: self.min_size.unwrap_or_default().as_u64(),
+                min_size: self.min_size.map_or(Rules::default().min_size, |size| size.as_u64()),
                 max_handoffs: self.max_handoffs,
                 ..Rules::default()
             },
             costs: Costs::flat(self.request_bytes, self.control_bytes, self.ack_ratio),
+            wait_price: Some(self.wait_price()),
+            slice: self.slice.as_u64(),
+            has_shield: true,
             ttl: self.ttl,
             cache_size: self.cache_size.map(|size| size.as_u64()),
             on_net_share: self.on_net_share,
@@ -195,7 +202,6 @@ impl Inputs {
         if let Some(delay) = self.model.link_delay {
             topology.set_link_delay(delay);
         }
-        let price = self.model.wait_per_mb.map(WaitPrice).unwrap_or_default();
         for file in outputs.report.iter().chain(&outputs.objects) {
             self.ensure_writable(file)?;
         }
@@ -217,14 +223,9 @@ impl Inputs {
             }));
         }
         let mut progress = Progress::new("simulating");
-        let survey = Survey::run(
-            engine::Model::of_node(price, self.model.slice.as_u64()),
-            &mut *feed,
-            &topology,
-            common,
-            &settings,
-            |requests, share| progress.show(requests, share),
-        )?;
+        let survey = Survey::run(&mut *feed, &topology, common, &settings, |requests, share| {
+            progress.show(requests, share)
+        })?;
         drop(progress);
         match survey.warning() {
             Some(warning) if outputs.json || outputs.csv => eprintln!("warning: {warning}"),
@@ -235,7 +236,7 @@ impl Inputs {
 
         let report = Report::of(&survey);
         let best = match is_sweep {
-            true => survey.recommended(price, &topology),
+            true => survey.recommended(self.model.wait_price(), &topology),
             false => survey.study.runs.first().context("there is nothing to simulate")?,
         };
         let mut section = report::section(best, self.model.min_size.map(|size| size.as_u64()));

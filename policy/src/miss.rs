@@ -74,6 +74,8 @@ pub struct Neighbour {
     pub is_parent: bool,
     /// What it sends to this client would be lost, so it is only fetched from.
     pub is_black_hole: bool,
+    /// The wait that a handoff to it adds for this client, [in bytes](crate::WaitPrice::wait_cost).
+    pub wait_cost: u64,
 }
 
 impl Neighbour {
@@ -88,6 +90,7 @@ impl Neighbour {
             is_agent: false,
             is_parent: false,
             is_black_hole: false,
+            wait_cost: 0,
         }
     }
 
@@ -108,6 +111,8 @@ pub struct Miss<'a> {
     pub takes_copies: bool,
     /// False if it is known beforehand that the response may not be stored.
     pub may_store: bool,
+    /// Whether the agent's cache could answer it, so that fetches go there and not to the origin.
+    pub may_shield: bool,
     /// Why this request's connection cannot move, if it cannot.
     pub pinned: Option<FetchReason>,
     /// Among equals, the earlier is preferred.
@@ -128,6 +133,7 @@ impl<'a> Miss<'a> {
             size: None,
             takes_copies: true,
             may_store: true,
+            may_shield: true,
             pinned: None,
             neighbours,
             origin_hops: None,

@@ -21,6 +21,13 @@ pub(crate) struct Record {
     expires: Option<u64>,
 }
 
+impl Record {
+    /// The record of an object's first miss.
+    pub fn first() -> Self {
+        Self { count: 1, ..Self::default() }
+    }
+}
+
 /// When it is full, the objects that miss least are forgotten first.
 pub(crate) struct Misses(Cache<ObjectId, Record>);
 
@@ -50,7 +57,7 @@ impl Misses {
         let changed = record.version.is_some_and(|version| version != facts.version);
         if changed || record.unstorable {
             // The miss that showed the change is the new version's first.
-            *record = Record { count: 1, ..Record::default() };
+            *record = Record::first();
         }
         record.version = Some(facts.version);
         record.size = facts.size;

@@ -91,6 +91,11 @@ pub enum Threshold {
 impl Threshold {
     pub const NEVER: Self = Self::Count(0);
     const FORMS: &str = "a count, or \"auto\"";
+
+    /// Whether the client's wait is part of what a handoff costs.
+    pub const fn weighs_wait(self) -> bool {
+        !matches!(self, Self::Count(_))
+    }
 }
 
 impl FromStr for Threshold {

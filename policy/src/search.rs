@@ -32,7 +32,7 @@ pub struct Report {
 
 /// How one node's choice of the next has turned out.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Lesson {
+pub struct RouteFeedback {
     pub subject: Subject,
     /// `None` is the origin.
     pub next: Option<NodeId>,
@@ -44,7 +44,7 @@ pub struct Lesson {
     pub report: Option<Report>,
 }
 
-impl Lesson {
+impl RouteFeedback {
     /// For `node`, which has asked the origin itself.
     pub fn of_origin(node: NodeId, subject: Subject, latency: Duration, succeeded: bool) -> Self {
         Self {
@@ -156,32 +156,32 @@ impl Search {
         mut self,
         report: Option<Report>,
         now: Duration,
-    ) -> impl Iterator<Item = (NodeId, Lesson)> {
+    ) -> impl Iterator<Item = (NodeId, RouteFeedback)> {
         self.current.report = report;
         let (subject, resolver) = (self.subject, report.map(|_| self.current.node));
         // To a router, an agent or a parent is the way to the origin.
         let is_direct =
             self.passed.is_empty() && matches!(self.source, Source::Agent(_) | Source::Through(_));
-        let direct = Lesson::of_origin(
+        let direct = RouteFeedback::of_origin(
             self.entry,
             subject,
             now.saturating_sub(self.current.asked),
             report.is_some(),
         );
-        let lessons = self.passed.into_iter().chain([self.current]).scan(
+        let feedback = self.passed.into_iter().chain([self.current]).scan(
             self.entry,
             move |learner, Stop { node, asked, report }| {
-                let lesson = Lesson {
+                let feedback = RouteFeedback {
                     subject,
                     next: Some(node),
                     resolver,
                     latency: now.saturating_sub(asked),
                     report,
                 };
-                Some((std::mem::replace(learner, node), lesson))
+                Some((std::mem::replace(learner, node), feedback))
             },
         );
-        lessons.chain(is_direct.then_some((self.entry, direct)))
+        feedback.chain(is_direct.then_some((self.entry, direct)))
     }
 }
 
@@ -209,11 +209,13 @@ mod tests {
         let mut search = search(9);
         assert!(refer(&mut search, C));
         assert_eq!((search.target(), search.errand()), (C, Errand::Search(vec![A, B])));
-        let lessons = search.end(Some(Report::default()), Duration::from_secs(3));
-        let lessons: Vec<_> = lessons
-            .map(|(node, lesson)| (node, lesson.next, lesson.resolver, lesson.latency.as_secs()))
+        let feedback = search.end(Some(Report::default()), Duration::from_secs(3));
+        let feedback: Vec<_> = feedback
+            .map(|(node, feedback)| {
+                (node, feedback.next, feedback.resolver, feedback.latency.as_secs())
+            })
             .collect();
-        assert_eq!(lessons, [(A, Some(B), Some(C), 3), (B, Some(C), Some(C), 2)]);
+        assert_eq!(feedback, [(A, Some(B), Some(C), 3), (B, Some(C), Some(C), 2)]);
     }
 
     #[test]

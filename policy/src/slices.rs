@@ -1,5 +1,6 @@
 //! Large objects, which are counted and located in slices.
 
+use std::borrow::Cow;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -25,6 +26,9 @@ pub struct Extent {
 impl Extent {
     /// A response changes senders only for this many slices that are stored or hot, or more.
     pub const MIN_RUN: u64 = 4;
+    /// The most bytes that one run fetches, unless a slice is longer.
+    pub const MAX_RUN_BYTES: u64 = 8 << 20;
+    pub const DEFAULT_SLICE: u64 = 1 << 20;
 
     pub fn count(&self) -> u64 {
         self.len.div_ceil(self.slice)
@@ -39,6 +43,26 @@ impl Extent {
     pub fn bytes(&self, indices: Range<u64>) -> Range<u64> {
         let offset = |index: u64| index.saturating_mul(self.slice).min(self.len);
         offset(indices.start)..offset(indices.end)
+    }
+
+    /// Where the stored slices end, from the start of `wanted` on. `runs` are their indices.
+    pub fn held_until(&self, runs: &[Range<u64>], wanted: Range<u64>) -> u64 {
+        let first = runs.iter().find(|run| run.contains(&(wanted.start / self.slice)));
+        first.map_or(wanted.start, |run| self.bytes(run.clone()).end.min(wanted.end))
+    }
+
+    /// The slices that are fetched together from `index` on, for a reader of the slices `wanted`.
+    /// The further a client has read, the further it is likely to, so a run is half as long as that.
+    pub fn run(&self, wanted: Range<u64>, index: u64) -> Range<u64> {
+        let left = wanted.end - index;
+        let count = if left <= Self::MIN_RUN { left } else { (index - wanted.start) / 2 };
+        index..index + count.min(left).min(Self::MAX_RUN_BYTES / self.slice).max(1)
+    }
+
+    /// The first bytes to ask for of `wanted`: all of a short range, and else one slice.
+    pub(crate) fn opening(&self, wanted: Range<u64>) -> Range<u64> {
+        let is_short = wanted.end - wanted.start <= Self::MIN_RUN * self.slice;
+        if is_short { wanted } else { wanted.start..wanted.start + 1 }
     }
 }
 
@@ -64,11 +88,13 @@ impl ObjectId {
             if run == (0..extent.count()) {
                 return vec![self];
             }
-            let end = if run.end >= extent.count() { u64::MAX } else { run.end };
+            // A block may reach past the end of the object.
+            let is_last = run.end >= extent.count();
             let mut index = run.start;
             while index < run.end {
                 let fits = |level: &u32| {
-                    index % RADIX.pow(*level) == 0 && index + RADIX.pow(*level) <= end
+                    let len = RADIX.pow(*level);
+                    index % len == 0 && (is_last || index + len <= run.end)
                 };
                 let level = (0..LEVELS).rfind(fits).unwrap_or(0);
                 names.push(self.block(extent.slice, index, level));
@@ -79,6 +105,7 @@ impl ObjectId {
     }
 }
 
+#[derive(Clone)]
 pub(crate) struct Sliced {
     pub extent: Extent,
     references: References,
@@ -87,40 +114,35 @@ pub(crate) struct Sliced {
 }
 
 impl Sliced {
-    /// The count of the slice at the start of `wanted`, by the bytes of it that are wanted.
-    pub fn count(&self, wanted: Range<u64>, now: Duration) -> u32 {
-        let end = self.extent.bytes(self.extent.indices(wanted.start..wanted.start + 1)).end;
-        if now.as_secs() < self.expires {
-            self.references.most(wanted.start..end.min(wanted.end))
-        } else {
-            0
-        }
+    fn is_current(&self, extent: Extent, now: Duration) -> bool {
+        (self.extent.version, self.extent.slice) == (extent.version, extent.slice)
+            && now.as_secs() < self.expires
     }
 
-    pub fn hot_until(&self, wanted: Range<u64>, limit: u32, now: Duration) -> u64 {
-        if limit == 0 {
-            return wanted.end;
-        }
+    /// The count of the slice at the start of `wanted`, by the bytes of it that are wanted.
+    pub fn count(&self, wanted: Range<u64>) -> u32 {
+        let end = self.extent.bytes(self.extent.indices(wanted.start..wanted.start + 1)).end;
+        self.references.most(wanted.start..end.min(wanted.end))
+    }
+
+    /// Where the slices with at least `hot_count` end, from the start of `wanted` on.
+    pub fn hot_until(&self, wanted: Range<u64>, hot_count: u32) -> u64 {
         let starts = self
             .extent
             .indices(wanted.clone())
             .map(|index| wanted.start.max(index * self.extent.slice));
-        let mut cold = starts.filter(|start| self.count(*start..wanted.end, now) < limit);
+        let mut cold = starts.filter(|start| self.count(*start..wanted.end) < hot_count);
         cold.next().unwrap_or(wanted.end)
     }
 
     /// Up to the next hot run that is worth a move. The first slice must be cold.
-    pub fn cold_until(&self, wanted: Range<u64>, limit: u32, now: Duration) -> u64 {
+    pub fn cold_until(&self, wanted: Range<u64>, hot_count: u32) -> u64 {
         let slice = self.extent.slice;
         let is_worth_it = |hot: &Range<u64>| {
             hot.start > wanted.start
                 && hot.end.min(wanted.end).saturating_sub(hot.start) >= Extent::MIN_RUN * slice
         };
-        let hot = self
-            .references
-            .stretches(limit)
-            .find(is_worth_it)
-            .filter(|_| now.as_secs() < self.expires);
+        let hot = self.references.stretches(hot_count).find(is_worth_it);
         hot.map(|hot| hot.start / slice * slice)
             .filter(|start| *start > wanted.start)
             .unwrap_or(wanted.end)
@@ -135,16 +157,27 @@ impl Slices {
         Self(Cache::new(capacity))
     }
 
-    pub fn get(&self, object: ObjectId) -> Option<&Sliced> {
-        self.0.get(&object)
+    pub fn extent(&self, object: ObjectId) -> Option<Extent> {
+        self.0.get(&object).map(|sliced| sliced.extent)
+    }
+
+    /// The counts of this version. They are all 0 if it is new, or if its lifetime has ended.
+    pub fn current(&self, object: ObjectId, extent: Extent, now: Duration) -> Cow<'_, Sliced> {
+        let blank = || Cow::Owned(Sliced { extent, references: References::default(), expires: 0 });
+        let known = self.0.get(&object).filter(|known| known.is_current(extent, now));
+        known.map_or_else(blank, Cow::Borrowed)
     }
 
     pub fn observe(&mut self, object: ObjectId, extent: Extent, fresh_for: u64, now: Duration) {
-        let is_current = |known: &Sliced| known.extent == extent && now.as_secs() < known.expires;
-        if !self.0.get(&object).is_some_and(is_current) {
-            let expires = now.as_secs().saturating_add(fresh_for);
-            self.0.insert(object, Sliced { extent, references: References::default(), expires });
+        if let Some(mut known) = self.0.get_mut(&object)
+            && known.is_current(extent, now)
+        {
+            // A simulated object keeps its version while a log reveals more of its length.
+            known.extent = extent;
+            return;
         }
+        let expires = now.as_secs().saturating_add(fresh_for);
+        self.0.insert(object, Sliced { extent, references: References::default(), expires });
     }
 
     pub fn change(&mut self, object: ObjectId, range: Range<u64>, change: impl Fn(u32) -> u32) {

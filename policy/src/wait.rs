@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use crate::NodeId;
-
 /// The wait that an operator accepts for each megabyte that stays off the backbone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct WaitPrice(pub Duration);
@@ -20,6 +18,11 @@ impl WaitPrice {
         /// More than any body has, and still safe to reckon with.
         const NEVER: f64 = 1e15;
         if wait.is_zero() { 0.0 } else { (1e6 * wait.div_duration_f64(self.0)).min(NEVER) }
+    }
+
+    /// The bytes that must be saved to make up for a handoff over these round trips.
+    pub fn wait_cost(self, trips: Trips) -> u64 {
+        self.bytes_for(trips.handoff_wait()) as u64
     }
 
     /// The wait that saving `bytes` makes up for, but no more than `most`.
@@ -46,24 +49,6 @@ impl Trips {
 
     pub(crate) fn cold_start(self) -> Duration {
         self.client * self.cold_rounds
-    }
-}
-
-/// What `auto` needs in order to weigh the wait.
-#[derive(Clone, Copy)]
-pub struct Waits<'a> {
-    pub price: WaitPrice,
-    /// For a move to that node.
-    pub trips: &'a dyn Fn(NodeId) -> Trips,
-}
-
-impl Waits<'_> {
-    /// As if nothing took any time.
-    pub const NONE: Self = Waits { price: WaitPrice(Duration::MAX), trips: &|_| Trips::default() };
-
-    /// The wait of a handoff to `target`, in bytes.
-    pub fn toll(&self, target: NodeId) -> f64 {
-        self.price.bytes_for((self.trips)(target).handoff_wait())
     }
 }
 

@@ -133,8 +133,8 @@ fn savings(name: &str, mode: Mode) -> [f64; 2] {
     let (requests, topology) = on_a_real_backbone(name);
     let cost = |threshold: &str| {
         let rules =
-            Rules { mode, threshold: threshold.parse().unwrap(), ..Settings::default().rules };
-        let mut engine = Engine::new(&topology, Settings { rules, ..Settings::default() });
+            Rules { mode, threshold: threshold.parse().unwrap(), ..Settings::paper().rules };
+        let mut engine = Engine::new(&topology, Settings { rules, ..Settings::paper() });
         requests.iter().for_each(|request| engine.request(request));
         engine.outcome().backbone_byte_hops
     };

@@ -59,9 +59,9 @@ pub fn assert_simulator_agrees(requests: &[Request], topology: &Topology) {
         for threshold in ["0", "1", "2", "5", "10", "50", "auto"].map(|text| text.parse().unwrap())
         {
             let settings = Settings {
-                rules: Rules { mode, threshold, ..Settings::default().rules },
+                rules: Rules { mode, threshold, ..Settings::paper().rules },
                 costs: Costs::flat(300.0, 700.0, 1.0 / PARTS as f64),
-                ..Settings::default()
+                ..Settings::paper()
             };
             let mut engine = Engine::new(topology, settings);
             requests.iter().for_each(|request| engine.request(request));

@@ -26,7 +26,10 @@ fn costs_and_flags_of_the_contract_work_on_standard_input() {
     let mut command = Command::new(BINARY);
     command.args("sim --trace - --borders A,B --origin O --mode origin --threshold 1 --router nearest --ttl 7d".split(' '));
     command
-        .args("--request-bytes 100 --control-bytes 50 --ack-ratio 0.1 --json --topology".split(' '))
+        .args(
+            "--request-bytes 100 --control-bytes 50 --ack-ratio 0.1 --min-size 0 --json --topology"
+                .split(' '),
+        )
         .arg(topology);
     let mut sim = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
     sim.stdin.take().unwrap().write_all(b"time,entry,url,bytes\n0,A,/x,1000\n1,A,/x,1000\n2,B,/x,1000\n3,B,/x,many\n604800,A,/x,1000\n").unwrap();

@@ -5,8 +5,7 @@ use std::process::Command;
 
 use offramp_netns::client::{Download, Viewing};
 use offramp_netns::{Lab, installed, origin};
-use offramp_policy::{Rules, WaitPrice};
-use offramp_sim::engine::{Engine, Model, Settings};
+use offramp_sim::engine::{Engine, Settings};
 use offramp_sim::topology::Topology;
 use offramp_sim::workload::{View, Viewers};
 
@@ -121,10 +120,9 @@ pub fn watch_in_crowds(lab: &TestLab, viewers: Viewers, at_once: usize) -> Figur
 /// The simulator's saving for the default config, against threshold 0.
 pub fn simulated_saving(viewers: Viewers) -> f64 {
     let topology = Topology::built_in().unwrap();
-    let settings = Settings { rules: Rules::default(), ..Settings::default() };
+    let settings = Settings::default();
     let [with, without] = [settings, settings.baseline()].map(|settings| {
-        let mut engine =
-            Engine::with_model(&topology, settings, Model::of_node(WaitPrice::default(), 1 << 20));
+        let mut engine = Engine::new(&topology, settings);
         viewers.generate(topology.borders().len()).for_each(|view| engine.access(&view.access));
         engine.outcome().backbone_byte_hops as f64
     });

@@ -1,5 +1,7 @@
+mod legs;
+
 use super::*;
-use crate::{Neighbour, Trips, WaitPrice};
+use crate::{FetchReason, Held, Mode, Neighbour, Plan, Trips, WaitPrice};
 
 const ME: NodeId = NodeId(0);
 const AGENT: Neighbour = Neighbour::agent(NodeId(9), 3);
@@ -15,7 +17,7 @@ fn subject(object: u64) -> Subject {
 }
 
 fn miss(neighbours: &[Neighbour]) -> Miss<'_> {
-    Miss { origin_hops: Some(3), ..Miss::of(subject(7), neighbours) }
+    Miss { origin_hops: Some(3), may_shield: false, ..Miss::of(subject(7), neighbours) }
 }
 
 fn rules(router: Router, threshold: &str) -> Rules {
@@ -24,6 +26,37 @@ fn rules(router: Router, threshold: &str) -> Rules {
 
 fn policy(rules: &Rules) -> Policy {
     Policy::new(ME, rules, 100, 1)
+}
+
+const NOTHING: Held = Held::Nothing { slice: None };
+
+/// The parts of a miss's plan that most tests compare.
+struct Decision {
+    source: Source,
+    handoff: Result<u64, FetchReason>,
+    store: bool,
+}
+
+impl From<Plan> for Decision {
+    fn from(plan: Plan) -> Self {
+        match plan {
+            Plan::Send => panic!("a miss cannot be sent"),
+            Plan::Fetch(fetch, reason) => {
+                Self { source: fetch.sources[0], handoff: Err(reason), store: fetch.store }
+            }
+            Plan::Offer(offer) => Self {
+                source: offer.target,
+                handoff: Ok(offer.min_size),
+                store: offer.otherwise.unwrap().store,
+            },
+        }
+    }
+}
+
+impl Policy {
+    fn decide(&mut self, rules: &Rules, miss: &Miss) -> Decision {
+        self.plan(rules, miss, &[], &NOTHING).into()
+    }
 }
 
 fn first(rules: Rules, miss: Miss) -> (Source, Result<u64, FetchReason>) {
@@ -43,9 +76,15 @@ fn handoffs(rules: Rules, steps: &[(u64, Facts)]) -> Vec<Result<u64, FetchReason
     steps.iter().map(step).collect()
 }
 
-fn lesson(next: Option<NodeId>, millis: u64, report: Option<Report>) -> Lesson {
+fn feedback(next: Option<NodeId>, millis: u64, report: Option<Report>) -> RouteFeedback {
     let resolver = report.map(|_| next.unwrap_or(ME));
-    Lesson { subject: subject(7), next, resolver, latency: Duration::from_millis(millis), report }
+    RouteFeedback {
+        subject: subject(7),
+        next,
+        resolver,
+        latency: Duration::from_millis(millis),
+        report,
+    }
 }
 
 /// How many of 1,000 misses, each of another object, go to `node`.
@@ -181,16 +220,21 @@ fn adaptive_avoids_load_and_failures_and_sheds_large_hits() {
         Source::Copy(FAR.node)
     );
     let mut policy = policy(&rules);
-    policy.learn(&lesson(Some(NEAR.node), 1, None), Duration::ZERO);
+    policy.learn(&feedback(Some(NEAR.node), 1, None), Duration::ZERO);
     let source = |seconds| {
-        policy
-            .explain(&rules, &Miss { now: Duration::from_secs(seconds), ..miss(&[NEAR, FAR]) })
-            .decision
-            .source
+        let miss = Miss { now: Duration::from_secs(seconds), ..miss(&[NEAR, FAR]) };
+        Decision::from(policy.explain(&rules, &miss, &[], &NOTHING).plan).source
     };
     assert_eq!([source(0), source(60)], [Source::Copy(FAR.node), Source::Copy(NEAR.node)]);
-    let mut shed = |load, size, others: &[Neighbour]| {
-        policy.shed(&rules, &Miss { load, size: Some(size), ..miss(others) })
+    let mut shed = |load, size, others: &[Neighbour]| match policy.plan(
+        &rules,
+        &Miss { load, ..miss(others) },
+        &[0..size],
+        &Held::Whole,
+    ) {
+        Plan::Offer(offer) => Some(offer.target),
+        Plan::Send => None,
+        fetch => panic!("{fetch:?}"),
     };
     assert_eq!(shed(95, 1_000_000, &[FAR, AGENT]), Some(Source::Copy(FAR.node)));
     assert_eq!(shed(50, 1_000_000, &[FAR]), None);
@@ -216,13 +260,13 @@ fn soap_follows_latency_and_specializes() {
         Rules { tables: Tables { caching: 100, ..Tables::default() }, ..rules(Router::Soap, "0") };
     let mut policy = policy(&rules);
     for (next, millis) in [(None, 50), (Some(NEAR.node), 90), (Some(FAR.node), 10)] {
-        policy.learn(&lesson(next, millis, Some(Report::default())), Duration::ZERO);
+        policy.learn(&feedback(next, millis, Some(Report::default())), Duration::ZERO);
     }
     // The weights are 1, 0 and 32.
     assert!((935..980).contains(&share(&mut policy, &rules, &[NEAR, FAR], FAR.node)));
     assert!((1..20).contains(&share(&mut policy, &rules, &[NEAR, FAR], NEAR.node)));
     let of = |domain| Subject { object: ObjectId(0), domain: ObjectId(domain) };
-    (0..100).for_each(|index| policy.stored(of(u64::from(index < 90))));
+    (0..100).for_each(|index| policy.stored(of(u64::from(index < 90)), false));
     let mut kept = |domain| {
         (0..1000).filter(|_| policy.decide(&rules, &Miss::of(of(domain), &[])).store).count()
     };
@@ -240,7 +284,7 @@ fn adc_learns_the_resolver_and_keeps_the_most_frequent() {
     assert_eq!([7; 3].map(|object| ask(&mut policy, object).store), [false, false, true]);
     for (resolver, source) in [(FAR.node, Source::Search(FAR.node)), (ME, Source::Origin)] {
         policy.learn(
-            &Lesson { resolver: Some(resolver), ..lesson(Some(NEAR.node), 1, None) },
+            &RouteFeedback { resolver: Some(resolver), ..feedback(Some(NEAR.node), 1, None) },
             Duration::ZERO,
         );
         assert_eq!([7; 9].map(|object| ask(&mut policy, object).source), [source; 9]);
@@ -260,7 +304,7 @@ fn q_learning_prefers_hits_and_light_loads_and_keeps_to_parents() {
         for (next, report) in
             [(None, report(false, 0)), (Some(NEAR.node), near), (Some(FAR.node), far)].repeat(100)
         {
-            policy.learn(&lesson(next, 1, report), Duration::ZERO);
+            policy.learn(&feedback(next, 1, report), Duration::ZERO);
         }
         share(policy, &rules, &[NEAR, FAR], FAR.node)
     };
@@ -286,16 +330,20 @@ fn explanation_is_the_next_decision_and_all_state_is_bounded() {
                 domain: ObjectId(step),
             };
             let miss = Miss { client: Prefix(step), ..Miss::of(subject, &[NEAR, FAR, AGENT]) };
-            let expected = (step < 500).then(|| policy.explain(&rules, &miss).decision);
-            let decision = policy.decide(&rules, &miss);
-            assert_eq!(expected.unwrap_or(decision), decision);
+            let expected = (step < 500).then(|| policy.explain(&rules, &miss, &[], &NOTHING).plan);
+            let plan = policy.plan(&rules, &miss, &[], &NOTHING);
+            assert!(expected.is_none_or(|expected| expected == plan), "{plan:?}");
+            let decision = Decision::from(plan);
             policy.learn(
-                &Lesson { subject, ..lesson(decision.source.node(), 1, Some(Report::default())) },
+                &RouteFeedback {
+                    subject,
+                    ..feedback(decision.source.node(), 1, Some(Report::default()))
+                },
                 Duration::ZERO,
             );
             policy.delivered(Some(NEAR.node), miss.client, &Delivery::default(), Duration::ZERO);
             if step % 2 == 1 {
-                policy.stored(subject);
+                policy.stored(subject, false);
             }
         }
         assert!(
@@ -306,39 +354,34 @@ fn explanation_is_the_next_decision_and_all_state_is_bounded() {
 }
 
 #[test]
-fn foregone_fetch_is_what_a_decision_gives() {
-    let idle = Neighbour::border(NodeId(1), 2);
-    for mode in [Mode::Off, Mode::Peers, Mode::Origin] {
-        for (router, threshold) in
-            [(Router::Nearest, "0"), (Router::Nearest, "2"), (Router::Adaptive, "auto")]
-        {
-            for pinned in [None, Some(FetchReason::OnNet)] {
-                for neighbours in [&[idle][..], &[idle, AGENT]] {
-                    let rules = Rules { mode, ..rules(router, threshold) };
-                    let (source, handoff) =
-                        first(rules, Miss { pinned, may_store: false, ..miss(neighbours) });
-                    assert_eq!(
-                        Policy::foregone(&rules, pinned, neighbours.contains(&AGENT)),
-                        handoff.err().filter(|_| source == Source::Origin),
-                        "{mode:?} {router:?} {threshold} {pinned:?} {neighbours:?}"
-                    );
-                }
-            }
-        }
-    }
-}
-
-#[test]
 fn auto_counts_the_wait_and_a_count_does_not() {
-    let trips = |_| Trips { backbone: Duration::from_millis(10), ..Trips::default() };
-    let waits = Waits { price: WaitPrice(Duration::from_secs(1)), trips: &trips };
+    let trips = Trips { backbone: Duration::from_millis(10), ..Trips::default() };
+    let agent = [Neighbour { wait_cost: WaitPrice::default().wait_cost(trips), ..AGENT }];
     let handoffs = |threshold: &str, size: u64, may_store: bool| {
         let rules = rules(Router::Nearest, threshold);
         let mut policy = policy(&rules);
-        let miss = Miss { size: Some(size), may_store, ..miss(&[AGENT]) };
-        (0..10).filter(|_| policy.decide_with(&rules, &miss, waits).handoff.is_ok()).count()
+        let miss = Miss { size: Some(size), may_store, ..miss(&agent) };
+        (0..10).filter(|_| policy.decide(&rules, &miss).handoff.is_ok()).count()
     };
     assert_eq!([20_000, 100_000, 1_000_000].map(|size| handoffs("auto", size, true)), [0, 3, 10]);
     assert_eq!([20_000, 30_000].map(|size| handoffs("auto", size, false)), [0, 10]);
     assert_eq!(handoffs("5", 20_000, true), 5);
+}
+
+#[test]
+fn agent_is_asked_in_place_of_the_origin_for_what_it_may_store() {
+    let (agent, copy) = (Source::Agent(AGENT.node), Source::Copy(NEAR.node));
+    let sources = |threshold: &str, may_store: bool, neighbours: &[Neighbour]| {
+        let rules = rules(Router::Nearest, threshold);
+        let pinned = Some(FetchReason::OnNet);
+        let miss = Miss { may_shield: true, may_store, pinned, ..miss(neighbours) };
+        match policy(&rules).plan(&rules, &miss, &[], &NOTHING) {
+            Plan::Fetch(fetch, _) => fetch.sources,
+            other => panic!("{other:?}"),
+        }
+    };
+    assert_eq!(sources("2", true, &[AGENT]), [agent, Source::Origin]);
+    assert_eq!(sources("2", true, &[AGENT, NEAR]), [copy, agent]);
+    assert_eq!(sources("2", false, &[AGENT]), [Source::Origin; 2]);
+    assert_eq!(sources("0", true, &[AGENT]), [Source::Origin; 2]);
 }

@@ -8,7 +8,8 @@ use quick_cache::unsync::Cache;
 use super::exits::{Exit, Recent};
 use super::{Random, Route, Routing, Ways, nearest, rows, update};
 use crate::{
-    Delivery, FetchReason, Lesson, Miss, Neighbour, NodeId, Prefix, Rules, Score, Source, Topic,
+    Delivery, FetchReason, Miss, Neighbour, NodeId, Prefix, RouteFeedback, Rules, Score, Source,
+    Topic,
 };
 
 const PREFIXES: usize = 65_536;
@@ -186,22 +187,22 @@ impl Routing for Adaptive {
         }
     }
 
-    fn learn(&mut self, lesson: &Lesson, now: Duration) {
-        let is_news = lesson.report.is_none() || lesson.latency.as_secs_f64() > TOLERANCE.1;
-        if lesson.next.is_none() || (!is_news && self.targets.get(lesson.next).is_none()) {
+    fn learn(&mut self, feedback: &RouteFeedback, now: Duration) {
+        let is_news = feedback.report.is_none() || feedback.latency.as_secs_f64() > TOLERANCE.1;
+        if feedback.next.is_none() || (!is_news && self.targets.get(feedback.next).is_none()) {
             return;
         }
-        let target = self.targets.get_or(lesson.next, Target::default());
+        let target = self.targets.get_or(feedback.next, Target::default());
         let follows_pause =
             self.turn.wrapping_sub(target.heard_on) > PAUSE || target.fading(now) < 0.5;
-        target.failure = match lesson.report {
+        target.failure = match feedback.report {
             None => 0.7 * target.fading(now) * target.failure + 0.3,
             Some(_) if follows_pause => 0.0,
             Some(_) => 0.7 * target.failure,
         };
         // Any other answer has waited for the origin, as a fetch would have.
-        if lesson.report.is_some_and(|report| report.hit) {
-            target.answer.push(lesson.latency.as_secs_f64(), follows_pause);
+        if feedback.report.is_some_and(|report| report.hit) {
+            target.answer.push(feedback.latency.as_secs_f64(), follows_pause);
         }
         (target.heard_at, target.heard_on) = (now, self.turn);
     }

@@ -10,7 +10,9 @@ use std::time::Duration;
 use rand::RngExt;
 
 use super::{Random, Routing, siblings};
-use crate::{Lesson, Miss, Neighbour, NodeId, ObjectId, Rules, Score, Subject, Tables, Topic};
+use crate::{
+    Miss, Neighbour, NodeId, ObjectId, RouteFeedback, Rules, Score, Subject, Tables, Topic,
+};
 
 /// The multiple table lies between these two.
 const SINGLE: usize = 0;
@@ -131,9 +133,9 @@ impl Routing for Adc {
         self.evicted.take()
     }
 
-    fn learn(&mut self, lesson: &Lesson, _: Duration) {
-        if let Some(entry) = self.entries.get_mut(&lesson.subject.object) {
-            entry.location = lesson.resolver;
+    fn learn(&mut self, feedback: &RouteFeedback, _: Duration) {
+        if let Some(entry) = self.entries.get_mut(&feedback.subject.object) {
+            entry.location = feedback.resolver;
         }
     }
 

@@ -11,8 +11,8 @@ mod soap;
 use std::time::Duration;
 
 use crate::{
-    Delivery, FetchReason, Lesson, Miss, Neighbour, NodeId, ObjectId, Prefix, Router, Rules, Score,
-    Source, Subject, Topic,
+    Delivery, FetchReason, Miss, Neighbour, NodeId, ObjectId, Prefix, RouteFeedback, Router, Rules,
+    Score, Source, Subject, Topic,
 };
 
 pub type Random = rand_pcg::Pcg64Mcg;
@@ -71,7 +71,7 @@ pub trait Routing: Send {
         None
     }
 
-    fn learn(&mut self, _lesson: &Lesson, _now: Duration) {}
+    fn learn(&mut self, _lesson: &RouteFeedback, _now: Duration) {}
 
     fn delivered(
         &mut self,

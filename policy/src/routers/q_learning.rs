@@ -7,7 +7,7 @@ use quick_cache::unsync::Cache;
 use rand::RngExt;
 
 use super::{DOMAINS, Random, Routing, Ways, rows, update};
-use crate::{Lesson, Miss, Neighbour, NodeId, ObjectId, Report, Rules, Score, Topic};
+use crate::{Miss, Neighbour, NodeId, ObjectId, Report, RouteFeedback, Rules, Score, Topic};
 
 const LEARNING_RATE: f32 = 0.1;
 /// The share of choices that are made at random.
@@ -64,23 +64,23 @@ impl Routing for QLearning {
         self.actions(miss, &[]).map(|(_, value)| value).max_by(f32::total_cmp)
     }
 
-    fn learn(&mut self, lesson: &Lesson, _: Duration) {
+    fn learn(&mut self, feedback: &RouteFeedback, _: Duration) {
         // An idle hop costs 1, so that a longer way is never as good.
-        let toll = |load: u8| f32::from(load.max(1));
-        let worth = match (lesson.next, lesson.report) {
+        let hop_cost = |load: u8| f32::from(load.max(1));
+        let worth = match (feedback.next, feedback.report) {
             (_, None) => NO_SERVICE,
             (None, _) => FROM_ORIGIN,
-            (_, Some(Report { hit: true, load, .. })) => SERVED - toll(load),
+            (_, Some(Report { hit: true, load, .. })) => SERVED - hop_cost(load),
             // A node that has missed and then asked the origin was worth just that.
             (next, Some(Report { load, value, .. })) => {
                 let value = value.filter(|value| {
-                    value.is_finite() && (next != lesson.resolver || *value < FROM_ORIGIN)
+                    value.is_finite() && (next != feedback.resolver || *value < FROM_ORIGIN)
                 });
-                value.unwrap_or(FROM_ORIGIN).min(SERVED) - toll(load)
+                value.unwrap_or(FROM_ORIGIN).min(SERVED) - hop_cost(load)
             }
         };
-        update(&mut self.0, lesson.subject.domain, |row| {
-            let value = row.get_or(lesson.next, SERVED);
+        update(&mut self.0, feedback.subject.domain, |row| {
+            let value = row.get_or(feedback.next, SERVED);
             *value += LEARNING_RATE * (worth - *value);
         });
     }

@@ -8,7 +8,7 @@ use quick_cache::unsync::Cache;
 use rand::RngExt;
 
 use super::{DOMAINS, Random, Routing, Ways, rows, siblings, update};
-use crate::{Lesson, Miss, Neighbour, NodeId, ObjectId, Rules, Score, Subject, Topic};
+use crate::{Miss, Neighbour, NodeId, ObjectId, RouteFeedback, Rules, Score, Subject, Topic};
 
 const SCALE: f64 = 2.0;
 const STABILITY: i32 = 5;
@@ -141,13 +141,13 @@ impl Routing for Soap {
         }
     }
 
-    fn learn(&mut self, lesson: &Lesson, _: Duration) {
-        let latency = lesson
+    fn learn(&mut self, feedback: &RouteFeedback, _: Duration) {
+        let latency = feedback
             .latency
-            .saturating_add(if lesson.resolver.is_none() { FAILURE } else { Duration::ZERO })
+            .saturating_add(if feedback.resolver.is_none() { FAILURE } else { Duration::ZERO })
             .as_secs_f64();
-        update(&mut self.latencies, lesson.subject.domain, |row| {
-            let average = row.get_or(lesson.next, latency);
+        update(&mut self.latencies, feedback.subject.domain, |row| {
+            let average = row.get_or(feedback.next, latency);
             *average = (*average * MEMORY + latency) / (MEMORY + 1.0);
         });
     }

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU8, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use offramp_policy::Lesson;
+use offramp_policy::RouteFeedback;
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio_util::sync::CancellationToken;
@@ -152,7 +152,7 @@ impl Session {
         let _ = self.admin_calls.lock().remove(&number).map(|waiting| waiting.send(answer));
     }
 
-    pub fn teach(&self, lesson: Lesson) {
+    pub fn teach(&self, lesson: RouteFeedback) {
         let _ = self.outbox.send(Up::Lesson(lesson));
     }
 

@@ -6,7 +6,7 @@ use std::io;
 use std::net::SocketAddr;
 
 use bytes::Bytes;
-use offramp_policy::{Delivery, Delta, Lesson, Prefix};
+use offramp_policy::{Delivery, Delta, Prefix, RouteFeedback};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize};
 use socket2::SockRef;
@@ -76,7 +76,7 @@ pub enum Up {
     Visit(VisitId, ToTarget),
     Ping,
     Purges(Gossip),
-    Lesson(Lesson),
+    Lesson(RouteFeedback),
     /// What has become of these connections, which an earlier process of this node handed off?
     Census(Vec<Endpoints>),
     /// An operator's call, which the sender has authenticated, with a number for its answer.

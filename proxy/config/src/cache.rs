@@ -41,6 +41,6 @@ pub(crate) struct Written {
 impl Default for Written {
     fn default() -> Self {
         let Cache { memory, disk, high_water, low_water } = Cache::default();
-        Self { memory, disk, high_water, low_water, slice: 1 << 20 }
+        Self { memory, disk, high_water, low_water, slice: offramp_policy::Extent::DEFAULT_SLICE }
     }
 }

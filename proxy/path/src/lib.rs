@@ -17,7 +17,7 @@ mod request;
 mod serve;
 pub mod target;
 
-pub use fetch::{Reach, View, preload};
+pub use fetch::{Reach, View, Wanted, preload};
 pub use node::access_log::AccessLog;
 pub use node::customers::Customers;
 pub use node::{Node, metrics};

@@ -1,8 +1,10 @@
 //! How a border finds a node that will send what it lacks. No body moves yet.
 
+use std::ops::Range;
+
 use offramp_policy::{
-    Errand, FetchReason, Lesson, Miss, Neighbour, NodeId, Policy, Prefix, Report, Router, Search,
-    Source, Step, Trips, Waits,
+    Errand, Fetch, FetchReason, Held, Miss, Neighbour, NodeId, Plan, Policy, Prefix, Report,
+    RouteFeedback, Router, Search, Source, Step,
 };
 
 use super::cache::Piece;
@@ -25,8 +27,17 @@ pub enum Supply {
     Behind { upstream: Box<Found>, stores: bool },
 }
 
+/// Who sends a response or its next leg, once any offer has been answered.
+pub enum Sender {
+    /// The entry, from its cache.
+    Entry,
+    Target(Found),
+    /// The entry, which must fetch it.
+    Fetching(Fetch),
+}
+
 impl Engine<'_> {
-    pub(super) fn origin_server(&self) -> Found {
+    fn origin_server(&self) -> Found {
         Found { node: self.topology.origin(), supply: Supply::Origin }
     }
 
@@ -67,6 +78,7 @@ impl Engine<'_> {
             now: self.ledger.now(),
             size: Some(want.size),
             may_store: request.is_storable,
+            may_shield: self.settings.has_shield,
             origin_hops: Some(self.topology.hops(node, self.topology.origin())),
             load: self.ledger.load(node),
             ..Miss::of((self.routed_by)(request.subject), &self.in_view)
@@ -76,37 +88,47 @@ impl Engine<'_> {
         answer
     }
 
-    /// The same at the entry, which knows its client and weighs the wait.
-    pub(super) fn consult_entry<T>(
-        &mut self,
-        want: Want<'_>,
-        ask: impl FnOnce(&mut Policy, &Miss<'_>, Waits<'_>) -> T,
-    ) -> T {
-        let entry = usize::from(want.request.border);
+    /// The entry's plan for `bytes` of the object.
+    pub(super) fn plan(&mut self, want: Want<'_>, bytes: Range<u64>, held: &Held) -> Plan {
+        let (entry, rules, ranges) =
+            (usize::from(want.request.border), self.settings.rules, [bytes]);
+        let may_shed = || Policy::may_shed(&rules, self.ledger.load(entry), want.size);
+        if held.missing(&ranges).is_none() && !may_shed() {
+            return Plan::Send;
+        }
         // The hash's low bits have picked the border.
         let is_on_net =
             ((want.request.client >> 32) as f64) < self.settings.on_net_share * 2.0_f64.powi(32);
-        let round_trips = self.round_trips.clone();
-        let trips = |target: NodeId| {
-            let known = round_trips[entry].iter().find(|(node, _)| *node == target);
-            Trips { backbone: known.map(|(_, time)| *time).unwrap_or_default(), ..Trips::default() }
-        };
-        let waits = Waits { price: self.price.unwrap_or(Waits::NONE.price), trips: &trips };
+        let pinned = is_on_net.then_some(FetchReason::OnNet);
         self.consult(entry, want, |policy, miss| {
-            ask(policy, &Miss { pinned: is_on_net.then_some(FetchReason::OnNet), ..*miss }, waits)
+            policy.plan(&rules, &Miss { pinned, ..*miss }, &ranges, held)
         })
+    }
+
+    /// Makes a plan's offer, if it has one. The policy knew the size, so no target finds it too small.
+    pub(super) fn find_sender(&mut self, want: Want<'_>, plan: Plan) -> Sender {
+        match plan {
+            Plan::Send => Sender::Entry,
+            Plan::Fetch(fetch, _) => Sender::Fetching(fetch),
+            Plan::Offer(offer) => {
+                match self.ask(want.request.border.into(), want, offer.target, &[]) {
+                    Some(target) => Sender::Target(target),
+                    None => offer.otherwise.map_or(Sender::Entry, Sender::Fetching),
+                }
+            }
+        }
     }
 
     fn number(&self, id: NodeId) -> Option<usize> {
         self.ids.iter().position(|known| *known == id)
     }
 
-    fn teach(&mut self, node: usize, lesson: &Lesson) {
-        self.borders[node].policy.learn(lesson, self.ledger.now());
+    fn teach(&mut self, node: usize, feedback: &RouteFeedback) {
+        self.borders[node].policy.learn(feedback, self.ledger.now());
     }
 
     /// Takes an offer from `from` to `source` and onwards, until some node has the response.
-    pub(super) fn ask(
+    fn ask(
         &mut self,
         from: usize,
         want: Want<'_>,
@@ -134,29 +156,30 @@ impl Engine<'_> {
             }
         };
         if self.settings.rules.router != Router::Nearest {
-            for (learner, lesson) in search.end(report, self.ledger.now()) {
-                self.teach(self.number(learner)?, &lesson);
+            for (learner, feedback) in search.end(report, self.ledger.now()) {
+                self.teach(self.number(learner)?, &feedback);
             }
         }
         found
     }
 
-    /// The same, but it ends at the origin if `source` fails.
+    /// Asks each of `sources` in turn, and then the origin.
     pub(super) fn resolve(
         &mut self,
         from: usize,
         want: Want<'_>,
-        source: Source,
+        sources: &[Source],
         waiting: &[NodeId],
     ) -> Found {
-        self.ask(from, want, source, waiting).unwrap_or_else(|| {
+        let mut peers = sources.iter().take_while(|source| **source != Source::Origin);
+        peers.find_map(|source| self.ask(from, want, *source, waiting)).unwrap_or_else(|| {
             let (origin, asked) = (self.topology.origin(), self.ledger.now());
             self.ledger.ask(from, origin);
             self.ledger.answer(from, origin);
             let latency = self.ledger.now() - asked;
             self.teach(
                 from,
-                &Lesson::of_origin(self.ids[from], want.request.subject, latency, true),
+                &RouteFeedback::of_origin(self.ids[from], want.request.subject, latency, true),
             );
             self.origin_server()
         })
@@ -173,7 +196,7 @@ impl Engine<'_> {
         let plain = |hit: bool| Some(Report { hit, load, value: None });
         let copy = Found { node, supply: Supply::Copy };
         let (path, waiting) = match errand {
-            Errand::Origin if self.has_shield && want.request.is_storable => {
+            Errand::Origin if self.settings.has_shield && want.request.is_storable => {
                 let supply =
                     Supply::Behind { upstream: Box::new(self.origin_server()), stores: true };
                 return (
@@ -189,21 +212,17 @@ impl Engine<'_> {
                 return (None, None, plain(false));
             }
             _ if Policy::declines(&self.settings.rules, load) => return (None, None, None),
-            Errand::Search(path) => (Some(path), &path[..1]),
+            Errand::Search(path) => (Some(&path[..]), &path[..1]),
             Errand::Resolve(waiting) => (None, &waiting[..]),
         };
         let is_hit = self.hits(node, want);
-        let step = (!is_hit).then(|| {
-            self.consult(node, want, |policy, miss| match path {
-                Some(path) => policy.pass_on(miss, path),
-                None => policy.resolve(miss, waiting),
-            })
-        });
+        let step = (!is_hit)
+            .then(|| self.consult(node, want, |policy, miss| policy.resolve(miss, path, waiting)));
         let (found, referral) = match step {
             None => (Some(copy), None),
             Some(Step::Refer(next)) => (None, Some(next)),
             Some(Step::Fetch { source, store }) => {
-                let upstream = self.resolve(node, want, source, waiting);
+                let upstream = self.resolve(node, want, &[source], waiting);
                 if want.is_sliced {
                     let supply = Supply::Behind { upstream: Box::new(upstream), stores: store };
                     (Some(Found { node, supply }), None)

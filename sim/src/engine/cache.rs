@@ -1,9 +1,10 @@
 //! A node's cache: what it holds, least recently used out first, and what the others believe it holds.
 
 use std::collections::{BTreeSet, HashMap};
+use std::ops::Range;
 
 use lru::LruCache;
-use offramp_policy::{Extent, ObjectId};
+use offramp_policy::ObjectId;
 
 /// One slice. An object that is stored whole has only the first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -66,16 +67,16 @@ impl Cache {
         self.later.range(next..=Piece { index: u64::MAX, ..piece }).map(|piece| piece.index)
     }
 
-    /// The first slice after `piece` that starts a run worth a move, if that lies before the slice `end`.
-    pub fn next_run(&self, piece: Piece, end: u64) -> Option<u64> {
-        let mut run = 0..0;
+    /// The runs of slices that are held after `piece`, and before the slice `end`.
+    pub fn runs_after(&self, piece: Piece, end: u64) -> Vec<Range<u64>> {
+        let mut runs = Vec::<Range<u64>>::new();
         for index in self.after(piece).take_while(|index| *index < end) {
-            run = if index == run.end { run.start } else { index }..index + 1;
-            if run.end - run.start == Extent::MIN_RUN {
-                return Some(run.start);
+            match runs.last_mut() {
+                Some(run) if run.end == index => run.end += 1,
+                _ => runs.push(index..index + 1),
             }
         }
-        None
+        runs
     }
 
     /// False if it is larger than the cache.

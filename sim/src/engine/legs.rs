@@ -2,16 +2,14 @@
 
 use std::ops::Range;
 
-use offramp_policy::{Decision, Extent, FetchReason, Source};
+use offramp_policy::{Extent, FetchReason, Held, Plan};
 
-use super::asking::{Found, Supply};
+use super::asking::{Found, Sender, Supply};
 use super::cache::Piece;
 use super::{Engine, Want};
 
-/// A fetch takes at most this many slices.
-const MAX_RUN: u64 = 8;
-/// A closed range of up to this many slices is fetched at once.
-const AT_ONCE: u64 = 4;
+/// In seconds. Objects do not expire one by one here: `Settings::ttl` clears all at once.
+const LIFETIME: u64 = u64::MAX;
 
 /// One reader of an object: a client, or a node that fetches.
 #[derive(Clone, Copy)]
@@ -22,35 +20,17 @@ pub struct Reading {
     pub stop: u64,
     /// Where its request ends.
     pub end: u64,
-    pub is_closed: bool,
 }
 
 impl Reading {
     /// One that takes all of `bytes`.
     fn of(extent: Extent, bytes: Range<u64>) -> Self {
-        Self { extent, start: bytes.start, stop: bytes.end, end: bytes.end, is_closed: true }
+        Self { extent, start: bytes.start, stop: bytes.end, end: bytes.end }
     }
 
     fn index(&self, offset: u64) -> u64 {
         offset / self.extent.slice
     }
-
-    /// How many slices a fetch takes that starts while the reader is at `position`.
-    fn run_len(&self, position: u64) -> u64 {
-        let slices = self.extent.indices(self.start..self.end);
-        match slices.end - slices.start {
-            all @ ..=AT_ONCE if self.is_closed => all,
-            _ => ((self.index(position) - self.index(self.start)) / 2).clamp(1, MAX_RUN),
-        }
-    }
-}
-
-/// Where a node's fetches go.
-#[derive(Clone, Copy)]
-enum Upstream<'a> {
-    Found(&'a Found),
-    /// Wherever the policy says, for each run.
-    Routed,
 }
 
 impl Engine<'_> {
@@ -64,104 +44,80 @@ impl Engine<'_> {
             if at == reading.start {
                 self.hits(entry, want);
             }
-            let reached = self.send_stored(entry, want, reading, at..reading.stop);
-            if reached > at {
-                self.ledger.send(entry, reached - at);
-                at = reached;
-            } else {
-                at = self.leg(want, reading, at);
-            }
+            at = self.leg(want, reading, at);
         }
     }
 
-    /// Sends from the missing slice at `at` on, and returns how far that has come.
+    /// What the entry holds of the slices from `want`'s on.
+    fn held(&self, want: Want<'_>, reading: Reading) -> Held {
+        let (entry, extent) = (usize::from(want.request.border), reading.extent);
+        let (cache, end) = (&self.caches[entry], reading.end.div_ceil(extent.slice));
+        let has_start = cache.has(want.piece());
+        let runs = if has_start { Vec::new() } else { cache.runs_after(want.piece(), end) };
+        let is_counted =
+            || self.borders[entry].policy.extent(want.request.subject.object).is_some();
+        if has_start || !runs.is_empty() || is_counted() {
+            Held::Slices { extent, fresh_for: Some(LIFETIME), has_start, runs }
+        } else {
+            Held::Nothing { slice: Some(extent.slice) }
+        }
+    }
+
+    /// Plans and sends the response from `at` on, and returns how far that has come.
     fn leg(&mut self, want: Want<'_>, reading: Reading, at: u64) -> u64 {
         let request = want.request;
-        let entry = usize::from(request.border);
-        let object = request.subject.object;
-        let extent = reading.extent;
-        let next_run =
-            self.caches[entry].next_run(want.piece(), extent.indices(at..reading.end).end);
-        let wanted = at..next_run.map_or(reading.end, |index| index * extent.slice);
-        let (decision, until, is_first) = self.decide_leg(want, extent, wanted);
-        let is_cold = decision.handoff.is_ok() || !decision.store;
-        let rest = Reading { stop: reading.stop.min(until), end: until, ..reading };
-        if !is_cold && !is_first {
-            return self.fetch_leg(want, reading, at..until, Upstream::Routed);
-        }
-        let offered = self.ask(entry, want, decision.source, &[]);
-        let (reached, referred) = match offered {
-            Some(target) if decision.handoff.is_ok() => {
-                let reached = self.supply(&target, want, Reading { start: at, ..rest });
-                self.hand_off(target.node, request, reached - at);
-                (reached, reached)
+        let (entry, object) = (usize::from(request.border), request.subject.object);
+        let (held, rest) = (self.held(want, reading), at..reading.end);
+        let missing = held.missing(std::slice::from_ref(&rest)).unwrap_or(rest.clone());
+        let want = Want { size: missing.end - missing.start, ..want };
+        let mut plan = self.plan(want, rest, &held);
+        let counted = if let Plan::Offer(offer) = &plan { offer.leg.clone() } else { None };
+        // The first response shows the entry that the object is sliced.
+        let is_first = matches!(held, Held::Nothing { .. });
+        if is_first {
+            let now = self.ledger.now();
+            self.borders[entry].policy.observe_slices(object, reading.extent, LIFETIME, now);
+            if let Plan::Fetch(fetch, FetchReason::TooSmall) = &mut plan {
+                fetch.store = false;
             }
-            offered => {
-                let found =
-                    offered.unwrap_or_else(|| self.resolve(entry, want, decision.fallback, &[]));
-                if decision.store {
-                    (self.fetch_leg(want, reading, at..until, Upstream::Found(&found)), at)
+        }
+        let reached = match self.find_sender(want, plan) {
+            Sender::Entry => self.send_stored(entry, want, reading, at..reading.stop),
+            Sender::Target(target) => {
+                let end = counted.as_ref().map_or(missing.end, |leg| leg.end);
+                let leg = Reading { start: at, stop: reading.stop.min(end), end, ..reading };
+                let reached = self.supply(&target, want, leg);
+                self.hand_off(target.node, request, reached - at);
+                let policy = &mut self.borders[entry].policy;
+                match counted {
+                    Some(leg) => policy.retract(object, reached..leg.end),
+                    None if is_first => policy.refer(object, at..reached),
+                    None => {}
+                }
+                return reached;
+            }
+            Sender::Fetching(fetch) => {
+                self.ledger.fetch();
+                let (policy, now) = (&mut self.borders[entry].policy, self.ledger.now());
+                // An offer that comes to nothing still counts for the first slice.
+                counted
+                    .iter()
+                    .for_each(|leg| policy.retract(object, at + reading.extent.slice..leg.end));
+                let hot_until = |missing, count| policy.hot_until(object, missing, count, now);
+                let until = fetch.read_ahead.until(missing, hot_until);
+                let found = self.resolve(entry, want, &fetch.sources, &[]);
+                if fetch.store {
+                    self.fill(entry, &found, want, reading, at..until)
                 } else {
-                    let reached = self.relay(entry, &found, want, Reading { start: at, ..rest });
-                    self.ledger.fetch();
-                    self.ledger.send(entry, reached - at);
-                    (reached, reached)
+                    let reached = self.relay(entry, &found, want, Reading { start: at, ..reading });
+                    if is_first {
+                        self.borders[entry].policy.refer(object, at..reached);
+                    }
+                    reached
                 }
             }
         };
-        let policy = &mut self.borders[entry].policy;
-        if is_first {
-            policy.refer(object, at..referred);
-        } else {
-            policy.retract(object, referred..until);
-        }
-        reached
-    }
-
-    /// The decision, where it ends, and whether it is the object's first, which the policy has not counted.
-    fn decide_leg(
-        &mut self,
-        want: Want<'_>,
-        extent: Extent,
-        wanted: Range<u64>,
-    ) -> (Decision, u64, bool) {
-        let want = Want { size: wanted.end - wanted.start, ..want };
-        let entry = usize::from(want.request.border);
-        let object = want.request.subject.object;
-        let rules = self.settings.rules;
-        let has_shield = self.has_shield;
-        let leg = self.consult_entry(want, |policy, miss, waits| {
-            let leg = policy.decide_leg(&rules, miss, waits, wanted.clone())?;
-            let decision =
-                if has_shield { policy.shield(&rules, miss, leg.decision) } else { leg.decision };
-            Some((decision, leg.until, false))
-        });
-        leg.unwrap_or_else(|| {
-            let now = self.ledger.now();
-            if want.index > 0 {
-                self.borders[entry].policy.overlook(object, now);
-            }
-            let decision = self.decide(want);
-            // Another length would be another version, and a log may show the length only by and by.
-            let extent = Extent { len: u64::MAX / 2, ..extent };
-            self.borders[entry].policy.observe_slices(object, extent, u64::MAX, now);
-            let store = decision.store && decision.handoff != Err(FetchReason::TooSmall);
-            (Decision { store, ..decision }, wanted.end, true)
-        })
-    }
-
-    /// The entry fetches and stores the slices of `leg`, as far as the client reads.
-    fn fetch_leg(
-        &mut self,
-        want: Want<'_>,
-        reading: Reading,
-        leg: Range<u64>,
-        upstream: Upstream<'_>,
-    ) -> u64 {
-        let entry = usize::from(want.request.border);
-        let reached = self.fill(entry, upstream, want, reading, leg.clone());
-        self.ledger.fetch();
-        self.ledger.send(entry, reached - leg.start);
+        self.ledger.send(entry, reached - at);
         reached
     }
 
@@ -205,9 +161,7 @@ impl Engine<'_> {
         while at < stop {
             at = match self.send_stored(found.node, want, reading, at..stop) {
                 reached if reached > at => reached,
-                _ if stores => {
-                    self.fill(found.node, Upstream::Found(upstream), want, reading, at..end)
-                }
+                _ if stores => self.fill(found.node, upstream, want, reading, at..end),
                 _ => self.relay(found.node, upstream, want, Reading { start: at, ..reading }),
             };
         }
@@ -222,12 +176,13 @@ impl Engine<'_> {
         reached
     }
 
-    /// `node` stores runs of the missing slices at the start of `leg`, one run ahead of the reader.
+    /// `node` stores runs of the missing slices at the start of `leg`, the first from `upstream`.
+    /// As on a live node, a run starts when the reader reaches the last slice of the one before.
     /// Returns how far the reader has come.
     fn fill(
         &mut self,
         node: usize,
-        upstream: Upstream<'_>,
+        upstream: &Found,
         want: Want<'_>,
         reading: Reading,
         leg: Range<u64>,
@@ -239,26 +194,15 @@ impl Engine<'_> {
             index < last && !engine.caches[node].has(want.at(index).piece())
         };
         let mut index = first;
-        // Where the reader is when the next fetch starts.
-        let mut position = leg.start;
-        while position < stop && is_missing(self, index) {
-            let len = (index..index + reading.run_len(position))
-                .take_while(|index| is_missing(self, *index))
-                .count();
+        let (read, last_read) =
+            (extent.indices(reading.start..reading.end), reading.index(stop - 1));
+        while index <= last_read + 1 && is_missing(self, index) {
+            let run = extent.run(read.clone(), index);
+            let len = run.take_while(|index| is_missing(self, *index)).count();
             let run = extent.bytes(index..index + len as u64);
             let before = self.ledger.waited();
-            let routed;
-            let found = match upstream {
-                Upstream::Found(found) if index == first => found,
-                Upstream::Found(found) => {
-                    routed = self.ask_again(node, found, want.at(index));
-                    &routed
-                }
-                Upstream::Routed => {
-                    routed = self.route_run(node, want.at(index));
-                    &routed
-                }
-            };
+            let further = (index > first).then(|| self.ask_again(node, upstream, want.at(index)));
+            let found = further.as_ref().unwrap_or(upstream);
             // The reader waits for the first answer, and for the bytes that it reads.
             if index > first {
                 self.ledger.set_waited(before);
@@ -269,7 +213,6 @@ impl Engine<'_> {
             }
             self.store(node, want, extent, run.start..reached);
             index = extent.indices(run.start..reached).end;
-            position = position.max(run.start);
         }
         extent.bytes(first..index).end.min(stop)
     }
@@ -290,16 +233,11 @@ impl Engine<'_> {
         if node == self.topology.origin() {
             return found.clone();
         }
-        if node == usize::from(want.request.border) {
-            return self.route_run(node, want);
+        if node != usize::from(want.request.border) {
+            return self.resolve(node, want, &[], &[]);
         }
-        self.resolve(node, want, Source::Origin, &[])
-    }
-
-    fn route_run(&mut self, node: usize, want: Want<'_>) -> Found {
         let rules = self.settings.rules;
-        let [source, fallback] =
-            self.consult(node, want, |policy, miss| policy.slice_sources(&rules, miss));
-        self.ask(node, want, source, &[]).unwrap_or_else(|| self.resolve(node, want, fallback, &[]))
+        let sources = self.consult(node, want, |policy, miss| policy.run_sources(&rules, miss));
+        self.resolve(node, want, &sources, &[])
     }
 }

@@ -7,12 +7,10 @@ mod ledger;
 mod legs;
 mod whole;
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use offramp_policy::{
-    Costs, Decision, Extent, Neighbour, NodeId, Policy, Router, Rules, Subject, Threshold,
-    WaitPrice,
+    Costs, Extent, Neighbour, NodeId, Policy, Router, Rules, Subject, Threshold, Trips, WaitPrice,
 };
 
 pub use ledger::{LinkLoad, NodeLoad, OriginLoad, Outcome};
@@ -32,6 +30,12 @@ const COUNTED_OBJECTS: usize = 1 << 27;
 pub struct Settings {
     pub rules: Rules,
     pub costs: Costs,
+    /// With one, `auto` weighs the client's wait, and the latency includes all of it.
+    pub wait_price: Option<WaitPrice>,
+    /// A longer object is stored in slices of this length. With 0 none is.
+    pub slice: u64,
+    /// The agent has a cache like a border's.
+    pub has_shield: bool,
     /// All copies and counts go at each multiple of it after the first request.
     pub ttl: Option<Duration>,
     /// At each border, in bytes.
@@ -44,12 +48,15 @@ pub struct Settings {
     pub seed: u64,
 }
 
-/// The paper's model.
+/// A live node with its default config.
 impl Default for Settings {
     fn default() -> Self {
         Self {
-            rules: Rules { router: Router::Nearest, min_size: 0, ..Rules::default() },
+            rules: Rules::default(),
             costs: Costs::default(),
+            wait_price: Some(WaitPrice::default()),
+            slice: Extent::DEFAULT_SLICE,
+            has_shield: true,
             ttl: None,
             cache_size: None,
             on_net_share: 0.0,
@@ -61,33 +68,23 @@ impl Default for Settings {
 }
 
 impl Settings {
+    /// The paper's model: whole objects of any size, the nearest copy, and bytes as the only cost.
+    pub fn paper() -> Self {
+        Self {
+            rules: Rules { router: Router::Nearest, min_size: 0, ..Rules::default() },
+            wait_price: None,
+            slice: 0,
+            has_shield: false,
+            ..Self::default()
+        }
+    }
+
     /// Cooperative caching with no handoff.
     pub fn baseline(self) -> Self {
         Self {
             rules: Rules { threshold: Threshold::NEVER, router: Router::Nearest, ..self.rules },
             ..self
         }
-    }
-}
-
-/// What a node does beyond the paper's model.
-#[derive(Clone, Copy, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct Model {
-    /// With one, `auto` weighs the client's wait, and the latency includes all of it.
-    pub price: Option<WaitPrice>,
-    /// A longer object is stored in slices of this length. With 0 none is.
-    pub slice: u64,
-    /// The agent has a cache like a border's.
-    pub has_shield: bool,
-}
-
-impl Model {
-    pub const PAPER: Self = Self { price: None, slice: 0, has_shield: false };
-
-    /// That of a live node.
-    pub fn of_node(price: WaitPrice, slice: u64) -> Self {
-        Self { price: Some(price), slice, has_shield: true }
     }
 }
 
@@ -136,11 +133,6 @@ pub struct Engine<'a> {
     next_summary: Duration,
     in_view: Vec<Neighbour>,
     routed_by: fn(Subject) -> Subject,
-    price: Option<WaitPrice>,
-    slice: u64,
-    has_shield: bool,
-    /// From each border to each node.
-    round_trips: Arc<[Vec<(NodeId, Duration)>]>,
 }
 
 /// The first multiple of `period` after `now`.
@@ -152,12 +144,7 @@ fn next_multiple(period: Option<Duration>, now: Duration) -> Duration {
 }
 
 impl<'a> Engine<'a> {
-    /// In the paper's model.
     pub fn new(topology: &'a Topology, settings: Settings) -> Self {
-        Self::with_model(topology, settings, Model::PAPER)
-    }
-
-    pub fn with_model(topology: &'a Topology, settings: Settings, model: Model) -> Self {
         let origin = topology.origin();
         let ids: Vec<_> =
             topology.names()[..=origin].iter().map(|name| NodeId::named(name)).collect();
@@ -167,7 +154,10 @@ impl<'a> Engine<'a> {
             policy.costs = settings.costs;
             let neighbour = |other: usize| {
                 let kind = if other == origin { Neighbour::agent } else { Neighbour::border };
-                (other, kind(ids[other], topology.hops(index, other)))
+                let backbone = topology.known_round_trip(index, other);
+                let trips = Trips { backbone, ..Trips::default() };
+                let wait_cost = settings.wait_price.map_or(0, |price| price.wait_cost(trips));
+                (other, Neighbour { wait_cost, ..kind(ids[other], topology.hops(index, other)) })
             };
             let neighbours = (0..=origin).filter(|other| *other != index).map(neighbour).collect();
             Border { policy, neighbours, is_up: true }
@@ -190,24 +180,10 @@ impl<'a> Engine<'a> {
             next_summary: Duration::ZERO,
             in_view: Vec::new(),
             routed_by: std::convert::identity,
-            price: model.price,
-            slice: model.slice,
-            has_shield: model.has_shield,
-            round_trips: topology
-                .borders()
-                .map(|from| {
-                    (0..=origin).map(|to| (ids[to], topology.known_round_trip(from, to))).collect()
-                })
-                .collect(),
             settings,
             topology,
             ids,
         }
-    }
-
-    /// Has `auto` weigh the client's wait, and the latency include all of it. The paper's model does neither.
-    pub fn set_wait_price(&mut self, price: WaitPrice) {
-        self.price = Some(price);
     }
 
     /// Makes a hierarchy: `border` knows only these nodes, as its parents.
@@ -260,10 +236,11 @@ impl<'a> Engine<'a> {
         self.advance(now);
         self.ledger.begin(request, now);
         let asked_end = end.unwrap_or(len).min(len);
+        let slice = self.settings.slice;
         let is_sliced = request.is_storable
-            && (1..len).contains(&self.slice)
+            && (1..len).contains(&slice)
             && offset < asked_end
-            && request.bytes / self.slice < MAX_SLICES;
+            && request.bytes / slice < MAX_SLICES;
         let want = Want {
             request,
             index: 0,
@@ -274,12 +251,9 @@ impl<'a> Engine<'a> {
             is_sliced,
         };
         if is_sliced {
-            let extent = Extent { len, slice: self.slice, version: 0 };
+            let extent = Extent { len, slice, version: 0 };
             let stop = offset.saturating_add(request.bytes.max(1)).min(asked_end);
-            self.serve_in_legs(
-                want,
-                Reading { extent, start: offset, stop, end: asked_end, is_closed: end.is_some() },
-            );
+            self.serve_in_legs(want, Reading { extent, start: offset, stop, end: asked_end });
         } else {
             self.serve_whole(want);
         }
@@ -298,19 +272,9 @@ impl<'a> Engine<'a> {
         }
     }
 
-    /// What the entry does with a miss, as far as it knows of no slices.
-    fn decide(&mut self, want: Want<'_>) -> Decision {
-        let rules = self.settings.rules;
-        let has_shield = self.has_shield;
-        self.consult_entry(want, |policy, miss, waits| {
-            let decision = policy.decide_with(&rules, miss, waits);
-            if has_shield { policy.shield(&rules, miss, decision) } else { decision }
-        })
-    }
-
     fn hand_off(&mut self, target: usize, request: &Request, bytes: u64) {
         let entry = usize::from(request.border);
-        if self.price.is_some() {
+        if self.settings.wait_price.is_some() {
             self.ledger.wait_for_return(entry, target);
         }
         self.ledger.handoff(entry, target, request, self.settings.costs.handoff(bytes));

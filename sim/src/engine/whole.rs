@@ -1,27 +1,32 @@
 //! A request for an object that is stored whole.
 
-use super::asking::{Found, Supply};
+use offramp_policy::Held;
+
+use super::asking::{Found, Sender, Supply};
 use super::{Engine, Want};
 
 impl Engine<'_> {
     pub(super) fn serve_whole(&mut self, want: Want<'_>) {
         let request = want.request;
         let entry = usize::from(request.border);
-        if self.hits(entry, want) {
-            self.supply_whole(&Found { node: entry, supply: Supply::Copy }, want, request.bytes);
-            return self.ledger.send(entry, request.bytes);
-        }
-        let decision = self.decide(want);
-        let offered = self.ask(entry, want, decision.source, &[]);
-        match (offered, decision.handoff) {
-            (Some(found), Ok(min_size)) if request.bytes >= min_size => {
-                self.supply_whole(&found, want, request.bytes);
-                self.hand_off(found.node, request, request.bytes);
+        let held = if self.hits(entry, want) { Held::Whole } else { Held::Nothing { slice: None } };
+        let plan = self.plan(want, 0..request.bytes, &held);
+        match self.find_sender(want, plan) {
+            Sender::Entry => {
+                self.supply_whole(
+                    &Found { node: entry, supply: Supply::Copy },
+                    want,
+                    request.bytes,
+                );
+                self.ledger.send(entry, request.bytes);
             }
-            (offered, _) => {
-                let found =
-                    offered.unwrap_or_else(|| self.resolve(entry, want, decision.fallback, &[]));
-                self.fetch_whole(entry, want, &found, decision.store);
+            Sender::Target(target) => {
+                self.supply_whole(&target, want, request.bytes);
+                self.hand_off(target.node, request, request.bytes);
+            }
+            Sender::Fetching(fetch) => {
+                let found = self.resolve(entry, want, &fetch.sources, &[]);
+                self.fetch_whole(entry, want, &found, fetch.store);
                 self.ledger.fetch();
                 self.ledger.send(entry, request.bytes);
             }
@@ -36,7 +41,7 @@ impl Engine<'_> {
         self.supply_whole(found, want, bytes);
         self.ledger.transfer(found.node, node, self.settings.costs.fetch(bytes), request);
         if stores && self.caches[node].insert(request.subject.object, want.piece(), bytes) {
-            self.borders[node].policy.stored(request.subject);
+            self.borders[node].policy.stored(request.subject, false);
         }
     }
 

@@ -29,12 +29,12 @@ pub fn run(scale: f64) -> Results {
         rules: Rules {
             mode: if threshold == 0 { Mode::Peers } else { mode },
             threshold: Threshold::Count(threshold),
-            ..Settings::default().rules
+            ..Settings::paper().rules
         },
         ttl: days.map(|days| Duration::from_hours(24 * days)),
         summary_delay: (hours > 0).then(|| Duration::from_hours(hours)),
         on_net_share: 0.09,
-        ..Settings::default()
+        ..Settings::paper()
     };
     let mut all = Vec::new();
     for mode in MODES {
@@ -47,8 +47,7 @@ pub fn run(scale: f64) -> Results {
             .collect();
         all.extend(wanted);
     }
-    let outcomes =
-        simulate(&mut workload.generate(topology.borders().len()), &topology, &all, |_, _| ())?;
+    let outcomes = simulate(&mut workload.generate(topology.borders().len()), &topology, &all)?;
     let figure = |wanted: Settings, read: Reading<'_>| {
         let outcome = |wanted: Settings| {
             all.iter().position(|run| *run == wanted).map(|index| &outcomes[index])

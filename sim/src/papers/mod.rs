@@ -80,7 +80,7 @@ fn array_settings(router: Router, tables: Tables) -> Settings {
         },
         cache_size: Some(tables.caching as u64 * 10_000),
         service_time: Duration::from_millis(1),
-        ..Settings::default()
+        ..Settings::paper()
     }
 }
 

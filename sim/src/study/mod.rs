@@ -11,9 +11,9 @@ use serde::Serialize;
 
 pub use survey::Survey;
 
-use crate::engine::{Model, Outcome, Settings};
+use crate::engine::{Outcome, Settings};
 use crate::topology::Topology;
-use crate::trace::{Feed, Request, Skipped, TraceError};
+use crate::trace::{Feed, Skipped, TraceError};
 use runner::Runner;
 
 /// A saving within this much of the best is as good: a log is only a sample.
@@ -59,17 +59,13 @@ pub struct Study {
     pub objects: Vec<(u32, u64, u64)>,
 }
 
-/// Runs each of `settings` in the paper's model. `watch` sees every batch, and the share that has been read.
+/// Runs each of `settings`.
 pub fn simulate(
     feed: &mut dyn Feed,
     topology: &Topology,
     settings: &[Settings],
-    mut watch: impl FnMut(&[Request], Option<f64>),
 ) -> Result<Vec<Outcome>, TraceError> {
-    let results =
-        Runner { topology, model: Model::PAPER, settings }.together(feed, |batch, share| {
-            watch(&Vec::from_iter(batch.iter().map(|access| access.request)), share);
-        });
+    let results = Runner { topology, settings }.together(feed, |_, _| ());
     Ok(results?.into_iter().map(|(outcome, _)| outcome).collect())
 }
 
@@ -78,37 +74,6 @@ pub fn saving(cost: u64, baseline: u64) -> f64 {
 }
 
 impl Study {
-    /// Compares each of `settings` with the baseline of `common`, in the paper's model.
-    pub fn run(
-        feed: &mut dyn Feed,
-        topology: &Topology,
-        common: Settings,
-        settings: &[Settings],
-        progress: impl FnMut(u64, Option<f64>),
-    ) -> Result<Self, TraceError> {
-        Self::run_at(None, feed, topology, common, settings, progress)
-    }
-
-    /// With a price, `auto` weighs the client's wait.
-    pub fn run_at(
-        price: Option<WaitPrice>,
-        feed: &mut dyn Feed,
-        topology: &Topology,
-        common: Settings,
-        settings: &[Settings],
-        progress: impl FnMut(u64, Option<f64>),
-    ) -> Result<Self, TraceError> {
-        Ok(Survey::run(
-            Model { price, ..Model::PAPER },
-            feed,
-            topology,
-            common,
-            settings,
-            progress,
-        )?
-        .study)
-    }
-
     pub fn skipped_lines(&self) -> u64 {
         self.skipped.iter().map(|skipped| skipped.lines).sum()
     }
@@ -132,11 +97,7 @@ impl Study {
         run.outcome.latency_ms - self.baseline.latency_ms
     }
 
-    /// The best run, once the wait that each adds is taken off its saving as `auto` would price it.
-    pub fn best_at(&self, price: WaitPrice, topology: &Topology) -> Option<&Run> {
-        self.best_by(|_| true, self.net_saving(price, topology))
-    }
-
+    /// A run's saving, less the wait that it adds as `auto` would price it.
     fn net_saving(&self, price: WaitPrice, topology: &Topology) -> impl Fn(&Run) -> f64 {
         let origin = topology.origin();
         let knows_delays =

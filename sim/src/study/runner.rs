@@ -7,7 +7,7 @@ use std::sync::mpsc::{channel, sync_channel};
 use std::thread::ScopedJoinHandle;
 
 use super::spool::Spool;
-use crate::engine::{Engine, Model, OriginLoad, Outcome, Settings};
+use crate::engine::{Engine, OriginLoad, Outcome, Settings};
 use crate::topology::Topology;
 use crate::trace::{Access, Feed, TraceError};
 
@@ -21,7 +21,6 @@ pub type Results = Vec<(Outcome, OriginLoad)>;
 
 pub struct Runner<'a> {
     pub topology: &'a Topology,
-    pub model: Model,
     pub settings: &'a [Settings],
 }
 
@@ -42,10 +41,6 @@ fn spool_failed(error: io::Error) -> TraceError {
 }
 
 impl Runner<'_> {
-    fn engine(&self, settings: &Settings) -> Engine<'_> {
-        Engine::with_model(self.topology, *settings, self.model)
-    }
-
     /// All in one pass, so all are in memory at once. `watch` sees every batch, and the share that has been read.
     pub fn together(
         &self,
@@ -58,7 +53,8 @@ impl Runner<'_> {
                 let (sender, batches) = sync_channel::<Arc<Vec<Access>>>(4);
                 let work = move || {
                     let mine = self.settings.iter().skip(thread).step_by(threads);
-                    let mut engines: Vec<_> = mine.map(|settings| self.engine(settings)).collect();
+                    let mut engines: Vec<_> =
+                        mine.map(|settings| Engine::new(self.topology, *settings)).collect();
                     for batch in batches {
                         for engine in &mut engines {
                             batch.iter().for_each(|access| engine.access(access));
@@ -98,9 +94,10 @@ impl Runner<'_> {
         let passes = self.settings.len() as f64 + 1.0;
         let mut spool = Spool::new(SPOOL_IN_MEMORY);
         let mut pieces = Pieces::default();
+        let slice = self.settings.first().map_or(0, |settings| settings.slice);
         while let batch @ [_, ..] = &feed.next_accesses()?[..] {
             spool.push(batch).map_err(spool_failed)?;
-            batch.iter().for_each(|access| pieces.add(access, self.model.slice));
+            batch.iter().for_each(|access| pieces.add(access, slice));
             watch(batch, feed.progress().map(|share| share / passes));
         }
         let memory = pieces.stored(self.topology).saturating_mul(BYTES_FOR_A_PIECE).max(1);
@@ -113,7 +110,7 @@ impl Runner<'_> {
                 loop {
                     let index = taken.fetch_add(1, Relaxed);
                     let Some(settings) = self.settings.get(index) else { return Ok(results) };
-                    let mut engine = self.engine(settings);
+                    let mut engine = Engine::new(self.topology, *settings);
                     for batch in spool.batches() {
                         batch?.iter().for_each(|access| engine.access(access));
                         let _ = sender.send(());

@@ -4,7 +4,7 @@ use offramp_policy::{Mode, Router, Threshold, WaitPrice};
 
 use super::runner::Runner;
 use super::{Run, Study, histogram, saving};
-use crate::engine::{Model, OriginLoad, Outcome, Settings};
+use crate::engine::{OriginLoad, Outcome, Settings};
 use crate::report::{bytes, percent};
 use crate::topology::Topology;
 use crate::trace::{Access, Feed, MUCH, Skip, TraceError};
@@ -25,7 +25,6 @@ pub struct Survey {
 impl Survey {
     /// Compares each of `settings` with the baseline of `common`.
     pub fn run(
-        model: Model,
         feed: &mut dyn Feed,
         topology: &Topology,
         common: Settings,
@@ -48,8 +47,7 @@ impl Survey {
             seen += batch.len() as u64;
             progress(seen, share);
         };
-        let runner =
-            Runner { topology, model, settings: &[settings, &[common.baseline()]].concat() };
+        let runner = Runner { topology, settings: &[settings, &[common.baseline()]].concat() };
         let results = match runner.settings.len() {
             ..=TOGETHER => runner.together(feed, watch),
             _ => runner.in_turns(feed, watch),

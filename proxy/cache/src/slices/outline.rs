@@ -99,25 +99,15 @@ impl Outline {
         self.cache.arrivals.get(self.layout, offset / self.layout.slice, query.depth).is_some()
     }
 
-    pub(super) fn runs(&self, indices: Range<u64>) -> Vec<Range<u64>> {
+    /// The runs of stored slices among `indices`.
+    pub fn runs(&self, indices: Range<u64>) -> Vec<Range<u64>> {
         self.cache.store.catalog.runs(self.stored.head.slot(), indices)
     }
 
     /// Where the stored slices end, from the start of `wanted` on.
     pub fn held_until(&self, wanted: Range<u64>) -> u64 {
-        let indices = self.extent().indices(wanted.clone());
-        let first =
-            self.runs(indices.clone()).into_iter().next().filter(|run| run.start == indices.start);
-        first.map_or(wanted.start, |run| self.extent().bytes(run).end.min(wanted.end))
-    }
-
-    /// Where the next stored run starts that is worth a move.
-    pub fn missing_until(&self, wanted: Range<u64>) -> u64 {
-        let indices = self.extent().indices(wanted.clone());
-        let is_long =
-            |run: &Range<u64>| run.start > indices.start && run.end - run.start >= Extent::MIN_RUN;
-        let next = self.runs(indices.clone()).into_iter().find(is_long);
-        next.map_or(wanted.end, |run| self.extent().bytes(run).start)
+        let extent = self.extent();
+        extent.held_until(&self.runs(extent.indices(wanted.clone())), wanted)
     }
 
     /// Waits for the first bytes, so that a failure can still be answered otherwise. If it has one

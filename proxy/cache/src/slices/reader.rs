@@ -7,7 +7,6 @@ use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
 use offramp_http::Name;
-use offramp_policy::Extent;
 use offramp_transport::{Body, Piece};
 use tokio::time::timeout;
 
@@ -17,8 +16,6 @@ use super::run::{Line, Run};
 use super::{Failure, Outline, Tap};
 use crate::{Query, Source};
 
-/// The most that one request fetches, unless a slice is longer.
-pub const MAX_RUN: u64 = 8 << 20;
 /// How often a slice may be lost to others' failures, or to eviction, with no byte gained.
 const MAX_TRIES: u32 = 4;
 
@@ -265,18 +262,13 @@ impl Reader {
         extent.bytes(extent.indices(0..until)).end
     }
 
-    /// The further a client has read, the further it is likely to. Returns false if the source leaves
-    /// the slice at `index` to others. With `insists`, that one is fetched even if the catalog has it.
+    /// Fetches the run of slices from `index` on. Returns false if the source leaves the slice at
+    /// `index` to others. With `insists`, that one is fetched even if the catalog has it.
     fn start_run(&mut self, index: u64, insists: bool) -> bool {
         let (Some(source), extent) = (&self.source, self.outline.extent()) else { return false };
-        let (left, most) =
-            (extent.indices(self.wanted.clone()).end - index, (MAX_RUN / extent.slice).max(1));
-        let count = match left {
-            _ if !self.is_storing => 1,
-            ..=Extent::MIN_RUN => left,
-            _ => (index - self.first_index) / 2,
-        };
-        let bytes = extent.bytes(index..index + count.clamp(1, most).min(left));
+        let read = self.first_index..extent.indices(self.wanted.clone()).end;
+        let bytes =
+            extent.bytes(if self.is_storing { extent.run(read, index) } else { index..index + 1 });
         let mut wanted = bytes.start.max(self.wanted.start)..bytes.end.min(self.wanted.end);
         if self.may_pause {
             wanted.end = source.takes_until(wanted.clone());

@@ -7,13 +7,13 @@ use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use http::StatusCode;
+use offramp_policy::Extent;
 use offramp_transport::{Body, Supplier};
 use parking_lot::Mutex;
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
 use super::arrivals::{Arrival, Claim};
-use super::reader::MAX_RUN;
 use super::{Failure, Outline};
 use crate::disk::format::Digest;
 use crate::spool::End;
@@ -60,7 +60,9 @@ pub struct Run {
 
 impl Tap {
     pub fn new(range: Range<u64>, mut body: Body) -> Self {
-        if let (Body::Download(download), true) = (&mut body, range.end - range.start > MAX_RUN) {
+        if let (Body::Download(download), true) =
+            (&mut body, range.end - range.start > Extent::MAX_RUN_BYTES)
+        {
             download.limit_lead(MAX_LEAD);
         }
         Self { range, in_hand: Bytes::new(), body }

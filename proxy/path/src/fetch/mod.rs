@@ -25,7 +25,7 @@ pub use reach::Reach;
 pub use relay::Relay;
 pub use supply::Supply;
 pub use trail::Trail;
-pub use view::View;
+pub use view::{View, Wanted};
 pub use visit::{Visit, collect};
 pub use work::Work;
 
@@ -166,10 +166,11 @@ fn teach(node: &Node, query: &Query, response: &Response, span: Option<&Span>, i
     let extent = span
         .and_then(|span| span.extent(node.cache.slice()))
         .filter(|_| node.cache.may_slice(query));
-    match (is_stored, extent) {
-        (true, None) => return node.policy.lock().stored(query.subject()),
-        (true, Some(_)) => node.policy.lock().stored_outline(query.subject()),
-        (false, _) => {}
+    if is_stored {
+        node.policy.lock().stored(query.subject(), extent.is_some());
+        if extent.is_none() {
+            return;
+        }
     }
     let facts = query.facts(response);
     let mut policy = node.policy.lock();

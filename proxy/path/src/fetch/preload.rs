@@ -95,7 +95,7 @@ impl Source for Metered {
     }
 
     fn takes_until(&self, missing: Range<u64>) -> u64 {
-        missing.end
+        self.supply.takes_until(missing)
     }
 
     fn note_stored(&self, bytes: Range<u64>) {
@@ -120,11 +120,11 @@ pub async fn preload(
     }
     let own = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
     let endpoints = Endpoints { client: own, service: own, is_secure: query.request.is_secure };
-    let view = View::of(node, &node.config.load_full(), query, own.ip()).locate().await;
-    let sources = node.consult(|policy| policy.slice_sources(&view.rules, &view.miss(None)));
+    let view = View::of(node, &node.config.load_full(), query, own.ip()).locate(None).await;
+    let sources = node.consult(|policy| policy.run_sources(&view.rules, &view.miss(None)));
     let mut supply =
         Supply::new(&Exchange::new(&Connection::new(node.clone(), endpoints)), query, sources);
-    supply.limit = Some(0);
+    supply.routes_runs = true;
     let source: Arc<dyn Source> = Arc::new(Metered { supply, meter: meter.clone() });
     let miss = match found {
         Lookup::Miss(miss) => Ok(miss),

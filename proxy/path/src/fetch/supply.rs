@@ -13,7 +13,9 @@ use offramp_cluster::protocol::{Offer, Routing, Terms};
 use offramp_config::{CompiledSite, OriginUrl};
 use offramp_http::{Name, Request};
 use offramp_origin::Call;
-use offramp_policy::{Errand, FetchReason, Lesson, NodeId, Report, Source, Subject};
+use offramp_policy::{
+    Errand, FetchReason, NodeId, ReadAhead, Report, RouteFeedback, Source, Subject,
+};
 use offramp_transport::task::boxed;
 use offramp_transport::{Endpoints, Interim, OriginError, Response, Supplier};
 
@@ -39,9 +41,10 @@ pub struct Supply {
     /// The nodes on whose behalf this one fetches.
     pub waiting: Vec<NodeId>,
     pub interim: Option<Interim>,
-    /// At an entry, the count from which a missing slice is fetched. `None` at a node that fetches
-    /// all, from `sources`.
-    pub limit: Option<u32>,
+    /// Which missing slices are fetched.
+    pub read_ahead: ReadAhead,
+    /// Set at an entry: the policy picks the sources anew for each run of slices.
+    pub routes_runs: bool,
     setback: OnceLock<FetchReason>,
 }
 
@@ -69,7 +72,8 @@ impl Supply {
             is_trusted: false,
             waiting: Vec::new(),
             interim: None,
-            limit: None,
+            read_ahead: ReadAhead::All,
+            routes_runs: false,
             setback: OnceLock::new(),
         }
     }
@@ -99,8 +103,9 @@ impl Supply {
             Some(query) => Box::pin(query.ask_compressed(request, &origin)).await,
             None => origin.ask(request).await,
         };
-        let lesson = Lesson::of_origin(node.id, self.subject, started.elapsed(), result.is_ok());
-        node.policy.lock().learn(&lesson, node.uptime());
+        let feedback =
+            RouteFeedback::of_origin(node.id, self.subject, started.elapsed(), result.is_ok());
+        node.policy.lock().learn(&feedback, node.uptime());
         result
     }
 
@@ -208,12 +213,11 @@ impl offramp_cache::Source for Supply {
     ) -> BoxFuture<'a, Result<Response, OriginError>> {
         Box::pin(async move {
             let (node, mut sources) = (&self.node, self.sources);
-            if self.limit.is_some() {
+            if self.routes_runs {
                 let view =
                     View::of(node, &node.config.load_full(), query, self.endpoints.client.ip());
-                let view = view.locate_at(Some(offset)).await;
-                sources =
-                    node.consult(|policy| policy.slice_sources(&view.rules, &view.miss(None)));
+                let view = view.locate(Some(offset)).await;
+                sources = node.consult(|policy| policy.run_sources(&view.rules, &view.miss(None)));
             }
             self.ask_in_turn(
                 sources,
@@ -234,16 +238,10 @@ impl offramp_cache::Source for Supply {
     }
 
     fn takes_until(&self, missing: Range<u64>) -> u64 {
-        match self.limit {
-            None | Some(0) => missing.end,
-            Some(u32::MAX) => missing.start,
-            Some(limit) => self.node.policy.lock().hot_until(
-                self.subject.object,
-                missing,
-                limit,
-                self.node.uptime(),
-            ),
-        }
+        self.read_ahead.until(missing, |missing, count| {
+            let Self { node, subject, .. } = self;
+            node.policy.lock().hot_until(subject.object, missing, count, node.uptime())
+        })
     }
 
     fn note_stored(&self, bytes: Range<u64>) {

@@ -94,7 +94,7 @@ impl Exchange<'_> {
         let is_logged_in = self.connection.login.links().is_some();
         let (path, waiting) = match &terms.errand {
             _ if is_logged_in => return Ok(Relay::for_entry(query.site, query.request)),
-            Errand::Search(path) => (Some(path), path.get(..1).unwrap_or_default()),
+            Errand::Search(path) => (Some(&path[..]), path.get(..1).unwrap_or_default()),
             Errand::Resolve(waiting) => (None, &waiting[..]),
             Errand::Origin | Errand::Copy => (None, &[][..]),
         };
@@ -121,10 +121,8 @@ impl Exchange<'_> {
         let mut step = Step::Fetch { source: Source::Origin, store: true };
         if is_routed {
             let view = View::of(node, &self.config, &query, self.connection.peer());
-            step = node.consult(|policy| match path.filter(|_| !is_hit) {
-                Some(path) => policy.pass_on(&view.miss(None), path),
-                None => policy.resolve(&view.miss(None), waiting),
-            });
+            let path = path.filter(|_| !is_hit);
+            step = node.consult(|policy| policy.resolve(&view.miss(None), path, waiting));
         }
         let (source, store) = match step {
             Step::Refer(next) => return Err(Answer::Referred(next)),

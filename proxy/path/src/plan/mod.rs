@@ -1,7 +1,7 @@
 //! Decides a client's request: the site's rules, then the cache, then the policy.
 
+mod decide;
 mod errand;
-mod legs;
 mod offering;
 mod rest;
 
@@ -11,19 +11,15 @@ use std::sync::Arc;
 
 use http::{Method, StatusCode};
 use offramp_cache::{Hit, Lookup, Miss, Query};
-use offramp_cluster::protocol::LegTerms;
 use offramp_config::Compiled;
 use offramp_http::{CacheStatus, Fields, Name, Names, Rejection, Request, fields, forwarded};
-use offramp_policy::{Decision, FetchReason, NodeId, Policy, Rules, Source, Threshold, Waits};
+use offramp_policy::{FetchReason, Policy, Source};
 use offramp_transport::datapath::Datapath;
 use offramp_transport::sys::tcp;
 use offramp_transport::task::boxed;
 use offramp_transport::{Body, Endpoints, Response, Socket};
 
-use crate::fetch::Fetch;
-use crate::fetch::Relay;
-use crate::fetch::Work;
-use crate::fetch::{Reach, Supply, View};
+use crate::fetch::{Reach, Relay, Supply, Work};
 use crate::node::Node;
 use crate::node::drops::Cause;
 use crate::node::metrics::Served;
@@ -103,7 +99,7 @@ impl Exchange<'_> {
                 let size = reply.response.body.length().unwrap_or(0);
                 let mut offer = None;
                 if self.may_shed(size) {
-                    offer = Box::pin(self.shed(query, size, mobility)).await;
+                    offer = boxed(|| self.shed(query, size, mobility)).await;
                 }
                 Plan { offer, work: Work::Send(reply) }
             }
@@ -111,20 +107,6 @@ impl Exchange<'_> {
                 boxed(|| self.plan_slices(query, outline, refresh, mobility)).await
             }
             Lookup::Miss(miss) => boxed(|| self.plan_miss(query, miss, mobility)).await,
-        }
-    }
-
-    pub(crate) async fn plan_miss(&self, query: Query, miss: Miss, mobility: Mobility<'_>) -> Plan {
-        if query.only_if_cached() {
-            let why = "The request takes only a stored response, and there is none.";
-            return Work::Send(self.refusal(Rejection(StatusCode::GATEWAY_TIMEOUT, why))).into();
-        }
-        if self.connection.login.links().is_some() {
-            return Relay::of_client(query.site, query.request, Served::Fetch).into();
-        }
-        match self.wanted_of_sliced(&query, &miss) {
-            Some(wanted) => Box::pin(self.decide_leg(query, miss, None, wanted, mobility)).await,
-            None => self.decide(query, miss, mobility).await,
         }
     }
 
@@ -237,131 +219,6 @@ impl Exchange<'_> {
         if Policy::follows_hits(&self.config.forwarding.rules()) {
             node.note_hit(query.subject());
         }
-    }
-
-    /// Why this request's connection cannot move, if it cannot.
-    pub(crate) fn pinned(&self, request: &Request, mobility: Mobility<'_>) -> Option<FetchReason> {
-        let (node, connection) = (self.node(), self.connection);
-        let for_any = pinned(node, &self.config, &request.method, connection.peer());
-        for_any.or_else(|| match (mobility, &node.datapath) {
-            (Mobility::Pinned(reason), _) => Some(reason),
-            (Mobility::Here(socket), Some(datapath)) => {
-                let find_out = || is_steerable(datapath, socket, connection.endpoints);
-                (!connection.is_steerable.get_or_init(find_out))
-                    .then_some(FetchReason::NotSteerable)
-            }
-            _ => None,
-        })
-    }
-
-    /// Puts a miss to the policy, with what is known of its connection and of the copies at `offset`.
-    /// Returns its answer, and whether that has weighed the wait.
-    pub(crate) async fn consult<T>(
-        &self,
-        query: &mut Query,
-        offset: Option<u64>,
-        mobility: Mobility<'_>,
-        ask: impl FnOnce(&mut Policy, &Rules, &offramp_policy::Miss<'_>, Waits<'_>) -> T,
-    ) -> (T, bool) {
-        let node = self.node();
-        let pinned = self.pinned(&query.request, mobility);
-        let view =
-            View::of(node, &self.config, query, self.connection.peer()).locate_at(offset).await;
-        let weighs_wait = view.rules.threshold == Threshold::Auto && pinned.is_none();
-        let reach = match mobility {
-            Mobility::Here(socket) if weighs_wait => Reach::of(socket),
-            Mobility::Movable(reach) => reach,
-            _ => Reach::default(),
-        };
-        let trips = |target: NodeId| reach.trips_to(node, target);
-        let waits = Waits { price: self.config.wait.price(), trips: &trips };
-        let answer = node.consult(|policy| ask(policy, &view.rules, &view.miss(pinned), waits));
-        if view.is_sliced {
-            query.first_slices = offset.map(|offset| offset..offset + 1);
-        }
-        (answer, weighs_wait)
-    }
-
-    pub(crate) async fn decide(
-        &self,
-        mut query: Query,
-        miss: Miss,
-        mobility: Mobility<'_>,
-    ) -> Plan {
-        let cache = &self.node().cache;
-        let may_slice = cache.may_slice(&query);
-        let offset = query.first_range().map(|range| range.start).filter(|_| may_slice);
-        let (decision, weighs_wait) = if cache.is_arriving(&query, &miss) {
-            let (source, handoff) = (Source::Origin, Err(FetchReason::Threshold));
-            (Decision { source, handoff, store: true, fallback: source }, false)
-        } else {
-            let is_shared = query.is_for_everyone() && !cache.is_unshared(&query);
-            let ask = |policy: &mut Policy,
-                       rules: &Rules,
-                       asked: &offramp_policy::Miss<'_>,
-                       waits: Waits<'_>| {
-                if offset.is_some_and(|offset| offset >= cache.slice()) {
-                    policy.overlook(asked.subject.object, asked.now);
-                }
-                let decision = policy.decide_with(rules, asked, waits);
-                if is_shared { policy.shield(rules, asked, decision) } else { decision }
-            };
-            self.consult(&mut query, offset, mobility, ask).await
-        };
-        let offer = decision.handoff.ok().map(|min_size| Offering {
-            validators: miss.validators().to_pairs(),
-            weighs_wait,
-            leg: may_slice.then(LegTerms::default),
-            ..Offering::new(query.clone(), decision.source, min_size)
-        });
-        // Once a stale outline has been confirmed, its missing slices have yet to be decided.
-        let limit = if miss.is_sliced() { self.undecided_limit(&query, mobility) } else { 0 };
-        if miss.is_sliced() {
-            query.first_slices = offset.map(|offset| offset..offset + 1);
-        }
-        let fetch = self.fetch(query, miss, decision, limit);
-        Plan { offer: offer.map(Box::new), work: Work::Fetch(fetch) }
-    }
-
-    /// What is done for a decision, unless a target takes the connection. `limit` is as [`Supply::limit`].
-    pub(crate) fn fetch(
-        &self,
-        query: Query,
-        miss: Miss,
-        decision: Decision,
-        limit: u32,
-    ) -> Box<Fetch> {
-        let Decision { source, handoff, store, fallback } = decision;
-        let sources = if handoff.is_ok() { [fallback, Source::Origin] } else { [source, fallback] };
-        let mut supply = Supply::new(self, &query, sources);
-        supply.is_trusted = self.is_from_trusted_proxy();
-        supply.limit = Some(limit);
-        Box::new(Fetch { reason: handoff.err(), ..Fetch::new(query, miss, supply, store) })
-    }
-
-    #[inline]
-    pub(crate) fn may_shed(&self, size: u64) -> bool {
-        Policy::may_shed(&self.config.forwarding.rules(), self.node().load.percent(), size)
-    }
-
-    /// An overloaded node offers a long hit to another holder.
-    pub(crate) async fn shed(
-        &self,
-        query: Query,
-        size: u64,
-        mobility: Mobility<'_>,
-    ) -> Option<Box<Offering>> {
-        if self.pinned(&query.request, mobility).is_some() {
-            return None;
-        }
-        let node = self.node();
-        let view = View::of(node, &self.config, &query, self.connection.peer()).locate().await;
-        let hit = offramp_policy::Miss { size: Some(size), ..view.miss(None) };
-        if !hit.neighbours.iter().any(|other| other.holds) {
-            return None;
-        }
-        let source = node.policy.lock().shed(&view.rules, &hit)?;
-        Some(Box::new(Offering::new(query, source, 0)))
     }
 }
 

@@ -17,8 +17,8 @@ const HANDOFF: u64 = 900;
 
 fn settings(mode: Mode, threshold: &str) -> Settings {
     Settings {
-        rules: Rules { mode, threshold: threshold.parse().unwrap(), ..Settings::default().rules },
-        ..Settings::default()
+        rules: Rules { mode, threshold: threshold.parse().unwrap(), ..Settings::paper().rules },
+        ..Settings::paper()
     }
 }
 
@@ -106,7 +106,7 @@ fn every_router_accounts_for_every_request_and_repeats_itself() {
                 &topology,
                 Settings {
                     rules: Rules { router, mode: Mode::Peers, ..Rules::default() },
-                    ..Settings::default()
+                    ..Settings::paper()
                 },
             );
             Workload { requests: 20_000, objects: 500, ..Workload::WEB }

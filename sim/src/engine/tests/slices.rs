@@ -15,9 +15,9 @@ fn play(
     accesses: impl IntoIterator<Item = (Read, u64)>,
 ) -> (u64, (u64, u64), [u64; 3]) {
     let topology = Topology::built_in().unwrap();
-    let settings = Settings { costs: Costs::flat(0.0, 1.0, 0.0), ..settings };
-    let mut engine =
-        Engine::with_model(&topology, settings, Model::of_node(WaitPrice::default(), slice));
+    let settings =
+        Settings { costs: Costs::flat(0.0, 1.0, 0.0), slice, has_shield: true, ..settings };
+    let mut engine = Engine::new(&topology, settings);
     for ((border, offset, end, bytes), len) in accesses {
         let subject = Subject { object: ObjectId(1), domain: ObjectId(0) };
         let request =
@@ -42,8 +42,8 @@ fn fetch_takes_whole_slices_one_run_ahead_of_the_client() {
     assert_eq!(never((EAST, 0, None, 10)), (3 * 2000, (2, 2000), [10, 0, 0]));
     assert_eq!(never((EAST, 1500, Some(1510), 10)), (3 * 1000, (1, 1000), [10, 0, 0]));
     assert_eq!(never((EAST, 500, Some(3500), 10)), (3 * 4000, (1, 4000), [10, 0, 0]));
-    // Runs start at 0, 1, 2, 3, 4, 5, 7, 9, 12 and 16, and the last is the one ahead.
-    assert_eq!(never((EAST, 0, None, 12_500)), (3 * 22_000, (10, 22_000), [12_500, 0, 0]));
+    // Runs start at 0, 1, 2, 3, 4, 6, 9 and 13, and the last is the one ahead.
+    assert_eq!(never((EAST, 0, None, 12_500)), (3 * 19_000, (8, 19_000), [12_500, 0, 0]));
     assert_eq!(never((EAST, 0, None, LEN)).0, 3 * LEN);
 }
 
@@ -112,8 +112,7 @@ fn every_router_sends_each_viewer_all_of_its_bytes() {
         let summary_delay = Some(Duration::from_secs(30));
         let settings =
             Settings { rules, cache_size: Some(cache_size), summary_delay, ..Settings::default() };
-        let mut engine =
-            Engine::with_model(&topology, settings, Model::of_node(WaitPrice::default(), 1 << 20));
+        let mut engine = Engine::new(&topology, settings);
         viewers.generate(4).for_each(|view| engine.access(&view.access));
         let outcome = engine.outcome();
         let sent: u64 = viewers.generate(4).map(|view| view.access.request.bytes).sum();

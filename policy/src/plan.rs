@@ -1,5 +1,7 @@
 //! What the policy answers.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 
 use crate::{NodeId, ObjectId, Prefix};
@@ -29,17 +31,69 @@ impl Source {
     }
 }
 
-/// What the entry does with a miss.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Decision {
-    pub source: Source,
-    /// The smallest body for which the connection moves to the source, or why it stays.
-    /// A smaller body is fetched from the source instead.
-    pub handoff: Result<u64, FetchReason>,
-    /// Whether a body that does come here is stored.
+/// What the entry does with a request, or with the next leg of its response.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Plan {
+    /// It sends what it holds.
+    Send,
+    /// It keeps the connection for this reason, and the body crosses the backbone.
+    Fetch(Fetch, FetchReason),
+    Offer(Offer),
+}
+
+/// An offer of the connection to another node.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Offer {
+    pub target: Source,
+    /// The target sends a smaller body over the backbone instead.
+    pub min_size: u64,
+    /// The bytes of a sliced object that the target is to send. They have been counted.
+    pub leg: Option<Range<u64>>,
+    /// What is done if the target declines. `None` for a hit, which the entry then sends.
+    pub otherwise: Option<Fetch>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Fetch {
+    /// They are tried in turn, and then the origin.
+    pub sources: [Source; 2],
+    /// A fetch that does not store takes only the bytes that the client wants.
     pub store: bool,
-    /// Where to fetch from if the source fails.
-    pub fallback: Source,
+    pub read_ahead: ReadAhead,
+    /// The bytes of a sliced object to ask for first, at an entry that has no outline of it.
+    pub opening: Option<Range<u64>>,
+}
+
+impl Fetch {
+    /// For a [`Plan::Send`] whose copy turns out to be of no use.
+    pub const FROM_ORIGIN: Self = Self {
+        sources: [Source::Origin; 2],
+        store: true,
+        read_ahead: ReadAhead::All,
+        opening: None,
+    };
+}
+
+/// Which missing slices a response fetches, a [run](crate::Extent::run) at a time. At the first
+/// other one it pauses, and the rest is planned anew.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReadAhead {
+    All,
+    /// Those with at least this count.
+    Hot(u32),
+    Nothing,
+}
+
+impl ReadAhead {
+    /// How far the fetch goes into `missing`. It calls [`hot_until`](crate::Policy::hot_until) only
+    /// if counts matter, so that the caller need not lock the policy otherwise.
+    pub fn until(self, missing: Range<u64>, hot_until: impl FnOnce(Range<u64>, u32) -> u64) -> u64 {
+        match self {
+            Self::All => missing.end,
+            Self::Hot(count) => hot_until(missing, count),
+            Self::Nothing => missing.start,
+        }
+    }
 }
 
 /// Why a miss was not handed off. The order is part of the peer protocol.
@@ -87,12 +141,11 @@ impl FetchReason {
     }
 }
 
-/// What the next miss would bring, and the figures behind that.
+/// What the next request would bring, and the figures behind that.
 #[derive(Clone, Debug)]
 pub struct Explanation {
-    pub decision: Decision,
-
-    /// The object's count, with that miss.
+    pub plan: Plan,
+    /// The object's count, with that request.
     pub count: u32,
     pub size: Option<u64>,
     /// What its handoffs have cost so far, in bytes x hops.
