@@ -15,7 +15,7 @@ use super::spool::Refetch;
 use super::store::on_disk;
 use super::stored::{Content, Head, Part, Stored};
 use super::{Query, UNSHARED_FOR, now, timing_since};
-use offramp_http::{CacheStatus, Request, Template};
+use offramp_http::{CacheOutcome, CacheStatus, Request, Template};
 use offramp_transport::{Body, Response, Supplier};
 
 /// What one request for a range is reckoned to cost at least, in bytes.
@@ -96,6 +96,7 @@ impl Trip<'_> {
         }
         self.share(is_kept.then_some(&stored));
         let status = CacheStatus {
+            outcome: CacheOutcome::Revalidated,
             forward_status: Some(status),
             stored: is_kept,
             ..CacheStatus::forwarded(self.miss.why)

@@ -47,13 +47,7 @@ impl Trip<'_> {
                         drop(pilot);
                         let response =
                             outline.answer(query, Some(self.source.clone())).await.ok()?;
-                        return Some(Ok((
-                            response,
-                            CacheStatus {
-                                collapsed: true,
-                                ..CacheStatus::forwarded(self.miss.why)
-                            },
-                        )));
+                        return Some(Ok((response, CacheStatus::collapsed(self.miss.why))));
                     }
                     Lookup::Miss(miss)
                         if self.miss.variant.is_empty() && !miss.variant.is_empty() =>
@@ -91,8 +85,7 @@ impl Trip<'_> {
                 }
                 Some(Landing::Shared(stored)) if !is_fresh(&stored) => passenger.close(),
                 Some(Landing::Shared(stored)) if self.is_within_reach(&stored) => {
-                    let status =
-                        CacheStatus { collapsed: true, ..CacheStatus::forwarded(self.miss.why) };
+                    let status = CacheStatus::collapsed(self.miss.why);
                     return self.answer_from(&stored, status).await.map(Ok);
                 }
                 Some(Landing::Failed(error @ OriginError::Unreachable)) => {

@@ -12,7 +12,7 @@ use super::rules::{Span, Timing, conditional, range};
 use super::slices::ask_other_servers;
 use super::stored::Stored;
 use super::{Cache, Miss, Outline, Query, Source, now, timing_since};
-use offramp_http::{CacheStatus, Request};
+use offramp_http::{CacheOutcome, CacheStatus, Request};
 use offramp_transport::OriginError;
 use offramp_transport::{Body, Response};
 
@@ -233,6 +233,7 @@ impl<'a> Trip<'a> {
         let status = match freshness.left(now) {
             1.. => CacheStatus { detail: Some("unvalidated"), ..CacheStatus::hit() },
             ttl => CacheStatus {
+                outcome: CacheOutcome::Stale,
                 forward_status: status,
                 ttl: Some(ttl),
                 detail: Some("stale-if-error"),

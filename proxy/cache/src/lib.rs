@@ -44,7 +44,7 @@ pub use store::{Store, Usage};
 
 use clock::now;
 use flights::Flights;
-use offramp_http::{CacheStatus, Request};
+use offramp_http::{CacheOutcome, CacheStatus, Request};
 use offramp_transport::OriginError;
 use offramp_transport::Response;
 use purge::Stamp;
@@ -308,8 +308,12 @@ impl Cache {
             Reuse::ServeAndRefresh => Some(Box::new(validate("stale"))),
             Reuse::Validate(why) => return Lookup::Miss(validate(why)),
         };
-        let ttl = Some(freshness.left(now)).filter(|left| *left <= 0);
-        let status = CacheStatus { ttl, ..CacheStatus::hit() };
+        let status = match freshness.left(now) {
+            1.. => CacheStatus::hit(),
+            ttl => {
+                CacheStatus { outcome: CacheOutcome::Stale, ttl: Some(ttl), ..CacheStatus::hit() }
+            }
+        };
         match Outline::of(self, &stored, status) {
             Some(outline) => Lookup::Sliced(outline, refresh),
             None => Lookup::Hit(Hit { stored, now, status }, refresh),

@@ -9,9 +9,24 @@ use crate::Fields;
 /// Room on the stack for one field's value.
 pub(crate) type Value = SmallVec<[u8; 128]>;
 
+/// Where the cache has got a response from.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum CacheOutcome {
+    /// From the request's own fetch.
+    #[default]
+    Fetched,
+    Fresh,
+    Stale,
+    /// From a stored copy, which the origin or a peer has just confirmed.
+    Revalidated,
+    /// From another request's fetch.
+    Collapsed,
+}
+
 /// This node's member of `Cache-Status`.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct CacheStatus {
+    pub outcome: CacheOutcome,
     pub hit: bool,
     /// Why the request went on towards the origin.
     pub forward: Option<&'static str>,
@@ -20,13 +35,16 @@ pub struct CacheStatus {
     /// Given only for a stale response, so it is never above 0.
     pub ttl: Option<i64>,
     pub stored: bool,
-    pub collapsed: bool,
     pub detail: Option<&'static str>,
 }
 
 impl CacheStatus {
     pub fn hit() -> Self {
-        Self { hit: true, ..Self::default() }
+        Self { outcome: CacheOutcome::Fresh, hit: true, ..Self::default() }
+    }
+
+    pub fn collapsed(why: &'static str) -> Self {
+        Self { outcome: CacheOutcome::Collapsed, ..Self::forwarded(why) }
     }
 
     pub fn forwarded(why: &'static str) -> Self {
@@ -77,7 +95,7 @@ impl Signature<'_> {
         if status.stored {
             add(&["; stored"]);
         }
-        if status.collapsed {
+        if status.outcome == CacheOutcome::Collapsed {
             add(&["; collapsed"]);
         }
         if let Some(detail) = status.detail {

@@ -12,7 +12,7 @@ mod request;
 mod response;
 mod template;
 
-pub use cache_status::{CacheStatus, Edits, Signature};
+pub use cache_status::{CacheOutcome, CacheStatus, Edits, Signature};
 pub use fields::Fields;
 pub use name::{Name, Names};
 pub use request::{Framing, Rejection, Request};

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use http::{Method, StatusCode};
 use offramp_cache::{Failure, Lookup, Miss, Outline, Query, Source, Span};
 use offramp_config::MIN_SLICE;
-use offramp_http::CacheStatus;
+use offramp_http::{CacheOutcome, CacheStatus};
 use offramp_policy::FetchReason;
 use offramp_transport::{Interim, Response, Supplier};
 
@@ -108,13 +108,7 @@ impl Fetch {
         let failure = fetched.as_ref().err().copied();
         let (response, status) =
             fetched.unwrap_or_else(|error| (exchange.page(error), CacheStatus::forwarded("miss")));
-        let served = match status {
-            CacheStatus { hit: true, .. } => Served::Hit,
-            CacheStatus { collapsed: true, .. } => Served::Collapsed,
-            CacheStatus { ttl: Some(_), .. } => Served::Stale,
-            CacheStatus { forward_status: Some(_), .. } => Served::Revalidated,
-            _ => Served::Fetch,
-        };
+        let served = Served::from(status.outcome);
         let query = unforbidden.as_ref().unwrap_or(&query);
         let span = span_if_long(query, &response);
         let is_counted =
@@ -134,6 +128,18 @@ impl Fetch {
     }
 }
 
+impl From<CacheOutcome> for Served {
+    fn from(outcome: CacheOutcome) -> Self {
+        match outcome {
+            CacheOutcome::Fetched => Self::Fetch,
+            CacheOutcome::Fresh => Self::Hit,
+            CacheOutcome::Stale => Self::Stale,
+            CacheOutcome::Revalidated => Self::Revalidated,
+            CacheOutcome::Collapsed => Self::Collapsed,
+        }
+    }
+}
+
 pub fn from_slices(
     query: &Query,
     outline: &Outline,
@@ -142,9 +148,7 @@ pub fn from_slices(
     reason: Option<FetchReason>,
 ) -> Reply {
     let account = match outline.status {
-        status if is_hit => {
-            Account::new(status, if status.ttl.is_some() { Served::Stale } else { Served::Hit })
-        }
+        status if is_hit => Account::new(status, status.outcome.into()),
         _ => {
             let status = CacheStatus { stored: true, ..CacheStatus::forwarded("partial") };
             Account { reason, ..Account::new(status, Served::Fetch) }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use futures_util::{StreamExt, TryStreamExt};
 use offramp_cache::{Lookup, Query, Source};
-use offramp_http::{Rejection, Request};
+use offramp_http::{CacheOutcome, Rejection, Request};
 use offramp_transport::{Body, Endpoints, OriginError, Piece, Response};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
@@ -146,7 +146,8 @@ pub async fn preload(
             if !response.status().is_success() {
                 return Err(format!("the origin answered {}", response.status()));
             }
-            if !(status.stored || status.collapsed || status.hit) {
+            let is_shared = matches!(status.outcome, CacheOutcome::Fresh | CacheOutcome::Collapsed);
+            if !(status.stored || is_shared) {
                 return Err("its response may not be stored, or there is no room for it".into());
             }
             response.body

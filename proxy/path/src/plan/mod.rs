@@ -204,8 +204,7 @@ impl Exchange<'_> {
     /// With `refresh`, the hit is stale, and is fetched again meanwhile.
     pub(crate) fn use_hit(&self, query: &Query, hit: &Hit, refresh: Option<Box<Miss>>) -> Reply {
         self.note_hit(query, refresh);
-        let served = if hit.status.ttl.is_some() { Served::Stale } else { Served::Hit };
-        Reply::new(hit.response(&query.request), hit.status, served)
+        Reply::new(hit.response(&query.request), hit.status, hit.status.outcome.into())
     }
 
     #[inline]
