@@ -12,7 +12,7 @@ use offramp_policy::{Costs, Extent, Mode, Router, Rules, Threshold, WaitPrice};
 use offramp_sim::engine::Settings;
 use offramp_sim::progress::Progress;
 use offramp_sim::report::Report;
-use offramp_sim::study::Survey;
+use offramp_sim::study::Study;
 use offramp_sim::trace::{Feed, Keys, Logs};
 use offramp_sim::{papers, report};
 
@@ -223,21 +223,21 @@ impl Inputs {
             }));
         }
         let mut progress = Progress::new("simulating");
-        let survey = Survey::run(&mut *feed, &topology, common, &settings, |requests, share| {
+        let study = Study::run(&mut *feed, &topology, common, &settings, |requests, share| {
             progress.show(requests, share)
         })?;
         drop(progress);
-        match survey.warning() {
+        match study.warning() {
             Some(warning) if outputs.json || outputs.csv => eprintln!("warning: {warning}"),
             Some(warning) => print(format_args!("Warning: {warning}.\n")),
             None => {}
         }
         tell_of(&*feed);
 
-        let report = Report::of(&survey);
+        let report = Report::of(&study);
         let best = match is_sweep {
-            true => survey.recommended(self.model.wait_price(), &topology),
-            false => survey.study.runs.first().context("there is nothing to simulate")?,
+            true => study.recommended(self.model.wait_price(), &topology),
+            false => study.runs.first().context("there is nothing to simulate")?,
         };
         let mut section = report::section(best, self.model.min_size.map(|size| size.as_u64()));
         if let Some(wait) = self.model.wait_per_mb {
@@ -249,7 +249,7 @@ impl Inputs {
             })?;
         }
         if let Some(file) = &outputs.objects {
-            write(file, |output| Ok(report::objects_csv(survey.study.objects(&*feed), output)?))?;
+            write(file, |output| Ok(report::objects_csv(study.objects(&*feed), output)?))?;
         }
         if outputs.csv {
             let mut text = Vec::new();

@@ -71,7 +71,7 @@ pub trait Routing: Send {
         None
     }
 
-    fn learn(&mut self, _lesson: &RouteFeedback, _now: Duration) {}
+    fn learn(&mut self, _feedback: &RouteFeedback, _now: Duration) {}
 
     fn delivered(
         &mut self,

@@ -24,6 +24,9 @@ pub struct Outcome {
     pub fetches: u64,
     pub handoffs: u64,
     pub false_hits: u64,
+    /// What the origin server has been asked, by its agent and by borders.
+    pub origin_requests: u64,
+    pub origin_bytes: u64,
     pub local_hit_rate: f64,
     /// The share of requests that some cache answered.
     pub hit_rate: f64,
@@ -53,14 +56,6 @@ pub struct LinkLoad {
     pub bytes: u64,
 }
 
-/// What the origin server has been asked, by its agent and by borders.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct OriginLoad {
-    pub requests: u64,
-    pub bytes: u64,
-}
-
 /// What has happened to the present request.
 #[derive(Clone, Copy, Default)]
 struct Present {
@@ -69,8 +64,8 @@ struct Present {
     last_sender: usize,
     is_fetched: bool,
     is_handed_off: bool,
-    /// As it was before.
-    origin: OriginLoad,
+    has_asked_origin: bool,
+    origin_bytes: u64,
 }
 
 #[derive(Clone, Copy)]
@@ -101,7 +96,6 @@ pub struct Ledger<'a> {
     arrived: f64,
     elapsed: f64,
     present: Present,
-    origin: OriginLoad,
     counts: Outcome,
     copies: (u64, u64),
     asked: u64,
@@ -134,7 +128,6 @@ impl<'a> Ledger<'a> {
             arrived: 0.0,
             elapsed: 0.0,
             present: Present::default(),
-            origin: OriginLoad::default(),
             counts: Outcome::default(),
             copies: (0, 0),
             asked: 0,
@@ -177,7 +170,7 @@ impl<'a> Ledger<'a> {
 
     pub fn begin(&mut self, request: &Request, now: Duration) {
         (self.arrived, self.elapsed) = (now.as_secs_f64(), 0.0);
-        self.present = Present { unsent: request.bytes, origin: self.origin, ..Present::default() };
+        self.present = Present { unsent: request.bytes, ..Present::default() };
         self.queue(request.border.into());
     }
 
@@ -218,16 +211,13 @@ impl<'a> Ledger<'a> {
     }
 
     pub fn ask_origin(&mut self, bytes: u64) {
-        self.origin.requests += 1;
+        self.counts.origin_requests += 1;
+        self.present.has_asked_origin = true;
         self.more_from_origin(bytes);
     }
 
     pub fn more_from_origin(&mut self, bytes: u64) {
-        self.origin.bytes = self.origin.bytes.saturating_add(bytes);
-    }
-
-    pub fn origin(&self) -> OriginLoad {
-        self.origin
+        self.present.origin_bytes = self.present.origin_bytes.saturating_add(bytes);
     }
 
     pub fn fetch(&mut self) {
@@ -259,7 +249,14 @@ impl<'a> Ledger<'a> {
 
     /// A response in several legs is a handoff if any is, and else a fetch if any is.
     pub fn end(&mut self, request: &Request) {
-        let Present { unsent, last_sender, is_fetched, is_handed_off, origin } = self.present;
+        let Present {
+            unsent,
+            last_sender,
+            is_fetched,
+            is_handed_off,
+            has_asked_origin,
+            origin_bytes,
+        } = self.present;
         // A logged size may count the head too.
         self.send(last_sender, unsent);
         *match (is_handed_off, is_fetched) {
@@ -269,8 +266,9 @@ impl<'a> Ledger<'a> {
         } += 1;
         self.counts.requests += 1;
         self.counts.body_bytes = self.counts.body_bytes.saturating_add(request.bytes);
-        let from_copies = request.bytes.saturating_sub(self.origin.bytes - origin.bytes);
-        self.copies.0 += u64::from(self.origin.requests == origin.requests);
+        self.counts.origin_bytes = self.counts.origin_bytes.saturating_add(origin_bytes);
+        let from_copies = request.bytes.saturating_sub(origin_bytes);
+        self.copies.0 += u64::from(!has_asked_origin);
         self.copies.1 = self.copies.1.saturating_add(from_copies);
         self.latency += self.elapsed;
     }

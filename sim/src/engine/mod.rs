@@ -13,7 +13,7 @@ use offramp_policy::{
     Costs, Extent, Neighbour, NodeId, Policy, Router, Rules, Subject, Threshold, Trips, WaitPrice,
 };
 
-pub use ledger::{LinkLoad, NodeLoad, OriginLoad, Outcome};
+pub use ledger::{LinkLoad, NodeLoad, Outcome};
 
 use crate::topology::Topology;
 use crate::trace::{Access, Request};
@@ -218,10 +218,6 @@ impl<'a> Engine<'a> {
 
     pub fn outcome(&self) -> Outcome {
         self.ledger.outcome()
-    }
-
-    pub fn origin(&self) -> OriginLoad {
-        self.ledger.origin()
     }
 
     /// For an object that is as long as the response.

@@ -8,7 +8,7 @@ use super::{Report, TOP};
 use crate::study::Run;
 use crate::trace::Feed;
 
-const FIGURES: [&str; 12] = [
+const FIGURES: [&str; 14] = [
     "requests",
     "backbone_byte_hops",
     "saving",
@@ -21,54 +21,42 @@ const FIGURES: [&str; 12] = [
     "byte_hit_rate",
     "hops",
     "latency_ms",
+    "origin_requests",
+    "origin_bytes",
 ];
-const ORIGIN_FIGURES: [&str; 2] = ["origin_requests", "origin_bytes"];
 
 impl Report<'_> {
-    /// `None` is the baseline.
-    fn figures(self, run: Option<&Run>) -> Value {
-        let mut figures = run.map_or_else(|| json!(self.study.baseline), |run| json!(run));
-        if let Some(origin) = self.origin(run) {
-            figures["origin_requests"] = origin.requests.into();
-            figures["origin_bytes"] = origin.bytes.into();
-        }
-        figures
-    }
-
     /// The fields of `run`, and those of the study beside them.
     pub fn json(self, run: &Run, feed: &dyn Feed) -> Value {
         let study = self.study;
-        let mut report = self.figures(Some(run));
+        let mut report = json!(run);
         report["skipped"] = study.skipped_lines().into();
         report["skipped_by_reason"] = json!(study.skipped);
-        if self.survey.is_some() {
-            report["skipped_bytes"] = self.skipped_bytes().fold(0, u64::saturating_add).into();
-            for (place, bytes) in self.skipped_bytes().enumerate() {
-                report["skipped_by_reason"][place]["bytes"] = bytes.into();
-            }
+        report["skipped_bytes"] = self.skipped_bytes().fold(0, u64::saturating_add).into();
+        for (place, bytes) in self.skipped_bytes().enumerate() {
+            report["skipped_by_reason"][place]["bytes"] = bytes.into();
         }
         report["added_wait_ms"] = study.added_wait_ms(run).into();
         report["notices"] =
-            self.warning().into_iter().chain(study.notices.iter().cloned()).collect();
+            study.warning().into_iter().chain(study.notices.iter().cloned()).collect();
         report["objects"] = study.objects.len().into();
         report["baseline_byte_hops"] = study.baseline.backbone_byte_hops.into();
-        report["baseline"] = self.figures(None);
+        report["baseline"] = json!(study.baseline);
         report["references"] = json!(study.histogram);
         report["top_objects"] = json!(study.objects(feed).take(TOP).collect::<Vec<_>>());
         report
     }
 
     pub fn runs_json(self) -> Value {
-        self.study.runs.iter().map(|run| self.figures(Some(run))).collect()
+        json!(self.study.runs)
     }
 
     /// The baseline, and then every run.
     pub fn runs_csv(self, output: impl io::Write) -> csv::Result<()> {
-        let origin = if self.survey.is_some() { &ORIGIN_FIGURES[..] } else { &[] };
-        let names = [&FIGURES[..], origin].concat();
         let exits =
             self.study.baseline.nodes.iter().map(|node| format!("bytes_sent_{}", node.name));
-        let header = ["mode", "threshold", "router"].iter().chain(&names).map(ToString::to_string);
+        let header =
+            ["mode", "threshold", "router"].iter().chain(&FIGURES).map(ToString::to_string);
         let mut writer = csv::Writer::from_writer(output);
         writer.write_record(header.chain(exits))?;
         for run in [None].into_iter().chain(self.study.runs.iter().map(Some)) {
@@ -80,9 +68,9 @@ impl Report<'_> {
                 ],
                 None => ["baseline", "0", "nearest"].map(String::from).into(),
             };
-            let figures = self.figures(run);
+            let figures = run.map_or_else(|| json!(self.study.baseline), |run| json!(run));
             row.extend(
-                names.iter().map(|name| figures.get(name).map_or("0".into(), Value::to_string)),
+                FIGURES.iter().map(|name| figures.get(name).map_or("0".into(), Value::to_string)),
             );
             let outcome = run.map_or(&self.study.baseline, |run| &run.outcome);
             row.extend(outcome.nodes.iter().map(|node| node.bytes_sent.to_string()));

@@ -104,7 +104,7 @@ impl Report<'_> {
             .map(|(skipped, bytes)| skipped.with_bytes(bytes))
             .chain(study.notices.iter().cloned());
         let warning =
-            self.warning().map(|warning| format!("<p><strong>{}.</strong></p>", escape(&warning)));
+            study.warning().map(|warning| format!("<p><strong>{}.</strong></p>", escape(&warning)));
         let parts = [
             ("saving", percent(best.saving)),
             ("before", bytes(before.backbone_byte_hops)),

@@ -10,12 +10,9 @@ use std::io;
 
 use bytesize::ByteSize;
 use offramp_policy::Threshold;
-use serde_json::{Value, json};
+use serde_json::json;
 
-use crate::engine::OriginLoad;
-use crate::study::{Object, Run, Study, Survey};
-use crate::topology::Topology;
-use crate::trace::Feed;
+use crate::study::{Object, Run, Study};
 
 /// How many links and objects a summary lists.
 const TOP: usize = 10;
@@ -46,62 +43,21 @@ pub fn table<const N: usize>(rows: &[[String; N]], text_columns: usize) -> Strin
     rows.iter().map(line).collect::<Vec<_>>().join("\n")
 }
 
-/// What is shown. A bare [`Study`] knows neither the origin's load nor the skipped bytes.
+/// What is shown of a study.
 #[derive(Clone, Copy)]
 pub struct Report<'a> {
     study: &'a Study,
-    survey: Option<&'a Survey>,
 }
 
 impl<'a> Report<'a> {
-    pub fn of(survey: &'a Survey) -> Self {
-        Self { study: &survey.study, survey: Some(survey) }
-    }
-
-    fn bare(study: &'a Study) -> Self {
-        Self { study, survey: None }
-    }
-
-    /// `None` is the baseline.
-    fn origin(self, run: Option<&Run>) -> Option<OriginLoad> {
-        self.survey.map(|survey| survey.origin(run))
+    pub fn of(study: &'a Study) -> Self {
+        Self { study }
     }
 
     /// For each of the study's `skipped`.
     fn skipped_bytes(self) -> impl Iterator<Item = u64> {
-        let known = self.survey.map(Survey::skipped_bytes).unwrap_or_default();
-        known.iter().copied().chain(std::iter::repeat(0)).take(self.study.skipped.len())
+        self.study.skipped_bytes.iter().copied()
     }
-
-    fn warning(self) -> Option<String> {
-        self.survey?.warning()
-    }
-}
-
-pub fn summary(study: &Study, run: &Run) -> String {
-    Report::bare(study).summary(run)
-}
-
-pub fn sweep(study: &Study, best: &Run, section: &str) -> String {
-    Report::bare(study).sweep(best, section)
-}
-
-pub fn json(study: &Study, run: &Run, feed: &dyn Feed) -> Value {
-    Report::bare(study).json(run, feed)
-}
-
-pub fn runs_csv(study: &Study, output: impl io::Write) -> csv::Result<()> {
-    Report::bare(study).runs_csv(output)
-}
-
-pub fn html(
-    study: &Study,
-    best: &Run,
-    section: &str,
-    topology: &Topology,
-    feed: &dyn Feed,
-) -> String {
-    Report::bare(study).html(best, section, topology, feed)
 }
 
 /// `[forwarding]` for a run. `min_size` is given if it was simulated.

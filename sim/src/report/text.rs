@@ -32,7 +32,7 @@ impl<'a> Report<'a> {
                 run.map_or("nearest", |run| run.router.name()).into(),
                 bytes(outcome.backbone_byte_hops),
                 run.map_or("-".into(), |run| percent(run.saving)),
-                self.origin(run).map_or("-".into(), |origin| origin.requests.to_string()),
+                outcome.origin_requests.to_string(),
                 bytes(outcome.nodes.last().map_or(0, |agent| agent.bytes_sent)),
                 percent(outcome.local_hit_rate),
                 percent(outcome.hit_rate),
@@ -83,17 +83,15 @@ impl<'a> Report<'a> {
                 [before, after].map(|node| (node.requests, node.bytes_sent)),
             ));
         }
-        let mut text = table(&rows, 1);
-        if let Some((before, after)) = self.origin(None).zip(self.origin(Some(run))) {
-            text += &format!(
-                "\n\nThe origin answers {} requests with {} before, and {} with {} after.",
-                before.requests,
-                bytes(before.bytes),
-                after.requests,
-                bytes(after.bytes)
-            );
-        }
-        text
+        let (before, after) = (&self.study.baseline, &run.outcome);
+        format!(
+            "{}\n\nThe origin answers {} requests with {} before, and {} with {} after.",
+            table(&rows, 1),
+            before.origin_requests,
+            bytes(before.origin_bytes),
+            after.origin_requests,
+            bytes(after.origin_bytes)
+        )
     }
 
     /// One run, with its nodes and its busiest links.

@@ -7,7 +7,7 @@ use std::sync::mpsc::{channel, sync_channel};
 use std::thread::ScopedJoinHandle;
 
 use super::spool::Spool;
-use crate::engine::{Engine, OriginLoad, Outcome, Settings};
+use crate::engine::{Engine, Outcome, Settings};
 use crate::topology::Topology;
 use crate::trace::{Access, Feed, TraceError};
 
@@ -16,8 +16,6 @@ const SPOOL_IN_MEMORY: usize = 64 << 20;
 const ENGINES_MEMORY: u64 = 512 << 20;
 /// What an engine of the hungriest router takes, for each object or slice at a border.
 const BYTES_FOR_A_PIECE: u64 = 600;
-
-pub type Results = Vec<(Outcome, OriginLoad)>;
 
 pub struct Runner<'a> {
     pub topology: &'a Topology,
@@ -46,7 +44,7 @@ impl Runner<'_> {
         &self,
         feed: &mut dyn Feed,
         mut watch: impl FnMut(&[Access], Option<f64>),
-    ) -> Result<Results, TraceError> {
+    ) -> Result<Vec<Outcome>, TraceError> {
         let threads = cores().min(self.settings.len());
         std::thread::scope(|scope| {
             let start = |thread: usize| {
@@ -60,10 +58,7 @@ impl Runner<'_> {
                             batch.iter().for_each(|access| engine.access(access));
                         }
                     }
-                    engines
-                        .iter()
-                        .map(|engine| (engine.outcome(), engine.origin()))
-                        .collect::<Results>()
+                    Vec::from_iter(engines.iter().map(Engine::outcome))
                 };
                 (sender, scope.spawn(work))
             };
@@ -90,7 +85,7 @@ impl Runner<'_> {
         &self,
         feed: &mut dyn Feed,
         mut watch: impl FnMut(&[Access], Option<f64>),
-    ) -> Result<Results, TraceError> {
+    ) -> Result<Vec<Outcome>, TraceError> {
         let passes = self.settings.len() as f64 + 1.0;
         let mut spool = Spool::new(SPOOL_IN_MEMORY);
         let mut pieces = Pieces::default();
@@ -115,7 +110,7 @@ impl Runner<'_> {
                         batch?.iter().for_each(|access| engine.access(access));
                         let _ = sender.send(());
                     }
-                    results.push((index, (engine.outcome(), engine.origin())));
+                    results.push((index, engine.outcome()));
                 }
             };
             let workers: Vec<_> =

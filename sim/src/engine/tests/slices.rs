@@ -24,10 +24,10 @@ fn play(
             Request { time: 0, subject, object: 0, border, is_storable: true, client: 0, bytes };
         engine.access(&Access::range(request, offset, end, len));
     }
-    let (outcome, origin) = (engine.outcome(), engine.origin());
+    let outcome = engine.outcome();
     (
         outcome.backbone_byte_hops,
-        (origin.requests, origin.bytes),
+        (outcome.origin_requests, outcome.origin_bytes),
         [0, 2, 4].map(|node| outcome.nodes[node].bytes_sent),
     )
 }
@@ -60,7 +60,7 @@ fn peer_sends_only_the_run_that_it_has() {
     let reads = [(NORTH, 0, Some(3000), 3000), (EAST, 0, Some(5000), 5000)];
     assert_eq!(
         film(Mode::Peers, "5", &reads),
-        (3 * 3000 + 2 + 3 * 2000, (3, 5000), [2000, 6000, 0])
+        (3 * 3000 + 2 + 3 * 2000, (2, 5000), [2000, 6000, 0])
     );
 }
 
@@ -118,6 +118,6 @@ fn every_router_sends_each_viewer_all_of_its_bytes() {
         let sent: u64 = viewers.generate(4).map(|view| view.access.request.bytes).sum();
         assert_eq!(outcome.nodes.iter().map(|node| node.bytes_sent).sum::<u64>(), sent);
         // With no room, all comes from the origin.
-        assert_eq!(engine.origin().bytes >= sent, cache_size == 1, "{router:?}");
+        assert_eq!(outcome.origin_bytes >= sent, cache_size == 1, "{router:?}");
     }
 }
