@@ -4,6 +4,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod foresight;
 mod model;
 mod pages;
 
@@ -156,34 +157,6 @@ fn simulated_savings_on_a_real_backbone_are_those_of_the_model() {
                 && auto >= fixed - 0.01,
             "{name}, {mode:?}: {fixed}, {auto}"
         );
-    }
-}
-
-#[test]
-fn simulator_foretells_the_wire() {
-    for name in [NASA, EPA] {
-        // The simulator knows no delays here, and a busy machine makes the nodes' pings slow.
-        for run in &replay(name, &["--threshold", "auto", "--set", "wait.per_mb=1000h"])[1..] {
-            let (costs, mode) = (&run["costs"], run["mode"].as_str().unwrap());
-            // Most bytes are in objects of 64 to 256 KiB.
-            let flags = format!(
-                "--mode {mode} --min-size 4KiB --request-bytes {} --control-bytes {} --ack-ratio {}",
-                costs["request_bytes"], costs["control_bytes"], costs["ack_ratios"][2]
-            );
-            let (simulated, measured) = (
-                figure(&json(&["sim", "--trace", &log(name)], &flags), "saving"),
-                figure(run, "saving"),
-            );
-            println!(
-                "{name}, {mode}: {:.1}% simulated, {:.1}% on the wire",
-                simulated * 100.0,
-                measured * 100.0
-            );
-            assert!(
-                (simulated - measured).abs() <= 0.05,
-                "{name} {flags}: {simulated} against {measured}"
-            );
-        }
     }
 }
 
