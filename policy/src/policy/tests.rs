@@ -1,3 +1,5 @@
+#![expect(clippy::single_range_in_vec_init, reason = "a plan takes a list of ranges")]
+
 mod legs;
 
 use super::*;

@@ -121,3 +121,32 @@ fn every_router_sends_each_viewer_all_of_its_bytes() {
         assert_eq!(outcome.origin_bytes >= sent, cache_size == 1, "{router:?}");
     }
 }
+
+#[test]
+fn overloaded_border_hands_a_large_hit_to_another_holder() {
+    let topology = Topology::built_in().unwrap();
+    // One object is stored whole, and the other in slices.
+    for bytes in [500_000, 3_000_000] {
+        let rules = Rules { threshold: Threshold::Count(1), ..Rules::default() };
+        let mut engine = Engine::new(&topology, Settings { rules, ..Settings::default() });
+        let subject = Subject { object: ObjectId(1), domain: ObjectId(0) };
+        let at = |border| Request {
+            time: 0,
+            subject,
+            object: 0,
+            border,
+            is_storable: true,
+            client: 0,
+            bytes,
+        };
+        for border in [EAST, EAST, NORTH, NORTH, EAST] {
+            engine.request(&at(border));
+        }
+        let before = engine.outcome();
+        engine.set_load(EAST.into(), 95);
+        engine.request(&at(EAST));
+        let after = engine.outcome();
+        assert_eq!((before.hits, after.hits, after.handoffs - before.handoffs), (1, 1, 1));
+        assert_eq!(after.nodes[2].bytes_sent - before.nodes[2].bytes_sent, bytes);
+    }
+}
