@@ -88,20 +88,22 @@ impl Engine<'_> {
         answer
     }
 
+    /// As on a live node, a hit needs a plan only if this holds.
+    #[inline]
+    pub(super) fn may_shed(&self, want: Want<'_>) -> bool {
+        let load = self.ledger.load(want.request.border.into());
+        Policy::may_shed(&self.settings.rules, load, want.size)
+    }
+
     /// The entry's plan for `bytes` of the object.
     pub(super) fn plan(&mut self, want: Want<'_>, bytes: Range<u64>, held: &Held) -> Plan {
-        let (entry, rules, ranges) =
-            (usize::from(want.request.border), self.settings.rules, [bytes]);
-        let may_shed = || Policy::may_shed(&rules, self.ledger.load(entry), want.size);
-        if held.missing(&ranges).is_none() && !may_shed() {
-            return Plan::Send;
-        }
+        let (entry, rules) = (usize::from(want.request.border), self.settings.rules);
         // The hash's low bits have picked the border.
         let is_on_net =
             ((want.request.client >> 32) as f64) < self.settings.on_net_share * 2.0_f64.powi(32);
         let pinned = is_on_net.then_some(FetchReason::OnNet);
         self.consult(entry, want, |policy, miss| {
-            policy.plan(&rules, &Miss { pinned, ..*miss }, &ranges, held)
+            policy.plan(&rules, &Miss { pinned, ..*miss }, &[bytes], held)
         })
     }
 

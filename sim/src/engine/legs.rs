@@ -68,9 +68,11 @@ impl Engine<'_> {
         let request = want.request;
         let (entry, object) = (usize::from(request.border), request.subject.object);
         let (held, rest) = (self.held(want, reading), at..reading.end);
-        let missing = held.missing(std::slice::from_ref(&rest)).unwrap_or(rest.clone());
+        let missing = held.missing(std::slice::from_ref(&rest));
+        let (is_hit, missing) = (missing.is_none(), missing.unwrap_or(rest.clone()));
         let want = Want { size: missing.end - missing.start, ..want };
-        let mut plan = self.plan(want, rest, &held);
+        let mut plan =
+            if is_hit && !self.may_shed(want) { Plan::Send } else { self.plan(want, rest, &held) };
         let counted = if let Plan::Offer(offer) = &plan { offer.leg.clone() } else { None };
         // The first response shows the entry that the object is sliced.
         let is_first = matches!(held, Held::Nothing { .. });

@@ -9,9 +9,14 @@ impl Engine<'_> {
     pub(super) fn serve_whole(&mut self, want: Want<'_>) {
         let request = want.request;
         let entry = usize::from(request.border);
-        let held = if self.hits(entry, want) { Held::Whole } else { Held::Nothing { slice: None } };
-        let plan = self.plan(want, 0..request.bytes, &held);
-        match self.find_sender(want, plan) {
+        let is_hit = self.hits(entry, want);
+        let mut sender = Sender::Entry;
+        if !is_hit || self.may_shed(want) {
+            let held = if is_hit { Held::Whole } else { Held::Nothing { slice: None } };
+            let plan = self.plan(want, 0..request.bytes, &held);
+            sender = self.find_sender(want, plan);
+        }
+        match sender {
             Sender::Entry => {
                 self.supply_whole(
                     &Found { node: entry, supply: Supply::Copy },
