@@ -76,7 +76,7 @@ fn bad_token_gets_no_byte_from_any_node_also_on_a_connection_that_has_moved() {
         }
     }
     crate::support::wait_until("the lines are written", || {
-        lab.log("dc").contains("/objects/2MB/other")
+        lab.log("east").contains("decision=handoff served_by=dc")
     });
     for process in ["east", "north", "dc", "origin-server"] {
         assert!(!lab.log(process).contains("URISigning"), "{process}");

@@ -47,13 +47,7 @@ impl Fetch<'_> {
                         drop(leader);
                         let response =
                             outline.answer(query, Some(self.source.clone())).await.ok()?;
-                        return Some(Ok((
-                            response,
-                            CacheStatus {
-                                collapsed: true,
-                                ..CacheStatus::forwarded(self.miss.why)
-                            },
-                        )));
+                        return Some(Ok((response, CacheStatus::collapsed(self.miss.why))));
                     }
                     Lookup::Miss(miss)
                         if self.miss.variant.is_empty() && !miss.variant.is_empty() =>
@@ -91,8 +85,7 @@ impl Fetch<'_> {
                 }
                 Some(FetchResult::Shared(stored)) if !is_fresh(&stored) => follower.close(),
                 Some(FetchResult::Shared(stored)) if self.is_within_reach(&stored) => {
-                    let status =
-                        CacheStatus { collapsed: true, ..CacheStatus::forwarded(self.miss.why) };
+                    let status = CacheStatus::collapsed(self.miss.why);
                     return self.answer_from(&stored, status).await.map(Ok);
                 }
                 Some(FetchResult::Failed(error @ OriginError::Unreachable)) => {

@@ -23,6 +23,7 @@ pub struct Cache {
 
 impl Default for Cache {
     fn default() -> Self {
-        Self { memory: 256 << 20, disk: 10 << 30, high_water: 95, low_water: 85, slice: 1 << 20 }
+        let slice = offramp_policy::Extent::DEFAULT_SLICE;
+        Self { memory: 256 << 20, disk: 10 << 30, high_water: 95, low_water: 85, slice }
     }
 }

@@ -26,35 +26,26 @@ const FIGURES: [&str; 14] = [
 ];
 
 impl Report<'_> {
-    /// `None` is the baseline.
-    fn figures(self, run: Option<&Run>) -> Value {
-        let mut figures = run.map_or_else(|| json!(self.study.baseline), |run| json!(run));
-        let origin = self.survey.origin(run);
-        figures["origin_requests"] = origin.requests.into();
-        figures["origin_bytes"] = origin.bytes.into();
-        figures
-    }
-
     /// The fields of `run`, and those of the study beside them.
     pub fn json(self, run: &Run, feed: &dyn Feed) -> Value {
         let study = self.study;
-        let mut report = self.figures(Some(run));
+        let mut report = json!(run);
         report["skipped"] = study.skipped_lines().into();
         report["skipped_by_reason"] = json!(study.skipped);
         report["skipped_bytes"] = self.skipped_bytes().into();
         report["added_wait_ms"] = study.added_wait_ms(run).into();
         report["notices"] =
-            self.survey.warning().into_iter().chain(study.notices.iter().cloned()).collect();
+            study.warning().into_iter().chain(study.notices.iter().cloned()).collect();
         report["objects"] = study.objects.len().into();
         report["baseline_byte_hops"] = study.baseline.backbone_byte_hops.into();
-        report["baseline"] = self.figures(None);
+        report["baseline"] = json!(study.baseline);
         report["references"] = json!(study.histogram);
         report["top_objects"] = json!(study.objects(feed).take(TOP).collect::<Vec<_>>());
         report
     }
 
     pub fn runs_json(self) -> Value {
-        self.study.runs.iter().map(|run| self.figures(Some(run))).collect()
+        json!(self.study.runs)
     }
 
     /// The baseline, and then every run.
@@ -74,7 +65,7 @@ impl Report<'_> {
                 ],
                 None => ["baseline", "0", "nearest"].map(String::from).into(),
             };
-            let figures = self.figures(run);
+            let figures = run.map_or_else(|| json!(self.study.baseline), |run| json!(run));
             row.extend(FIGURES.map(|name| figures.get(name).map_or("0".into(), Value::to_string)));
             let outcome = run.map_or(&self.study.baseline, |run| &run.outcome);
             row.extend(outcome.nodes.iter().map(|node| node.bytes_sent.to_string()));

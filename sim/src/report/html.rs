@@ -98,10 +98,8 @@ impl Report<'_> {
             .take(TOP)
             .map(|object| [object.url, object.requests.to_string(), bytes(object.bytes)]);
         let notes = study.skipped.iter().map(ToString::to_string).chain(study.notices.clone());
-        let warning = self
-            .survey
-            .warning()
-            .map(|warning| format!("<p><strong>{}.</strong></p>", escape(&warning)));
+        let warning =
+            study.warning().map(|warning| format!("<p><strong>{}.</strong></p>", escape(&warning)));
         let parts = [
             ("saving", percent(best.saving)),
             ("before", bytes(before.backbone_byte_hops)),

@@ -12,7 +12,7 @@ use bytesize::ByteSize;
 use offramp_policy::Threshold;
 use serde_json::json;
 
-use crate::study::{Object, Run, Study, Survey};
+use crate::study::{Object, Run, Study};
 
 /// How many links and objects a summary lists.
 const TOP: usize = 10;
@@ -44,16 +44,15 @@ pub fn table<Row: AsRef<[String]>>(rows: &[Row], text_columns: usize) -> String 
     rows.iter().map(line).collect::<Vec<_>>().join("\n")
 }
 
-/// What is shown.
+/// What is shown of a study.
 #[derive(Clone, Copy)]
 pub struct Report<'a> {
-    survey: &'a Survey,
     study: &'a Study,
 }
 
 impl<'a> Report<'a> {
-    pub fn of(survey: &'a Survey) -> Self {
-        Self { survey, study: &survey.study }
+    pub fn of(study: &'a Study) -> Self {
+        Self { study }
     }
 
     fn skipped_bytes(self) -> u64 {

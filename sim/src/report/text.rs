@@ -32,7 +32,7 @@ impl<'a> Report<'a> {
                 run.map_or("nearest", |run| run.router.name()).into(),
                 bytes(outcome.backbone_byte_hops),
                 run.map_or("-".into(), |run| percent(run.saving)),
-                self.survey.origin(run).requests.to_string(),
+                outcome.origin_requests.to_string(),
                 bytes(outcome.nodes.last().map_or(0, |agent| agent.bytes_sent)),
                 percent(outcome.local_hit_rate),
                 percent(outcome.hit_rate),
@@ -83,14 +83,14 @@ impl<'a> Report<'a> {
                 [before, after].map(|node| (node.requests, node.bytes_sent)),
             ));
         }
-        let [before, after] = [None, Some(run)].map(|run| self.survey.origin(run));
+        let (before, after) = (&self.study.baseline, &run.outcome);
         format!(
             "{}\n\nThe origin answers {} requests with {} before, and {} with {} after.",
             table(&rows, 1),
-            before.requests,
-            bytes(before.bytes),
-            after.requests,
-            bytes(after.bytes)
+            before.origin_requests,
+            bytes(before.origin_bytes),
+            after.origin_requests,
+            bytes(after.origin_bytes)
         )
     }
 

@@ -7,7 +7,7 @@ use std::sync::mpsc::{channel, sync_channel};
 use std::thread::ScopedJoinHandle;
 
 use super::spool::Spool;
-use crate::engine::{Engine, Model, OriginLoad, Outcome, Settings};
+use crate::engine::{Engine, Outcome, Settings};
 use crate::topology::Topology;
 use crate::trace::{Access, Feed, TraceError};
 
@@ -17,11 +17,8 @@ const ENGINES_MEMORY: u64 = 512 << 20;
 /// What an engine of the hungriest router takes, for each object or slice at a border.
 const BYTES_FOR_A_PIECE: u64 = 600;
 
-pub type Results = Vec<(Outcome, OriginLoad)>;
-
 pub struct Runner<'a> {
     pub topology: &'a Topology,
-    pub model: Model,
     pub settings: &'a [Settings],
 }
 
@@ -42,32 +39,26 @@ fn spool_failed(error: io::Error) -> TraceError {
 }
 
 impl Runner<'_> {
-    fn engine(&self, settings: &Settings) -> Engine<'_> {
-        Engine::with_model(self.topology, *settings, self.model)
-    }
-
     /// All in one pass, so all are in memory at once. `watch` sees every batch, and the share that has been read.
     pub fn together(
         &self,
         feed: &mut dyn Feed,
         mut watch: impl FnMut(&[Access], Option<f64>),
-    ) -> Result<Results, TraceError> {
+    ) -> Result<Vec<Outcome>, TraceError> {
         let threads = cores().min(self.settings.len());
         std::thread::scope(|scope| {
             let start = |thread: usize| {
                 let (sender, batches) = sync_channel::<Arc<Vec<Access>>>(4);
                 let work = move || {
                     let mine = self.settings.iter().skip(thread).step_by(threads);
-                    let mut engines: Vec<_> = mine.map(|settings| self.engine(settings)).collect();
+                    let mut engines: Vec<_> =
+                        mine.map(|settings| Engine::new(self.topology, *settings)).collect();
                     for batch in batches {
                         for engine in &mut engines {
                             batch.iter().for_each(|access| engine.access(access));
                         }
                     }
-                    engines
-                        .iter()
-                        .map(|engine| (engine.outcome(), engine.origin()))
-                        .collect::<Results>()
+                    Vec::from_iter(engines.iter().map(Engine::outcome))
                 };
                 (sender, scope.spawn(work))
             };
@@ -94,13 +85,14 @@ impl Runner<'_> {
         &self,
         feed: &mut dyn Feed,
         mut watch: impl FnMut(&[Access], Option<f64>),
-    ) -> Result<Results, TraceError> {
+    ) -> Result<Vec<Outcome>, TraceError> {
         let passes = self.settings.len() as f64 + 1.0;
         let mut spool = Spool::new(SPOOL_IN_MEMORY);
         let mut pieces = Pieces::default();
+        let slice = self.settings.first().map_or(0, |settings| settings.slice);
         while let batch @ [_, ..] = &feed.next_accesses()?[..] {
             spool.push(batch).map_err(spool_failed)?;
-            batch.iter().for_each(|access| pieces.add(access, self.model.slice));
+            batch.iter().for_each(|access| pieces.add(access, slice));
             watch(batch, feed.progress().map(|share| share / passes));
         }
         let memory = pieces.stored(self.topology).saturating_mul(BYTES_FOR_A_PIECE).max(1);
@@ -113,12 +105,12 @@ impl Runner<'_> {
                 loop {
                     let index = taken.fetch_add(1, Relaxed);
                     let Some(settings) = self.settings.get(index) else { return Ok(results) };
-                    let mut engine = self.engine(settings);
+                    let mut engine = Engine::new(self.topology, *settings);
                     for batch in spool.batches() {
                         batch?.iter().for_each(|access| engine.access(access));
                         let _ = sender.send(());
                     }
-                    results.push((index, (engine.outcome(), engine.origin())));
+                    results.push((index, engine.outcome()));
                 }
             };
             let workers: Vec<_> =

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use http::{Method, StatusCode};
 use offramp_cache::{Failure, Lookup, Miss, Outline, Query, Source, Span};
 use offramp_config::MIN_SLICE;
-use offramp_http::CacheStatus;
+use offramp_http::{CacheOutcome, CacheStatus};
 use offramp_policy::FetchReason;
 use offramp_transport::{Interim, Response, Supplier};
 
@@ -25,7 +25,7 @@ pub use reach::Reach;
 pub use relay::Relay;
 pub use supply::Supply;
 pub use trail::Trail;
-pub use view::View;
+pub use view::{View, Wanted};
 pub use visit::{Claim, Question};
 pub use work::Work;
 
@@ -108,13 +108,7 @@ impl Fetch {
         let failure = fetched.as_ref().err().copied();
         let (response, status) =
             fetched.unwrap_or_else(|error| (exchange.page(error), CacheStatus::forwarded("miss")));
-        let served = match status {
-            CacheStatus { hit: true, .. } => Served::Hit,
-            CacheStatus { collapsed: true, .. } => Served::Collapsed,
-            CacheStatus { ttl: Some(_), .. } => Served::Stale,
-            CacheStatus { forward_status: Some(_), .. } => Served::Revalidated,
-            _ => Served::Fetch,
-        };
+        let served = Served::from(status.outcome);
         let query = unforbidden.as_ref().unwrap_or(&query);
         let span = span_if_long(query, &response);
         let is_counted =
@@ -134,6 +128,18 @@ impl Fetch {
     }
 }
 
+impl From<CacheOutcome> for Served {
+    fn from(outcome: CacheOutcome) -> Self {
+        match outcome {
+            CacheOutcome::Fetched => Self::Fetch,
+            CacheOutcome::Fresh => Self::Hit,
+            CacheOutcome::Stale => Self::Stale,
+            CacheOutcome::Revalidated => Self::Revalidated,
+            CacheOutcome::Collapsed => Self::Collapsed,
+        }
+    }
+}
+
 pub fn from_slices(
     query: &Query,
     outline: &Outline,
@@ -142,9 +148,7 @@ pub fn from_slices(
     reason: Option<FetchReason>,
 ) -> Reply {
     let account = match outline.status {
-        status if is_hit => {
-            Account::new(status, if status.ttl.is_some() { Served::Stale } else { Served::Hit })
-        }
+        status if is_hit => Account::new(status, status.outcome.into()),
         _ => {
             let status = CacheStatus { stored: true, ..CacheStatus::forwarded("partial") };
             Account { reason, ..Account::new(status, Served::Fetch) }
@@ -166,10 +170,11 @@ fn teach(node: &Node, query: &Query, response: &Response, span: Option<&Span>, i
     let extent = span
         .and_then(|span| span.extent(node.cache.slice()))
         .filter(|_| node.cache.may_slice(query));
-    match (is_stored, extent) {
-        (true, None) => return node.policy.lock().stored(query.subject()),
-        (true, Some(_)) => node.policy.lock().stored_outline(query.subject()),
-        (false, _) => {}
+    if is_stored {
+        node.policy.lock().stored(query.subject(), extent.is_some());
+        if extent.is_none() {
+            return;
+        }
     }
     let facts = query.facts(response);
     let mut policy = node.policy.lock();

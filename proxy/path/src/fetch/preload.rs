@@ -9,7 +9,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use futures_util::{StreamExt, TryStreamExt};
 use offramp_cache::{Lookup, Query, Source};
-use offramp_http::{Rejection, Request};
+use offramp_http::{CacheOutcome, Rejection, Request};
 use offramp_transport::{Body, Endpoints, OriginError, Piece, Response};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
@@ -95,7 +95,7 @@ impl Source for Metered {
     }
 
     fn takes_until(&self, missing: Range<u64>) -> u64 {
-        missing.end
+        self.supply.takes_until(missing)
     }
 
     fn note_stored(&self, bytes: Range<u64>) {
@@ -120,14 +120,14 @@ pub async fn preload(
     }
     let own = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
     let endpoints = Endpoints { client: own, service: own, is_secure: query.request.is_secure };
-    let view = View::of(node, &node.config.load_full(), query, own.ip()).locate().await;
-    let sources = node.consult(|policy| policy.slice_sources(&view.rules, &view.miss(None)));
+    let view = View::of(node, &node.config.load_full(), query, own.ip()).locate(None).await;
+    let sources = node.consult(|policy| policy.run_sources(&view.rules, &view.miss(None)));
     let mut supply = Supply::new(
         &Exchange::on_behalf(&Connection::new(node.clone(), endpoints)),
         query,
         sources,
     );
-    supply.limit = Some(0);
+    supply.routes_runs = true;
     let source: Arc<dyn Source> = Arc::new(Metered { supply, meter: meter.clone() });
     let miss = match found {
         Lookup::Miss(miss) => Ok(miss),
@@ -149,7 +149,8 @@ pub async fn preload(
             if !response.status().is_success() {
                 return Err(format!("the origin answered {}", response.status()));
             }
-            if !(status.stored || status.collapsed || status.hit) {
+            let is_shared = matches!(status.outcome, CacheOutcome::Fresh | CacheOutcome::Collapsed);
+            if !(status.stored || is_shared) {
                 return Err("its response may not be stored, or there is no room for it".into());
             }
             response.body

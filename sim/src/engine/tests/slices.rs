@@ -15,19 +15,19 @@ fn play(
     accesses: impl IntoIterator<Item = (Read, u64)>,
 ) -> (u64, (u64, u64), [u64; 3]) {
     let topology = Topology::built_in().unwrap();
-    let settings = Settings { costs: Costs::flat(0.0, 1.0, 0.0), ..settings };
-    let mut engine =
-        Engine::with_model(&topology, settings, Model::of_node(WaitPrice::default(), slice));
+    let settings =
+        Settings { costs: Costs::flat(0.0, 1.0, 0.0), slice, has_shield: true, ..settings };
+    let mut engine = Engine::new(&topology, settings);
     for ((border, offset, end, bytes), len) in accesses {
         let subject = Subject { object: ObjectId(1), domain: ObjectId(0) };
         let request =
             Request { time: 0, subject, object: 0, border, is_storable: true, client: 0, bytes };
         engine.access(&Access::range(request, offset, end, len));
     }
-    let (outcome, origin) = (engine.outcome(), engine.origin());
+    let outcome = engine.outcome();
     (
         outcome.backbone_byte_hops,
-        (origin.requests, origin.bytes),
+        (outcome.origin_requests, outcome.origin_bytes),
         [0, 2, 4].map(|node| outcome.nodes[node].bytes_sent),
     )
 }
@@ -42,8 +42,8 @@ fn fetch_takes_whole_slices_one_run_ahead_of_the_client() {
     assert_eq!(never((EAST, 0, None, 10)), (3 * 2000, (2, 2000), [10, 0, 0]));
     assert_eq!(never((EAST, 1500, Some(1510), 10)), (3 * 1000, (1, 1000), [10, 0, 0]));
     assert_eq!(never((EAST, 500, Some(3500), 10)), (3 * 4000, (1, 4000), [10, 0, 0]));
-    // Runs start at 0, 1, 2, 3, 4, 5, 7, 9, 12 and 16, and the last is the one ahead.
-    assert_eq!(never((EAST, 0, None, 12_500)), (3 * 22_000, (10, 22_000), [12_500, 0, 0]));
+    // Runs start at 0, 1, 2, 3, 4, 6, 9 and 13, and the last is the one ahead.
+    assert_eq!(never((EAST, 0, None, 12_500)), (3 * 19_000, (8, 19_000), [12_500, 0, 0]));
     assert_eq!(never((EAST, 0, None, LEN)).0, 3 * LEN);
 }
 
@@ -60,7 +60,7 @@ fn peer_sends_only_the_run_that_it_has() {
     let reads = [(NORTH, 0, Some(3000), 3000), (EAST, 0, Some(5000), 5000)];
     assert_eq!(
         film(Mode::Peers, "5", &reads),
-        (3 * 3000 + 2 + 3 * 2000, (3, 5000), [2000, 6000, 0])
+        (3 * 3000 + 2 + 3 * 2000, (2, 5000), [2000, 6000, 0])
     );
 }
 
@@ -112,13 +112,41 @@ fn every_router_sends_each_viewer_all_of_its_bytes() {
         let summary_delay = Some(Duration::from_secs(30));
         let settings =
             Settings { rules, cache_size: Some(cache_size), summary_delay, ..Settings::default() };
-        let mut engine =
-            Engine::with_model(&topology, settings, Model::of_node(WaitPrice::default(), 1 << 20));
+        let mut engine = Engine::new(&topology, settings);
         viewers.generate(4).for_each(|view| engine.access(&view.access));
         let outcome = engine.outcome();
         let sent: u64 = viewers.generate(4).map(|view| view.access.request.bytes).sum();
         assert_eq!(outcome.nodes.iter().map(|node| node.bytes_sent).sum::<u64>(), sent);
         // With no room, all comes from the origin.
-        assert_eq!(engine.origin().bytes >= sent, cache_size == 1, "{router:?}");
+        assert_eq!(outcome.origin_bytes >= sent, cache_size == 1, "{router:?}");
+    }
+}
+
+#[test]
+fn overloaded_border_hands_a_large_hit_to_another_holder() {
+    let topology = Topology::built_in().unwrap();
+    // One object is stored whole, and the other in slices.
+    for bytes in [500_000, 3_000_000] {
+        let rules = Rules { threshold: Threshold::Count(1), ..Rules::default() };
+        let mut engine = Engine::new(&topology, Settings { rules, ..Settings::default() });
+        let subject = Subject { object: ObjectId(1), domain: ObjectId(0) };
+        let at = |border| Request {
+            time: 0,
+            subject,
+            object: 0,
+            border,
+            is_storable: true,
+            client: 0,
+            bytes,
+        };
+        for border in [EAST, EAST, NORTH, NORTH, EAST] {
+            engine.request(&at(border));
+        }
+        let before = engine.outcome();
+        engine.set_load(EAST.into(), 95);
+        engine.request(&at(EAST));
+        let after = engine.outcome();
+        assert_eq!((before.hits, after.hits, after.handoffs - before.handoffs), (1, 1, 1));
+        assert_eq!(after.nodes[2].bytes_sent - before.nodes[2].bytes_sent, bytes);
     }
 }
