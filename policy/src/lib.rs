@@ -29,7 +29,7 @@ pub use object::{Facts, ObjectId};
 pub use plan::{Explanation, Fetch, FetchReason, Offer, Plan, ReadAhead, Score, Source, Topic};
 pub use policy::{Policy, Step};
 pub use rules::{Mode, Router, Rules, Tables, Threshold};
-pub use search::{Errand, Report, RouteFeedback, Search};
+pub use search::{LookupMode, Report, RouteFeedback, Search};
 pub use slices::Extent;
 pub use summary::{Delta, Holdings, Summary};
 pub use wait::{Trips, WaitPrice};

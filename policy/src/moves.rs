@@ -145,9 +145,9 @@ impl MoveRules {
         }
         let quiet_for = if holder.left > 0 { Duration::ZERO } else { holder.quiet_for };
         let wait = trips.client.saturating_sub(quiet_for) + in_transit;
-        let toll = if self.weighs_wait { self.price.bytes_for(wait) } else { 0.0 };
+        let wait_cost = if self.weighs_wait { self.price.bytes_for(wait) } else { 0.0 };
         // The connection comes home sooner or later.
-        toll + if elsewhere.is_home { min_size / 2.0 } else { min_size }
+        wait_cost + if elsewhere.is_home { min_size / 2.0 } else { min_size }
     }
 
     /// For how long a connection stays at a target that has nothing to send. At home, its next request

@@ -9,7 +9,7 @@ use crate::{NodeId, Source, Subject};
 
 /// What a node is asked to do. The order is part of the peer protocol.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Errand {
+pub enum LookupMode {
     /// Answer from the cache, or refuse.
     Copy,
     /// Answer from the cache, or ask the origin.
@@ -109,12 +109,12 @@ impl Search {
         self.current.node
     }
 
-    pub fn errand(&self) -> Errand {
+    pub fn lookup_mode(&self) -> LookupMode {
         match self.source {
-            Source::Copy(_) => Errand::Copy,
-            Source::Origin | Source::Agent(_) => Errand::Origin,
+            Source::Copy(_) => LookupMode::Copy,
+            Source::Origin | Source::Agent(_) => LookupMode::Origin,
             Source::Search(_) if !self.is_last && self.passed.len() + 1 < self.max_hops => {
-                Errand::Search(
+                LookupMode::Search(
                     [self.entry]
                         .into_iter()
                         .chain(self.passed.iter().map(|stop| stop.node))
@@ -122,7 +122,7 @@ impl Search {
                 )
             }
             Source::Search(_) | Source::Through(_) => {
-                Errand::Resolve([&self.waiting[..], &[self.entry]].concat())
+                LookupMode::Resolve([&self.waiting[..], &[self.entry]].concat())
             }
         }
     }
@@ -136,7 +136,7 @@ impl Search {
         is_reachable: bool,
         now: Duration,
     ) -> bool {
-        if !matches!(self.errand(), Errand::Search(_)) {
+        if !matches!(self.lookup_mode(), LookupMode::Search(_)) {
             return false;
         }
         if next != self.entry && !is_reachable {
@@ -208,7 +208,7 @@ mod tests {
     fn each_node_on_the_way_learns_the_resolver_and_its_own_wait() {
         let mut search = search(9);
         assert!(refer(&mut search, C));
-        assert_eq!((search.target(), search.errand()), (C, Errand::Search(vec![A, B])));
+        assert_eq!((search.target(), search.lookup_mode()), (C, LookupMode::Search(vec![A, B])));
         let feedback = search.end(Some(Report::default()), Duration::from_secs(3));
         let feedback: Vec<_> = feedback
             .map(|(node, feedback)| {
@@ -220,16 +220,16 @@ mod tests {
 
     #[test]
     fn loop_or_hop_limit_or_stranger_ends_the_search() {
-        let resolve = Errand::Resolve(vec![A]);
+        let resolve = LookupMode::Resolve(vec![A]);
         let (mut looped, mut limited, mut stranded, mut home) =
             (search(9), search(2), search(9), search(9));
         assert!(refer(&mut looped, C) && refer(&mut looped, B));
-        assert_eq!((looped.target(), looped.errand()), (B, resolve.clone()));
+        assert_eq!((looped.target(), looped.lookup_mode()), (B, resolve.clone()));
         assert!(refer(&mut limited, C));
-        assert_eq!(limited.errand(), resolve);
+        assert_eq!(limited.lookup_mode(), resolve);
         assert!(!refer(&mut limited, D));
         assert!(stranded.refer(D, Report::default(), false, Duration::ZERO));
-        assert_eq!((stranded.target(), stranded.errand()), (B, resolve));
+        assert_eq!((stranded.target(), stranded.lookup_mode()), (B, resolve));
         assert!(!refer(&mut home, A));
     }
 }

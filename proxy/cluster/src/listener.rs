@@ -154,7 +154,7 @@ async fn read(
                 caller.deliver(id, message).into_iter().for_each(|visit| handler.host(visit));
             }
             Up::Purges(gossip) => purges.handle(array, gossip),
-            Up::Lesson(lesson) => array.policy.lock().learn(&lesson, array.started.elapsed()),
+            Up::Feedback(feedback) => array.policy.lock().learn(&feedback, array.started.elapsed()),
             Up::Census(connections) => {
                 caller.outbox.send(Down::Fates(array.guests.fates(&connections)))
             }

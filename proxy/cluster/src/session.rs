@@ -162,8 +162,8 @@ impl Session {
         let _ = self.admin_calls.lock().remove(&number).map(|waiting| waiting.send(answer));
     }
 
-    pub fn teach(&self, lesson: RouteFeedback) {
-        let _ = self.outbox.send(Up::Lesson(lesson));
+    pub fn teach(&self, feedback: RouteFeedback) {
+        let _ = self.outbox.send(Up::Feedback(feedback));
     }
 
     /// Takes a parked response. `None` if the peer fails first.

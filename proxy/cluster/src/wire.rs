@@ -76,7 +76,7 @@ pub enum Up {
     Visit(VisitId, ToTarget),
     Ping,
     Purges(Gossip),
-    Lesson(RouteFeedback),
+    Feedback(RouteFeedback),
     /// What has become of these connections, which an earlier process of this node handed off?
     Census(Vec<Endpoints>),
     /// An operator's call, which the sender has authenticated, with a number for its answer.

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use offramp_policy::{
-    Errand, Fetch, FetchReason, Held, Miss, Neighbour, NodeId, Plan, Policy, Prefix, Report,
+    Fetch, FetchReason, Held, LookupMode, Miss, Neighbour, NodeId, Plan, Policy, Prefix, Report,
     RouteFeedback, Router, Search, Source, Step,
 };
 
@@ -143,9 +143,9 @@ impl Engine<'_> {
             Search::begin(self.ids[from], request.subject, source, max_hops, self.ledger.now());
         let mut search = search?.on_behalf_of(waiting);
         let (found, report) = loop {
-            let (target, errand) = (self.number(search.target())?, search.errand());
+            let (target, lookup_mode) = (self.number(search.target())?, search.lookup_mode());
             self.ledger.ask(from, target);
-            let (found, referral, report) = self.answer(target, want, &errand);
+            let (found, referral, report) = self.answer(target, want, &lookup_mode);
             self.ledger.answer(from, target);
             if found.is_none() {
                 self.ledger.carry(from, target, self.settings.costs.request_bytes, request);
@@ -187,18 +187,18 @@ impl Engine<'_> {
         })
     }
 
-    /// What `node` makes of an errand: the response or another node's name, and its report.
+    /// What `node` makes of an lookup_mode: the response or another node's name, and its report.
     fn answer(
         &mut self,
         node: usize,
         want: Want<'_>,
-        errand: &Errand,
+        lookup_mode: &LookupMode,
     ) -> (Option<Found>, Option<NodeId>, Option<Report>) {
         let load = self.ledger.load(node);
         let plain = |hit: bool| Some(Report { hit, load, value: None });
         let copy = Found { node, supply: Supply::Copy };
-        let (path, waiting) = match errand {
-            Errand::Origin if self.settings.has_shield && want.request.is_storable => {
+        let (path, waiting) = match lookup_mode {
+            LookupMode::Origin if self.settings.has_shield && want.request.is_storable => {
                 let supply =
                     Supply::Behind { upstream: Box::new(self.origin_server()), stores: true };
                 return (
@@ -207,15 +207,15 @@ impl Engine<'_> {
                     plain(self.caches[node].has(want.piece())),
                 );
             }
-            Errand::Origin => return (Some(self.origin_server()), None, plain(false)),
-            Errand::Copy if self.hits(node, want) => return (Some(copy), None, plain(true)),
-            Errand::Copy => {
+            LookupMode::Origin => return (Some(self.origin_server()), None, plain(false)),
+            LookupMode::Copy if self.hits(node, want) => return (Some(copy), None, plain(true)),
+            LookupMode::Copy => {
                 self.ledger.false_hit();
                 return (None, None, plain(false));
             }
             _ if Policy::declines(&self.settings.rules, load) => return (None, None, None),
-            Errand::Search(path) => (Some(&path[..]), &path[..1]),
-            Errand::Resolve(waiting) => (None, &waiting[..]),
+            LookupMode::Search(path) => (Some(&path[..]), &path[..1]),
+            LookupMode::Resolve(waiting) => (None, &waiting[..]),
         };
         let is_hit = self.hits(node, want);
         let step = (!is_hit)

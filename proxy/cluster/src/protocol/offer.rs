@@ -9,7 +9,7 @@ use offramp_cache::Span;
 use offramp_http::fields::Pairs;
 use offramp_http::http2::PackedRequest;
 use offramp_http::{Fields, Rejection, Request, ResponseHead};
-use offramp_policy::{Errand, Facts, FetchReason, NodeId, Report};
+use offramp_policy::{Facts, FetchReason, LookupMode, NodeId, Report};
 use offramp_transport::Endpoints;
 use serde::{Deserialize, Serialize};
 
@@ -55,7 +55,7 @@ impl Head {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Terms {
-    pub errand: Errand,
+    pub lookup_mode: LookupMode,
     /// The smallest body worth a handoff. `None` asks for the body whatever its size: a fetch.
     pub min_size: Option<u64>,
     /// The conditions under which the entry's stale copy would do. Then the answer is a 304.
@@ -91,9 +91,9 @@ pub struct Routing {
 
 impl Terms {
     /// For the whole response, however short.
-    pub fn new(errand: Errand) -> Self {
+    pub fn new(lookup_mode: LookupMode) -> Self {
         Self {
-            errand,
+            lookup_mode,
             min_size: Some(0),
             validators: Vec::new(),
             is_trusted: false,

@@ -13,7 +13,7 @@ use offramp_cluster::protocol::{
     Answer, Head, Moving, Offer, Terms, ToEntry, ToTarget, probe_body,
 };
 use offramp_cluster::{Heard, Peer};
-use offramp_policy::{Errand, FetchReason};
+use offramp_policy::{FetchReason, LookupMode};
 use offramp_transport::datapath::Datapath;
 use offramp_transport::probe::Prober;
 use serde::Serialize;
@@ -122,7 +122,7 @@ async fn hand_off(
     let endpoints = prober.endpoints;
     let offer = Offer {
         request: Some((endpoints, Head::Http1(Bytes::from_static(REQUEST)))),
-        terms: Terms { is_probe: true, ..Terms::new(Errand::Origin) },
+        terms: Terms { is_probe: true, ..Terms::new(LookupMode::Origin) },
     };
     let mut question = Question::ask(session, offer);
     let answer = timeout(PATIENCE, question.answer(None)).await;

@@ -3,8 +3,8 @@
 pub mod preload;
 mod reach;
 mod relay;
-mod supply;
 mod trail;
+mod upstream;
 mod view;
 mod visit;
 mod work;
@@ -23,8 +23,8 @@ use crate::node::metrics::Served;
 use crate::request::{Account, Exchange, Reply};
 pub use reach::Reach;
 pub use relay::Relay;
-pub use supply::Supply;
 pub use trail::Trail;
+pub use upstream::Upstream;
 pub use view::{View, Wanted};
 pub use visit::{Claim, Question};
 pub use work::Work;
@@ -32,7 +32,7 @@ pub use work::Work;
 pub struct Fetch {
     pub query: Query,
     pub miss: Miss,
-    pub supply: Supply,
+    pub upstream: Upstream,
     pub store: bool,
     /// A target has sent it in place of a handoff.
     pub in_hand: Option<Response>,
@@ -45,11 +45,11 @@ pub struct Fetch {
 }
 
 impl Fetch {
-    pub fn new(query: Query, miss: Miss, supply: Supply, store: bool) -> Self {
+    pub fn new(query: Query, miss: Miss, upstream: Upstream, store: bool) -> Self {
         Self {
             query,
             miss,
-            supply,
+            upstream,
             store,
             in_hand: None,
             reason: None,
@@ -62,7 +62,7 @@ impl Fetch {
         let Self {
             mut query,
             mut miss,
-            mut supply,
+            mut upstream,
             mut store,
             mut in_hand,
             reason,
@@ -70,9 +70,9 @@ impl Fetch {
             is_hit,
         } = *self;
         let node = exchange.node();
-        supply.interim = interim;
-        let supply = Arc::new(supply);
-        let source: Arc<dyn Source> = supply.clone();
+        upstream.interim = interim;
+        let upstream = Arc::new(upstream);
+        let source: Arc<dyn Source> = upstream.clone();
         in_hand = in_hand.filter(|_| !is_hit);
         let len_in_hand = in_hand.as_ref().map(|response| response.body.length());
         match (outline, len_in_hand) {
@@ -119,7 +119,7 @@ impl Fetch {
         }
         let reason = match served {
             Served::Hit | Served::Collapsed => None,
-            _ => supply.setback().or(reason),
+            _ => upstream.setback().or(reason),
         };
         Reply {
             span,

@@ -14,7 +14,7 @@ use offramp_transport::{Body, Endpoints, OriginError, Piece, Response};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
 
-use crate::fetch::{Supply, View};
+use crate::fetch::{Upstream, View};
 use crate::node::Node;
 use crate::request::{Connection, Exchange};
 
@@ -35,7 +35,7 @@ pub enum Outcome {
 }
 
 struct Metered {
-    supply: Supply,
+    upstream: Upstream,
     meter: Arc<Meter>,
 }
 
@@ -75,7 +75,7 @@ impl Metered {
 
 impl Source for Metered {
     fn ask<'a>(&'a self, request: &'a Request) -> BoxFuture<'a, Result<Response, OriginError>> {
-        self.slow(self.supply.ask(request))
+        self.slow(self.upstream.ask(request))
     }
 
     fn ask_slices<'a>(
@@ -83,7 +83,7 @@ impl Source for Metered {
         query: &'a Query,
         offset: u64,
     ) -> BoxFuture<'a, Result<Response, OriginError>> {
-        self.slow(self.supply.ask_slices(query, offset))
+        self.slow(self.upstream.ask_slices(query, offset))
     }
 
     fn ask_server<'a>(
@@ -91,15 +91,15 @@ impl Source for Metered {
         request: &'a Request,
         server: usize,
     ) -> BoxFuture<'a, Result<Response, OriginError>> {
-        self.slow(self.supply.ask_server(request, server))
+        self.slow(self.upstream.ask_server(request, server))
     }
 
     fn takes_until(&self, missing: Range<u64>) -> u64 {
-        self.supply.takes_until(missing)
+        self.upstream.takes_until(missing)
     }
 
     fn note_stored(&self, bytes: Range<u64>) {
-        self.supply.note_stored(bytes);
+        self.upstream.note_stored(bytes);
     }
 }
 
@@ -122,13 +122,13 @@ pub async fn preload(
     let endpoints = Endpoints { client: own, service: own, is_secure: query.request.is_secure };
     let view = View::of(node, &node.config.load_full(), query, own.ip()).locate(None).await;
     let sources = node.consult(|policy| policy.run_sources(&view.rules, &view.miss(None)));
-    let mut supply = Supply::new(
+    let mut upstream = Upstream::new(
         &Exchange::on_behalf(&Connection::new(node.clone(), endpoints)),
         query,
         sources,
     );
-    supply.routes_runs = true;
-    let source: Arc<dyn Source> = Arc::new(Metered { supply, meter: meter.clone() });
+    upstream.routes_runs = true;
+    let source: Arc<dyn Source> = Arc::new(Metered { upstream, meter: meter.clone() });
     let miss = match found {
         Lookup::Miss(miss) => Ok(miss),
         Lookup::Hit(_, Some(miss)) | Lookup::Sliced(_, Some(miss)) => Ok(*miss),

@@ -1,8 +1,8 @@
-//! A search on the live cluster: whom to ask now, and the lessons for those who were asked.
+//! A search on the live cluster: whom to ask now, and the feedback for those who were asked.
 
 use std::sync::Arc;
 
-use offramp_policy::{Errand, FetchReason, NodeId, Report, Search, Source, Subject};
+use offramp_policy::{FetchReason, LookupMode, NodeId, Report, Search, Source, Subject};
 
 use crate::node::Node;
 use offramp_cluster::Peer;
@@ -28,10 +28,10 @@ impl<'a> Trail<'a> {
     }
 
     /// Whom to ask now, and for what.
-    pub fn next(&self) -> Option<(Arc<Peer>, Errand)> {
+    pub fn next(&self) -> Option<(Arc<Peer>, LookupMode)> {
         let search = self.search.as_ref()?;
         self.node.metrics.asked();
-        Some((self.node.array.peers.get(search.target())?, search.errand()))
+        Some((self.node.array.peers.get(search.target())?, search.lookup_mode()))
     }
 
     /// Takes an answer in. Returns whether the search goes on to another node.
@@ -52,15 +52,15 @@ impl<'a> Trail<'a> {
     /// `None` if the last node gave no service.
     pub fn end(&mut self, report: Option<Report>) {
         let (node, now) = (self.node, self.node.uptime());
-        for (learner, lesson) in
+        for (learner, feedback) in
             self.search.take().into_iter().flat_map(|search| search.end(report, now))
         {
             if learner == node.id {
-                node.policy.lock().learn(&lesson, now);
+                node.policy.lock().learn(&feedback, now);
             } else if let Some(session) =
                 node.array.peers.get(learner).and_then(|peer| peer.session())
             {
-                session.teach(lesson);
+                session.teach(feedback);
             }
         }
     }

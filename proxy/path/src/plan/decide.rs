@@ -7,7 +7,7 @@ use offramp_http::{Rejection, Request};
 use offramp_policy::{self as policy, FetchReason, Held, Policy, ReadAhead};
 
 use super::{Booking, Mobility, Offering, Plan, is_steerable, pinned};
-use crate::fetch::{Fetch, Reach, Relay, Supply, View, Wanted, Work};
+use crate::fetch::{Fetch, Reach, Relay, Upstream, View, Wanted, Work};
 use crate::node::metrics::Served;
 use crate::request::Exchange;
 
@@ -92,11 +92,11 @@ impl Exchange<'_> {
         } else if opening.is_some() {
             query.first_slices = opening;
         }
-        let mut supply = Supply::new(self, &query, sources);
-        supply.is_trusted = self.is_from_trusted_proxy();
-        supply.read_ahead = read_ahead;
-        supply.routes_runs = true;
-        let fetch = Fetch { reason, outline, is_hit, ..Fetch::new(query, miss, supply, store) };
+        let mut upstream = Upstream::new(self, &query, sources);
+        upstream.is_trusted = self.is_from_trusted_proxy();
+        upstream.read_ahead = read_ahead;
+        upstream.routes_runs = true;
+        let fetch = Fetch { reason, outline, is_hit, ..Fetch::new(query, miss, upstream, store) };
         Plan { offer, work: Work::Fetch(Box::new(fetch)) }
     }
 

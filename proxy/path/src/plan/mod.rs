@@ -1,7 +1,7 @@
 //! Decides a client's request: the site's rules, then the cache, then the policy.
 
 mod decide;
-mod errand;
+mod for_entry;
 mod offering;
 mod rest;
 
@@ -19,7 +19,7 @@ use offramp_transport::sys::tcp;
 use offramp_transport::task::boxed;
 use offramp_transport::{Body, Endpoints, Response, Socket};
 
-use crate::fetch::{Reach, Relay, Supply, Work};
+use crate::fetch::{Reach, Relay, Upstream, Work};
 use crate::node::Node;
 use crate::node::metrics::Served;
 use crate::request::routes::Routed;
@@ -212,8 +212,8 @@ impl Exchange<'_> {
         let node = self.node();
         // A login must not reach the links that all clients share.
         if let Some(miss) = refresh.filter(|_| self.connection.login.links().is_none()) {
-            let supply = Supply::new(self, query, [Source::Origin; 2]);
-            node.cache.refresh(query, *miss, Arc::new(supply));
+            let upstream = Upstream::new(self, query, [Source::Origin; 2]);
+            node.cache.refresh(query, *miss, Arc::new(upstream));
         }
         if Policy::follows_hits(&self.config.forwarding.rules()) {
             node.note_hit(query.subject());

@@ -8,7 +8,7 @@ use offramp_cache::Query;
 use offramp_cluster::Peer;
 use offramp_cluster::protocol::{LegTerms, Promise, Terms};
 use offramp_http::fields;
-use offramp_policy::{Errand, ObjectId, Source};
+use offramp_policy::{LookupMode, ObjectId, Source};
 use offramp_session::StreamId;
 use parking_lot::Mutex;
 
@@ -82,7 +82,7 @@ impl Offering {
         }
     }
 
-    pub fn terms(&self, exchange: &Exchange<'_>, peer: &Peer, errand: Errand) -> Terms {
+    pub fn terms(&self, exchange: &Exchange<'_>, peer: &Peer, lookup_mode: LookupMode) -> Terms {
         // A search can end at a node that the router would not have picked.
         let is_black_hole = peer.exit(exchange.connection.peer()).lock().is_closed(Instant::now());
         let leg = match &exchange.resumed {
@@ -105,7 +105,7 @@ impl Offering {
             is_last: exchange.node().is_replaced(),
             routing: exchange.routing(),
             leg: leg.filter(|leg| !is_black_hole || leg.rest.is_some()).map(Box::new),
-            ..Terms::new(errand)
+            ..Terms::new(lookup_mode)
         }
     }
 

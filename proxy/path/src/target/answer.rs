@@ -68,12 +68,12 @@ pub async fn prepare(
     let Some(query) = exchange.query_for_entry(request, &terms) else {
         return (Verdict::Decline(failed(), None), Report::default());
     };
-    let (obtained, held_until) = match exchange.plan_errand(query.clone(), &terms).await {
+    let (obtained, held_until) = match exchange.plan_for_entry(query.clone(), &terms).await {
         Ok((work, held_until)) => (Ok(work.reply(exchange, Some(interim)).await), held_until),
         Err(answer) => (Err(answer), None),
     };
     let is_hit = obtained.as_ref().is_ok_and(|reply| reply.account.status.hit);
-    let report = exchange.report(&query, &terms.errand, is_hit);
+    let report = exchange.report(&query, &terms.lookup_mode, is_hit);
     let verdict = match obtained {
         Err(answer) => Verdict::Decline(answer, None),
         // After any other failure the origin may have seen the request, so the entry gets the page.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use offramp_cache::Span;
 use offramp_cluster::protocol::{FromClient, Head, LegTerms, Offer, Terms, ToTarget};
-use offramp_policy::Errand;
+use offramp_policy::LookupMode;
 use offramp_session::Cause;
 use offramp_session::target::Event;
 use offramp_transport::{Client, Ending, Interim};
@@ -178,5 +178,9 @@ impl<'a> Http1Target<'a> {
 fn all_of(exchange: &Exchange<'_>, rest: Span) -> Terms {
     let leg =
         LegTerms { version: Some(rest.version), rest: Some(rest.range), ..LegTerms::default() };
-    Terms { leg: Some(Box::new(leg)), routing: exchange.routing(), ..Terms::new(Errand::Origin) }
+    Terms {
+        leg: Some(Box::new(leg)),
+        routing: exchange.routing(),
+        ..Terms::new(LookupMode::Origin)
+    }
 }

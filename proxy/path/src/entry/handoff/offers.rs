@@ -84,13 +84,14 @@ impl<'a> Handoffs<'a> {
 
     /// Puts the offer to the next node on its trail.
     fn ask(&mut self, undecided: Box<Undecided<'a>>, mut trail: Trail<'a>) -> Option<Step<'a>> {
-        let next = trail.next().and_then(|(peer, errand)| Some((peer.session()?, peer, errand)));
-        let Some((link, peer, errand)) = next else {
+        let next =
+            trail.next().and_then(|(peer, lookup_mode)| Some((peer.session()?, peer, lookup_mode)));
+        let Some((link, peer, lookup_mode)) = next else {
             trail.end(None);
             return Some(fetch(*undecided, None, None));
         };
         let Undecided { stream, exchange, offering, .. } = &*undecided;
-        let mut terms = offering.terms(exchange, &peer, errand);
+        let mut terms = offering.terms(exchange, &peer, lookup_mode);
         let is_black_hole = terms.min_size.is_none();
         let visit = self.visit_on(peer, link);
         let is_at_holder = self.session.holder() == Some(visit);

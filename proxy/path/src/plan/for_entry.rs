@@ -6,12 +6,12 @@ use std::sync::Arc;
 use offramp_cache::{Lookup, Outline, Query, Span, conditional};
 use offramp_cluster::protocol::{Answer, LegTerms, Terms};
 use offramp_http::{Fields, Request};
-use offramp_policy::{Errand, FetchReason, Policy, Report, Source, Step};
+use offramp_policy::{FetchReason, LookupMode, Policy, Report, Source, Step};
 
 use crate::fetch::Relay;
 use crate::fetch::Work;
 use crate::fetch::{Fetch, from_slices};
-use crate::fetch::{Supply, View};
+use crate::fetch::{Upstream, View};
 use crate::request::resume::Resumed;
 use crate::request::{Exchange, Reply};
 
@@ -68,12 +68,12 @@ impl Exchange<'_> {
 
     /// With the work comes the offset at which this node's copy ends, if the response goes further.
     /// The error is an answer with no response.
-    pub async fn plan_errand(
+    pub async fn plan_for_entry(
         &self,
         query: Query,
         terms: &Terms,
     ) -> Result<(Work, Option<u64>), Answer> {
-        if terms.errand != Errand::Copy {
+        if terms.lookup_mode != LookupMode::Copy {
             return self.resolve(query, terms).await.map(|work| (work, None));
         }
         let copy = match self.node().cache.lookup(&query).await {
@@ -88,13 +88,13 @@ impl Exchange<'_> {
     async fn resolve(&self, mut query: Query, terms: &Terms) -> Result<Work, Answer> {
         let node = self.node();
         let is_logged_in = self.connection.login.links().is_some();
-        let (path, waiting) = match &terms.errand {
+        let (path, waiting) = match &terms.lookup_mode {
             _ if is_logged_in => return Ok(Relay::for_entry(query.site, query.request)),
-            Errand::Search(path) => (Some(&path[..]), path.get(..1).unwrap_or_default()),
-            Errand::Resolve(waiting) => (None, &waiting[..]),
-            Errand::Origin | Errand::Copy => (None, &[][..]),
+            LookupMode::Search(path) => (Some(&path[..]), path.get(..1).unwrap_or_default()),
+            LookupMode::Resolve(waiting) => (None, &waiting[..]),
+            LookupMode::Origin | LookupMode::Copy => (None, &[][..]),
         };
-        let is_routed = terms.errand != Errand::Origin;
+        let is_routed = terms.lookup_mode != LookupMode::Origin;
         if is_routed && Policy::declines(&self.config.forwarding.rules(), node.load.percent()) {
             return Err(Answer::Refused(FetchReason::TargetBusy));
         }
@@ -124,20 +124,20 @@ impl Exchange<'_> {
             Step::Refer(next) => return Err(Answer::Referred(next)),
             Step::Fetch { source, store } => (source, store || is_hit),
         };
-        let mut supply = Supply::new(self, &query, [source, Source::Origin]);
-        supply.is_trusted = terms.is_trusted;
-        supply.waiting = waiting.to_vec();
+        let mut upstream = Upstream::new(self, &query, [source, Source::Origin]);
+        upstream.is_trusted = terms.is_trusted;
+        upstream.waiting = waiting.to_vec();
         Ok(Work::Fetch(Box::new(Fetch {
             outline,
             is_hit,
-            ..Fetch::new(query, miss, supply, store)
+            ..Fetch::new(query, miss, upstream, store)
         })))
     }
 
-    /// What this node says along with its answer to an errand.
-    pub fn report(&self, query: &Query, errand: &Errand, hit: bool) -> Report {
+    /// What this node says along with its answer to an offer.
+    pub fn report(&self, query: &Query, lookup_mode: &LookupMode, hit: bool) -> Report {
         let node = self.node();
-        if matches!(errand, Errand::Copy | Errand::Origin) {
+        if matches!(lookup_mode, LookupMode::Copy | LookupMode::Origin) {
             return Report { hit, load: node.load.percent(), value: None };
         }
         let view = View::of(node, &self.config, query, self.connection.peer());

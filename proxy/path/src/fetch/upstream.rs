@@ -14,7 +14,7 @@ use offramp_config::{CompiledSite, OriginUrl};
 use offramp_http::{Name, Request};
 use offramp_origin::Call;
 use offramp_policy::{
-    Errand, FetchReason, NodeId, ReadAhead, Report, RouteFeedback, Source, Subject,
+    FetchReason, LookupMode, NodeId, ReadAhead, Report, RouteFeedback, Source, Subject,
 };
 use offramp_transport::task::boxed;
 use offramp_transport::{Endpoints, Interim, OriginError, Response, Supplier};
@@ -24,7 +24,7 @@ use crate::node::Node;
 use crate::request::Exchange;
 
 /// Where one miss is fetched from. It may outlive its request.
-pub struct Supply {
+pub struct Upstream {
     node: Arc<Node>,
     site: Arc<CompiledSite>,
     subject: Subject,
@@ -57,7 +57,7 @@ struct Asking<'a> {
     takes_less: bool,
 }
 
-impl Supply {
+impl Upstream {
     pub fn new(exchange: &Exchange<'_>, query: &Query, sources: [Source; 2]) -> Self {
         let Exchange { connection, source, client, .. } = *exchange;
         Self {
@@ -122,16 +122,16 @@ impl Supply {
                 Err(reason) => drop(self.setback.set(reason)),
             }
         }
-        let origin = Origin { supply: self, interim: asking.interim, first: None };
+        let origin = Origin { upstream: self, interim: asking.interim, first: None };
         self.ask_origin(asking.request, origin).await
     }
 
     async fn ask_peers(&self, source: Source, asking: Asking<'_>) -> Result<Response, FetchReason> {
         let Asking { request, interim, takes_less } = asking;
         let mut trail = Trail::begin(&self.node, self.subject, source, &self.waiting);
-        while let Some((peer, errand)) = trail.next() {
+        while let Some((peer, lookup_mode)) = trail.next() {
             if let Some(proxy) = &peer.proxy {
-                let result = self.ask_proxy(proxy, request, errand == Errand::Copy).await;
+                let result = self.ask_proxy(proxy, request, lookup_mode == LookupMode::Copy).await;
                 let report =
                     |response: &Response| Report { hit: is_hit(response), ..Report::default() };
                 trail.end(
@@ -146,7 +146,7 @@ impl Supply {
                 is_trusted: self.is_trusted,
                 leg: takes_less.then(Box::default),
                 routing: Some(self.routing(request.is_secure)),
-                ..Terms::new(errand)
+                ..Terms::new(lookup_mode)
             };
             let request = Some((self.endpoints, Head::of(request, false)));
             let mut question = Question::ask(session, Offer { request, terms });
@@ -184,7 +184,7 @@ impl Supply {
 }
 
 struct Origin<'a> {
-    supply: &'a Supply,
+    upstream: &'a Upstream,
     interim: Option<&'a Interim>,
     /// As [`Call::first`].
     first: Option<usize>,
@@ -192,12 +192,12 @@ struct Origin<'a> {
 
 impl Plain for Origin<'_> {
     async fn ask(&self, request: &Request) -> Result<Response, OriginError> {
-        let Self { supply, interim, first } = *self;
-        supply.node.origins.send(Call { interim, first, ..supply.call(request) }).await
+        let Self { upstream, interim, first } = *self;
+        upstream.node.origins.send(Call { interim, first, ..upstream.call(request) }).await
     }
 }
 
-impl offramp_cache::Source for Supply {
+impl offramp_cache::Source for Upstream {
     fn ask<'a>(&'a self, request: &'a Request) -> BoxFuture<'a, Result<Response, OriginError>> {
         let asking = Asking { request, interim: self.interim.as_ref(), takes_less: false };
         boxed(|| self.ask_in_turn(self.sources, asking))
@@ -230,7 +230,7 @@ impl offramp_cache::Source for Supply {
         server: usize,
     ) -> BoxFuture<'a, Result<Response, OriginError>> {
         Box::pin(
-            self.ask_origin(request, Origin { supply: self, interim: None, first: Some(server) }),
+            self.ask_origin(request, Origin { upstream: self, interim: None, first: Some(server) }),
         )
     }
 
