@@ -7,6 +7,7 @@ mod package;
 mod released;
 mod setup;
 mod shell;
+mod suites;
 mod vm;
 
 use std::env;
@@ -14,13 +15,13 @@ use std::process::{Command, ExitCode};
 
 use anyhow::{Result, bail};
 
-use shell::{as_root, cargo, is_root, root, run};
+use shell::{SUDO_KEEPS, as_root, cargo, is_root, root, run};
 
 const USAGE: &str = "\
 usage: cargo xtask <task>
 
   demo [ARGS]            build Offramp and run `offramp lab demo`
-  test [ARGS]            run every test that needs no outside data; ARGS go to the test harness
+  test [ARGS]            run every test that needs no outside data, or those that ARGS select
   test-data DIR          run the tests on the real logs in DIR
   test-upgrade           build the last release, and test an upgrade of an array from it
   test-vm [ARGS]         test the package under systemd, with bonds and VLANs, on Debian 12's two
@@ -53,7 +54,10 @@ fn main() -> ExitCode {
 fn dispatch(args: &[&str]) -> Result<()> {
     match args {
         ["demo", rest @ ..] => demo(rest),
-        ["test", rest @ ..] => test(rest),
+        ["test", rest @ ..] => {
+            setup::for_tests()?;
+            suites::run(rest)
+        }
         ["test-data", folder] => {
             setup::for_tests()?;
             run(privileged_tests("data").env("OFFRAMP_DATA", std::path::absolute(folder)?))
@@ -93,22 +97,11 @@ fn dispatch(args: &[&str]) -> Result<()> {
 
 fn demo(args: &[&str]) -> Result<()> {
     setup::for_build()?;
-    run(cargo("build").args(["--package", "offramp"]))?;
+    // There are no examples. Asking for them makes cargo turn on the features that dev-dependencies
+    // want, so that this is the very build that `test` needs.
+    run(cargo("build").args(["--workspace", "--bin", "offramp", "--examples"]))?;
     let binary = shell::target_dir().join("debug/offramp");
     run(as_root(binary, "the lab creates network namespaces").args(["lab", "demo"]).args(args))
-}
-
-fn test(args: &[&str]) -> Result<()> {
-    setup::for_tests()?;
-    let plain = ["--workspace", "--lib", "--bins", "--test", "proxy", "--test", "http2"];
-    // One build of all suites keeps every core busy to its end.
-    run(cargo("test").args(plain).args(["--test", "packets", "--test", "lab", "--no-run"]))?;
-    run(cargo("test").args(plain).arg("--").args(args))?;
-    for suite in ["packets", "lab"] {
-        run(privileged_tests(suite).args(args))?;
-    }
-    // These need the machine to themselves.
-    run(privileged_tests("lab").arg("--ignored").args(args).env("RUST_TEST_THREADS", "1"))
 }
 
 fn conformance() -> Result<()> {
@@ -139,7 +132,7 @@ fn privileged(mut cargo: Command, name: &str) -> Command {
     cargo.arg("--workspace");
     if !is_root() {
         eprintln!("`{name}` runs through sudo: it needs namespaces or eBPF.");
-        let sudo = "['sudo', '--preserve-env=OFFRAMP_DATA,OFFRAMP_RELEASED,OFFRAMP_EBPF_OBJECT,OFFRAMP_CHAOS,OFFRAMP_ROUNDS,OFFRAMP_ALL_READ,RUST_TEST_THREADS']";
+        let sudo = format!("['sudo', '{SUDO_KEEPS}']");
         cargo.args(["--config", &format!("target.'cfg(unix)'.runner = {sudo}")]);
     }
     cargo
