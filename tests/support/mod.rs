@@ -36,10 +36,12 @@ pub const PATIENCE: Duration = Duration::from_secs(30);
 
 #[track_caller]
 pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
+    let started = Instant::now();
     while !holds() {
-        assert!(Instant::now() < deadline, "timed out waiting until {what}");
-        std::thread::sleep(Duration::from_millis(10));
+        assert!(started.elapsed() < PATIENCE, "timed out waiting until {what}");
+        // A look may cost a process or a request, so a long wait looks less often.
+        let pause = started.elapsed() / 20;
+        std::thread::sleep(pause.clamp(Duration::from_millis(10), Duration::from_millis(200)));
     }
 }
 
