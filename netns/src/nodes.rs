@@ -40,6 +40,11 @@ impl Lab {
         names.iter().try_for_each(|name| self.wait_until_linked(name))
     }
 
+    /// Leaves a border out of the array. Call it before the configs are written.
+    pub fn vacate(&mut self, border: &str) -> Result<()> {
+        self.change_plan(|plan| plan.vacant.push(border.into()))
+    }
+
     /// Starts redis-server beside the origin.
     pub fn start_directory(&mut self) -> Result<()> {
         let (host, address) = (self.plan().origin.clone(), self.plan().origin_address.v4);
@@ -84,7 +89,7 @@ impl Lab {
         settings.sort_by_key(|setting| {
             setting.split('=').next().is_some_and(|path| path.contains(':'))
         });
-        for (index, name) in self.plan().nodes().enumerate() {
+        for (index, name) in self.plan().numbered_nodes() {
             let mut config = self.config(options, index, name);
             for setting in &settings {
                 self.apply(&mut config, name, setting)
@@ -202,7 +207,7 @@ impl Lab {
             toml! { name = name address = (cluster_address(other)) hops = hops }
         };
         let peers: Vec<Table> =
-            plan.nodes().enumerate().filter(|(other, _)| *other != index).map(peer).collect();
+            plan.numbered_nodes().filter(|(other, _)| *other != index).map(peer).collect();
         let services = || {
             plan.border(name)
                 .into_iter()

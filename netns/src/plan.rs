@@ -127,6 +127,9 @@ pub struct Plan {
     /// The host of the origin server and its agent.
     pub origin: String,
     pub origin_address: Dual,
+    /// Borders that are wired and run no node.
+    #[serde(default)]
+    pub(crate) vacant: Vec<String>,
 }
 
 impl Plan {
@@ -151,6 +154,7 @@ impl Plan {
             borders: topology.borders().map(border).collect(),
             origin: names[topology.origin()].clone(),
             origin_address: Dual::node(topology.origin()),
+            vacant: Vec::new(),
         };
         plan.lay_backbone(topology, names);
         plan.lay_internet();
@@ -168,7 +172,14 @@ impl Plan {
 
     /// The hosts on which an Offramp node runs.
     pub fn nodes(&self) -> impl Iterator<Item = &str> {
-        self.borders.iter().map(|border| border.name.as_str()).chain([self.origin.as_str()])
+        self.numbered_nodes().map(|(_, name)| name)
+    }
+
+    /// The same, each with its index in the topology.
+    pub(crate) fn numbered_nodes(&self) -> impl Iterator<Item = (usize, &str)> {
+        let names = self.borders.iter().map(|border| &border.name).chain([&self.origin]);
+        let running = names.enumerate().filter(|(_, name)| !self.vacant.contains(name));
+        running.map(|(index, name)| (index, name.as_str()))
     }
 
     /// Gives `node` a link to the Internet that no route uses yet, and returns it.

@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
 
 use offramp_netns::{Lab, installed};
 use serde_json::{Value, json};
@@ -106,6 +107,10 @@ fn new_array_gets_one_certificate_and_renews_it_under_load() {
                 let mut serials = HashSet::new();
                 while serials.len() < 2 && !is_over.load(SeqCst) {
                     serials.insert(serial(lab, border, border).expect("no request fails"));
+                    // The renewal is many seconds away, and the full load is for that moment.
+                    if count(lab, "ordering a certificate") == 1 {
+                        std::thread::sleep(Duration::from_millis(250));
+                    }
                 }
                 serials
             })

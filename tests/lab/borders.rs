@@ -10,7 +10,7 @@ use crate::support::{assert_fails_with, wait_until};
 #[test]
 fn backbone_may_be_a_device_that_takes_no_redirects() {
     for mode in ["auto", "native", "generic", "off"] {
-        let lab = TestLab::up(&[&format!("node.xdp_mode={mode}")]);
+        let lab = TestLab::small(&[&format!("node.xdp_mode={mode}")]);
         lab.fault("rebuild east core1 --macvlan");
         lab.fault("rebuild east core4 --macvlan");
         lab.await_handoffs();
@@ -21,7 +21,7 @@ fn backbone_may_be_a_device_that_takes_no_redirects() {
 #[test]
 fn public_interface_may_be_made_again_and_stand_on_a_device_that_merges_segments() {
     for mode in ["auto", "generic"] {
-        let lab = TestLab::up(&[&format!("node.xdp_mode={mode}")]);
+        let lab = TestLab::small(&[&format!("node.xdp_mode={mode}")]);
         lab.watch_for_leaks();
         for (stack, in_auto) in [("", "native"), (" --macvlan --gro", "tc")] {
             lab.fault(&format!("rebuild east internet{stack}"));
@@ -37,7 +37,7 @@ fn public_interface_may_be_made_again_and_stand_on_a_device_that_merges_segments
 
 #[test]
 fn jumbo_frames_may_be_on_either_side() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     for link in ["east core1", "east core4"] {
         lab.fault(&format!("rebuild {link} --mtu 9000"));
     }
@@ -62,7 +62,7 @@ fn jumbo_frames_may_be_on_either_side() {
 #[test]
 fn stateful_firewall_hangs_nothing_and_keeps_no_entry_for_days() {
     for is_loose in [1, 0] {
-        let lab = TestLab::up(&[]);
+        let lab = TestLab::small(&[]);
         for node in ["east", "dc"] {
             lab.fault(&format!("host {node} firewall"));
             lab.shell(
@@ -103,7 +103,7 @@ fn stateful_firewall_hangs_nothing_and_keeps_no_entry_for_days() {
 
 #[test]
 fn download_follows_its_routes_to_another_uplink() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     lab.watch_for_leaks();
     for node in ["east", "dc"] {
         lab.fault(&format!("host {node} second-uplink"));
@@ -119,7 +119,7 @@ fn download_follows_its_routes_to_another_uplink() {
 
 #[test]
 fn no_alias_leaves_by_an_uplink_that_the_config_does_not_name() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     lab.watch_for_leaks();
     lab.fault("host dc second-uplink");
     lab.shell("dc", "sed -i 's/^public_interface.*/public_interface = \"wan0\"/' dc.toml");
@@ -135,7 +135,7 @@ fn no_alias_leaves_by_an_uplink_that_the_config_does_not_name() {
 
 #[test]
 fn both_paths_of_equal_cost_carry_handoffs() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     lab.watch_for_leaks();
     lab.fault("host dc ecmp");
     lab.fault("host east ecmp");
@@ -156,7 +156,7 @@ fn both_paths_of_equal_cost_carry_handoffs() {
 
 #[test]
 fn node_starts_without_routes_and_hands_off_once_it_can() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     let hot = "/objects/1KB/hot";
     lab.connect_from("customer", lab.service("east", false)).get(hot).intact(hot);
     lab.stop("east", Signal::SIGTERM);
@@ -183,7 +183,7 @@ fn node_starts_without_routes_and_hands_off_once_it_can() {
 
 #[test]
 fn node_steers_beside_another_xdp_program_and_leaves_it_there() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     assert_eq!(lab.steering(), "native");
     lab.fault("host east foreign-xdp");
     assert_eq!(
@@ -200,7 +200,7 @@ fn node_steers_beside_another_xdp_program_and_leaves_it_there() {
 
 #[test]
 fn customers_are_found_in_a_file_and_in_a_routing_table() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     lab.shell("east", "touch customers");
     lab.reload("east", |config| config + "[on_net]\nfile = 'customers'\ntable = 77\n");
     for (change, served) in [

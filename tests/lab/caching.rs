@@ -14,7 +14,7 @@ fn target_answers_conditions_and_ranges_as_the_entry_would_and_age_goes_on() {
     const PATH: &str = "/objects/3MB/a";
     let content = Content::at(PATH).unwrap();
     let settings = ["north:forwarding.threshold=0", "east:forwarding.threshold=5", "log.access=-"];
-    let (lab, origin) = TestLab::with_origin(&settings, |listener| {
+    let (lab, origin) = TestLab::small_with_origin(&settings, |listener| {
         Mock::answering_on(listener, move |_| {
             response(
                 200,
@@ -80,7 +80,7 @@ fn personal_response_reaches_no_other_client_by_any_node() {
 fn stale_copy_is_validated_through_the_agent_and_handed_off_once_it_has_changed() {
     let version = Arc::new(AtomicU8::new(0));
     let current = version.clone();
-    let (lab, _origin) = TestLab::with_origin(&["forwarding.threshold=1"], |listener| {
+    let (lab, _origin) = TestLab::small_with_origin(&["forwarding.threshold=1"], |listener| {
         Mock::answering_on(listener, move |request| {
             let version = current.load(Ordering::SeqCst);
             let fields = format!("Cache-Control: no-cache\nETag: \"{version}\"");
@@ -110,7 +110,7 @@ fn stale_copy_is_validated_through_the_agent_and_handed_off_once_it_has_changed(
 
 #[test]
 fn direct_list_is_never_handed_off_and_the_agent_believes_no_forged_address() {
-    let lab = TestLab::up(&["access.direct_paths=/objects/"]);
+    let lab = TestLab::small(&["access.direct_paths=/objects/"]);
     assert_eq!(
         [lab.get("east", "/objects/1MB/a"), lab.get("east", "/objects/1MB/a")],
         ["east fetch"; 2]

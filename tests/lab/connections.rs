@@ -16,7 +16,7 @@ const SMALL: &str = "/objects/1KB/a";
 
 #[test]
 fn connection_stays_at_a_target_that_is_picked_again() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     let mut client = lab.connect("east");
     let inode = || lab.shell("dc", "ss -Htne dst 198.18.0.2 | grep -o 'ino:[0-9]*'");
     assert_eq!(client.get(LARGE).intact(LARGE), "dc handoff");
@@ -29,7 +29,7 @@ fn connection_stays_at_a_target_that_is_picked_again() {
 
 #[test]
 fn upload_after_a_handoff_comes_back_to_the_entry_whole() {
-    let (lab, origin) = TestLab::with_origin(&[], |listener| {
+    let (lab, origin) = TestLab::small_with_origin(&[], |listener| {
         Mock::answering_on(listener, |request| {
             response(200, "", [&[0; 1_000_000][..], &request.body].concat())
         })
@@ -51,7 +51,7 @@ fn upload_after_a_handoff_comes_back_to_the_entry_whole() {
 
 #[test]
 fn half_closed_client_gets_every_response() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     let mut client = lab.connect("east");
     let turns = [(LARGE, "dc handoff"), (SMALL, "east fetch"), (LARGE, "dc handoff")];
     client.send(turns.map(|(path, _)| get_request(path, "")).concat());
@@ -65,7 +65,7 @@ fn half_closed_client_gets_every_response() {
 
 #[test]
 fn target_closes_for_old_clients_and_malformed_requests() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     let mut old = lab.connect("east");
     assert_eq!(
         old.send("GET /chunked/1MB/a HTTP/1.0\r\n\r\n").read().unwrap().intact("/chunked/1MB/a"),
@@ -81,7 +81,7 @@ fn target_closes_for_old_clients_and_malformed_requests() {
 
 #[test]
 fn smaller_mtu_on_the_way_to_the_client_is_learned_by_the_target() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     lab.shell("internet", "ip link set clients0 mtu 1280");
     for v6 in [false, true] {
         assert_eq!(
@@ -94,7 +94,7 @@ fn smaller_mtu_on_the_way_to_the_client_is_learned_by_the_target() {
 
 #[test]
 fn port_that_is_reused_at_once_gets_a_new_flow() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     let (from, to) = (
         SocketAddr::from(([198, 18, 0, 2], 30_000)),
         SocketAddr::new(lab.service("east", false), 80),
@@ -128,7 +128,7 @@ fn port_that_is_reused_at_once_gets_a_new_flow() {
 
 #[test]
 fn client_that_aborts_frees_both_nodes() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     let mut client = lab.connect("east");
     assert_eq!(
         client.send(get_request("/objects/1GB/a", "")).read_head().unwrap().served(),
@@ -142,7 +142,7 @@ fn client_that_aborts_frees_both_nodes() {
 #[test]
 fn idle_flows_expire() {
     for setting in ["dc:limits.keep_alive=300ms", "east:forwarding.flow_idle=300ms"] {
-        let lab = TestLab::up(&[setting]);
+        let lab = TestLab::small(&[setting]);
         let mut client = lab.connect("east");
         assert_eq!(client.get(LARGE).intact(LARGE), "dc handoff");
         let ended = client.read_head().unwrap_err().kind();

@@ -54,7 +54,7 @@ fn mode_off_shares_copies_and_attaches_nothing() {
 
 #[test]
 fn unstorable_and_chunked_responses_go_to_the_agent_every_time() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     for path in ["/dynamic/1MB/a", "/chunked/1MB/a"] {
         assert_eq!(four_times(&lab, path), ["dc handoff"; 4]);
     }
@@ -63,7 +63,7 @@ fn unstorable_and_chunked_responses_go_to_the_agent_every_time() {
 
 #[test]
 fn unstorable_response_is_fetched_only_while_there_is_no_target() {
-    let (lab, _origin) = TestLab::with_origin(
+    let (lab, _origin) = TestLab::small_with_origin(
         &["forwarding.mode=peers", "north:forwarding.threshold=0"],
         |listener| {
             Mock::answering_on(listener, |request| {
@@ -99,7 +99,7 @@ fn unstorable_response_is_fetched_only_while_there_is_no_target() {
 
 #[test]
 fn responses_under_min_size_are_fetched_with_one_origin_request() {
-    let lab = TestLab::up(&["forwarding.min_size=100KB"]);
+    let lab = TestLab::small(&["forwarding.min_size=100KB"]);
     let cases = [
         ("/objects/0/a", "east fetch"),
         ("/objects/1KB/a", "east fetch"),
@@ -117,7 +117,7 @@ fn responses_under_min_size_are_fetched_with_one_origin_request() {
 
 #[test]
 fn clients_that_a_handoff_cannot_help_are_fetched_for() {
-    let lab = TestLab::up(&["forwarding.on_net=['198.18.0.0/24']"]);
+    let lab = TestLab::small(&["forwarding.on_net=['198.18.0.0/24']"]);
     let get = |host: &str, v6: bool, path: &str| {
         lab.connect_from(host, lab.service("east", v6)).get(path).intact(path)
     };
@@ -148,7 +148,7 @@ fn target_whose_route_winds_back_sends_the_body_instead() {
 
 #[test]
 fn entry_with_no_route_to_the_alias_fetches() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     lab.shell("east", &format!("ip route del {}", lab.plan().origin_address.v6));
     assert_eq!(
         lab.connect_from("client", Dual::ANYCAST.v6.into()).get(OBJECT).intact(OBJECT),
@@ -160,15 +160,16 @@ fn entry_with_no_route_to_the_alias_fetches() {
 
 #[test]
 fn false_hit_is_refused_and_ends_in_a_fetch() {
-    let (lab, _origin) = TestLab::with_origin(&["north:forwarding.threshold=0"], |listener| {
-        Mock::answering_on(listener, |request| {
-            response(
-                200,
-                "Cache-Control: max-age=60\nVary: X-Lang",
-                request.field("x-lang").repeat(500_000),
-            )
-        })
-    });
+    let (lab, _origin) =
+        TestLab::small_with_origin(&["north:forwarding.threshold=0"], |listener| {
+            Mock::answering_on(listener, |request| {
+                response(
+                    200,
+                    "Cache-Control: max-age=60\nVary: X-Lang",
+                    request.field("x-lang").repeat(500_000),
+                )
+            })
+        });
     lab.connect("north").get_with("/", "X-Lang: de");
     wait_until("the summary arrives", || lab.known_objects("north") == 1);
     for (language, served) in [("de", "north handoff"), ("fr", "east fetch")] {
@@ -185,7 +186,7 @@ fn count_is_forgotten_when_the_object_changes_or_expires() {
     let current = version.clone();
     // With no room, the agent shows each change at once.
     let (lab, _origin) =
-        TestLab::with_origin(&["dc:cache.memory=0", "dc:cache.disk=0"], |listener| {
+        TestLab::small_with_origin(&["dc:cache.memory=0", "dc:cache.disk=0"], |listener| {
             Mock::answering_on(listener, move |request| {
                 let fields = format!(
                     "Cache-Control: max-age={}\nETag: \"{current:?}\"",
@@ -211,7 +212,7 @@ fn count_is_forgotten_when_the_object_changes_or_expires() {
 
 #[test]
 fn slow_origin_is_not_taken_for_a_hung_agent() {
-    let (lab, origin) = TestLab::with_origin(
+    let (lab, origin) = TestLab::small_with_origin(
         &["cluster.suspect_after=500ms", "cluster.dead_after=1s"],
         |listener| {
             Mock::answering_on(listener, |_| {
@@ -226,7 +227,7 @@ fn slow_origin_is_not_taken_for_a_hung_agent() {
 
 #[test]
 fn field_names_keep_their_case_whichever_way_a_response_comes() {
-    let (lab, _origin) = TestLab::with_origin(&["forwarding.min_size=500KB"], |listener| {
+    let (lab, _origin) = TestLab::small_with_origin(&["forwarding.min_size=500KB"], |listener| {
         Mock::answering_on(listener, |request| {
             response(200, "X-Device-ID: 7", vec![7; request.path()[1..].parse().unwrap()])
         })

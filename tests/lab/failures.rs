@@ -32,7 +32,7 @@ fn target_that_dies_or_is_cut_off_after_the_move_resets_the_client() {
         |lab| drop(lab.shell("dc", "ip link set wan0 down; ip link set to-hub down")),
     ];
     for fault in faults {
-        let lab = TestLab::up(&["cluster.dead_after=2s"]);
+        let lab = TestLab::small(&["cluster.dead_after=2s"]);
         let (mut client, head) = begin(&lab);
         let mut idle = lab.connect("east");
         idle.get("/dynamic/1MB/a");
@@ -46,7 +46,7 @@ fn target_that_dies_or_is_cut_off_after_the_move_resets_the_client() {
 #[test]
 fn draining_entry_or_target_finishes_its_handoffs() {
     for node in ["east", "dc"] {
-        let lab = TestLab::up(&[]);
+        let lab = TestLab::small(&[]);
         let (mut client, head) = begin(&lab);
         signal(lab.pid(node), Signal::SIGTERM);
         wait_until("it drains", || lab.log(node).contains("draining"));
@@ -60,7 +60,7 @@ fn draining_entry_or_target_finishes_its_handoffs() {
 
 #[test]
 fn target_that_cannot_restore_leaves_the_connection_at_the_entry() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     assert_eq!(lab.get("east", "/dynamic/1MB/a"), "dc handoff");
     // No look at the routes shows this, and it fails the target's `connect`.
     lab.shell("dc", "ip xfrm policy add dst 198.18.0.2 proto tcp dir out action block");
@@ -92,7 +92,7 @@ fn node_with_the_wrong_secret_is_refused_and_both_sides_say_why() {
 
 #[test]
 fn cluster_channel_shows_no_request() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     let capture = "timeout 20 tcpdump -Z root -lAni to-hub -c 4 --immediate-mode 'port 7070 and host 10.0.1.2 and greater 120' 2>capture.log";
     std::thread::scope(|scope| {
         let captured = scope.spawn(|| lab.shell("dc", capture));
@@ -110,7 +110,7 @@ fn cluster_channel_shows_no_request() {
 
 #[test]
 fn target_whose_exit_fails_has_the_entry_reset_the_client() {
-    let lab = TestLab::up(&["dc:limits.stall_timeout=500ms"]);
+    let lab = TestLab::small(&["dc:limits.stall_timeout=500ms"]);
     let (mut client, head) = begin(&lab);
     lab.shell("internet", "ip link set origin down");
     assert_eq!(client.read_body(head).unwrap_err().kind(), ErrorKind::ConnectionReset);

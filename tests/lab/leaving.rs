@@ -16,7 +16,7 @@ use crate::support::wait_until;
 #[test]
 fn agent_lets_the_origin_go_wherever_the_connection_is() {
     let held = Held::default();
-    let (lab, _origin) = TestLab::with_origin(&[], |listener| held.origin(listener));
+    let (lab, _origin) = TestLab::small_with_origin(&[], |listener| held.origin(listener));
     let mut clients = Vec::new();
     for is_away in [false, true] {
         for path in ["/head", "/chunks", "/length"] {
@@ -44,7 +44,7 @@ fn agent_lets_the_origin_go_wherever_the_connection_is() {
 
 #[test]
 fn client_that_half_closes_is_handed_off_however_slow_the_origin() {
-    let (lab, _origin) = TestLab::with_origin(&[], |listener| {
+    let (lab, _origin) = TestLab::small_with_origin(&[], |listener| {
         Mock::on(listener, |request, connection| {
             std::thread::sleep(Duration::from_millis(1600));
             drop(send_object(&request, connection, || ()));
@@ -58,7 +58,7 @@ fn client_that_half_closes_is_handed_off_however_slow_the_origin() {
 
 #[test]
 fn entry_counts_the_reset_of_a_connection_whose_target_dies() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     let mut client = lab.connect("east");
     let head = client.send(get_request("/dynamic/50MB/a", "")).read_head().unwrap();
     lab.stop("dc", Signal::SIGKILL);

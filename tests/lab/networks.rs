@@ -25,7 +25,7 @@ fn assert_moves(lab: &TestLab, fault: &str) {
 
 #[test]
 fn connections_move_whatever_the_path_and_the_client_are_like() {
-    let lab = TestLab::up(&["cluster.suspect_after=10s", "cluster.dead_after=20s"]);
+    let lab = TestLab::small(&["cluster.suspect_after=10s", "cluster.dead_after=20s"]);
     let rough = "--loss 2% --delay 3ms --jitter 2ms --reorder 2%";
     for fault in [
         &format!("link client internet {rough}"),
@@ -49,7 +49,7 @@ fn connections_move_whatever_the_path_and_the_client_are_like() {
 #[test]
 fn odd_clients_are_served() {
     // A reader that has only paused outlasts the time-out for one that is silent.
-    let lab = TestLab::up(&["limits.stall_timeout=1s"]);
+    let lab = TestLab::small(&["limits.stall_timeout=1s"]);
     for (how, outcome) in [
         ("--half-close", "intact"),
         ("--abort", "aborted"),
@@ -66,7 +66,7 @@ fn odd_clients_are_served() {
 
 #[test]
 fn lost_first_flight_is_sent_again_without_the_kernels_long_timers() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     lab.fault("link dc internet --one-way --drop-first 100");
     assert_moves(&lab, "the first flight is lost");
     // The first segment goes again as a fast retransmission only if the socket has been prompted.
@@ -77,7 +77,7 @@ fn lost_first_flight_is_sent_again_without_the_kernels_long_timers() {
 
 #[test]
 fn black_hole_is_noticed_avoided_reported_and_tried_again() {
-    let lab = TestLab::up(&["forwarding.black_hole_retry=3s", "forwarding.threshold=9"]);
+    let lab = TestLab::small(&["forwarding.black_hole_retry=3s", "forwarding.threshold=9"]);
     lab.fault("black-hole dc");
     let mut victims: Vec<_> = (0..3).map(|_| lab.connect("east")).collect();
     victims.iter_mut().for_each(|victim| _ = victim.send(get_request(OBJECT, "")));
@@ -99,7 +99,7 @@ fn full_flow_table_and_flood_of_offers_end_in_fetches() {
     for (setting, reason) in
         [("east:forwarding.max_flows=2", "move_failed"), ("dc:limits.connections=2", "target_busy")]
     {
-        let lab = TestLab::up(&[setting, "forwarding.threshold=999"]);
+        let lab = TestLab::small(&[setting, "forwarding.threshold=999"]);
         let (downloads, mut handoffs) =
             (vec![Download { border: 0, path: "/dynamic/100KB/a".into() }; 300], 0);
         lab.download_all(&downloads, 32, |_, result| {

@@ -10,7 +10,8 @@ const LONG: usize = 2_000_000;
 
 #[test]
 fn every_part_passes_whether_the_connection_moves_or_not() {
-    let (lab, _origin) = TestLab::with_origin(&[], |listener| Mock::answering_on(listener, answer));
+    let (lab, _origin) =
+        TestLab::small_with_origin(&[], |listener| Mock::answering_on(listener, answer));
     let mut client = lab.connect("east");
     // The second of each pair finds the connection at the agent, or at home.
     for (len, control, served) in [
@@ -31,16 +32,17 @@ fn every_part_passes_whether_the_connection_moves_or_not() {
 
 #[test]
 fn trailers_follow_a_connection_that_is_away() {
-    let (lab, _origin) = TestLab::with_origin(&["access.direct_paths=['/7/*']"], |listener| {
-        Mock::on(listener, |head, connection| {
-            if head.path() == "/endless" {
-                connection.send(&response(200, "", vec![0; 4 * LONG])[..LONG]);
-                Gate::default().pass();
-            }
-            let request = connection.read_body(head).unwrap();
-            connection.send(answer(&request));
-        })
-    });
+    let (lab, _origin) =
+        TestLab::small_with_origin(&["access.direct_paths=['/7/*']"], |listener| {
+            Mock::on(listener, |head, connection| {
+                if head.path() == "/endless" {
+                    connection.send(&response(200, "", vec![0; 4 * LONG])[..LONG]);
+                    Gate::default().pass();
+                }
+                let request = connection.read_body(head).unwrap();
+                connection.send(answer(&request));
+            })
+        });
     let mut client = lab.http2();
     widen(&mut client);
     client
@@ -53,9 +55,10 @@ fn trailers_follow_a_connection_that_is_away() {
 
 #[test]
 fn trailers_follow_a_stated_length_wherever_the_connection_is() {
-    let (lab, _origin) = TestLab::with_origin(&["access.direct_paths=['/7/*']"], |listener| {
-        serve_on(listener, send_trailers_beside_a_length)
-    });
+    let (lab, _origin) =
+        TestLab::small_with_origin(&["access.direct_paths=['/7/*']"], |listener| {
+            serve_on(listener, send_trailers_beside_a_length)
+        });
     for node in ["east", "dc"] {
         lab.reload(node, |config| config.replace("[[site]]", "[[site]]\norigin_http2 = true"));
     }

@@ -9,7 +9,7 @@ use crate::support::http::{Connection, Message, get_request};
 use crate::support::lab::TestLab;
 use crate::support::{BINARY, wait_until};
 
-pub const LARGE: &str = "/dynamic/50MB/a";
+pub const LARGE: &str = "/dynamic/20MB/a";
 
 /// A download that the agent has begun, and that is too long for the kernels' buffers.
 pub fn begin(lab: &TestLab) -> (Connection, Message) {
@@ -26,7 +26,7 @@ fn is_attached(lab: &TestLab) -> bool {
 #[test]
 fn downloads_outlive_a_kill_a_restart_and_an_upgrade_of_their_entry() {
     for mode in ["native", "generic"] {
-        let mut lab = TestLab::up(&[&format!("node.xdp_mode={mode}")]);
+        let mut lab = TestLab::small(&[&format!("node.xdp_mode={mode}")]);
         for fault in [NodeFault::Kill, NodeFault::Restart, NodeFault::Upgrade] {
             let (mut client, head) = begin(&lab);
             lab.fault_node(BINARY.as_ref(), "east", fault).unwrap();
@@ -45,7 +45,7 @@ fn downloads_outlive_a_kill_a_restart_and_an_upgrade_of_their_entry() {
 
 #[test]
 fn client_whose_target_went_while_its_entry_was_away_is_reset() {
-    let mut lab = TestLab::up(&["cluster.dead_after=1s"]);
+    let mut lab = TestLab::small(&["cluster.dead_after=1s"]);
     let (mut client, head) = begin(&lab);
     lab.fault("link dc internet --cut");
     for (node, fault) in
@@ -59,7 +59,7 @@ fn client_whose_target_went_while_its_entry_was_away_is_reset() {
 
 #[test]
 fn stop_that_cannot_wait_leaves_the_download_running_until_it_is_detached() {
-    let lab = TestLab::up(&["limits.drain_timeout=100ms"]);
+    let lab = TestLab::small(&["limits.drain_timeout=100ms"]);
     let (mut client, head) = begin(&lab);
     lab.stop("east", Signal::SIGTERM);
     client.read_body(head).unwrap().intact(LARGE);

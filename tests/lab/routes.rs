@@ -13,7 +13,7 @@ response_headers = { set = { X-For = '{client} {target}' } }
 ";
 
 fn with_routes(routes: &str, settings: &[&str]) -> TestLab {
-    let lab = TestLab::up(settings);
+    let lab = TestLab::small(settings);
     // The site is not the file's last table, and a route may still follow.
     lab.reload("east", |config| config + routes);
     lab
@@ -122,7 +122,7 @@ fn pace_moves_with_the_connection() {
 #[test]
 fn client_behind_a_balancer_is_counted_and_named_by_a_target_too() {
     let lab =
-        TestLab::up(&["east:proxy_protocol.from=198.18.0.2", "east:per_client.connections=1"]);
+        TestLab::small(&["east:proxy_protocol.from=198.18.0.2", "east:per_client.connections=1"]);
     let ask = |client: &str| {
         let mut connection = lab.connect("east");
         let response: Message = connection

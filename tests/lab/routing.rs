@@ -14,7 +14,7 @@ use crate::support::{BINARY, wait_until};
 #[test]
 fn auto_rents_longer_for_a_larger_object_and_the_cap_replicates_it() {
     // A busy machine makes the pings slow, and this is about bytes.
-    let lab = TestLab::up(&[
+    let lab = TestLab::small(&[
         "forwarding.threshold=auto",
         "forwarding.max_handoffs=30",
         "wait.per_mb=1000h",
@@ -34,7 +34,8 @@ fn auto_rents_longer_for_a_larger_object_and_the_cap_replicates_it() {
 
 #[test]
 fn site_and_path_override_the_threshold_and_explain_foretells_each_step() {
-    let lab = TestLab::up(&["site.threshold=1", "site.rule=[{ paths = '*/hot', threshold = 0 }]"]);
+    let lab =
+        TestLab::small(&["site.threshold=1", "site.rule=[{ paths = '*/hot', threshold = 0 }]"]);
     for (path, decision, served) in [
         ("/objects/1MB/a", "handoff", "dc handoff"),
         ("/objects/1MB/a", "fetch", "east fetch"),

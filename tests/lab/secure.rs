@@ -22,7 +22,7 @@ fn assert_stays_off_the_backbone(lab: &TestLab, client: &str, download: impl FnO
 
 #[test]
 fn curl_openssl_and_nghttp_get_20_mb_by_handoff() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     assert!(!std::fs::read_to_string(lab.folder().join("dc.toml")).unwrap().contains("key_file"));
     let request = format!(
         "printf 'GET {LARGE} HTTP/1.1\\r\\nHost: lab.example\\r\\nConnection: close\\r\\n\\r\\n'"
@@ -62,7 +62,7 @@ fn chromium_gets_20_mb_by_handoff() {
                 document.write('got ' + body.length + ' ' + sum + ' ' + request.getResponseHeader('cache-status'))</script>";
     let body = Content::at(LARGE).unwrap().bytes(0, usize::MAX);
     let sum = body.iter().fold(0_u64, |sum, byte| (sum * 31 + u64::from(*byte)) % 1_000_000_007);
-    let (lab, origin) = TestLab::with_origin(&[], |listener| {
+    let (lab, origin) = TestLab::small_with_origin(&[], |listener| {
         Mock::answering_on(listener, move |request| match request.path() {
             "/body" => response(
                 200,
@@ -105,7 +105,7 @@ fn chromium_gets_20_mb_by_handoff() {
 
 #[test]
 fn tls_connection_moves_there_on_and_back() {
-    let lab = TestLab::up(&["north:forwarding.threshold=0", "east:forwarding.threshold=100"]);
+    let lab = TestLab::small(&["north:forwarding.threshold=0", "east:forwarding.threshold=100"]);
     lab.shell(
         "client-north",
         &format!(
@@ -165,7 +165,7 @@ fn tls_connection_moves_there_on_and_back() {
 
 #[test]
 fn h2load_gets_many_streams_by_handoff() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     let shown =
         lab.shell("client", "h2load -n 400 -c 4 -m 20 https://203.0.113.10/dynamic/100KB/g");
     assert!(shown.contains("400 succeeded") && shown.contains("(40000000) data"), "{shown}");
@@ -176,7 +176,7 @@ fn h2load_gets_many_streams_by_handoff() {
 
 #[test]
 fn http2_client_that_waits_for_settings_gets_them() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     let preface = "printf 'PRI * HTTP/2.0\\r\\n\\r\\nSM\\r\\n\\r\\n\\0\\0\\0\\4\\0\\0\\0\\0\\0'";
     for opening in ["true", preface] {
         // The fourth byte of what comes is the type of the first frame.
@@ -193,7 +193,7 @@ fn http2_client_that_waits_for_settings_gets_them() {
 #[test]
 fn login_on_a_moved_connection_stays_with_its_client_connection() {
     let (lab, _origin) =
-        TestLab::with_origin(&[], |listener| Mock::answering_on(listener, answer_by_login));
+        TestLab::small_with_origin(&[], |listener| Mock::answering_on(listener, answer_by_login));
     let get = |flags: &str, path: &str| {
         format!("{} --http2 {flags} https://lab.example{path}", &CURL[5..])
     };
@@ -208,7 +208,7 @@ fn login_on_a_moved_connection_stays_with_its_client_connection() {
 
 #[test]
 fn key_update_that_is_owed_survives_a_move() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     // `K` asks for an update. It must be a read of its own, so each step waits for the last one's trace.
     let line = "until_seen() { for _ in $(seq 600); do grep -aqs \"$1\" trace && break; sleep 0.05; done; }; \
         { until_seen '>>>.*Finished'; echo K; until_seen '>>>.*KeyUpdate'; \

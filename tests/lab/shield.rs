@@ -55,7 +55,7 @@ fn borders_that_miss_at_once_cause_one_request() {
 
 #[test]
 fn misses_are_fetched_and_stored_while_the_agents_exit_is_nearly_full() {
-    let lab = TestLab::up(&["dc:exit.capacity=8Mbit"]);
+    let lab = TestLab::small(&["dc:exit.capacity=8Mbit"]);
     let mut download = lab.connect("east");
     assert_eq!(
         download.send(get_request("/dynamic/1TB/a", "")).read_head().unwrap().served(),

@@ -20,7 +20,7 @@ const LEN: u64 = 30_000_000;
 /// The bytes on the busiest backbone link, and how many responses were hits.
 fn cost(threshold: &str, readers: Readers) -> (u64, usize) {
     let (lab, mut served) =
-        (TestLab::up(&[&format!("forwarding.threshold={threshold}")]), Vec::new());
+        (TestLab::small(&[&format!("forwarding.threshold={threshold}")]), Vec::new());
     let bytes = lab.busiest_link(|| served = readers.read(&lab));
     (bytes, served.iter().filter(|served| *served == "east hit").count())
 }
@@ -28,7 +28,8 @@ fn cost(threshold: &str, readers: Readers) -> (u64, usize) {
 /// Has a border store these slices, by plain HTTP and by HTTPS. Its threshold must be 0, unless it is `east`.
 fn stock(lab: &TestLab, border: &str, slices: Range<u64>) {
     let host = if border == "east" { "customer".into() } else { format!("client-{border}") };
-    let (known, service) = (lab.known_objects("north"), lab.service(border, false));
+    let known = (border == "north").then(|| lab.known_objects("north"));
+    let service = lab.service(border, false);
     let range = format!("{}-{}", slices.start * MIB, slices.end * MIB - 1);
     for (scheme, name) in [("http", "lab.example"), ("https", "a.example")] {
         lab.shell(
@@ -38,7 +39,7 @@ fn stock(lab: &TestLab, border: &str, slices: Range<u64>) {
             ),
         );
     }
-    if border == "north" {
+    if let Some(known) = known {
         wait_until("the summary arrives", || {
             lab.known_objects("north") >= known + 2 * (slices.end - slices.start)
         });
@@ -105,7 +106,7 @@ fn only_the_hot_opening_is_fetched() {
 #[test]
 fn auto_comes_to_store_an_opening() {
     // A busy machine makes the pings slow, and this is about bytes.
-    let lab = TestLab::up(&["forwarding.threshold=auto", "wait.per_mb=1000h"]);
+    let lab = TestLab::small(&["forwarding.threshold=auto", "wait.per_mb=1000h"]);
     let handoffs = (0..101)
         .take_while(|_| lab.connect("east").get_range(PATH, 0..MIB) == "dc handoff")
         .count();
@@ -115,7 +116,7 @@ fn auto_comes_to_store_an_opening() {
 
 #[test]
 fn response_changes_senders_between_slices_on_both_protocols() {
-    let lab = TestLab::up(&[
+    let lab = TestLab::small(&[
         "north:forwarding.threshold=0",
         "east:forwarding.threshold=9",
         "east:log.access=east.access",
@@ -134,7 +135,7 @@ fn response_changes_senders_between_slices_on_both_protocols() {
 
 #[test]
 fn handoff_comes_home_for_the_slices_that_are_there() {
-    let lab = TestLab::up(&["east:forwarding.threshold=9"]);
+    let lab = TestLab::small(&["east:forwarding.threshold=9"]);
     stock(&lab, "east", 10..29);
     for get in [get_by_http1, get_by_http2] {
         assert_eq!(sent_by(&lab, ["east", "dc"], || get(&lab)), [19, 10]);
@@ -144,7 +145,7 @@ fn handoff_comes_home_for_the_slices_that_are_there() {
 
 #[test]
 fn many_sliced_streams_share_a_connection() {
-    let lab = TestLab::up(&["north:forwarding.threshold=0"]);
+    let lab = TestLab::small(&["north:forwarding.threshold=0"]);
     stock(&lab, "east", 2..7);
     stock(&lab, "north", 7..12);
     lab.delay("2ms", "1ms");
@@ -170,7 +171,7 @@ fn many_sliced_streams_share_a_connection() {
 
 #[test]
 fn what_an_http2_viewer_has_not_waited_for_stays_cold() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     let mut client = lab.http2();
     client.send(frame(WINDOW_UPDATE, 0, 0, &[64, 0, 0, 0]));
     for stream in [1, 3] {
@@ -208,7 +209,7 @@ fn peers_slices_are_found_by_each_kind_of_location_and_fetched_from() {
 
 #[test]
 fn whole_film_is_one_name_in_a_summary() {
-    let lab = TestLab::up(&["north:forwarding.threshold=0"]);
+    let lab = TestLab::small(&["north:forwarding.threshold=0"]);
     lab.get("north", FILM);
     wait_until("the summary has it", || {
         lab.explain(FILM)["holders"][0] == "north" && lab.known_objects("north") == 1
@@ -219,7 +220,7 @@ fn whole_film_is_one_name_in_a_summary() {
 #[test]
 fn rest_of_another_version_is_never_sent_by_any_node() {
     let films = Films::default();
-    let (lab, _origin) = TestLab::with_origin(&[], |listener| films.serve(listener));
+    let (lab, _origin) = TestLab::small_with_origin(&[], |listener| films.serve(listener));
     stock(&lab, "east", 0..3);
     films.replace();
     let mut client = lab.connect("east");
@@ -238,7 +239,7 @@ fn rest_of_another_version_is_never_sent_by_any_node() {
 
 #[test]
 fn rest_is_fetched_if_no_target_is_left() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     stock(&lab, "east", 0..3);
     lab.stop("dc", Signal::SIGKILL);
     get_by_http1(&lab);
@@ -247,7 +248,7 @@ fn rest_is_fetched_if_no_target_is_left() {
 
 #[test]
 fn target_finishes_a_response_whose_entry_has_gone_before_the_pause() {
-    let mut lab = TestLab::up(&[]);
+    let mut lab = TestLab::small(&[]);
     stock(&lab, "east", 20..28);
     let mut client = lab.connect("east");
     let head = client.send(get_request(FILM, "")).read_head().unwrap();
@@ -259,7 +260,7 @@ fn target_finishes_a_response_whose_entry_has_gone_before_the_pause() {
 fn object_that_must_always_be_validated_is_validated_once_for_each_response() {
     let films = Films::default();
     films.set_fields("Cache-Control: no-cache\nETag: TAG");
-    let (lab, origin) = TestLab::with_origin(&[], |listener| films.serve(listener));
+    let (lab, origin) = TestLab::small_with_origin(&[], |listener| films.serve(listener));
     stock(&lab, "east", 0..3);
     for _ in 0..5 {
         lab.get("east", FILM);
@@ -272,7 +273,7 @@ fn object_that_must_always_be_validated_is_validated_once_for_each_response() {
 #[test]
 fn stream_goes_on_when_its_target_dies_without_the_connection() {
     const HOT: &str = "/objects/1MB/hot";
-    let mut lab = TestLab::up(&[]);
+    let mut lab = TestLab::small(&[]);
     lab.shell(
         "customer",
         &format!("curl -sSfk -o /dev/null -H 'Host: a.example' https://203.0.113.10{HOT}"),
@@ -294,7 +295,7 @@ fn stream_goes_on_when_its_target_dies_without_the_connection() {
 #[test]
 fn download_whose_stored_start_is_out_of_date_is_of_the_new_version() {
     let films = Films::default();
-    let (lab, _origin) = TestLab::with_origin(&[], |listener| films.serve(listener));
+    let (lab, _origin) = TestLab::small_with_origin(&[], |listener| films.serve(listener));
     stock(&lab, "east", 0..3);
     films.replace();
     assert!(lab.connect("east").get(FILM).body == film(FILM, 1, "").bytes(0, usize::MAX));
@@ -303,7 +304,7 @@ fn download_whose_stored_start_is_out_of_date_is_of_the_new_version() {
 #[test]
 fn response_of_several_senders_goes_on_when_the_same_bytes_get_a_new_tag() {
     let films = Films::default();
-    let (lab, _origin) = TestLab::with_origin(&[], |listener| films.serve(listener));
+    let (lab, _origin) = TestLab::small_with_origin(&[], |listener| films.serve(listener));
     stock(&lab, "east", 0..3);
     films.set_fields("Cache-Control: max-age=600\nETag: \"deployed-again\"");
     let whole = film(FILM, 0, "").bytes(0, usize::MAX);

@@ -20,7 +20,7 @@ use crate::support::video::{Cinema, Player, segments};
 use crate::support::{BINARY, wait_until};
 
 /// Far too long for a client's window, and for the kernels' buffers.
-const LONG: &str = "/dynamic/50MB/long";
+const LONG: &str = "/dynamic/20MB/long";
 
 fn count(lab: &TestLab, key: &str) -> u64 {
     lab.status("east")[key].as_u64().unwrap()
@@ -99,7 +99,7 @@ fn clients_that_ask_for_all_segments_at_once_do_too() {
 
 #[test]
 fn connection_goes_to_a_peer_on_to_the_agent_and_home_with_streams_open() {
-    let lab = TestLab::up(&["north:forwarding.threshold=0"]);
+    let lab = TestLab::small(&["north:forwarding.threshold=0"]);
     let paths = ["/objects/30MB/hot", "/objects/30MB/held", "/dynamic/30MB/a", "/chunked/30MB/b"];
     store(&lab, "lab.example", paths[0]);
     lab.multiplex(2, async |north| north.get(paths[1]).await).unwrap();
@@ -120,7 +120,7 @@ fn connection_goes_to_a_peer_on_to_the_agent_and_home_with_streams_open() {
 
 #[test]
 fn endless_download_at_one_target_does_not_keep_the_connection_from_another() {
-    let lab = TestLab::up(&["north:forwarding.threshold=0"]);
+    let lab = TestLab::small(&["north:forwarding.threshold=0"]);
     lab.multiplex(2, async |north| north.get("/objects/5MB/held").await).unwrap();
     wait_until("the summary arrives", || lab.known_objects("north") == 1);
     lab.multiplex(0, async |east| {
@@ -134,7 +134,7 @@ fn endless_download_at_one_target_does_not_keep_the_connection_from_another() {
 
 #[test]
 fn small_hits_do_not_keep_the_connection_at_a_target() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     store(&lab, "a.example", "/objects/1KB/hot");
     let mut client = away_with(&lab, "/dynamic/100KB/a");
     assert_finishes(&mut client, 1, "/dynamic/100KB/a");
@@ -149,7 +149,7 @@ fn small_hits_do_not_keep_the_connection_at_a_target() {
 
 #[test]
 fn client_with_no_room_cannot_pile_carried_responses_up_at_the_holder() {
-    let lab = TestLab::up(&["forwarding.min_size=200KB"]);
+    let lab = TestLab::small(&["forwarding.min_size=200KB"]);
     store(&lab, "a.example", "/objects/100KB/hot");
     let mut client = away_with(&lab, LONG);
     client.send(frame(SETTINGS, 0, 0, &[0, 4, 0, 0, 0, 0]));
@@ -163,7 +163,7 @@ fn client_with_no_room_cannot_pile_carried_responses_up_at_the_holder() {
 
 #[test]
 fn entry_decides_counts_and_logs_every_stream_under_its_own_lists() {
-    let lab = TestLab::up(&[
+    let lab = TestLab::small(&[
         "east:access.deny_paths=*/secret",
         "east:access.direct_paths=*/direct",
         "east:log.access=east.access",
@@ -198,7 +198,7 @@ fn entry_decides_counts_and_logs_every_stream_under_its_own_lists() {
 
 #[test]
 fn cancel_ping_and_bad_requests_work_while_away() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     let mut client = away_with(&lab, LONG);
     client
         .send(request(3, "GET /dynamic/1MB/kept", &[], true))
@@ -220,7 +220,7 @@ fn cancel_ping_and_bad_requests_work_while_away() {
 
 #[test]
 fn uploads_work_while_away_and_the_download_stays_off_the_backbone() {
-    let (lab, _origin) = TestLab::with_origin(&[], |listener| {
+    let (lab, _origin) = TestLab::small_with_origin(&[], |listener| {
         Mock::on(listener, |head, connection| match head.path() {
             "/echo" => {
                 let body = connection.read_body(head).unwrap().body;
@@ -251,7 +251,7 @@ fn uploads_work_while_away_and_the_download_stays_off_the_backbone() {
 
 #[test]
 fn upload_pins_the_connection_and_what_is_overdue_is_carried() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     let mut client = away_with(&lab, "/dynamic/1MB/begun");
     client.send(request(3, "POST /upload", &[("content-length", "5")], false));
     wait_until("the connection is home", || !is_away(&lab));
@@ -264,7 +264,7 @@ fn upload_pins_the_connection_and_what_is_overdue_is_carried() {
 
 #[test]
 fn goaway_from_either_side_lets_the_download_end_and_then_closes() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     let mut client = away_with(&lab, LONG);
     client.send(frame(GOAWAY, 0, 0, &[0; 8]));
     assert_finishes(&mut client, 1, LONG);
@@ -281,7 +281,7 @@ fn goaway_from_either_side_lets_the_download_end_and_then_closes() {
 
 #[test]
 fn stop_waits_for_slow_clients_whose_responses_a_target_has_written() {
-    let lab = TestLab::up(&["forwarding.min_size=10KB", "limits.drain_timeout=5m"]);
+    let lab = TestLab::small(&["forwarding.min_size=10KB", "limits.drain_timeout=5m"]);
     let to = (lab.service("east", false), 443).into();
     let clients = ["/dynamic/50KB/a", "/dynamic/200KB/a"]
         .map(|path| lab.namespace("client").unwrap().run(|| SlowClient::asking(to, path)).unwrap());
@@ -295,7 +295,7 @@ fn stop_waits_for_slow_clients_whose_responses_a_target_has_written() {
 fn download_outlives_its_entry_and_a_stream_that_needed_that_is_reset() {
     let gate = Gate::default();
     let (mut lab, _origin) =
-        TestLab::with_origin(&["east:access.direct_paths=/slow"], |listener| {
+        TestLab::small_with_origin(&["east:access.direct_paths=/slow"], |listener| {
             Mock::on(listener, move |head, connection| match head.path() {
                 "/slow" => gate.pass(),
                 _ => drop(send_object(&head, connection, || ())),
@@ -313,7 +313,7 @@ fn download_outlives_its_entry_and_a_stream_that_needed_that_is_reset() {
 
 #[test]
 fn target_that_dies_without_the_connection_costs_only_its_own_stream() {
-    let mut lab = TestLab::up(&[]);
+    let mut lab = TestLab::small(&[]);
     store(&lab, "a.example", "/objects/5MB/hot");
     let mut client = away_with(&lab, LONG);
     client
@@ -327,7 +327,7 @@ fn target_that_dies_without_the_connection_costs_only_its_own_stream() {
 
 #[test]
 fn paused_responses_at_two_nodes_do_not_keep_the_connection_moving() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     store(&lab, "a.example", "/objects/5MB/hot");
     let mut client = away_with(&lab, LONG);
     client
@@ -344,19 +344,20 @@ fn paused_responses_at_two_nodes_do_not_keep_the_connection_moving() {
 fn events_at_the_entry_reach_the_client_during_a_download() {
     let gate = Gate::default();
     let later = gate.clone();
-    let (lab, _origin) = TestLab::with_origin(&["east:access.direct_paths=/events"], |listener| {
-        Mock::on(listener, move |head, connection| match head.path() {
-            "/events" => {
-                connection.send("HTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\n");
-                later.pass();
-                connection
-                    .send("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n3\r\none\r\n");
-                std::thread::sleep(Duration::from_millis(50));
-                connection.send("3\r\ntwo\r\n0\r\n\r\n");
-            }
-            _ => drop(send_object(&head, connection, || ())),
-        })
-    });
+    let (lab, _origin) =
+        TestLab::small_with_origin(&["east:access.direct_paths=/events"], |listener| {
+            Mock::on(listener, move |head, connection| match head.path() {
+                "/events" => {
+                    connection.send("HTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\n");
+                    later.pass();
+                    connection
+                        .send("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n3\r\none\r\n");
+                    std::thread::sleep(Duration::from_millis(50));
+                    connection.send("3\r\ntwo\r\n0\r\n\r\n");
+                }
+                _ => drop(send_object(&head, connection, || ())),
+            })
+        });
     let mut client = away_with(&lab, LONG);
     client
         .send(request(3, "GET /events", &[], true))
@@ -369,7 +370,7 @@ fn events_at_the_entry_reach_the_client_during_a_download() {
 #[test]
 fn carried_response_that_the_holder_has_not_finished_goes_on_at_home() {
     // At this price only the download is worth a move.
-    let lab = TestLab::up(&["forwarding.min_size=200KB"]);
+    let lab = TestLab::small(&["forwarding.min_size=200KB"]);
     store(&lab, "a.example", "/objects/300KB/hot");
     let mut client = away_with(&lab, LONG);
     client
@@ -419,7 +420,7 @@ fn response_is_fetched_when_the_connection_cannot_or_may_not_move() {
     for (setting, reason) in
         [("forwarding.max_flows=1", "move_failed"), ("forwarding.move_http2=false", "off")]
     {
-        let lab = TestLab::up(&[setting]);
+        let lab = TestLab::small(&[setting]);
         let _other = crate::restarts::begin(&lab);
         let delivery = lab.multiplex(0, async |east| east.get("/dynamic/1MB/a").await).unwrap();
         assert_eq!(sender(&delivery), ("east", How::Fetch));

@@ -17,7 +17,7 @@ fn processes_of(lab: &TestLab, node: &str) -> usize {
 fn twenty_take_overs_under_load_fail_no_request() {
     const HOT: &str = "/objects/100KB/hot";
     const SLOW: &str = "/dynamic/40MB/slow";
-    let lab = TestLab::up(&[
+    let lab = TestLab::small(&[
         "limits.drain_timeout=200ms",
         "cluster.suspect_after=10s",
         "cluster.dead_after=20s",
@@ -98,7 +98,7 @@ fn twenty_take_overs_under_load_fail_no_request() {
 
 #[test]
 fn old_process_carries_on_if_the_new_one_fails() {
-    let lab = TestLab::up(&[]);
+    let lab = TestLab::small(&[]);
     let pid = lab.status("east")["pid"].clone();
     lab.assert_downloads_outlast("a bad start", || {
         lab.shell(

@@ -7,7 +7,7 @@ use offramp_netns::client::How;
 use crate::support::lab::TestLab;
 
 fn with_delays(settings: &[&str]) -> TestLab {
-    let lab = TestLab::up(settings);
+    let lab = TestLab::small(settings);
     lab.delay("20ms", "5ms");
     lab
 }
@@ -51,7 +51,7 @@ fn auto_hands_off_only_what_is_worth_the_wait() {
 
 #[test]
 fn requests_that_are_sent_during_moves_need_not_be_sent_again() {
-    let lab = TestLab::up(&["forwarding.threshold=1000000"]);
+    let lab = TestLab::small(&["forwarding.threshold=1000000"]);
     lab.delay("2ms", "20ms");
     lab.shell("client", "sysctl -w net.ipv4.tcp_early_retrans=0");
     lab.shell("customer", "curl -sSf --cacert ca.pem -o /dev/null -H 'Host: lab.example' https://203.0.113.10/objects/300KB/hot");

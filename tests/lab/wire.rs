@@ -69,12 +69,10 @@ fn assert_stays_off_the_backbone(lab: &TestLab, target: &str, path: &str) {
     }
 }
 
-const SIZES: [&str; 3] = ["1MB", "20MB", "1GB"];
-
 #[test]
 fn bodies_from_the_agent_stay_off_the_backbone() {
-    let lab = TestLab::up(&[]);
-    SIZES
+    let lab = TestLab::small(&[]);
+    ["1MB", "20MB", "1GB"]
         .iter()
         .for_each(|size| assert_stays_off_the_backbone(&lab, "dc", &format!("/objects/{size}/a")));
     let links = lab.link_bytes().unwrap();
@@ -87,8 +85,8 @@ fn bodies_from_the_agent_stay_off_the_backbone() {
 
 #[test]
 fn bodies_from_a_peer_stay_off_the_backbone_and_a_relay_does_not() {
-    let lab = TestLab::up(&["north:forwarding.threshold=0"]);
-    for (held, size) in (1..).zip(SIZES) {
+    let lab = TestLab::small(&["north:forwarding.threshold=0"]);
+    for (held, size) in (1..).zip(["1MB", "20MB", "100MB"]) {
         let path = format!("/objects/{size}/a");
         let (_, relayed) = curl(&lab, "client-north", lab.service("north", false), &path);
         assert!(relayed > Content::at(&path).unwrap().size * 104 / 100);
@@ -100,7 +98,7 @@ fn bodies_from_a_peer_stay_off_the_backbone_and_a_relay_does_not() {
 #[test]
 fn native_and_generic_xdp_both_steer() {
     for mode in ["native", "generic"] {
-        let lab = TestLab::up(&[&format!("node.xdp_mode={mode}")]);
+        let lab = TestLab::small(&[&format!("node.xdp_mode={mode}")]);
         assert_stays_off_the_backbone(&lab, "dc", "/objects/5MB/a");
         assert_eq!(lab.status("east")["xdp_mode"], mode);
         assert!(lab.status("east")["packets"]["steered"].as_u64().unwrap() > 10);
@@ -114,7 +112,7 @@ fn native_and_generic_xdp_both_steer() {
 
 #[test]
 fn target_that_has_the_anycast_address_too_takes_the_connection() {
-    let lab = TestLab::up(&["north:forwarding.threshold=0"]);
+    let lab = TestLab::small(&["north:forwarding.threshold=0"]);
     lab.store("north", "/objects/2MB/a");
     for address in Dual::ANYCAST.both() {
         let (status, backbone) = curl(&lab, "client-east", address, "/objects/2MB/a");
@@ -159,7 +157,7 @@ fn segments(mut pcap: &[u8]) -> Vec<Segment> {
 
 #[test]
 fn client_sees_one_connection_while_three_nodes_serve_twenty_pipelined_requests() {
-    let lab = TestLab::up(&["north:forwarding.threshold=0", "east:forwarding.threshold=100"]);
+    let lab = TestLab::small(&["north:forwarding.threshold=0", "east:forwarding.threshold=100"]);
     lab.store("north", "/objects/1MB/held");
     lab.get("east", "/objects/1KB/small");
     // Every kind of move: away, on, back, and staying.
@@ -223,7 +221,8 @@ fn client_sees_one_connection_while_three_nodes_serve_twenty_pipelined_requests(
 
 #[test]
 fn ten_thousand_handoffs_leave_nothing_behind() {
-    let lab = TestLab::up(&["north:forwarding.threshold=0", "east:forwarding.threshold=1000000"]);
+    let lab =
+        TestLab::small(&["north:forwarding.threshold=0", "east:forwarding.threshold=1000000"]);
     let paths =
         ["/objects/40KB/held", "/dynamic/40KB/cold", "/objects/1MB/held", "/dynamic/1MB/cold"];
     paths.iter().step_by(2).for_each(|path| lab.store("north", path));

@@ -3,9 +3,10 @@
 use super::http::get_request;
 use super::lab::TestLab;
 
+/// Too long for the kernels' buffers.
 pub const LARGE: &str = "/dynamic/20MB/a";
-/// Far less than one body.
-const MOST_ON_BACKBONE: u64 = 2_000_000;
+/// Less than any one body that is handed off.
+const MOST_ON_BACKBONE: u64 = 1_000_000;
 
 impl TestLab {
     /// In each family, one connection goes to the agent, comes home and goes again. A later request of
@@ -17,7 +18,7 @@ impl TestLab {
             for v6 in [false, true] {
                 let mut client = self.connect_from("client", self.service("east", v6));
                 for (path, fields, served) in [
-                    (LARGE, "", "dc handoff"),
+                    ("/dynamic/3MB/a", "", "dc handoff"),
                     ("/dynamic/1MB/b", &padding, "dc handoff"),
                     ("/dynamic/1KB/c", "", "east fetch"),
                     ("/dynamic/1KB/d", &padding, "east fetch"),

@@ -36,6 +36,16 @@ pub fn options(settings: &[&str]) -> Options {
     }
 }
 
+fn wire_small(options: &Options) -> Lab {
+    let mut lab = Lab::wire(options).unwrap();
+    for border in ["west", "north", "south"] {
+        if !options.settings.iter().any(|setting| setting.starts_with(&format!("{border}:"))) {
+            lab.vacate(border).unwrap();
+        }
+    }
+    lab
+}
+
 impl TestLab {
     pub fn up(settings: &[&str]) -> Self {
         Self(Lab::up(&options(settings)).unwrap())
@@ -44,11 +54,36 @@ impl TestLab {
     /// A lab whose origin is the mock that `start` makes on the given listener.
     pub fn with_origin<T>(settings: &[&str], start: impl FnOnce(TcpListener) -> T) -> (Self, T) {
         let options = options(settings);
-        let mut lab = Lab::wire(&options).unwrap();
+        Self::start_with_origin(Lab::wire(&options).unwrap(), &options, start)
+    }
+
+    /// The same network, with nodes only on `east`, `dc` and the borders that a setting names.
+    /// Starting its nodes is most of what a short test costs.
+    pub fn small(settings: &[&str]) -> Self {
+        let options = options(settings);
+        let mut lab = wire_small(&options);
+        lab.start_origin(&options).unwrap();
+        lab.start_nodes(&options).unwrap();
+        Self(lab)
+    }
+
+    pub fn small_with_origin<T>(
+        settings: &[&str],
+        start: impl FnOnce(TcpListener) -> T,
+    ) -> (Self, T) {
+        let options = options(settings);
+        Self::start_with_origin(wire_small(&options), &options, start)
+    }
+
+    fn start_with_origin<T>(
+        mut lab: Lab,
+        options: &Options,
+        start: impl FnOnce(TcpListener) -> T,
+    ) -> (Self, T) {
         let listener =
             lab.namespace("dc").unwrap().run(|| TcpListener::bind(("0.0.0.0", origin::PORT)));
         let mock = start(listener.unwrap().unwrap());
-        lab.start_nodes(&options).unwrap();
+        lab.start_nodes(options).unwrap();
         (Self(lab), mock)
     }
 
