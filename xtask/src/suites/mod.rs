@@ -15,7 +15,8 @@ use pool::{Finished, Width};
 const TARGETS: &str =
     "--workspace --lib --bins --test proxy --test http2 --test packets --test lab";
 const NEED_ROOT: [&str; 2] = ["packets", "lab"];
-/// The tests that wait longest. They start first, so that the others run while they wait.
+/// The beginnings of the longest tests' titles. These start first, so that none is left running
+/// alone at the end. The lab's other tests come next.
 const FIRST: &str = include_str!("first.txt");
 
 /// One test binary.
@@ -48,7 +49,7 @@ pub fn run(args: &[&str]) -> Result<()> {
     tests.sort_by_cached_key(|test| {
         let title = test.title();
         (
-            FIRST.lines().position(|line| line == title).unwrap_or(usize::MAX),
+            FIRST.lines().position(|line| title.starts_with(line)).unwrap_or(usize::MAX),
             test.suite.name != "lab",
         )
     });
