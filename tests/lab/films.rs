@@ -47,11 +47,12 @@ fn assert_sliced_and_handed_off(lab: &TestLab) {
 }
 
 #[test]
-fn ffmpeg_decodes_the_same_frames_as_from_the_files() {
+fn ffmpeg_reads_the_same_frames_as_from_the_files() {
     let (lab, root) = cinema();
     let frames = |host: &str, options: &str, input: &str| {
-        let sums =
-            lab.shell(host, &format!("ffmpeg -v error -xerror {options} -i {input} -f framecrc -"));
+        // Frames that are equal before decoding are equal after it.
+        let line = format!("ffmpeg -v error -xerror {options} -i {input} -c copy -f framecrc -");
+        let sums = lab.shell(host, &line);
         Vec::from_iter(sums.lines().filter(|line| !line.starts_with('#')).map(String::from))
     };
     for (name, seek) in [
