@@ -201,8 +201,12 @@ fn login_on_a_moved_connection_stays_with_its_client_connection() {
     let login = get("-H 'Authorization: NTLM ann'", "/login");
     let shown = lab.shell("client", &format!("curl {moving} --next {login} --next {inbox}"));
     assert_eq!(shown.matches("inbox of anneast; ").count(), 2, "{shown}");
-    let shown = lab.shell("client", &format!("curl {moving} --next {inbox}"));
-    assert!(shown.contains("who?dc; "), "{shown}");
+    // A connection goes home if its next request is late.
+    wait_until("another client asks while its connection is away", || {
+        let shown = lab.shell("client", &format!("curl {moving} --next {inbox}"));
+        assert!(shown.contains("who?"), "{shown}");
+        shown.contains("who?dc; ")
+    });
     assert_eq!(lab.connect("east").get("/inbox").status(), 401);
 }
 
