@@ -187,7 +187,7 @@ impl Engine<'_> {
         })
     }
 
-    /// What `node` makes of an lookup_mode: the response or another node's name, and its report.
+    /// What `node` makes of an offer: the response or another node's name, and its report.
     fn answer(
         &mut self,
         node: usize,
