@@ -12,8 +12,7 @@ use anyhow::{Context, Result, ensure};
 use crate::shell::{SUDO_KEEPS, cargo, is_root, output, target_dir};
 use pool::{Finished, Width};
 
-const TARGETS: &str =
-    "--workspace --lib --bins --test proxy --test http2 --test packets --test lab";
+const TARGETS: &str = "--workspace --lib --bins --test proxy --test http2 --test simulation --test packets --test lab";
 const NEED_ROOT: [&str; 2] = ["packets", "lab"];
 /// The beginnings of the longest tests' titles. These start first, so that none is left running
 /// alone at the end. The lab's other tests come next.
