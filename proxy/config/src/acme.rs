@@ -42,25 +42,23 @@ pub fn of_site<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Acme
 }
 
 pub fn check(config: &Config, site: &Site, at: &str) -> Result<(), Invalid> {
-    let invalid = |cause: String| Invalid::new(format!("{at}.acme"), cause);
+    let invalid = |cause: &str| Invalid::at(at, "acme", cause);
     let is_name = |host: &&HostPattern| matches!(host, HostPattern::Exact(name) if !name.starts_with('[') && name.parse::<std::net::IpAddr>().is_err());
     if site.acme.is_none() {
         return Ok(());
     }
     if let Some(host) = site.hosts.iter().find(|host| !is_name(host)) {
-        return Err(invalid(format!("an authority cannot check \"{host}\" over HTTP"))
+        return Err(invalid(&format!("an authority cannot check \"{host}\" over HTTP"))
             .help("list each name in `hosts`, with no wildcard and no address"));
     }
     if !site.cert_files.is_empty() {
-        return Err(invalid("a site has `acme` or `cert_file`, not both".into()).help("remove one"));
+        return Err(invalid("a site has `acme` or `cert_file`, not both").help("remove one"));
     }
     if config.node.role == crate::Role::Border
         && (config.tls.is_none() || config.node.listen.is_empty())
     {
-        return Err(invalid(
-            "`acme` needs [tls], and a plain port for the authority's check".into(),
-        )
-        .help("give node.listen port 80, and add [tls] with listen on port 443"));
+        return Err(invalid("`acme` needs [tls], and a plain port for the authority's check")
+            .help("give node.listen port 80, and add [tls] with listen on port 443"));
     }
     if !config.acme.directory.starts_with("https://") {
         return Err(Invalid::new("acme.directory", "`directory` is not an https URL")

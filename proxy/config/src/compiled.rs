@@ -1,6 +1,7 @@
 //! A config as a running node uses it, with a matcher for each of its lists.
 
 use std::collections::HashSet;
+use std::iter::repeat;
 use std::net::IpAddr;
 use std::ops::Deref;
 use std::sync::{Arc, OnceLock};
@@ -59,16 +60,12 @@ pub struct CompiledSite {
 
 impl Compiled {
     pub fn new(config: Config) -> Self {
-        let compiled_sites = Vec::from_iter(
-            config.sites.iter().map(|site| Arc::new(CompiledSite::new(site.clone()))),
-        );
-        let sites = compiled_sites
-            .iter()
-            .flat_map(|site| site.hosts.iter().map(move |host| (host, site.clone())));
-        let agents = config
-            .sites
-            .iter()
-            .flat_map(|site| site.routes.iter().map(|route| &route.agent).chain([&site.agent]));
+        let compile = |site: &Arc<Site>| Arc::new(CompiledSite::new(site.clone()));
+        let compiled_sites = Vec::from_iter(config.sites.iter().map(compile));
+        let sites =
+            compiled_sites.iter().flat_map(|site| site.hosts.iter().zip(repeat(site.clone())));
+        let routes = config.sites.iter().flat_map(|site| &site.routes);
+        let agents = config.sites.iter().map(|site| &site.agent).chain(routes.map(|it| &it.agent));
         let access = &config.access;
         Self {
             by_host: HostMap::new(sites),
@@ -147,12 +144,12 @@ impl CompiledSite {
             rule.paths.0.patterns().iter().map(|pattern| (pattern.clone(), rule.threshold))
         });
         let (paths, thresholds) = paths.unzip();
+        let name = format!("{:?} {:?}", site.hosts, site.health_path);
         Self {
             bypassed_paths: Guards::of(&site.bypass_paths),
             bypassing_cookies: Globs::of(&site.bypass_cookies),
             ignored_params: Globs::of(&site.ignore_params),
-            health_id: ObjectId::of(format!("{:?} {:?}", site.hosts, site.health_path).as_bytes())
-                .0,
+            health_id: ObjectId::of(name.as_bytes()).0,
             rule_paths: Globs::new(paths),
             thresholds,
             site,

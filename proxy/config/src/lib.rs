@@ -233,12 +233,8 @@ impl Config {
     /// The addresses that clients connect to, and whether they speak TLS there.
     pub fn services(&self) -> impl Iterator<Item = (SocketAddr, bool)> {
         let secure = self.tls.iter().flat_map(|tls| &tls.listen).map(|address| (*address, true));
-        self.node
-            .listen
-            .iter()
-            .map(|address| (*address, false))
-            .chain(secure)
-            .filter(|_| self.node.role == Role::Border)
+        let plain = self.node.listen.iter().map(|address| (*address, false));
+        plain.chain(secure).filter(|_| self.node.role == Role::Border)
     }
 
     /// The addresses that the node announces while it is in service.
@@ -275,10 +271,8 @@ impl Config {
 
     /// Whether this node asks and answers ICP queries.
     pub fn speaks_icp(&self) -> bool {
-        let is_needed = |cluster: &Cluster| {
-            cluster.location == Location::Icp
-                || self.peers.iter().any(|peer| peer.icp_port.is_some())
-        };
+        let has_port = self.peers.iter().any(|peer| peer.icp_port.is_some());
+        let is_needed = |cluster: &Cluster| cluster.location == Location::Icp || has_port;
         self.node.role == Role::Border && self.cluster.as_ref().is_some_and(is_needed)
     }
 

@@ -1,15 +1,24 @@
 //! Reads a config file and the secrets that it names. Each error gives its line.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use toml::de::{DeTable, DeValue};
 
 use super::validate::{Invalid, validate};
-use super::{Admin, Config, Saved};
+use super::{Admin, Config, Saved, Site};
+use crate::route::Route;
 use crate::secrets::{read_key, read_token};
 use crate::{OriginUrl, Pages, Problem, Trust, pem};
+
+/// nginx's directives, each with the key that stands for it here.
+const OF_NGINX: [(&str, &str); 4] = [
+    ("proxy_pass", "origin"),
+    ("server_name", "hosts"),
+    ("location", "route"),
+    ("gzip", "compress"),
+];
 
 impl Config {
     /// A node reads its file with `offramp_proxy::config::load`, which adds the checks that need Redis or TLS.
@@ -28,10 +37,8 @@ impl Config {
         let mut config: Self = toml::from_str(text).map_err(|error| {
             let offset = error.span().map(|span| span.start);
             let problem = explain(error.message());
-            at(
-                offset,
-                offset.and_then(|offset| lookalike(text, offset, &problem)).unwrap_or(problem),
-            )
+            let disguised = offset.and_then(|offset| lookalike(text, offset, &problem));
+            at(offset, disguised.unwrap_or(problem))
         })?;
         validate(&config)
             .and_then(|()| config.read_files(file.parent().unwrap_or(Path::new(""))))
@@ -48,73 +55,47 @@ impl Config {
     }
 
     fn read_files(&mut self, folder: &Path) -> Result<(), Invalid> {
-        self.node.state_dir = folder.join(&self.node.state_dir);
-        self.node.pin_dir = folder.join(&self.node.pin_dir);
-        if let Some(file) = self.log.access.as_mut().filter(|file| *file != Path::new("-")) {
-            *file = folder.join(&file);
-        }
-        self.on_net.file = self.on_net.file.as_ref().map(|file| folder.join(file));
+        let resolve = |file: &mut PathBuf| *file = folder.join(&file);
+        resolve(&mut self.node.state_dir);
+        resolve(&mut self.node.pin_dir);
+        self.log.access.iter_mut().filter(|file| *file != Path::new("-")).for_each(resolve);
+        self.on_net.file.iter_mut().for_each(resolve);
         self.on_net.read_file().map_err(under("on_net.file"))?;
         if let Some(pages) = &self.errors.pages {
             self.errors.loaded = Pages::load(&folder.join(pages)).map_err(under("errors.pages"))?;
         }
         for (index, site) in self.sites.iter_mut().map(Arc::make_mut).enumerate() {
-            site.origin_ca_file
-                .iter_mut()
-                .chain(&mut site.cert_files)
-                .chain(&mut site.key_files)
-                .for_each(|file| *file = folder.join(&file));
+            let Site { origins, origin_name, origin_ca_file, cert_files, key_files, .. } = site;
+            origin_ca_file.iter_mut().chain(cert_files).chain(key_files).for_each(resolve);
             let at = format!("site.{index}");
-            settle_origins(
-                &mut site.origins,
-                &site.origin_name,
-                site.origin_ca_file.as_deref(),
-                site.origin_http2,
-                &at,
-            )?;
+            settle_origins(origins, origin_name, origin_ca_file, site.origin_http2, &at)?;
             for (index, route) in site.routes.iter_mut().enumerate() {
-                let at = format!("{at}.route.{index}");
-                route.origin_ca_file = route.origin_ca_file.as_ref().map(|file| folder.join(file));
-                let is_http2 = route.origin_http2.unwrap_or(false);
-                settle_origins(
-                    &mut route.origins,
-                    &route.origin_name,
-                    route.origin_ca_file.as_deref(),
-                    is_http2,
-                    &at,
-                )?;
-                route
-                    .signed
-                    .iter_mut()
-                    .try_for_each(|signed| signed.read_keys(folder, &format!("{at}.signed")))?;
+                let Route { origins, origin_name, origin_ca_file, origin_http2, .. } = route;
+                origin_ca_file.iter_mut().for_each(resolve);
+                let (at, is_http2) = (format!("{at}.route.{index}"), origin_http2.unwrap_or(false));
+                settle_origins(origins, origin_name, origin_ca_file, is_http2, &at)?;
+                if let Some(signed) = &mut route.signed {
+                    signed.read_keys(folder, &format!("{at}.signed"))?;
+                }
             }
         }
-        self.acme.ca_file = self.acme.ca_file.as_ref().map(|file| folder.join(file));
-        self.acme
-            .ca_file
-            .iter()
-            .try_for_each(|file| read_authorities("acme.ca_file", file).map(drop))?;
+        if let Some(file) = &mut self.acme.ca_file {
+            resolve(file);
+            read_authorities(file).map_err(under("acme.ca_file"))?;
+        }
         if let Some(cluster) = &mut self.cluster {
             let file = folder.join(&cluster.secret_file);
             cluster.secret = read_key(&file).map_err(under("cluster.secret_file"))?;
         }
         if let Some(admin) = &mut self.admin {
-            admin.token =
-                read_token(&folder.join(&admin.token_file)).map_err(under("admin.token_file"))?;
-            let viewer =
-                admin.read_only_token_file.as_ref().map(|file| read_token(&folder.join(file)));
-            admin.read_only_token =
-                viewer.transpose().map_err(under("admin.read_only_token_file"))?;
+            let read = |file: &PathBuf| read_token(&folder.join(file));
+            admin.token = read(&admin.token_file).map_err(under("admin.token_file"))?;
+            let (key, viewer) = ("admin.read_only_token_file", &admin.read_only_token_file);
+            admin.read_only_token = viewer.as_ref().map(read).transpose().map_err(under(key))?;
             if admin.read_only_token.as_ref() == Some(&admin.token) {
-                return Err(Invalid::new(
-                    "admin.read_only_token_file",
-                    "the two tokens are the same",
-                ));
+                return Err(Invalid::new(key, "the two tokens are the same"));
             }
-            [&mut admin.cert_file, &mut admin.key_file]
-                .into_iter()
-                .flatten()
-                .for_each(|file| *file = folder.join(&file));
+            admin.cert_file.iter_mut().chain(&mut admin.key_file).for_each(resolve);
         }
         Ok(())
     }
@@ -135,12 +116,13 @@ fn under(key: &str) -> impl FnOnce(Problem) -> Invalid {
 fn settle_origins(
     origins: &mut [OriginUrl],
     name: &Option<String>,
-    ca_file: Option<&Path>,
+    ca_file: &Option<PathBuf>,
     is_http2: bool,
     at: &str,
 ) -> Result<(), Invalid> {
-    let authorities = ca_file.map(|file| read_authorities(&format!("{at}.origin_ca_file"), file));
-    let trust = Arc::new(Trust { name: name.clone(), authorities: authorities.transpose()? });
+    let authorities = ca_file.as_deref().map(read_authorities).transpose();
+    let authorities = authorities.map_err(under(&format!("{at}.origin_ca_file")))?;
+    let trust = Arc::new(Trust { name: name.clone(), authorities });
     for origin in origins {
         origin.trust = origin.trust.as_ref().map(|_| trust.clone());
         origin.is_http2 = is_http2;
@@ -148,13 +130,10 @@ fn settle_origins(
     Ok(())
 }
 
-fn read_authorities(key: &str, file: &Path) -> Result<Vec<u8>, Invalid> {
-    let invalid = |why: &dyn std::fmt::Display| {
-        Invalid::new(key, format!("could not read {}: {why}", file.display()))
-    };
-    let pem = fs::read(file).map_err(|error| invalid(&error))?;
+fn read_authorities(file: &Path) -> Result<Vec<u8>, Problem> {
+    let pem = fs::read(file).map_err(|error| Problem::unreadable(file, error))?;
     if pem::blocks(&pem).iter().any(|block| block.is_certificate() && block.der.is_none()) {
-        return Err(invalid(&"one of its certificates is damaged or cut short"));
+        return Err(Problem::unreadable(file, "one of its certificates is damaged or cut short"));
     }
     Ok(pem)
 }
@@ -162,10 +141,8 @@ fn read_authorities(key: &str, file: &Path) -> Result<Vec<u8>, Invalid> {
 impl Admin {
     /// The default port, with the token in `file`.
     pub fn with_token_from(file: &Path) -> Result<Self, Problem> {
-        Ok(Self {
-            token: read_token(file).map_err(|problem| Problem::new(problem.cause))?,
-            ..Self::default()
-        })
+        let token = read_token(file).map_err(|problem| Problem::new(problem.cause))?;
+        Ok(Self { token, ..Self::default() })
     }
 }
 
@@ -190,21 +167,14 @@ fn explain(message: &str) -> Problem {
     let known: Vec<&str> = quoted.collect();
     let distance = |word: &&&str| strsim::damerau_levenshtein(word, &unknown.to_ascii_lowercase());
     let problem = Problem::new(format!("unknown {kind} `{unknown}`"));
-    let meant = [
-        ("proxy_pass", "origin"),
-        ("server_name", "hosts"),
-        ("location", "route"),
-        ("gzip", "compress"),
-    ]
-    .into_iter()
-    .find(|(theirs, ours)| *theirs == unknown && known.contains(ours));
+    let meant = OF_NGINX.iter().find(|(theirs, ours)| *theirs == unknown && known.contains(ours));
     let is_near = |word: &&&str| {
         distance(word) <= unknown.len().div_ceil(2)
             || word.contains(unknown)
             || unknown.contains(**word)
     };
     let nearest = known.iter().filter(is_near).min_by_key(distance).copied();
-    match meant.map(|(_, ours)| ours).or(nearest) {
+    match meant.map(|(_, ours)| *ours).or(nearest) {
         Some(nearest) if kind == "key" => problem.help(format!("did you mean `{nearest}`?")),
         _ => problem.help(format!("this version knows: {}", known.join(", "))),
     }
@@ -245,11 +215,8 @@ fn offset_of(text: &str, key: &str) -> Option<usize> {
     let root = DeValue::Table(DeTable::parse(text).ok()?.into_inner());
     let (mut value, mut offset) = (&root, None);
     for part in key.split('.') {
-        let Some(found) =
-            part.parse().map_or_else(|_| value.get(part), |index: usize| value.get(index))
-        else {
-            break;
-        };
+        let found = part.parse().map_or_else(|_| value.get(part), |index: usize| value.get(index));
+        let Some(found) = found else { break };
         (value, offset) = (found.get_ref(), Some(found.span().start));
     }
     offset

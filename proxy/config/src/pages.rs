@@ -7,11 +7,12 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::LazyLock;
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs::{Encoding, UTF_8};
 use http::StatusCode;
 use memchr::memmem;
 
-use crate::{Problem, text};
+use crate::Problem;
+use crate::text::{self, encode};
 
 const BUILT_IN: &str = "<!DOCTYPE html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
     <meta name=\"viewport\" content=\"width=device-width\">\n<title>{{status}} {{reason}}</title>\n\
@@ -33,16 +34,13 @@ pub struct Template {
 
 impl Pages {
     pub fn load(folder: &Path) -> Result<Self, Problem> {
-        let unreadable = |path: &Path, error: std::io::Error| {
-            Problem::new(format!("could not read {}: {error}", path.display()))
-        };
         let mut pages = BTreeMap::new();
-        for file in fs::read_dir(folder).map_err(|error| unreadable(folder, error))? {
-            let file = file.map_err(|error| unreadable(folder, error))?;
+        for file in fs::read_dir(folder).map_err(|error| Problem::unreadable(folder, error))? {
+            let file = file.map_err(|error| Problem::unreadable(folder, error))?;
             let (path, name) = (file.path(), file.file_name().to_string_lossy().to_lowercase());
             // macOS leaves a binary `._404.html` beside each file that it copies.
             if let Some(name) = name.strip_suffix(".html").filter(|name| !name.starts_with('.')) {
-                let bytes = fs::read(&path).map_err(|error| unreadable(&path, error))?;
+                let bytes = fs::read(&path).map_err(|error| Problem::unreadable(&path, error))?;
                 text::check_is_text(path.display(), &text::decode(&bytes).text)?;
                 pages.insert(name.to_owned(), Template::new(bytes));
             }
@@ -110,16 +108,6 @@ impl Template {
             }
         }
         escaped
-    }
-}
-
-/// `encoding_rs` has no encoder for UTF-16.
-fn encode(encoding: Option<&Encoding>, text: &str) -> Vec<u8> {
-    let units = text.encode_utf16();
-    match encoding {
-        Some(encoding) if encoding == UTF_16LE => units.flat_map(u16::to_le_bytes).collect(),
-        Some(encoding) if encoding == UTF_16BE => units.flat_map(u16::to_be_bytes).collect(),
-        _ => text.into(),
     }
 }
 

@@ -1,14 +1,17 @@
 //! Errors for the operator: what is wrong, and what to do about it.
 
 use std::fmt;
+use std::path::Path;
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use quick_cache::sync::Cache;
+use serde::{Deserialize, Serialize};
 use tracing::warn;
 
 /// Why a node cannot start, or a config cannot be used.
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// Its fields are part of the take-over exchange.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Problem {
     pub cause: String,
     pub help: Option<String>,
@@ -17,6 +20,10 @@ pub struct Problem {
 impl Problem {
     pub fn new(cause: impl Into<String>) -> Self {
         Self { cause: cause.into(), help: None }
+    }
+
+    pub fn unreadable(file: &Path, why: impl fmt::Display) -> Self {
+        Self::new(format!("could not read {}: {why}", file.display()))
     }
 
     #[must_use]

@@ -61,9 +61,8 @@ fn prefixes(list: &List) -> Result<Vec<IpNet>, Problem> {
                     "{word:?} is a netmask or has one, and a prefix needs a length"
                 )));
             }
-            found.push(
-                values::network(word).ok_or_else(|| wrong(format!("{word:?} is not a prefix")))?,
-            );
+            let prefix = values::network(word);
+            found.push(prefix.ok_or_else(|| wrong(format!("{word:?} is not a prefix")))?);
         }
         if let [first, last] = words[..]
             && is_range(first, last)
@@ -86,9 +85,8 @@ fn is_range(first: &str, last: &str) -> bool {
         IpAddr::V4(address) => Some(u128::from(address.to_bits())),
         IpAddr::V6(address) => Some(address.to_bits()),
     };
-    bits(first)
-        .zip(bits(last))
-        .is_some_and(|(first, last)| first < last && first % 16 == 0 && last % 16 == 15)
+    let (Some(first), Some(last)) = (bits(first), bits(last)) else { return false };
+    first < last && first % 16 == 0 && last % 16 == 15
 }
 
 #[cfg(test)]

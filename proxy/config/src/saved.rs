@@ -5,9 +5,9 @@ use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
 
-use crate::Problem;
+use crate::{Problem, text};
 
 pub struct Saved {
     /// With plain line ends.
@@ -25,8 +25,7 @@ pub struct Draft {
 
 impl Saved {
     pub fn read(file: &Path) -> Result<Self, Problem> {
-        let bytes = fs::read(file)
-            .map_err(|error| Problem::new(format!("could not read {}: {error}", file.display())))?;
+        let bytes = fs::read(file).map_err(|error| Problem::unreadable(file, error))?;
         let marked = Encoding::for_bom(&bytes).map(|(encoding, _)| encoding);
         let encoding =
             marked.unwrap_or(if str::from_utf8(&bytes).is_ok() { UTF_8 } else { WINDOWS_1252 });
@@ -40,21 +39,13 @@ impl Saved {
     }
 
     fn encode(&self, text: &str) -> Vec<u8> {
-        let text = format!(
-            "{}{}",
-            if self.has_mark { "\u{feff}" } else { "" },
-            if self.has_crlf { text.replace('\n', "\r\n") } else { text.into() }
-        );
+        let mark = if self.has_mark { "\u{feff}" } else { "" };
+        let text =
+            format!("{mark}{}", text.replace('\n', if self.has_crlf { "\r\n" } else { "\n" }));
         match self.encoding.encode(&text) {
-            _ if self.encoding == UTF_16LE => {
-                text.encode_utf16().flat_map(u16::to_le_bytes).collect()
-            }
-            _ if self.encoding == UTF_16BE => {
-                text.encode_utf16().flat_map(u16::to_be_bytes).collect()
-            }
-            (bytes, _, false) => bytes.into_owned(),
-            // The code page lacks a character, so the file becomes UTF-8.
-            _ => text.as_bytes().into(),
+            (bytes, _, false) if self.encoding == WINDOWS_1252 => bytes.into_owned(),
+            // If the code page lacks a character, the file becomes UTF-8.
+            _ => text::encode(Some(self.encoding), &text),
         }
     }
 

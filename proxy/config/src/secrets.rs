@@ -47,13 +47,11 @@ pub fn read_each(file: &Path, min_len: usize) -> Result<Vec<Secret>, Problem> {
         if before_comment(line) != line {
             Err(doubtful_mark(file, number))
         } else if !is_random && FOREIGN_MARKS.iter().any(|mark| line.starts_with(mark)) {
-            Err(list
-                .problem(number, "this looks like a comment, and would be a secret")
-                .help("start a comment with #"))
+            let cause = "this looks like a comment, and would be a secret";
+            Err(list.problem(number, cause).help("start a comment with #"))
         } else if line.len() < min_len {
-            Err(list
-                .problem(number, format_args!("this secret has under {min_len} bytes"))
-                .help(how_to_make(file)))
+            let cause = format!("this secret has under {min_len} bytes");
+            Err(list.problem(number, cause).help(how_to_make(file)))
         } else {
             Ok(Secret(line.into()))
         }
@@ -73,9 +71,8 @@ fn before_clear_comment(line: &str) -> &str {
 
 /// The secret of a file that holds only one.
 fn read_single(file: &Path) -> Result<Secret, Problem> {
-    let bytes = std::fs::read(file).map_err(|error| {
-        Problem::new(format!("could not read {}: {error}", file.display())).help(how_to_make(file))
-    })?;
+    let bytes = std::fs::read(file)
+        .map_err(|error| Problem::unreadable(file, error).help(how_to_make(file)))?;
     let Decoded { text, encoding, has_errors } = text::decode(&bytes);
     let lines = Vec::from_iter(text::lines(&text));
     let is_binary = text

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::fmt::Display;
 use std::path::Path;
 
-use encoding_rs::{Encoding, UTF_8};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use crate::Problem;
 
@@ -22,6 +22,16 @@ pub(crate) struct Decoded<'a> {
 pub(crate) fn decode(bytes: &[u8]) -> Decoded<'_> {
     let (text, encoding, has_errors) = UTF_8.decode(bytes);
     Decoded { text, encoding, has_errors }
+}
+
+/// Writes UTF-16, for which `encoding_rs` has no encoder, or else UTF-8.
+pub(crate) fn encode(encoding: Option<&Encoding>, text: &str) -> Vec<u8> {
+    let units = text.encode_utf16();
+    match encoding {
+        Some(encoding) if encoding == UTF_16LE => units.flat_map(u16::to_le_bytes).collect(),
+        Some(encoding) if encoding == UTF_16BE => units.flat_map(u16::to_be_bytes).collect(),
+        _ => text.into(),
+    }
 }
 
 /// A NUL is in no text, and beside every letter of UTF-16 that is read as UTF-8.
@@ -58,8 +68,7 @@ pub struct List {
 
 impl List {
     pub fn read(file: &Path) -> Result<Self, Problem> {
-        let bytes = std::fs::read(file)
-            .map_err(|error| Problem::new(format!("could not read {}: {error}", file.display())))?;
+        let bytes = std::fs::read(file).map_err(|error| Problem::unreadable(file, error))?;
         Self::of(file.display(), &bytes)
     }
 

@@ -3,9 +3,10 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
+use http::uri::PathAndQuery;
 use ipnet::IpNet;
 
-use super::{Cluster, Config, Location, Protocol, Role};
+use super::{Admin, Cluster, Config, Location, Peer, Protocol, Role, Site};
 use crate::Problem;
 
 /// A problem, and the dotted path of the key that has it.
@@ -17,6 +18,11 @@ pub struct Invalid {
 impl Invalid {
     pub fn new(key: impl Into<String>, cause: impl Into<String>) -> Self {
         Self { key: key.into(), problem: Problem::new(cause) }
+    }
+
+    /// For a key of the table whose path is `at`.
+    pub fn at(at: &str, key: &str, cause: impl Into<String>) -> Self {
+        Self::new(format!("{at}.{key}"), cause)
     }
 
     pub fn help(self, help: impl Into<String>) -> Self {
@@ -46,19 +52,14 @@ fn name(key: &str, name: &str) -> Result<(), Invalid> {
 fn node(config: &Config) -> Result<(), Invalid> {
     let node = &config.node;
     name("node.name", &node.name)?;
-    if config.tls.is_some()
-        && config.sites.iter().all(|site| {
-            site.cert_files.is_empty() && site.key_files.is_empty() && site.acme.is_none()
-        })
-    {
+    let has_certificate = |site: &Site| {
+        !site.cert_files.is_empty() || !site.key_files.is_empty() || site.acme.is_some()
+    };
+    if config.tls.is_some() && !config.sites.iter().any(|site| has_certificate(site)) {
         return Err(Invalid::new("tls", "[tls] needs a certificate")
             .help("give a [[site]] cert_file and key_file, or acme = true"));
     }
-    if config
-        .admin
-        .as_ref()
-        .is_some_and(|admin| admin.cert_file.is_none() && admin.key_file.is_some())
-    {
+    if let Some(Admin { cert_file: None, key_file: Some(_), .. }) = config.admin {
         return Err(Invalid::new("admin", "`cert_file` and `key_file` go together"));
     }
     match node.role {
@@ -76,10 +77,8 @@ fn node(config: &Config) -> Result<(), Invalid> {
 }
 
 fn interfaces(config: &Config) -> Result<(), Invalid> {
-    let public =
-        config.node.public_interfaces.iter().map(|name| ("node.public_interface", name.as_str()));
-    let announced =
-        config.announce.iter().map(|announce| ("announce.interface", announce.interface.as_str()));
+    let public = config.node.public_interfaces.iter().map(|name| ("node.public_interface", name));
+    let announced = config.announce.iter().map(|it| ("announce.interface", &it.interface));
     let mut seen = HashSet::new();
     for (key, name) in public.chain(announced) {
         // The kernel's own rule.
@@ -135,37 +134,30 @@ fn cluster(config: &Config) -> Result<(), Invalid> {
 fn peers(config: &Config) -> Result<(), Invalid> {
     let (mut names, mut addresses) = (HashSet::new(), HashSet::new());
     for (index, peer) in config.peers.iter().enumerate() {
+        let at = &format!("peer.{index}");
         let is_foreign = peer.protocol == Protocol::Http;
         if config.cluster.is_none() && !(is_foreign && peer.parent && peer.icp_port.is_none()) {
-            return Err(Invalid::new(
-                format!("peer.{index}"),
-                "[[peer]] needs a [cluster] section",
-            )
-            .help("only a parent with protocol = \"http\" does without"));
+            return Err(Invalid::new(at, "[[peer]] needs a [cluster] section")
+                .help("only a parent with protocol = \"http\" does without"));
         }
         let is_asked = |cluster: &Cluster| peer.icp_address(cluster).is_some();
         if is_foreign && !peer.parent && !config.cluster.as_ref().is_some_and(is_asked) {
-            return Err(Invalid::new(
-                format!("peer.{index}.protocol"),
-                format!("nothing would be fetched from `{}`", peer.name),
-            )
-            .help("give it an icp_port, or set parent = true"));
+            let cause = format!("nothing would be fetched from `{}`", peer.name);
+            return Err(Invalid::at(at, "protocol", cause)
+                .help("give it an icp_port, or set parent = true"));
         }
-        let key = format!("peer.{index}.name");
+        let key = format!("{at}.name");
         name(&key, &peer.name)?;
         if peer.name == config.node.name {
-            return Err(Invalid::new(
-                key,
-                format!("peer `{}` has this node's own name", peer.name),
-            )
-            .help("list only the other nodes"));
+            let cause = format!("peer `{}` has this node's own name", peer.name);
+            return Err(Invalid::new(key, cause).help("list only the other nodes"));
         }
         if !names.insert(&peer.name) {
             return Err(Invalid::new(key, format!("two peers are named `{}`", peer.name)));
         }
         if !addresses.insert(peer.address) {
             let cause = format!("two peers have the address {}", peer.address);
-            return Err(Invalid::new(format!("peer.{index}.address"), cause));
+            return Err(Invalid::at(at, "address", cause));
         }
     }
     Ok(())
@@ -179,26 +171,21 @@ fn sites(config: &Config) -> Result<(), Invalid> {
     }
     let mut patterns = HashSet::new();
     for (index, site) in config.sites.iter().enumerate() {
-        let hosts = format!("site.{index}.hosts");
+        let (at, hosts) = (&format!("site.{index}"), format!("site.{index}.hosts"));
         if site.origins.is_empty() && site.routes.is_empty() {
-            return Err(Invalid::new(format!("site.{index}.origin"), "this site has no `origin`")
+            return Err(Invalid::at(at, "origin", "this site has no `origin`")
                 .help("add origin = \"http://10.0.3.2:8080\""));
         }
-        let at = &format!("site.{index}");
         health_path(at, site.health_path.as_deref())?;
         let times = [
             ("health_interval", site.health_interval),
             ("connect_timeout", site.connect_timeout),
             ("read_timeout", site.read_timeout),
         ];
-        times
-            .into_iter()
-            .try_for_each(|(key, time)| not_zero(&format!("site.{index}.{key}"), time))?;
+        times.into_iter().try_for_each(|(key, time)| not_zero(&format!("{at}.{key}"), time))?;
         if site.cert_files.is_empty() && !site.key_files.is_empty() {
-            return Err(Invalid::new(
-                format!("site.{index}"),
-                "`cert_file` and `key_file` go together",
-            ));
+            let cause = "`cert_file` and `key_file` go together";
+            return Err(Invalid::new(at, cause));
         }
         if site.hosts.is_empty() {
             return Err(Invalid::new(hosts, "`hosts` is empty, so no request reaches this site"));
@@ -215,30 +202,27 @@ fn sites(config: &Config) -> Result<(), Invalid> {
 
 /// `at` is the key of a site or a route, here and in the next.
 pub fn health_path(at: &str, path: Option<&str>) -> Result<(), Invalid> {
-    if path.is_some_and(|path| {
-        !path.starts_with('/') || path.parse::<http::uri::PathAndQuery>().is_err()
-    }) {
-        return Err(Invalid::new(
-            format!("{at}.health_path"),
-            "`health_path` must be a path such as \"/healthz\"",
-        ));
+    let is_path = |path: &str| path.starts_with('/') && path.parse::<PathAndQuery>().is_ok();
+    if !path.is_none_or(is_path) {
+        let cause = "`health_path` must be a path such as \"/healthz\"";
+        return Err(Invalid::at(at, "health_path", cause));
     }
     Ok(())
 }
 
 /// An agent may share its [[site]] entries with the borders.
 pub fn agent(config: &Config, at: &str, name: &str) -> Result<(), Invalid> {
-    if name == config.node.name
-        || config.peers.iter().any(|peer| peer.name == name && peer.protocol == Protocol::Offramp)
-    {
+    let is_named = |peer: &Peer| peer.name == name && peer.protocol == Protocol::Offramp;
+    if name == config.node.name || config.peers.iter().any(is_named) {
         return Ok(());
     }
-    Err(Invalid::new(format!("{at}.agent"), format!("the agent `{name}` is not a peer"))
+    Err(Invalid::at(at, "agent", format!("the agent `{name}` is not a peer"))
         .help(format!("add a [[peer]] with name = \"{name}\"")))
 }
 
 fn ranges(config: &Config) -> Result<(), Invalid> {
     let (limits, forwarding) = (&config.limits, &config.forwarding);
+    let high_water = u64::from(config.cache.high_water);
     let counts = [
         ("node.workers", config.node.workers.unwrap_or(1) as u64, 1, 1024),
         ("forwarding.counted_objects", forwarding.counted_objects as u64, 1, 1 << 30),
@@ -248,13 +232,8 @@ fn ranges(config: &Config) -> Result<(), Invalid> {
         ("forwarding.tables.single", forwarding.tables.single as u64, 1, 1 << 30),
         ("forwarding.tables.multiple", forwarding.tables.multiple as u64, 1, 1 << 30),
         ("forwarding.tables.caching", forwarding.tables.caching as u64, 1, 1 << 30),
-        ("cache.high_water", config.cache.high_water.into(), 2, 100),
-        (
-            "cache.low_water",
-            config.cache.low_water.into(),
-            1,
-            u64::from(config.cache.high_water).saturating_sub(1),
-        ),
+        ("cache.high_water", high_water, 2, 100),
+        ("cache.low_water", config.cache.low_water.into(), 1, high_water.saturating_sub(1)),
         ("on_net.table", config.on_net.table.unwrap_or(1).into(), 1, u32::MAX.into()),
         ("per_client.connections", config.per_client.connections.unwrap_or(1).into(), 1, 1 << 30),
         ("per_client.ipv4_prefix", config.per_client.ipv4_prefix.into(), 1, 32),

@@ -148,21 +148,19 @@ impl FromStr for OriginUrl {
         let authority = uri.authority().ok_or_else(|| wrong("has no host"))?;
         let has_port = authority.as_str().len() > authority.host().len();
         match uri.scheme_str() {
-            Some("http" | "https") if uri.path() != "/" || uri.query().is_some() => {
+            scheme if !matches!(scheme, Some("http" | "https")) => {
+                Err(wrong("does not start with http:// or https://"))
+            }
+            _ if uri.path() != "/" || uri.query().is_some() => {
                 Err(wrong("has a path") + ", and any path in a route's `add_prefix`")
             }
-            Some("http" | "https") if authority.as_str().contains('@') => {
-                Err(wrong("has a user name"))
-            }
-            Some("http" | "https") if has_port && authority.port().is_none() => {
-                Err(wrong("has a bad port"))
-            }
-            Some(scheme @ ("http" | "https")) => Ok(Self {
+            _ if authority.as_str().contains('@') => Err(wrong("has a user name")),
+            _ if has_port && authority.port().is_none() => Err(wrong("has a bad port")),
+            scheme => Ok(Self {
                 authority: authority.clone(),
-                trust: (scheme == "https").then(Arc::default),
+                trust: (scheme == Some("https")).then(Arc::default),
                 is_http2: false,
             }),
-            _ => Err(wrong("does not start with http:// or https://")),
         }
     }
 }

@@ -18,14 +18,9 @@ pub fn glob(pattern: &[u8], text: &[u8]) -> bool {
     let after = |rest: &'_ [u8], part: &[u8]| {
         rest.windows(part.len()).position(|window| window == part).map(|at| at + part.len())
     };
-    let middle = rest.strip_suffix(last);
-    middle
-        .and_then(|middle| {
-            parts
-                .filter(|part| !part.is_empty())
-                .try_fold(middle, |rest, part| Some(&rest[after(rest, part)?..]))
-        })
-        .is_some()
+    let Some(middle) = rest.strip_suffix(last) else { return false };
+    let mut parts = parts.filter(|part| !part.is_empty());
+    parts.try_fold(middle, |rest, part| Some(&rest[after(rest, part)?..])).is_some()
 }
 
 #[derive(Clone, Debug, Default)]

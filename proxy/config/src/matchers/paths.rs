@@ -25,10 +25,8 @@ impl From<Vec<String>> for PathPatterns {
 impl<'de> Deserialize<'de> for PathPatterns {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let patterns: Vec<String> = values::list(deserializer)?;
-        match patterns
-            .iter()
-            .find(|pattern| !pattern.starts_with(['/', '*']) || pattern.contains('?'))
-        {
+        let is_wrong = |it: &&String| !it.starts_with(['/', '*']) || it.contains('?');
+        match patterns.iter().find(is_wrong) {
             Some(wrong) => Err(Error::custom(format!(
                 "{wrong:?} is not a path such as \"/admin/\" or \"*.php\", with no query"
             ))),

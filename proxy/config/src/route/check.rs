@@ -14,11 +14,8 @@ pub fn check(config: &Config, site: &Site, at: &str) -> Result<(), Invalid> {
     for (index, route) in site.routes.iter().enumerate() {
         let at = &format!("{at}.route.{index}");
         if route.paths.as_ref().is_some_and(|paths| paths.0.is_empty()) {
-            return Err(Invalid::new(
-                format!("{at}.paths"),
-                "`paths` is empty, so no request reaches this route",
-            )
-            .help("for every path, leave it out"));
+            let cause = "`paths` is empty, so no request reaches this route";
+            return Err(Invalid::at(at, "paths", cause).help("for every path, leave it out"));
         }
         shared(at, &route.request_headers, route.pace, route.pace_after)?;
         answer(route, at)?;
@@ -43,21 +40,19 @@ fn shared(
     if request.add.keys().chain(&request.remove).any(is_host)
         || request.set.iter().any(|(name, lines)| is_host(name) && is_bad(lines))
     {
-        return Err(Invalid::new(
-            format!("{at}.request_headers"),
-            "a request has exactly one Host, with no scheme or path",
-        )
-        .help("write set = { Host = \"bucket.example\" }"));
+        let cause = "a request has exactly one Host, with no scheme or path";
+        return Err(Invalid::at(at, "request_headers", cause)
+            .help("write set = { Host = \"bucket.example\" }"));
     }
     if pace.is_none() && pace_after > 0 {
-        return Err(Invalid::new(format!("{at}.pace_after"), "`pace_after` needs `pace`")
+        return Err(Invalid::at(at, "pace_after", "`pace_after` needs `pace`")
             .help("add pace = \"10Mbit\""));
     }
     Ok(())
 }
 
 fn answer(route: &Route, at: &str) -> Result<(), Invalid> {
-    let invalid = |key: &str, cause: &str| Invalid::new(format!("{at}.{key}"), cause);
+    let invalid = |key: &str, cause: &str| Invalid::at(at, key, cause);
     match (&route.redirect, &route.respond, route.status) {
         (Some(_), Some(_), _) => Err(invalid("respond", "a route has `redirect` or `respond`, not both").help("remove one")),
         (Some(to), ..) if to.as_written().is_empty() || to.as_written().contains([' ', '$']) => {
@@ -82,24 +77,17 @@ fn origin(site: &Site, route: &Route, at: &str) -> Result<(), Invalid> {
         ("origin_ca_file", route.origin_ca_file.is_some()),
         ("health_path", route.health_path.is_some()),
     ];
-    if let Some((key, _)) =
-        of_origin.into_iter().find(|(_, is_set)| *is_set && route.origins.is_empty())
-    {
-        return Err(Invalid::new(
-            format!("{at}.{key}"),
-            format!("`{key}` is for a route with an `origin` of its own"),
-        )
-        .help("add that, or move this key to the [[site]]"));
+    let set = of_origin.into_iter().find(|(_, is_set)| *is_set);
+    if let Some((key, _)) = set.filter(|_| route.origins.is_empty()) {
+        let cause = format!("`{key}` is for a route with an `origin` of its own");
+        return Err(Invalid::at(at, key, cause).help("add that, or move this key to the [[site]]"));
     }
     if site.origins.is_empty() && route.origins.is_empty() && !route.is_answered_here() {
         return Err(Invalid::new(at, "neither this route nor its site has an `origin`")
             .help("add origin = \"http://10.0.3.2:8080\""));
     }
     health_path(at, route.health_path.as_deref())?;
-    route
-        .read_timeout
-        .into_iter()
-        .try_for_each(|time| not_zero(&format!("{at}.read_timeout"), time))
+    route.read_timeout.map_or(Ok(()), |time| not_zero(&format!("{at}.read_timeout"), time))
 }
 
 fn prefixes(route: &Route, at: &str) -> Result<(), Invalid> {
@@ -109,11 +97,8 @@ fn prefixes(route: &Route, at: &str) -> Result<(), Invalid> {
             prefix.bytes().all(|byte| byte.is_ascii_graphic() && !b"?#*\\".contains(&byte))
                 && !crate::matchers::climbs(prefix.as_bytes());
         if !is_plain || prefix.bytes().next().is_some_and(|first| first != b'/') {
-            return Err(Invalid::new(
-                format!("{at}.{key}"),
-                format!("{prefix:?} is not the start of a path"),
-            )
-            .help("write such as \"/api\", with no * and no query"));
+            return Err(Invalid::at(at, key, format!("{prefix:?} is not the start of a path"))
+                .help("write such as \"/api\", with no * and no query"));
         }
     }
     let prefix = Vec::from_iter(percent_encoding::percent_decode_str(&route.strip_prefix));
@@ -121,42 +106,35 @@ fn prefixes(route: &Route, at: &str) -> Result<(), Invalid> {
         paths.0.patterns().iter().all(|pattern| pattern.starts_with(&prefix))
     };
     if prefix.len() > 1 && !route.paths.as_ref().is_some_and(has_it) {
-        return Err(Invalid::new(
-            format!("{at}.strip_prefix"),
-            "not all of this route's `paths` begin with `strip_prefix`",
-        )
-        .help("give the others a route of their own"));
+        let cause = "not all of this route's `paths` begin with `strip_prefix`";
+        return Err(
+            Invalid::at(at, "strip_prefix", cause).help("give the others a route of their own")
+        );
     }
     Ok(())
 }
 
 fn caching(route: &Route, at: &str) -> Result<(), Invalid> {
+    let is_bad =
+        |name: &&String| HeaderName::from_bytes(name.as_bytes()).is_err() || name.contains('*');
     for (key, names) in [("key_headers", &route.key_headers), ("key_cookies", &route.key_cookies)] {
-        if let Some(name) = names
-            .iter()
-            .find(|name| HeaderName::from_bytes(name.as_bytes()).is_err() || name.contains('*'))
-        {
-            return Err(Invalid::new(format!("{at}.{key}"), format!("{name:?} is not a name"))
+        if let Some(name) = names.iter().find(is_bad) {
+            return Err(Invalid::at(at, key, format!("{name:?} is not a name"))
                 .help("list each by itself, with no colon, space or *"));
         }
     }
-    match route.ttl {
-        Some(_) if route.is_answered_here() => Err(Invalid::new(
-            format!("{at}.ttl"),
+    let (cause, help) = match route.ttl {
+        Some(_) if route.is_answered_here() => (
             "this route is answered by the node, so `ttl` has no effect",
-        )
-        .help(
             "for clients, write response_headers = { set = { Cache-Control = \"max-age=3600\" } }",
-        )),
-        Some(_) if route.bypass => Err(Invalid::new(
-            format!("{at}.ttl"),
-            "with `bypass` nothing is stored, so `ttl` has no effect",
-        )
-        .help("remove one")),
-        Some(ttl) if !ttl.is_zero() && ttl < Duration::from_secs(1) => {
-            Err(Invalid::new(format!("{at}.ttl"), "a lifetime is in whole seconds")
-                .help("write \"1s\" or more, or 0"))
+        ),
+        Some(_) if route.bypass => {
+            ("with `bypass` nothing is stored, so `ttl` has no effect", "remove one")
         }
-        _ => Ok(()),
-    }
+        Some(ttl) if !ttl.is_zero() && ttl < Duration::from_secs(1) => {
+            ("a lifetime is in whole seconds", "write \"1s\" or more, or 0")
+        }
+        _ => return Ok(()),
+    };
+    Err(Invalid::at(at, "ttl", cause).help(help))
 }

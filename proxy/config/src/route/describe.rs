@@ -3,7 +3,7 @@
 use bytesize::ByteSize;
 use humantime::format_duration;
 
-use super::{Answer, Pace, Scheme};
+use super::{Answer, Pace, Rate, RateLimit, Scheme, Treatment};
 use crate::CompiledSite;
 
 fn listed<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
@@ -27,19 +27,16 @@ impl CompiledSite {
     /// What is done with them, in its order.
     pub fn describe_rules(&self) -> Vec<String> {
         let (route, treatment, mut rules) = (&self.gate.route, &self.treatment, Vec::new());
-        for limit in &self.gate.limits {
+        for RateLimit { rate: Rate { burst, interval }, .. } in &self.gate.limits {
+            let interval = format_duration(*interval);
             rules.push(format!(
-                "a client may make {} requests at once, and one more every {}",
-                limit.rate.burst,
-                format_duration(limit.rate.interval)
+                "a client may make {burst} requests at once, and one more every {interval}"
             ));
         }
         rules.extend(route.signed.as_ref().map(|signed| format!("needs {}", signed.describe())));
         if treatment.changes_paths() {
-            rules.push(format!(
-                "the prefix {:?} becomes {:?}",
-                treatment.strip_prefix, treatment.add_prefix
-            ));
+            let Treatment { strip_prefix, add_prefix, .. } = treatment;
+            rules.push(format!("the prefix {strip_prefix:?} becomes {add_prefix:?}"));
         }
         match self.gate.answer() {
             Some(Answer::Redirect(status, to)) => {
@@ -52,20 +49,14 @@ impl CompiledSite {
             None => self.describe_fetch(&mut rules),
         }
         for (side, fields) in [("request", &treatment.request), ("response", &treatment.response)] {
-            for (verb, names) in ["gets", "loses"]
-                .into_iter()
-                .zip(fields.names())
-                .filter(|(_, names)| !names.is_empty())
-            {
+            let edits = ["gets", "loses"].into_iter().zip(fields.names());
+            for (verb, names) in edits.filter(|(_, names)| !names.is_empty()) {
                 rules.push(format!("the {side} {verb} {}", listed(names)));
             }
         }
         if let Some(Pace { bytes_per_second, after }) = treatment.pace {
-            rules.push(format!(
-                "is sent at {}/s after {}",
-                ByteSize(bytes_per_second).display().si(),
-                ByteSize(after).display().si()
-            ));
+            let [rate, after] = [bytes_per_second, after].map(|it| ByteSize(it).display().si());
+            rules.push(format!("is sent at {rate}/s after {after}"));
         }
         rules
     }
@@ -74,27 +65,20 @@ impl CompiledSite {
         let treatment = &self.treatment;
         let protocol =
             if self.origins.iter().any(|origin| origin.is_http2()) { " by HTTP/2" } else { "" };
-        let agent = self
-            .agent
-            .as_ref()
-            .map(|agent| format!(", with the agent {agent}"))
-            .unwrap_or_default();
+        let agent =
+            self.agent.as_ref().map_or(String::new(), |it| format!(", with the agent {it}"));
         rules.push(format!("goes to {}{protocol}{agent}", listed(&self.origins)));
         if treatment.bypass {
             rules.push("passes the cache by".into());
         }
         rules.extend(treatment.ttl.map(|ttl| format!("is stored for {}", format_duration(ttl))));
         if !treatment.key.is_empty() {
-            rules.push(format!(
-                "is stored apart by {}",
-                listed(&treatment.key).replace("cookie=", "the cookie ")
-            ));
+            let key = listed(&treatment.key).replace("cookie=", "the cookie ");
+            rules.push(format!("is stored apart by {key}"));
         }
         if !treatment.compress.is_empty() {
-            rules.push(format!(
-                "text is compressed with {}",
-                listed(treatment.compress.iter().map(|coding| coding.name()))
-            ));
+            let codings = listed(treatment.compress.iter().map(|coding| coding.name()));
+            rules.push(format!("text is compressed with {codings}"));
         }
     }
 }

@@ -5,6 +5,7 @@ use std::sync::OnceLock;
 
 use http::{HeaderName, StatusCode};
 use offramp_policy::ObjectId;
+use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize};
 
 use super::{Text, is_lasting};
@@ -65,12 +66,11 @@ impl<'de> Deserialize<'de> for FieldEdits {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let edits = Self::deserialize(deserializer)?;
         let removed = edits.remove.iter().map(|name| (name, name.strip_suffix('*')));
-        for (name, start) in
-            edits.set.keys().chain(edits.add.keys()).map(|name| (name, None)).chain(removed)
-        {
+        let written = edits.set.keys().chain(edits.add.keys()).map(|name| (name, None));
+        for (name, start) in written.chain(removed) {
             let plain = start.unwrap_or(name).to_ascii_lowercase();
             if HeaderName::from_bytes(plain.as_bytes()).is_err() || plain.contains('*') {
-                return Err(serde::de::Error::custom(format!(
+                return Err(Error::custom(format!(
                     "{name:?} is not a field's name; write it with no colon or space"
                 )));
             }
@@ -78,7 +78,7 @@ impl<'de> Deserialize<'de> for FieldEdits {
                 if start.is_some() { reserved.starts_with(&plain) } else { *reserved == plain }
             };
             if let Some(reserved) = RESERVED.into_iter().find(is_hit) {
-                return Err(serde::de::Error::custom(format!(
+                return Err(Error::custom(format!(
                     "{name:?} would change {reserved}, which only the node may write; leave it out"
                 )));
             }
@@ -87,7 +87,7 @@ impl<'de> Deserialize<'de> for FieldEdits {
         if let Some((theirs, ours)) = values.find_map(|text| {
             OF_NGINX.into_iter().find(|(theirs, _)| text.as_written().contains(theirs))
         }) {
-            return Err(serde::de::Error::custom(format!(
+            return Err(Error::custom(format!(
                 "{theirs} is nginx's, and would be sent as it stands; write {ours}"
             )));
         }
@@ -223,21 +223,13 @@ impl FieldRules {
 
     /// The names that are added, and those that only go.
     pub(super) fn names(&self) -> [Vec<String>; 2] {
-        let mut added = Vec::from_iter(
-            self.fixed
-                .iter()
-                .map(|(name, _)| name)
-                .chain(self.variable.iter().map(|(name, _)| name))
-                .cloned(),
-        );
+        let fixed = self.fixed.iter().map(|(name, _)| name);
+        let variable = self.variable.iter().map(|(name, _)| name);
+        let mut added = Vec::from_iter(fixed.chain(variable).cloned());
         added.dedup();
-        let whole = self
-            .dropped
-            .iter()
-            .filter(|name| !added.iter().any(|added| added.eq_ignore_ascii_case(name)))
-            .cloned();
-        let removed =
-            whole.chain(self.dropped_starts.iter().map(|start| format!("{start}*"))).collect();
+        let mut removed = self.dropped.clone();
+        removed.retain(|name| !added.iter().any(|added| added.eq_ignore_ascii_case(name)));
+        removed.extend(self.dropped_starts.iter().map(|start| format!("{start}*")));
         [added, removed]
     }
 }

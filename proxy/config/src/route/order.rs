@@ -76,10 +76,9 @@ fn exposure(site: &Site, number: usize) -> Result<(), (String, &'static str)> {
     let (signed, rest) = (&site.routes[number], Route::default());
     let has_rest = !site.origins.is_empty() && taken_by(&site.routes, &rest).is_none();
     let gets_the_same = |open: &Route| {
-        let takes = |route: &Route, is_secure: bool| route.takes(&Method::GET, is_secure);
-        [false, true]
-            .into_iter()
-            .any(|is_secure| takes(open, is_secure) && takes(signed, is_secure))
+        let both_take =
+            |is_secure| [open, signed].iter().all(|route| route.takes(&Method::GET, is_secure));
+        both_take(false) || both_take(true)
     };
     let others = site.routes.iter().chain(has_rest.then_some(&rest)).enumerate();
     for (other, open) in others.filter(|(_, open)| open.may_expose() && gets_the_same(open)) {
@@ -94,10 +93,8 @@ fn exposure(site: &Site, number: usize) -> Result<(), (String, &'static str)> {
             ));
         }
         let is_guarded = |pattern: &Vec<u8>| {
-            signed
-                .origin_patterns()
-                .iter()
-                .any(|wider| covers(&fold_case(wider), &fold_case(pattern)))
+            let guarded = signed.origin_patterns();
+            guarded.iter().any(|wider| covers(&fold_case(wider), &fold_case(pattern)))
         };
         if (signed.changes_paths() || open.changes_paths())
             && open.shares_files_with(signed, site)

@@ -24,6 +24,12 @@ pub struct Routes {
     all: Vec<Arc<CompiledSite>>,
 }
 
+/// The patterns of all routes, in order, and the number of the route that each is of.
+fn with_owners(site: &Site, of: impl Fn(&Route) -> Vec<Vec<u8>>) -> (Vec<Vec<u8>>, Vec<usize>) {
+    let of_route = |(number, route)| of(route).into_iter().map(move |it| (it, number));
+    site.routes.iter().enumerate().flat_map(of_route).unzip()
+}
+
 struct GuardTable {
     paths: Guards,
     owners: Vec<usize>,
@@ -31,9 +37,7 @@ struct GuardTable {
 
 impl GuardTable {
     fn of(site: &Site, patterns: impl Fn(&Route) -> Vec<Vec<u8>>) -> Self {
-        let of_route = |(number, route)| patterns(route).into_iter().map(move |it| (it, number));
-        let (paths, owners): (Vec<_>, _) =
-            site.routes.iter().enumerate().flat_map(of_route).unzip();
+        let (paths, owners) = with_owners(site, patterns);
         Self { paths: Guards::new(paths.iter().map(Vec::as_slice)), owners }
     }
 }
@@ -87,42 +91,26 @@ impl Gate {
 impl Routes {
     /// `None` for a site that has none, and no rules of its own either.
     pub(crate) fn of(site: &Site, plain: &CompiledSite) -> Option<Self> {
-        let rest = Route::default();
         let compile = |number: Option<usize>, route: &Route| {
             let paths = route.paths.as_ref().map(|paths| paths.0.patterns());
-            let name = |rate: Rate, is_of_route: bool| {
-                format!(
-                    "{:?} {rate:?} {:?}",
-                    site.hosts,
-                    is_of_route.then_some((paths, &route.methods, route.scheme))
-                )
-            };
             let limit = |(rate, is_of_route): (Option<Rate>, bool)| {
-                rate.map(|rate| RateLimit {
-                    id: ObjectId::of(name(rate, is_of_route).as_bytes()).0,
-                    rate,
-                })
+                let (rate, requests) = (rate?, (paths, &route.methods, route.scheme));
+                let name =
+                    format!("{:?} {rate:?} {:?}", site.hosts, is_of_route.then_some(requests));
+                Some(RateLimit { id: ObjectId::of(name.as_bytes()).0, rate })
             };
-            let limits =
-                [(site.rate, false), (route.rate, true)].into_iter().filter_map(limit).collect();
-            Arc::new(plain.for_route(
-                Treatment::of(site, route),
-                Gate { number, route: route.clone(), limits },
-            ))
+            let limits = [(site.rate, false), (route.rate, true)].into_iter().filter_map(limit);
+            let gate = Gate { number, route: route.clone(), limits: limits.collect() };
+            Arc::new(plain.for_route(Treatment::of(site, route), gate))
         };
-        let mut all = Vec::from_iter(
-            site.routes.iter().enumerate().map(|(number, route)| compile(Some(number), route)),
-        );
-        let rest = compile(None, &rest);
+        let routes = site.routes.iter().enumerate();
+        let mut all = Vec::from_iter(routes.map(|(number, route)| compile(Some(number), route)));
+        let rest = compile(None, &Route::default());
         if all.is_empty() && !rest.has_rules && site.rate.is_none() && site.acme.is_none() {
             return None;
         }
         all.push(rest);
-        let (mut paths, mut owners) = (Vec::new(), Vec::new());
-        for (number, route) in site.routes.iter().enumerate() {
-            paths.extend(route.patterns());
-            owners.resize(paths.len(), number);
-        }
+        let (paths, owners) = with_owners(site, Route::patterns);
         let guarded = |route: &Route| route.guard().map(|_| route.patterns()).unwrap_or_default();
         let withheld = |route: &Route| match route.guard() {
             Some(Guard::Signature) if !route.is_answered_here() => route.origin_patterns(),

@@ -46,9 +46,8 @@ fn after_folder<'a>(path: &'a [u8], folder: &str) -> Option<&'a [u8]> {
 impl Treatment {
     pub(crate) fn of(site: &Site, route: &Route) -> Self {
         let headers = route.key_headers.iter().map(|name| name.to_ascii_lowercase());
-        let mut key = Vec::from_iter(
-            headers.chain(route.key_cookies.iter().map(|name| format!("cookie={name}"))),
-        );
+        let cookies = route.key_cookies.iter().map(|name| format!("cookie={name}"));
+        let mut key = Vec::from_iter(headers.chain(cookies));
         key.sort();
         key.dedup();
         let pace = |rate: Option<u64>, after: u64| {

@@ -2,12 +2,11 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use percent_encoding::percent_decode;
 use regex::bytes::{Regex, RegexBuilder};
 use sha2::{Digest, Sha256};
 
 use super::Asked;
-use crate::url::{normal_target, with_upper_case_escapes};
+use crate::url::{escaped, is_unreserved, normal_target, with_upper_case_escapes};
 
 const MAX_PATTERN: usize = 64 << 10;
 /// A compiled pattern may also have this much for each byte of its text, so that a long folder name fits.
@@ -91,19 +90,13 @@ fn normal_url(asked: &Asked<'_>) -> String {
 fn unescaped(mut target: &[u8], is_shown: fn(u8) -> bool) -> Vec<u8> {
     let mut plain = Vec::with_capacity(target.len());
     while let Some(&first) = target.first() {
-        let escape = target
-            .get(..3)
-            .filter(|escape| first == b'%' && escape[1..].iter().all(u8::is_ascii_hexdigit));
-        match escape.and_then(|escape| Some((escape, percent_decode(escape).next()?))) {
-            Some((_, byte))
-                if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) || is_shown(byte) =>
-            {
-                plain.push(byte)
-            }
-            Some((escape, _)) => plain.extend(escape.to_ascii_uppercase()),
+        let escape = escaped(target);
+        match escape {
+            Some(byte) if is_unreserved(byte) || is_shown(byte) => plain.push(byte),
+            Some(_) => plain.extend(target[..3].to_ascii_uppercase()),
             None => plain.push(first),
         }
-        target = &target[escape.map_or(1, <[u8]>::len)..];
+        target = &target[if escape.is_some() { 3 } else { 1 }..];
     }
     plain
 }

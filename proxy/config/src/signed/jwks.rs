@@ -3,7 +3,8 @@
 use std::ops::RangeInclusive;
 use std::path::Path;
 
-use jsonwebtoken::jwk::{AlgorithmParameters, EllipticCurve, Jwk, KeyOperations, PublicKeyUse};
+use jsonwebtoken::jwk::EllipticCurve::{Ed25519, P256, P384};
+use jsonwebtoken::jwk::{AlgorithmParameters, Jwk, KeyOperations, PublicKeyUse};
 use jsonwebtoken::{DecodingKey, DecodingKeyKind};
 use serde::Deserialize;
 use serde_json::Value;
@@ -40,7 +41,7 @@ pub fn read(file: &Path, keys: &mut Keys) -> Result<Vec<String>, Problem> {
     let mut passed_over = Vec::new();
     for (written, number) in set.keys.iter().zip(1..) {
         match usable(written) {
-            Ok(key) => keys.add(key),
+            Ok(key) => keys.all.push(key),
             Err(why) => passed_over.push(format!("key {number} {why}")),
         }
     }
@@ -71,15 +72,9 @@ fn usable(written: &Value) -> Result<Key, &'static str> {
     let (lengths, unfit) = match &jwk.algorithm {
         AlgorithmParameters::OctetKey(_) => (MIN_SECRET_LEN..=usize::MAX, "has under 32 bytes"),
         AlgorithmParameters::RSA(_) => (MODULUS_LEN, "does not have 2,048 to 8,192 bits"),
-        AlgorithmParameters::EllipticCurve(key) if key.curve == EllipticCurve::P256 => {
-            (65..=65, DAMAGED)
-        }
-        AlgorithmParameters::EllipticCurve(key) if key.curve == EllipticCurve::P384 => {
-            (97..=97, DAMAGED)
-        }
-        AlgorithmParameters::OctetKeyPair(key) if key.curve == EllipticCurve::Ed25519 => {
-            (32..=32, DAMAGED)
-        }
+        AlgorithmParameters::EllipticCurve(key) if key.curve == P256 => (65..=65, DAMAGED),
+        AlgorithmParameters::EllipticCurve(key) if key.curve == P384 => (97..=97, DAMAGED),
+        AlgorithmParameters::OctetKeyPair(key) if key.curve == Ed25519 => (32..=32, DAMAGED),
         _ => return Err("lacks a field, or is of a type that is not supported"),
     };
     let verifies = DecodingKey::from_jwk(&jwk).map_err(|_| "is not in base64url")?;

@@ -92,10 +92,8 @@ impl Expression {
         expires: Option<&[u8]>,
         now: u64,
     ) -> Result<(), Denial> {
-        let (hash, expires) = (
-            hash.split(|byte| b"=%".contains(byte)).next().unwrap_or_default(),
-            expires.unwrap_or_default(),
-        );
+        let hash = hash.split(|byte| b"=%".contains(byte)).next().unwrap_or_default();
+        let expires = expires.unwrap_or_default();
         let is_right =
             |secret: &Secret| self.hash(secret, asked, expires).as_bytes().ct_eq(hash).into();
         let time = str::from_utf8(expires).ok().and_then(|time| time.parse::<u64>().ok());

@@ -176,10 +176,8 @@ impl Signed {
         if !asked.is_plain() {
             return Err(Problem::new("a path with a `..` segment in it cannot be signed"));
         }
-        let (origin, target) = (
-            format!("{}://{}", asked.scheme, asked.authority),
-            String::from_utf8_lossy(asked.target),
-        );
+        let origin = format!("{}://{}", asked.scheme, asked.authority);
+        let target = String::from_utf8_lossy(asked.target);
         let mark = if target.contains('?') { '&' } else { '?' };
         match (self.secure_link.as_ref().zip(self.secrets.first()), scope) {
             (Some(_), Scope::Folder { .. }) => {
@@ -213,12 +211,10 @@ impl Signed {
                             .help("give the start of its path, such as /paid/film")
                     })?;
                 let start = format!("{folder}/");
-                let container = Container::claim_for_folder(
-                    &Asked { target: start.as_bytes(), ..*asked },
-                    has_any_query,
-                );
-                let (token, rest) =
-                    (self.keys.sign(self, container, expires)?, &target[folder.len()..]);
+                let start = Asked { target: start.as_bytes(), ..*asked };
+                let container = Container::claim_for_folder(&start, has_any_query);
+                let token = self.keys.sign(self, container, expires)?;
+                let rest = &target[folder.len()..];
                 let folder = if folder.is_empty() { "/" } else { folder };
                 Ok(format!("{origin}{folder};{TOKEN}={token}{rest}"))
             }
@@ -230,15 +226,10 @@ impl Signed {
     }
 
     pub(crate) fn describe(&self) -> String {
-        let kinds = [
-            ("a secure_link", if self.secure_link.is_some() { self.secrets.len() } else { 0 }),
-            ("a token", self.keys.len()),
-        ];
-        let kinds = kinds
-            .into_iter()
-            .filter(|(_, keys)| *keys > 0)
-            .map(|(kind, keys)| format!("{kind} (keys: {keys})"));
-        let kinds = Vec::from_iter(kinds).join(" or ");
+        let links = if self.secure_link.is_some() { self.secrets.len() } else { 0 };
+        let kinds = [("a secure_link", links), ("a token", self.keys.all.len())].into_iter();
+        let named = |(kind, keys)| (keys > 0).then(|| format!("{kind} (keys: {keys})"));
+        let kinds = Vec::from_iter(kinds.filter_map(named)).join(" or ");
         match self.passed_over.join("; ") {
             none if none.is_empty() => kinds,
             reasons => format!("{kinds} (passed over in jwks_file: {reasons})"),
@@ -259,11 +250,8 @@ impl Signed {
             || !is_name(&self.expires_param)
             || self.hash_param.eq_ignore_ascii_case(&self.expires_param)
         {
-            return Err(Invalid::new(
-                at,
-                "`hash_param` and `expires_param` must be two names of parameters",
-            )
-            .help("write such as \"md5\" and \"expires\""));
+            let cause = "`hash_param` and `expires_param` must be two names of parameters";
+            return Err(Invalid::new(at, cause).help("write such as \"md5\" and \"expires\""));
         }
         Ok(())
     }
@@ -273,15 +261,11 @@ impl Signed {
         let mut keys = Keys::default();
         if let Some(file) = &self.secret_file {
             let is_for_tokens = self.secure_link.is_none();
-            self.secrets = secrets::read_each(
-                &folder.join(file),
-                if is_for_tokens { MIN_SECRET_LEN } else { 1 },
-            )
-            .map_err(|problem| invalid("secret_file", problem))?;
+            let min_len = if is_for_tokens { MIN_SECRET_LEN } else { 1 };
+            self.secrets = secrets::read_each(&folder.join(file), min_len)
+                .map_err(|problem| invalid("secret_file", problem))?;
             let shared = self.secrets.iter().filter(|_| is_for_tokens);
-            shared
-                .filter_map(|secret| Key::shared(None, secret.expose()))
-                .for_each(|key| keys.add(key));
+            keys.all.extend(shared.filter_map(|secret| Key::shared(None, secret.expose())));
         }
         if let Some(file) = &self.jwks_file {
             self.passed_over = jwks::read(&folder.join(file), &mut keys)

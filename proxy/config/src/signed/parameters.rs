@@ -19,11 +19,9 @@ pub fn take_parameter(url: &mut Vec<u8>, name: &str) -> Option<Vec<u8>> {
         match named.and_then(|(_, after)| after.strip_prefix(b"=")) {
             Some(after) => {
                 let ends: &[u8] = if is_in_query { b"&#" } else { b";/?#" };
-                let value;
-                (value, rest) = after.split_at(
-                    after.iter().position(|byte| ends.contains(byte)).unwrap_or(after.len()),
-                );
-                first.get_or_insert_with(|| value.to_vec());
+                let len = after.iter().take_while(|byte| !ends.contains(byte)).count();
+                first.get_or_insert_with(|| after[..len].to_vec());
+                rest = &after[len..];
                 owes_mark |= begins_query;
                 // A token for the root is a segment of its own: `/;t=1/a` stands for `/a`.
                 if kept == b"/" && rest.starts_with(b"/") {

@@ -21,7 +21,7 @@ const UNDERSTOOD: [&str; 11] =
 type Claims = Map<String, Value>;
 
 pub struct Keys {
-    all: Vec<Key>,
+    pub all: Vec<Key>,
     verified: quick_cache::sync::Cache<Vec<u8>, Arc<Verified>>,
 }
 
@@ -68,14 +68,6 @@ impl PartialEq for Keys {
 }
 
 impl Keys {
-    pub fn len(&self) -> usize {
-        self.all.len()
-    }
-
-    pub fn add(&mut self, key: Key) {
-        self.all.push(key);
-    }
-
     /// `sent` is the target with its token still in it.
     pub(super) fn verify(
         &self,
@@ -113,13 +105,9 @@ impl Keys {
         let mut validation = Validation::new(header.alg);
         (validation.validate_exp, validation.validate_aud) = (false, false);
         validation.required_spec_claims.clear();
-        let mut keys = self
-            .all
-            .iter()
-            .filter(|key| key.id.is_none() || header.kid.is_none() || key.id == header.kid);
-        keys.find_map(|key| jsonwebtoken::decode(token, &key.verifies, &validation).ok())
-            .map(|opened| opened.claims)
-            .ok_or(FORGED)
+        let may_fit = |key: &&Key| key.id.is_none() || header.kid.is_none() || key.id == header.kid;
+        let open = |key: &Key| jsonwebtoken::decode(token, &key.verifies, &validation).ok();
+        Ok(self.all.iter().filter(may_fit).find_map(open).ok_or(FORGED)?.claims)
     }
 
     /// A token for segments may ask to be followed by one in a cookie, which lasts for `cdniets` more.
@@ -148,10 +136,8 @@ impl Keys {
         container: String,
         expires: u64,
     ) -> Result<String, Problem> {
-        let mut claims = Claims::from_iter([
-            ("exp".into(), expires.into()),
-            ("cdniuc".into(), container.into()),
-        ]);
+        let mut claims = Claims::from_iter([("exp".into(), expires.into())]);
+        claims.insert("cdniuc".into(), container.into());
         for (claim, value) in [("iss", &settings.issuer), ("aud", &settings.audience)] {
             claims.extend(value.clone().map(|value| (claim.into(), value.into())));
         }
@@ -170,11 +156,8 @@ impl Verified {
             !own.is_null()
                 && (*audience == own || audience.as_array().is_some_and(|all| all.contains(&own)))
         };
-        let is_understood = |critical: &Value| {
-            critical
-                .as_str()
-                .is_some_and(|names| names.split(',').all(|name| UNDERSTOOD.contains(&name.trim())))
-        };
+        let is_known = |names: &str| names.split(',').all(|name| UNDERSTOOD.contains(&name.trim()));
+        let is_understood = |critical: &Value| critical.as_str().is_some_and(is_known);
         // RFC 9246, 2.1.1: a token that names an issuer is good only where that one is known.
         if claims.get("iss") != settings.issuer.clone().map(Value::from).as_ref() {
             return Err(Denial::Invalid("The token's issuer is not the route's."));
@@ -185,9 +168,7 @@ impl Verified {
         if UNENFORCED.iter().any(|claim| claims.contains_key(*claim))
             || claims.get("cdniv").is_some_and(|version| *version != 1)
             || !claims.get("cdnicrit").is_none_or(is_understood)
-            || ["exp", "nbf"]
-                .iter()
-                .any(|time| claims.get(*time).is_some_and(|time| !time.is_number()))
+            || !["exp", "nbf"].iter().filter_map(|time| claims.get(*time)).all(Value::is_number)
         {
             return Err(Denial::Invalid("The token has a claim that cannot be enforced here."));
         }
