@@ -53,10 +53,8 @@ impl Peer {
             let (reader, writer, theirs) = wire::open(control, Hello::of(array)).await?;
             let name = &theirs.name;
             if *name != self.config.name {
-                return Err(io::Error::other(format!(
-                    "the node there is named {name:?}; correct the [[peer]] entry"
-                ))
-                .into());
+                let wrong = format!("the node there is named {name:?}; correct the [[peer]] entry");
+                return Err(io::Error::other(wrong).into());
             }
             let bulk = credentials.connect(self.connect(cluster).await?, Purpose::Bulk).await?;
             let bulk_guard = ShutdownOnDrop(Some(SockRef::from(bulk.get_ref()).try_clone()?));
@@ -69,10 +67,8 @@ impl Peer {
             .await
             .map_err(|_| io::Error::other("it does not answer"))??;
 
-        let purges =
-            PurgeLink::open(array, &self.config.name, (&mut reader, &mut writer), move |news| {
-                drop(gossip.send(Up::Purges(news)))
-            });
+        let send = move |news| drop(gossip.send(Up::Purges(news)));
+        let purges = PurgeLink::open(array, &self.config.name, (&mut reader, &mut writer), send);
         let purges = timeout(HEARTBEAT * 6, purges).await.map_err(io::Error::from)??;
         session.ping();
         let shared = session.clone();
@@ -94,7 +90,7 @@ impl Peer {
                 _ = bulk => Err(io::Error::other("the bulk connection closed")),
                 () = self.until_unused(&session) => {
                     // The bodies that are under way go on.
-                    bulk_guard.disarm();
+                    bulk_guard.0.take();
                     session.close();
                     return Ok(());
                 }
@@ -171,13 +167,12 @@ impl Peer {
                     *session.detours.lock() = detours;
                     array.detours_changed.notify_one();
                 }
-                Down::Ledger(theirs) => drop(
-                    array.ledger.send_if_modified(|ours| ours.merge(theirs, SystemTime::now())),
-                ),
+                Down::Ledger(theirs) => {
+                    array.ledger.send_if_modified(|ours| ours.merge(theirs, SystemTime::now()));
+                }
                 Down::Tickets(theirs) => {
-                    array
-                        .ticket_keys
-                        .send_if_modified(|ours| ours.merge(theirs, SystemTime::now()));
+                    let now = SystemTime::now();
+                    array.ticket_keys.send_if_modified(|ours| ours.merge(theirs, now));
                 }
             }
             heard.store(true, Ordering::Relaxed);
@@ -252,14 +247,9 @@ impl Peer {
     }
 }
 
-/// hyper keeps a connection open while a body is being read from it. This ends those too.
+/// hyper keeps a connection open while a body is being read from it. This ends those too,
+/// unless the socket has been taken out.
 struct ShutdownOnDrop(Option<socket2::Socket>);
-
-impl ShutdownOnDrop {
-    fn disarm(&mut self) {
-        self.0 = None;
-    }
-}
 
 impl Drop for ShutdownOnDrop {
     fn drop(&mut self) {

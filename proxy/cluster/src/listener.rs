@@ -1,6 +1,7 @@
 //! The answering side of a link: takes offers from any node that knows the secret.
 
 use std::convert::Infallible;
+use std::fmt::Display;
 use std::io;
 use std::net::SocketAddr;
 use std::pin::pin;
@@ -89,20 +90,18 @@ async fn answer(
     let (Some(credentials), Ok(tcp)) = (&array.credentials, TcpStream::from_std(tcp)) else {
         return;
     };
+    let refuse =
+        |why: &dyn Display| warn_rarely(format!("refused the node at {}: {why}", from.ip()));
     let result = match timeout(HANDSHAKE_TIMEOUT, credentials.accept(tcp)).await {
         Ok(Ok((stream, Purpose::Control))) => {
             control(&array, &*handler, stream).await.map(|never| match never {})
         }
         Ok(Ok((stream, Purpose::Bulk))) => bulk::serve(stream, &array.parking).await,
-        Ok(Err(error)) => {
-            return warn_rarely(format!("refused the node at {}: {error}", from.ip()));
-        }
+        Ok(Err(error)) => return refuse(&error),
         Err(elapsed) => Err(elapsed.into()),
     };
     match result {
-        Err(error) if error.kind() == io::ErrorKind::Unsupported => {
-            warn_rarely(format!("refused the node at {}: {error}", from.ip()))
-        }
+        Err(error) if error.kind() == io::ErrorKind::Unsupported => refuse(&error),
         result => debug!("the connection from {from} ended: {result:?}"),
     }
 }

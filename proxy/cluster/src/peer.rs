@@ -164,15 +164,15 @@ impl Peer {
             match alongside(&mut earlier, attempt).await {
                 Ok(link) => earlier.extend(link),
                 Err(failure) => {
+                    let is =
+                        |kind| matches!(&failure, SecureError::Io(error) if error.kind() == kind);
                     if self.session.swap(None).is_some() {
                         *self.summary.write() = Summary::default();
                         retry = FIRST_RETRY;
                     } else {
-                        let is_stopped = matches!(&failure, SecureError::Io(error) if error.kind() == ErrorKind::ConnectionRefused);
-                        self.note_unheard(array, !is_stopped);
+                        self.note_unheard(array, !is(ErrorKind::ConnectionRefused));
                     }
-                    if matches!(&failure, SecureError::Io(error) if error.kind() == ErrorKind::Unsupported)
-                    {
+                    if is(ErrorKind::Unsupported) {
                         self.was_of_other_release.store(true, Ordering::Relaxed);
                     }
                     self.tried.cancel();

@@ -24,12 +24,16 @@ impl Peers {
         self.all().iter().find(|peer| peer.id == id).cloned()
     }
 
+    /// Those that run Offramp.
+    pub fn nodes(&self) -> Vec<Arc<Peer>> {
+        self.all().iter().filter(|peer| peer.proxy.is_none()).cloned().collect()
+    }
+
     /// The nearest parent that is up and takes any HTTP request.
     pub fn http_parent(&self, origins: &Origins) -> Option<OriginUrl> {
         let peers = self.all();
-        let parents = peers
-            .iter()
-            .filter(|peer| peer.config.parent && peer.proxy.is_some() && peer.is_up(origins));
+        let parents = peers.iter().filter(|peer| peer.config.parent && peer.proxy.is_some());
+        let parents = parents.filter(|parent| parent.is_up(origins));
         parents.min_by_key(|parent| parent.config.hops)?.proxy.clone()
     }
 
@@ -38,12 +42,10 @@ impl Peers {
         let (config, old) = (array.config.load(), self.current.load_full());
         let wanted = config.peers.iter().filter(|_| config.node.role == Role::Border);
         let keep = |wanted: &config::Peer| old.iter().find(|peer| peer.config == *wanted).cloned();
-        self.current.store(Arc::new(
-            wanted.map(|wanted| keep(wanted).unwrap_or_else(|| self.add(array, wanted))).collect(),
-        ));
-        old.iter()
-            .filter(|peer| !config.peers.contains(&peer.config))
-            .for_each(|peer| peer.retired.cancel());
+        let new = wanted.map(|wanted| keep(wanted).unwrap_or_else(|| self.add(array, wanted)));
+        self.current.store(Arc::new(new.collect()));
+        let gone = old.iter().filter(|peer| !config.peers.contains(&peer.config));
+        gone.for_each(|peer| peer.retired.cancel());
         array.review_contact();
     }
 

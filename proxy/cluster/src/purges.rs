@@ -75,11 +75,8 @@ impl PurgeLink {
         (reader, writer): (&mut Reader, &mut Writer),
         send: impl Fn(Gossip) + Send + Sync + 'static,
     ) -> io::Result<Arc<Self>> {
-        let link = Arc::new(Self {
-            name: name.into(),
-            send: Box::new(send),
-            theirs: watch::Sender::default(),
-        });
+        let theirs = watch::Sender::default();
+        let link = Arc::new(Self { name: name.into(), send: Box::new(send), theirs });
         {
             let mut links = array.purge_links.0.lock();
             links.retain(|link| link.strong_count() > 0);
@@ -151,10 +148,7 @@ impl PurgeLink {
 
     /// Completes once the other node has said that it knows `purge`.
     pub async fn confirmed(&self, purge: &Purge) {
-        let _ = self
-            .theirs
-            .subscribe()
-            .wait_for(|theirs| theirs.get(&purge.issuer) >= Some(&purge.number))
-            .await;
+        let has_it = |theirs: &Known| theirs.get(&purge.issuer) >= Some(&purge.number);
+        let _ = self.theirs.subscribe().wait_for(has_it).await;
     }
 }

@@ -134,14 +134,12 @@ pub async fn open(stream: Stream, hello: Hello) -> io::Result<(Reader, Writer, H
     let (mut reader, mut writer) = (Reader(read), Writer(write));
     writer.send([hello]).await?;
     let theirs: Hello = reader.next().await?;
-    if theirs.abilities.version != VERSION {
-        return Err(io::Error::new(
-            io::ErrorKind::Unsupported,
-            format!(
-                "{} speaks version {} of the peer protocol, and this node version {VERSION}; run one release on both",
-                theirs.name, theirs.abilities.version
-            ),
-        ));
+    let (name, version) = (&theirs.name, theirs.abilities.version);
+    if version != VERSION {
+        let mismatch = format!(
+            "{name} speaks version {version} of the peer protocol, and this node version {VERSION}; run one release on both"
+        );
+        return Err(io::Error::new(io::ErrorKind::Unsupported, mismatch));
     }
     Ok((reader, writer, theirs))
 }
@@ -149,14 +147,11 @@ pub async fn open(stream: Stream, hello: Hello) -> io::Result<(Reader, Writer, H
 impl Reader {
     /// If it is cancelled, the link must be dropped.
     pub async fn next<T: DeserializeOwned>(&mut self) -> io::Result<T> {
-        let len = self.0.read_u32().await.map_err(|_| io::Error::other("the connection closed"))?
-            as usize;
-        let mut frame = Zeroizing::new(vec![
-            0;
-            Some(len)
-                .filter(|len| *len <= MAX_FRAME)
-                .ok_or(io::ErrorKind::InvalidData)?
-        ]);
+        let len = self.0.read_u32().await.map_err(|_| io::Error::other("the connection closed"))?;
+        if len as usize > MAX_FRAME {
+            return Err(io::ErrorKind::InvalidData.into());
+        }
+        let mut frame = Zeroizing::new(vec![0; len as usize]);
         self.0.read_exact(&mut frame).await?;
         postcard::from_bytes(&frame).map_err(io::Error::other)
     }

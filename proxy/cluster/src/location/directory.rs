@@ -172,13 +172,11 @@ async fn write(
 ) -> RedisResult<()> {
     for Delta { added, removed } in deltas {
         let mut commands = redis::pipe();
-        for (command, fingerprints) in
-            [("SADD", added), ("SREM", removed)].into_iter().filter(|(_, list)| !list.is_empty())
-        {
-            commands
-                .cmd(command)
-                .arg(key)
-                .arg(fingerprints.iter().map(|bytes| &bytes[..]).collect::<Vec<_>>());
+        for (command, list) in [("SADD", added), ("SREM", removed)] {
+            if !list.is_empty() {
+                let fingerprints = Vec::from_iter(list.iter().map(|bytes| &bytes[..]));
+                commands.cmd(command).arg(key).arg(fingerprints);
+            }
         }
         commands.pexpire(key, lifetime).exec_async(connection).await?;
     }

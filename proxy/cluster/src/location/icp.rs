@@ -16,7 +16,7 @@ use crate::Array;
 use crate::Peer;
 use offramp_cache::Key;
 use offramp_config::problem::warn_rarely;
-use offramp_config::{Cluster, Config, Problem, Role};
+use offramp_config::{self as config, Cluster, Config, Problem};
 use offramp_http::{Request, fields};
 use offramp_transport::Datagrams;
 use offramp_transport::listen::Port;
@@ -43,20 +43,13 @@ type Asked = (NodeId, mpsc::Sender<(NodeId, bool)>);
 impl Icp {
     /// `None` if a node with this config does not speak it.
     pub fn port(config: &Config) -> Option<Port> {
-        let cluster = config
-            .cluster
-            .as_ref()
-            .filter(|_| config.node.role == Role::Border && config.speaks_icp())?;
+        let cluster = config.cluster.as_ref().filter(|_| config.speaks_icp())?;
         Some(Port::udp("cluster.icp_port", SocketAddr::new(cluster.listen.ip(), cluster.icp_port)))
     }
 
     pub(crate) fn new(settings: &Cluster, socket: Datagrams) -> Self {
-        Self {
-            socket,
-            settings: settings.clone(),
-            queries: Cache::new(REMEMBERED),
-            callers: Mutex::default(),
-        }
+        let queries = Cache::new(REMEMBERED);
+        Self { socket, settings: settings.clone(), queries, callers: Mutex::default() }
     }
 
     /// What keeps the queries of a node with this config from being sent.
@@ -68,17 +61,15 @@ impl Icp {
         let takes_both = own.is_ipv6() && own.is_unspecified();
         let is_out_of_reach =
             |address: SocketAddr| !takes_both && address.is_ipv6() != own.is_ipv6();
-        let peers = config.peers.iter();
         let problem = |name: &str| {
             Problem::new(format!(
                 "ICP cannot reach `{name}`: it goes out from {own}, which is of another family"
             ))
             .help("list that peer by an address of the same family as cluster.listen")
         };
-        peers
-            .filter(|peer| peer.icp_address(cluster).is_some_and(is_out_of_reach))
-            .map(|peer| problem(&peer.name))
-            .collect()
+        let is_unreachable =
+            |peer: &&config::Peer| peer.icp_address(cluster).is_some_and(is_out_of_reach);
+        config.peers.iter().filter(is_unreachable).map(|peer| problem(&peer.name)).collect()
     }
 
     /// `name` has proven that it knows the secret.
@@ -178,9 +169,8 @@ fn verdict(array: &Array, url: &[u8], from: IpAddr) -> u8 {
         |peer: &Arc<Peer>| peer.proxy.is_some() && peer.config.address.ip() == from.to_canonical();
     if config.cache.slice > 0 && !array.peers.all().iter().any(is_proxy) {
         let mark = url.splitn(2, |&byte| byte == b'#').nth(1);
-        names.extend(
-            object.blocks_at(config.cache.slice, mark.and_then(fields::decimal).unwrap_or(0)),
-        );
+        let offset = mark.and_then(fields::decimal).unwrap_or(0);
+        names.extend(object.blocks_at(config.cache.slice, offset));
     }
     let holdings = array.summaries.holdings.lock();
     if names.into_iter().any(|name| holdings.may_hold(name)) { HIT } else { MISS }
