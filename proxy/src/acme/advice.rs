@@ -53,13 +53,10 @@ pub async fn check(node: &Node, config: &Config, subject: Subject) {
     let known = read(node, |ledger, now| {
         Some((subject.advice(ledger, now)?, identifier(&subject.certificate(ledger, now)?.value)))
     });
-    let Some((last, id)) = known.filter(|(last, _)| last.next_check <= millis(SystemTime::now()))
-    else {
-        return;
-    };
-    if !claim(node, subject.record(&format!("claim advice {} {}", last.issued, last.next_check)))
-        .await
-    {
+    let now = millis(SystemTime::now());
+    let Some((last, id)) = known.filter(|(last, _)| last.next_check <= now) else { return };
+    let round = format!("claim advice {} {}", last.issued, last.next_check);
+    if !claim(node, subject.record(&round)).await {
         return;
     }
     let client = Client::new(config).await;
@@ -74,9 +71,8 @@ pub async fn check(node: &Node, config: &Config, subject: Subject) {
     };
     let (names, client) = (subject.names.join(", "), client.ok());
     let answer = client.as_ref().and_then(Client::last_answer);
-    let asked_wait = answer
-        .and_then(|answer| answer.retry_at)
-        .map(|at| at.duration_since(SystemTime::now()).unwrap_or_default());
+    let asked_wait = answer.and_then(|answer| answer.retry_at);
+    let asked_wait = asked_wait.map(|at| at.duration_since(SystemTime::now()).unwrap_or_default());
     let (advice, wait) = match asked {
         Ok(told) => {
             let renew_at = told.as_ref().map(|(at, _)| *at);
@@ -87,10 +83,8 @@ pub async fn check(node: &Node, config: &Config, subject: Subject) {
             (Advice { renew_at, failures: 0, ..last }, wait)
         }
         Err(error) => {
-            warn_rarely(format!(
-                "could not ask when to renew the certificate for {names}: {}",
-                chain(&*error)
-            ));
+            let why = chain(&*error);
+            warn_rarely(format!("could not ask when to renew the certificate for {names}: {why}"));
             let failures = last.failures.saturating_add(1);
             let will_pass = answer.is_none_or(|answer| answer.status.is_server_error());
             let wait = if will_pass { backoff(failures, true).min(USUAL_WAIT) } else { USUAL_WAIT };

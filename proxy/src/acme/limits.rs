@@ -32,16 +32,9 @@ impl Quota {
         format!("quota {} {key}\n", self.kind)
     }
 
-    /// `id` tells this use from others of the same key.
-    pub fn spend(&self, ledger: &mut Ledger, key: &str, id: &str, now: SystemTime) {
-        self.mark(ledger, key, id, SPENT, now);
-    }
-
-    pub fn refund(&self, ledger: &mut Ledger, key: &str, id: &str, now: SystemTime) {
-        self.mark(ledger, key, id, REFUNDED, now);
-    }
-
-    fn mark(&self, ledger: &mut Ledger, key: &str, id: &str, rank: u64, now: SystemTime) {
+    /// Spends one use, or refunds it. `id` tells it from others of the same key.
+    pub fn mark(&self, ledger: &mut Ledger, key: &str, id: &str, is_spent: bool, now: SystemTime) {
+        let rank = if is_spent { SPENT } else { REFUNDED };
         let record = Record { rank, until: now + self.period, value: String::new() };
         ledger.put(self.prefix(key) + id, record, now);
     }

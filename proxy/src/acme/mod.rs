@@ -66,10 +66,8 @@ fn get(node: &Node, name: &str) -> Option<Record> {
 
 /// The sites whose certificates this node orders.
 pub fn sites(config: &Config) -> impl Iterator<Item = &Arc<Site>> {
-    config
-        .sites
-        .iter()
-        .filter(|site| site.acme.is_some() && config.services().any(|(_, is_secure)| is_secure))
+    let has_tls = || config.services().any(|(_, is_secure)| is_secure);
+    config.sites.iter().filter(move |site| site.acme.is_some() && has_tls())
 }
 
 pub fn standing(node: &Node, config: &Config, site: &Site) -> Standing {

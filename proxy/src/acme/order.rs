@@ -158,9 +158,7 @@ async fn why_refused(order: &mut Order, progress: &mut Progress) -> String {
             progress.unproven.remove(&state.identifier().to_string());
         }
         let problem = state.challenges.iter().find_map(|challenge| challenge.error.as_ref());
-        why = why
-            .or(problem
-                .map(|problem| format!("{problem}; the name must lead to a border's port 80")));
+        why = why.or(problem.map(|it| format!("{it}; the name must lead to a border's port 80")));
     }
     let of_order = order.state().error.as_ref().map(ToString::to_string);
     why.or(of_order).unwrap_or_else(|| "the authority has not accepted the order".into())

@@ -129,11 +129,8 @@ impl Subject {
     pub fn advice(&self, ledger: &Ledger, now: SystemTime) -> Option<Advice> {
         let issued = self.certificate(ledger, now)?.rank;
         let stored = self.read::<Advice>(ledger, "advice", now).map(|(_, advice)| advice);
-        Some(
-            stored
-                .filter(|advice| advice.issued == issued)
-                .unwrap_or(Advice { issued, ..Advice::default() }),
-        )
+        let current = stored.filter(|advice| advice.issued == issued);
+        Some(current.unwrap_or(Advice { issued, ..Advice::default() }))
     }
 
     pub fn note_advice(&self, ledger: &mut Ledger, advice: Advice, now: SystemTime) {
@@ -244,18 +241,10 @@ impl Subject {
     /// Counts an order as failed in every way, until [`Attempt::end`] says otherwise.
     pub fn begin(&self, ledger: &mut Ledger, now: SystemTime) -> Attempt<'_> {
         let Standing { round, failures, error, .. } = self.standing(ledger, now);
-        let attempt = Attempt {
-            subject: self,
-            rank: millis(now).max(round + 1),
-            count: failures.saturating_add(1),
-        };
-        let failure = FailedOrder {
-            count: attempt.count,
-            error: error.unwrap_or_default(),
-            is_under_way: true,
-            was_unreached: false,
-        };
-        attempt.note(ledger, attempt.rank, &failure, now);
+        let (rank, count) = (millis(now).max(round + 1), failures.saturating_add(1));
+        let (attempt, error) = (Attempt { subject: self, rank, count }, error.unwrap_or_default());
+        let failure = FailedOrder { count, error, is_under_way: true, was_unreached: false };
+        attempt.note(ledger, rank, &failure, now);
         let unproven = self.names.iter().cloned().collect();
         attempt.count_uses(ledger, &Progress { has_account: true, unproven }, true, now);
         attempt
@@ -287,11 +276,7 @@ impl Attempt<'_> {
             (&FAILED_VALIDATIONS, subject.at_authority(name), progress.unproven.contains(name))
         });
         for (quota, key, is_counted) in names.chain([order]) {
-            if has_failed && is_counted {
-                quota.spend(ledger, &key, &id, now);
-            } else {
-                quota.refund(ledger, &key, &id, now);
-            }
+            quota.mark(ledger, &key, &id, has_failed && is_counted, now);
         }
     }
 
@@ -307,7 +292,7 @@ impl Attempt<'_> {
         self.count_uses(ledger, progress, result.is_err(), now);
         match result {
             Ok((value, until)) => {
-                CERTIFICATES.spend(ledger, &subject.record("names"), &self.id(), now);
+                CERTIFICATES.mark(ledger, &subject.record("names"), &self.id(), true, now);
                 let name = Ledger::certificate(&subject.directory, &subject.names);
                 ledger.put(name, Record { rank, until, value }, now);
             }

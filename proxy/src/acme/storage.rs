@@ -50,17 +50,14 @@ pub async fn save(node: &Arc<Node>) -> Result<(), String> {
     let node = node.clone();
     let save = move || {
         let (_writing, config) = (WRITING.lock(), node.config.load());
-        let (ledger, probe) =
-            (read(&node, |ledger, _| ledger.clone()), config.acme_folder().join("probe"));
+        let (ledger, folder) = (read(&node, |ledger, _| ledger.clone()), config.acme_folder());
+        let (probe, folder) = (folder.join("probe"), folder.display());
         let saved = ledger
             .write(&issued::ledger_file(&config))
             .and_then(|()| secret_file::replace(&probe, &vec![0; ROOM]))
             .and_then(|()| fs::remove_file(&probe))
             .map_err(|error| {
-                format!(
-                    "could not write to {}: {error}; this node orders no certificate until it can keep one",
-                    config.acme_folder().display()
-                )
+                format!("could not write to {folder}: {error}; this node orders no certificate until it can keep one")
             });
         saved.as_ref().err().cloned().into_iter().for_each(warn_rarely);
         node.certificates.storage_error.store(saved.clone().err().map(Arc::new));

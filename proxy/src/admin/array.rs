@@ -30,12 +30,8 @@ struct Addressee {
 
 /// Carries out a call that another node, or this one, has let in.
 pub async fn answer(node: Arc<Managed>, Call { method, target, body, operator }: Call) -> Answer {
-    let Ok(request) = http::Request::builder()
-        .method(method.as_str())
-        .uri(target)
-        .extension(operator)
-        .body(Body::from(body))
-    else {
+    let request = http::Request::builder().method(method.as_str()).uri(target).extension(operator);
+    let Ok(request) = request.body(Body::from(body)) else {
         return (StatusCode::BAD_REQUEST.as_u16(), Bytes::new());
     };
     let Ok(response) = api(node).call(request).await;
@@ -43,13 +39,7 @@ pub async fn answer(node: Arc<Managed>, Call { method, target, body, operator }:
 }
 
 async fn ask(node: &Arc<Managed>, name: &str, call: Call) -> (StatusCode, Json<Value>) {
-    let peer = node
-        .array
-        .peers
-        .all()
-        .iter()
-        .find(|peer| peer.config.name == name && peer.proxy.is_none())
-        .cloned();
+    let peer = node.array.peers.nodes().into_iter().find(|peer| peer.config.name == name);
     if let Some(peer) = &peer {
         // One whose entry has just changed is dialled anew.
         let _ = tokio::time::timeout(PATIENCE, peer.tried.cancelled()).await;
@@ -57,10 +47,8 @@ async fn ask(node: &Arc<Managed>, name: &str, call: Call) -> (StatusCode, Json<V
     let answered = match peer.map(|peer| peer.session()) {
         _ if name == node.name => Some(answer(node.clone(), call).await),
         None => {
-            return refusal(
-                StatusCode::NOT_FOUND,
-                format!("{} has no peer named {name:?}", node.name),
-            );
+            let why = format!("{} has no peer named {name:?}", node.name);
+            return refusal(StatusCode::NOT_FOUND, why);
         }
         Some(None) => None,
         Some(Some(session)) => session.call_admin(call, PATIENCE).await,
@@ -81,25 +69,14 @@ pub async fn route(State(node): Shared, request: Request, next: Next) -> Result<
         return Ok(next.run(request).await);
     };
     let (method, target) = (request.method().to_string(), request.uri().to_string());
-    let call = Call {
-        method,
-        target,
-        body: to_bytes(request.into_body(), MAX_BODY)
-            .await
-            .map_err(|error| refuse(error.to_string()))?,
-        operator,
-    };
+    let body = to_bytes(request.into_body(), MAX_BODY).await;
+    let body = body.map_err(|error| refuse(error.to_string()))?;
+    let call = Call { method, target, body, operator };
     if name != "*" {
         return Ok(ask(&node, &name, call).await.into_response());
     }
-    let mut names = Vec::from_iter(
-        node.array
-            .peers
-            .all()
-            .iter()
-            .filter(|peer| peer.proxy.is_none())
-            .map(|peer| peer.config.name.clone()),
-    );
+    let peers = node.array.peers.nodes();
+    let mut names = Vec::from_iter(peers.iter().map(|peer| peer.config.name.clone()));
     names.push(node.name.clone());
     let for_peers = config::for_peers(node.clone(), &call).await?;
     let call_for = |name: &str| if name == node.name { call.clone() } else { for_peers.clone() };

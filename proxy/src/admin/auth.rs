@@ -9,7 +9,7 @@ use axum::Form;
 use axum::extract::{ConnectInfo, Request, State};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Redirect, Response};
-use http::{HeaderMap, Method, StatusCode, header};
+use http::{HeaderMap, HeaderName, Method, StatusCode, header};
 use offramp_policy::Prefix;
 use parking_lot::Mutex;
 use quick_cache::unsync::Cache;
@@ -51,15 +51,8 @@ fn hash(secret: &[u8]) -> Hash {
 }
 
 fn name(given: &str) -> Option<String> {
-    Some(
-        given
-            .trim()
-            .chars()
-            .filter(|letter| !letter.is_control())
-            .take(MAX_NAME)
-            .collect::<String>(),
-    )
-    .filter(|name| !name.is_empty())
+    let letters = given.trim().chars().filter(|letter| !letter.is_control());
+    Some(String::from_iter(letters.take(MAX_NAME))).filter(|name| !name.is_empty())
 }
 
 fn field<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
@@ -91,10 +84,8 @@ impl Gate {
     /// The same, for a token that may be a guess. A script that repeats one stale token guesses once.
     fn try_token(&self, from: IpAddr, token: &Hash, is_login: bool) -> Result<bool, StatusCode> {
         // One IPv6 host has a whole network of addresses.
-        let key = (
-            if from.is_ipv6() { IpAddr::V6(u128::from(Prefix::from(from).0).into()) } else { from },
-            is_login,
-        );
+        let network = || IpAddr::V6(u128::from(Prefix::from(from).0).into());
+        let key = (if from.is_ipv6() { network() } else { from }, is_login);
         let mut guesses = self.guesses.lock();
         let current = guesses.get(&key).filter(|(since, _)| since.elapsed() < GUESSING_TIME);
         let (since, mut wrong) =
@@ -123,47 +114,32 @@ impl Gate {
         headers: &HeaderMap,
         value: &str,
         life: Duration,
-    ) -> [(header::HeaderName, String); 1] {
+    ) -> [(HeaderName, String); 1] {
         let is_secure =
             self.node.config.load().admin.as_ref().is_some_and(|admin| admin.cert_file.is_some());
         let (name, secure) = (Self::cookie_name(headers), if is_secure { "; Secure" } else { "" });
-        [(
-            header::SET_COOKIE,
-            format!(
-                "{name}={value}; Max-Age={}; Path=/; HttpOnly; SameSite=Strict{secure}",
-                life.as_secs()
-            ),
-        )]
+        let age = life.as_secs();
+        let cookie =
+            format!("{name}={value}; Max-Age={age}; Path=/; HttpOnly; SameSite=Strict{secure}");
+        [(header::SET_COOKIE, cookie)]
     }
 
     fn session_key(headers: &HeaderMap) -> Option<Hash> {
         let prefix = Self::cookie_name(headers) + "=";
-        Some(hash(
-            field(headers, "cookie")?
-                .split(';')
-                .find_map(|pair| pair.trim().strip_prefix(&prefix))?
-                .as_bytes(),
-        ))
+        let mut pairs = field(headers, "cookie")?.split(';');
+        Some(hash(pairs.find_map(|pair| pair.trim().strip_prefix(&prefix))?.as_bytes()))
     }
 
     fn identify(&self, from: IpAddr, request: &Request) -> Result<Operator, StatusCode> {
         let headers = request.headers();
-        let bearer = headers
-            .get(header::AUTHORIZATION)
-            .and_then(|value| value.as_bytes().split_at_checked(7));
-        if let Some((_, token)) =
-            bearer.filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"Bearer "))
+        let credentials = headers.get(header::AUTHORIZATION).map(|value| value.as_bytes());
+        if let Some((scheme, token)) = credentials.and_then(|value| value.split_at_checked(7))
+            && scheme.eq_ignore_ascii_case(b"Bearer ")
         {
-            let author = Author {
-                name: field(headers, AUTHOR)
-                    .and_then(name)
-                    .unwrap_or_else(|| format!("the API at {from}")),
-                session: 0,
-            };
-            return Ok(Operator {
-                author,
-                is_read_only: self.try_token(from, &hash(token), false)?,
-            });
+            let is_read_only = self.try_token(from, &hash(token), false)?;
+            let name = field(headers, AUTHOR).and_then(name);
+            let name = name.unwrap_or_else(|| format!("the API at {from}"));
+            return Ok(Operator { author: Author { name, session: 0 }, is_read_only });
         }
         let session =
             Self::session_key(headers).and_then(|key| self.sessions.lock().get(&key).cloned());
@@ -194,6 +170,7 @@ pub async fn authorize(
 ) -> Response {
     // A link from elsewhere may lead to the page itself. It comes without the cookie.
     let is_page = request.uri().path() == "/" && request.method() == Method::GET;
+    let is_write = !request.method().is_safe() && request.uri().path() != LOG_OUT;
     let operator = if is_cross_site(request.headers()) && !is_page {
         Err(StatusCode::FORBIDDEN)
     } else {
@@ -204,11 +181,7 @@ pub async fn authorize(
         Err(status) => {
             ([(header::WWW_AUTHENTICATE, "Bearer")], refusal(status, why(status))).into_response()
         }
-        Ok(operator)
-            if operator.is_read_only
-                && !request.method().is_safe()
-                && request.uri().path() != LOG_OUT =>
-        {
+        Ok(operator) if operator.is_read_only && is_write => {
             refusal(StatusCode::FORBIDDEN, "this token is read-only").into_response()
         }
         Ok(operator) => {
@@ -242,10 +215,8 @@ pub async fn log_in(
         Ok((format!("{:016x}{:016x}{:016x}", random()?, random()?, random()?), random()?))
     }) {
         Ok((cookie, session)) => {
-            let author = Author {
-                name: name(&login.name).unwrap_or_else(|| format!("the console at {}", from.ip())),
-                session,
-            };
+            let name = name(&login.name).unwrap_or_else(|| format!("the console at {}", from.ip()));
+            let author = Author { name, session };
             gate.sessions.lock().insert(hash(cookie.as_bytes()), (author, token, Instant::now()));
             (gate.cookie(&headers, &cookie, SESSION_LIFE), Redirect::to("/")).into_response()
         }

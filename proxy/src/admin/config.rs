@@ -3,20 +3,18 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::Json;
 use axum::extract::State;
-use axum::{Extension, Json};
 use bytes::Bytes;
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
 use super::Managed;
-use super::{Refusal, Shared, parse, refusal, refuse};
+use super::{Refusal, Reply, Shared, Who, parse, refusal, refuse};
 use crate::admin::editor::positions::{Effect, Positions};
 use crate::admin::editor::{Edit, Refused, document};
-use offramp_cluster::admin::{Call, Operator};
-
-type Outcome = Result<Json<Value>, Refusal>;
+use offramp_cluster::admin::Call;
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -40,7 +38,7 @@ struct Rollback {
 async fn with_editor(
     node: Arc<Managed>,
     work: impl FnOnce(&Arc<Managed>) -> Result<Value, Refused> + Send + 'static,
-) -> Outcome {
+) -> Reply {
     match tokio::task::spawn_blocking(move || work(&node)).await {
         Ok(Ok(answer)) => Ok(Json(answer)),
         Ok(Err(Refused::Invalid(problem))) => Err(refuse(problem.to_string())),
@@ -49,7 +47,7 @@ async fn with_editor(
     }
 }
 
-pub async fn read(State(node): Shared, Extension(operator): Extension<Operator>) -> Outcome {
+pub async fn read(State(node): Shared, operator: Who) -> Reply {
     with_editor(node, move |node| {
         let (revision, text) = node.editor.current();
         let values = document::shown(&text, operator.is_read_only);
@@ -58,31 +56,23 @@ pub async fn read(State(node): Shared, Extension(operator): Extension<Operator>)
     .await
 }
 
-pub async fn history(State(node): Shared, Extension(operator): Extension<Operator>) -> Outcome {
+pub async fn history(State(node): Shared, operator: Who) -> Reply {
     with_editor(node, move |node| Ok(json!(node.editor.revisions(operator.is_read_only)))).await
 }
 
-async fn edit(node: Arc<Managed>, operator: Operator, base: Option<u64>, edit: Edit) -> Outcome {
+async fn edit(node: Arc<Managed>, operator: Who, base: Option<u64>, edit: Edit) -> Reply {
     let work = move |node: &Arc<Managed>| {
         Ok(json!(node.editor.edit(node, &operator.author, base, &edit)?))
     };
     with_editor(node, work).await
 }
 
-pub async fn change(
-    State(node): Shared,
-    Extension(operator): Extension<Operator>,
-    body: Bytes,
-) -> Outcome {
+pub async fn change(State(node): Shared, operator: Who, body: Bytes) -> Reply {
     let Changes { set, revision, positions } = parse(&body)?;
     edit(node, operator, revision, Edit::Set(set, positions)).await
 }
 
-pub async fn roll_back(
-    State(node): Shared,
-    Extension(operator): Extension<Operator>,
-    body: Bytes,
-) -> Outcome {
+pub async fn roll_back(State(node): Shared, operator: Who, body: Bytes) -> Reply {
     let Rollback { to, revision, effect } = parse(&body)?;
     edit(node, operator, revision, effect.map_or(Edit::RollBack(to), Edit::RollBackAlike)).await
 }
@@ -111,14 +101,14 @@ pub async fn for_peers(node: Arc<Managed>, call: &Call) -> Result<Call, Refusal>
     Ok(Call { body: body.to_string().into(), ..call.clone() })
 }
 
-pub async fn reload(State(node): Shared) -> Outcome {
+pub async fn reload(State(node): Shared) -> Reply {
     with_editor(node, |node| {
         Ok(node.editor.reload(node).map(|()| json!({ "revision": node.editor.current().0 }))?)
     })
     .await
 }
 
-pub async fn take_lease(State(node): Shared, Extension(operator): Extension<Operator>) -> Outcome {
+pub async fn take_lease(State(node): Shared, operator: Who) -> Reply {
     let time = node.config.load().admin.clone().unwrap_or_default().lease;
     with_editor(node, move |node| {
         node.editor.hold(&operator.author, time).map(|()| json!({ "lease": node.editor.lease() }))
@@ -126,10 +116,7 @@ pub async fn take_lease(State(node): Shared, Extension(operator): Extension<Oper
     .await
 }
 
-pub async fn release_lease(
-    State(node): Shared,
-    Extension(operator): Extension<Operator>,
-) -> Outcome {
+pub async fn release_lease(State(node): Shared, operator: Who) -> Reply {
     with_editor(node, move |node| {
         node.editor.hold(&operator.author, Duration::ZERO).map(|()| json!({ "lease": null }))
     })

@@ -33,10 +33,8 @@ pub fn routes() -> Router {
 }
 
 pub fn login_page(complaint: Option<&'static str>) -> Html<String> {
-    Html(
-        page(include_str!("../../console/login.html"))
-            .replace("<!-- complaint -->", complaint.unwrap_or_default()),
-    )
+    let page = page(include_str!("../../console/login.html"));
+    Html(page.replace("<!-- complaint -->", complaint.unwrap_or_default()))
 }
 
 pub async fn harden(mut response: Response) -> Response {
@@ -46,8 +44,7 @@ pub async fn harden(mut response: Response) -> Response {
         (header::REFERRER_POLICY, "same-origin"),
         (header::CACHE_CONTROL, "no-store"),
     ];
-    response
-        .headers_mut()
-        .extend(fields.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    let fields = fields.map(|(name, value)| (name, HeaderValue::from_static(value)));
+    response.headers_mut().extend(fields);
     response
 }

@@ -5,19 +5,18 @@ use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 
+use axum::Json;
 use axum::extract::State;
-use axum::{Extension, Json};
 use bytes::Bytes;
 use http::StatusCode;
-use offramp_cluster::admin::Operator;
 use offramp_path::Node;
 use parking_lot::Mutex;
 use serde::Deserialize;
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio::task::spawn_blocking;
 use tracing::{info, warn};
 
-use super::{Refusal, Shared, parse, refusal};
+use super::{Reply, Shared, Who, parse, refusal};
 
 /// Why a node is out of service. Only an operator's drain outlasts the process.
 pub struct Drain {
@@ -101,11 +100,7 @@ struct Wanted {
     drained: Option<bool>,
 }
 
-pub async fn drain(
-    State(node): Shared,
-    Extension(operator): Extension<Operator>,
-    body: Bytes,
-) -> Result<Json<Value>, Refusal> {
+pub async fn drain(State(node): Shared, operator: Who, body: Bytes) -> Reply {
     let drained = parse::<Wanted>(&body)?.drained.unwrap_or(true);
     let stored = spawn_blocking(move || node.drain.set_by_operator(&node, drained)).await;
     info!(who = operator.author.name, drained, "changed the node's service");

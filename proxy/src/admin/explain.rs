@@ -10,7 +10,7 @@ use offramp_policy::{Explanation, FetchReason, Held, NodeId, Plan, Router, Sourc
 use serde::{Deserialize, Serialize};
 
 use super::learned::{Way, name_of};
-use super::{Refusal, Shared, refuse, target};
+use super::{Reply, Shared, Who, refuse, target};
 use offramp_cache::{Lookup, Query};
 use offramp_config::Compiled;
 use offramp_http::{Name, Rejection};
@@ -55,9 +55,9 @@ pub struct Outcome {
 
 pub async fn explain(
     State(node): Shared,
-    axum::Extension(operator): axum::Extension<offramp_cluster::admin::Operator>,
+    operator: Who,
     question: Result<extract::Query<Question>, QueryRejection>,
-) -> Result<Json<Outcome>, Refusal> {
+) -> Reply<Outcome> {
     let extract::Query(question) = question.map_err(|error| refuse(error.body_text()))?;
     let (request, routed) = target(&node, &question.url).map_err(refuse)?;
     let (config, client) =

@@ -22,11 +22,8 @@ pub struct Way {
 
 impl Way {
     pub fn of(node: &Node, score: Score) -> Self {
-        let figures = score
-            .figures
-            .into_iter()
-            .map(|(figure, value)| (figure, (value * 1e3).round() / 1e3))
-            .collect();
+        let rounded = |(figure, value): (_, f64)| (figure, (value * 1e3).round() / 1e3);
+        let figures = score.figures.into_iter().map(rounded).collect();
         Self { node: score.node.map(|id| name_of(node, id)), figures }
     }
 }

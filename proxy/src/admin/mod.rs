@@ -53,7 +53,10 @@ const OPENAPI: &str = include_str!("openapi.json");
 const LISTED: usize = 50;
 
 type Refusal = (StatusCode, Json<Value>);
+type Reply<T = Value> = Result<Json<T>, Refusal>;
 type Shared = State<Arc<Managed>>;
+/// Whoever `auth` has let in.
+type Who = Extension<Operator>;
 
 /// A node, and what only its operators use.
 pub struct Managed {
@@ -91,15 +94,13 @@ impl Deref for Managed {
 
 /// The routes that another node may call too.
 fn api(node: Arc<Managed>) -> Router {
+    let hottest = async |State(node): Shared| {
+        Json(Vec::from_iter(node.popularity.hottest().into_iter().take(LISTED)))
+    };
     Router::new()
         .route("/api/v1/status", get(async |State(node): Shared| Json(Status::of(&node))))
         .route("/api/v1/series", get(series))
-        .route(
-            "/api/v1/hottest",
-            get(async |State(node): Shared| {
-                Json(Vec::from_iter(node.popularity.hottest().into_iter().take(LISTED)))
-            }),
-        )
+        .route("/api/v1/hottest", get(hottest))
         .route("/api/v1/router", get(learned::learned))
         .route("/api/v1/sites", get(sites::sites))
         .route("/api/v1/renew", post(sites::renew))
@@ -122,27 +123,22 @@ pub async fn serve(node: Arc<Managed>, listener: Acceptor) {
     let metrics = async |State(node): Shared| {
         ([(header::CONTENT_TYPE, prometheus::CONTENT_TYPE)], prometheus::render(&node))
     };
+    let session = async |operator: Who| {
+        Json(json!({ "name": operator.author.name, "read_only": operator.is_read_only }))
+    };
     let guarded = Router::new()
         .route("/metrics", get(metrics))
         .route("/api/v1/openapi.json", get(([(header::CONTENT_TYPE, "application/json")], OPENAPI)))
-        .route(
-            "/api/v1/session",
-            get(async |Extension(operator): Extension<Operator>| {
-                Json(json!({ "name": operator.author.name, "read_only": operator.is_read_only }))
-            }),
-        )
+        .route("/api/v1/session", get(session))
         .with_state(node.clone())
         .merge(api(node.clone()).layer(from_fn_with_state(node.clone(), array::route)))
         .merge(console::routes())
         .merge(Router::new().route(auth::LOG_OUT, post(auth::log_out)).with_state(gate.clone()))
         .layer(from_fn_with_state(gate.clone(), auth::authorize));
+    let login = get(console::login_page(None)).post(auth::log_in);
     let routes = guarded
         .merge(Router::new().route("/healthz", get(health)).with_state(node.clone()))
-        .merge(
-            Router::new()
-                .route("/login", get(console::login_page(None)).post(auth::log_in))
-                .with_state(gate),
-        )
+        .merge(Router::new().route("/login", login).with_state(gate))
         .layer(map_response(console::harden));
     let port = port::Port::new(node.node.clone(), listener).tap_io(|_| ());
     let server = axum::serve(port, routes.into_make_service_with_connect_info::<SocketAddr>());
@@ -184,12 +180,8 @@ fn refuse(why: String) -> Refusal {
 /// The request that an operator's URL stands for, and its route.
 fn target(node: &Node, url: &str) -> Result<(Request, Routed), String> {
     let mut request = Request::for_typed_url(url)?;
-    let site = node
-        .config
-        .load()
-        .site_for(request.host())
-        .cloned()
-        .ok_or_else(|| format!("no site has the host {}", request.host()))?;
-    let routed = Routed::find(&site, &mut request);
+    let (config, host) = (node.config.load(), request.host());
+    let site = config.site_for(host).ok_or_else(|| format!("no site has the host {host}"))?;
+    let routed = Routed::find(site, &mut request);
     Ok((request, routed))
 }

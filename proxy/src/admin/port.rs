@@ -8,6 +8,7 @@ use std::time::Duration;
 use s2n_tls_tokio::{TlsAcceptor, TlsStream};
 use tokio::net::TcpStream;
 use tokio::task::{JoinSet, spawn_blocking};
+use tokio::time::{sleep, timeout};
 use tokio_util::either::Either;
 
 use offramp_config::problem::warn_rarely;
@@ -38,7 +39,7 @@ impl Port {
 /// Resolves when connections with no request may be closed.
 pub async fn closing(node: Arc<Node>) {
     node.array.replaced.cancelled().await;
-    tokio::time::sleep(LAST_CALL).await;
+    sleep(LAST_CALL).await;
 }
 
 /// Connections are few, so each reads the certificate, and a renewed one needs no reload.
@@ -52,11 +53,8 @@ async fn open(
     let Some(config) = config.inspect_err(|problem| warn_rarely(problem.to_string())).ok()? else {
         return Some((Either::Left(tcp), from));
     };
-    let stream = tokio::time::timeout(HANDSHAKE_TIMEOUT, TlsAcceptor::new(config).accept(tcp))
-        .await
-        .ok()?
-        .ok()?;
-    Some((Either::Right(stream), from))
+    let stream = timeout(HANDSHAKE_TIMEOUT, TlsAcceptor::new(config).accept(tcp)).await.ok()?;
+    Some((Either::Right(stream.ok()?), from))
 }
 
 impl axum::serve::Listener for Port {

@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 use tokio::task::AbortHandle;
 use tracing::info;
 
-use super::{Refusal, Shared, parse, refusal, refuse, target};
+use super::{Reply, Shared, parse, refusal, refuse, target};
 
 const DEFAULT_RATE: &str = "100Mbit";
 /// So that a list of small objects is not held to one round trip each.
@@ -67,12 +67,9 @@ struct Failure {
 impl Job {
     fn progress(&self) -> Progress {
         let running = !self.task.is_finished();
-        let progress = self.progress.lock().clone();
-        Progress {
-            running: running && progress.running,
-            fetched_bytes: self.meter.fetched.load(Relaxed),
-            ..progress
-        }
+        let mut progress = self.progress.lock().clone();
+        progress.running &= running;
+        Progress { fetched_bytes: self.meter.fetched.load(Relaxed), ..progress }
     }
 }
 
@@ -89,7 +86,7 @@ pub async fn cancel(State(node): Shared) -> Json<Progress> {
     read(State(node)).await
 }
 
-pub async fn start(State(node): Shared, body: Bytes) -> Result<Json<Progress>, Refusal> {
+pub async fn start(State(node): Shared, body: Bytes) -> Reply<Progress> {
     let Order { mut urls, rate, headers } = parse(&body)?;
     // An agent with no site of its own stores what its borders preload through it.
     if node.config.load().sites.is_empty() {
@@ -112,16 +109,11 @@ pub async fn start(State(node): Shared, body: Bytes) -> Result<Json<Progress>, R
         urls.into_iter().map(query).collect::<Result<_, String>>().map_err(refuse)?;
     let mut job = node.preloads.0.lock();
     if job.as_ref().is_some_and(|job| job.progress().running) {
-        return Err(refusal(
-            StatusCode::CONFLICT,
-            "a preload is running; wait for it, or cancel it",
-        ));
+        let why = "a preload is running; wait for it, or cancel it";
+        return Err(refusal(StatusCode::CONFLICT, why));
     }
-    let progress = Arc::new(Mutex::new(Progress {
-        running: true,
-        urls: queries.len(),
-        ..Progress::default()
-    }));
+    let progress = Progress { running: true, urls: queries.len(), ..Progress::default() };
+    let progress = Arc::new(Mutex::new(progress));
     let work = run(node.node.clone(), queries, meter.clone(), progress.clone());
     let task = node.workers.next().spawn(work).abort_handle();
     Ok(Json(job.insert(Job { task, meter, progress }).progress()))

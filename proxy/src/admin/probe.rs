@@ -6,9 +6,9 @@ use bytes::Bytes;
 use http::StatusCode;
 use offramp_path::entry::probe;
 use serde::Deserialize;
-use serde_json::{Value, json};
+use serde_json::json;
 
-use super::{Refusal, Shared, parse, refusal};
+use super::{Reply, Shared, parse, refusal};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -17,29 +17,21 @@ struct Order {
     peer: Option<String>,
 }
 
-pub async fn probe(State(node): Shared, body: Bytes) -> Result<Json<Value>, Refusal> {
+pub async fn probe(State(node): Shared, body: Bytes) -> Reply {
     let Order { peer: name } = parse(&body)?;
-    let mut peers = node.array.peers.all().to_vec();
-    peers.retain(|peer| {
-        peer.proxy.is_none() && name.as_ref().is_none_or(|name| *name == peer.config.name)
-    });
+    let mut peers = node.array.peers.nodes();
+    peers.retain(|peer| name.as_ref().is_none_or(|name| *name == peer.config.name));
     if let Some(name) = name.filter(|_| peers.is_empty()) {
-        return Err(refusal(
-            StatusCode::NOT_FOUND,
-            format!("{} has no Offramp peer named {name:?}", node.name),
-        ));
+        let why = format!("{} has no Offramp peer named {name:?}", node.name);
+        return Err(refusal(StatusCode::NOT_FOUND, why));
     }
     let is_agent = node.config.load().node.role == offramp_config::Role::Origin;
     // It must clear up after itself, also if the caller leaves.
     let outcomes =
         tokio::spawn(async move { probe::run(&node.node, &peers).await }).await.ok().flatten();
-    match outcomes.or_else(|| is_agent.then(Vec::new)) {
-        Some(outcomes) => {
-            Ok(Json(json!({ "ok": outcomes.iter().all(|outcome| outcome.ok), "probes": outcomes })))
-        }
-        None => Err(refusal(
-            StatusCode::CONFLICT,
-            "this node hands nothing off: it has no [cluster], or its mode is off",
-        )),
-    }
+    let Some(outcomes) = outcomes.or_else(|| is_agent.then(Vec::new)) else {
+        let why = "this node hands nothing off: it has no [cluster], or its mode is off";
+        return Err(refusal(StatusCode::CONFLICT, why));
+    };
+    Ok(Json(json!({ "ok": outcomes.iter().all(|outcome| outcome.ok), "probes": outcomes })))
 }

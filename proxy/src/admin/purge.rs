@@ -8,13 +8,11 @@ use axum::Json;
 use axum::extract::State;
 use bytes::Bytes;
 use futures_util::future::join_all;
-
 use serde::{Deserialize, Serialize};
-
 use tokio::time::timeout;
 use tracing::info;
 
-use super::{Refusal, Shared, refuse};
+use super::{Reply, Shared, refuse};
 use offramp_cache::Key;
 use offramp_cache::purge::Scope;
 
@@ -46,16 +44,13 @@ pub struct Outcome {
     durable: bool,
 }
 
-pub async fn purge(State(node): Shared, body: Bytes) -> Result<Json<Outcome>, Refusal> {
+pub async fn purge(State(node): Shared, body: Bytes) -> Reply<Outcome> {
     let order: Order = serde_json::from_slice(&body).map_err(|_| {
         refuse("send exactly one of {\"url\": ...}, {\"prefix\": ...} and {\"tag\": ...}".into())
     })?;
     // Purges are carried out in order, so the last one's confirmation stands for all.
-    let mut purges: Vec<_> = scopes(&node, &order)
-        .map_err(refuse)?
-        .into_iter()
-        .map(|scope| node.array.purge(scope, true))
-        .collect();
+    let scopes = scopes(&node, &order).map_err(refuse)?;
+    let mut purges = Vec::from_iter(scopes.into_iter().map(|scope| node.array.purge(scope, true)));
     let (purge, links) = purges.pop().ok_or_else(|| refuse("there is nothing to purge".into()))?;
     info!("purged {order:?}");
 
@@ -65,26 +60,17 @@ pub async fn purge(State(node): Shared, body: Bytes) -> Result<Json<Outcome>, Re
     let (confirmations, durable) =
         tokio::join!(join_all(confirmations), node.cache.store.purges.are_durable());
     let config = node.config.load();
-    let mut others: BTreeMap<&String, bool> = config
-        .peers
-        .iter()
-        .filter(|peer| peer.protocol == Protocol::Offramp)
-        .map(|peer| (&peer.name, false))
-        .collect();
-    confirmations
-        .into_iter()
-        .for_each(|(name, is_confirmed)| *others.entry(name).or_default() |= is_confirmed);
-    let names = |wanted: bool| {
-        others
-            .iter()
-            .filter(move |(_, is_confirmed)| **is_confirmed == wanted)
-            .map(|(name, _)| name.to_string())
-    };
-    Ok(Json(Outcome {
-        purged_on: [node.name.clone()].into_iter().chain(names(true)).collect(),
-        pending: names(false).collect(),
-        durable,
-    }))
+    let nodes = config.peers.iter().filter(|peer| peer.protocol == Protocol::Offramp);
+    let mut others = BTreeMap::from_iter(nodes.map(|peer| (&peer.name, false)));
+    for (name, is_confirmed) in confirmations {
+        *others.entry(name).or_default() |= is_confirmed;
+    }
+    let (mut purged_on, mut pending) = (vec![node.name.clone()], Vec::new());
+    for (name, is_confirmed) in others {
+        let list = if is_confirmed { &mut purged_on } else { &mut pending };
+        list.push(name.clone());
+    }
+    Ok(Json(Outcome { purged_on, pending, durable }))
 }
 
 fn scopes(node: &Node, order: &Order) -> Result<Vec<Scope>, String> {

@@ -1,17 +1,17 @@
 //! `GET /api/v1/sites`: each site's routes, in words, and its certificate from ACME. `POST /api/v1/renew` asks for a new one.
 
+use axum::Json;
 use axum::extract::State;
-use axum::{Extension, Json};
 use bytes::Bytes;
 use offramp_cluster::admin::Operator;
 use offramp_config::{CompiledSite, Config, HostPattern, Role, Site};
 use offramp_path::Node;
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::json;
 use tracing::info;
 
 use super::editor::secrets::HIDDEN;
-use super::{Refusal, Shared, parse, refuse};
+use super::{Reply, Shared, Who, parse, refuse};
 use crate::acme::{self, Standing};
 
 /// Its fields are public as JSON, as are those of the next two.
@@ -63,18 +63,14 @@ pub fn rules(route: &CompiledSite, operator: &Operator) -> Vec<String> {
     rules.iter().map(|rule| rule.replace(&format!("{prefix:?}"), HIDDEN)).collect()
 }
 
-pub async fn sites(State(node): Shared, Extension(operator): Extension<Operator>) -> Json<Listing> {
+pub async fn sites(State(node): Shared, operator: Who) -> Json<Listing> {
     let (config, mut routes, mut certificates) = (node.config.load(), Vec::new(), Vec::new());
     for (number, site) in config.compiled_sites.iter().enumerate() {
         let hosts = hosts(site);
         for route in site.routes.as_ref().map_or(std::slice::from_ref(site), |routes| routes.all())
         {
-            routes.push(Route {
-                number,
-                site: hosts.clone(),
-                route: route.describe_match(),
-                rules: rules(route, &operator),
-            });
+            let (route, rules) = (route.describe_match(), rules(route, &operator));
+            routes.push(Route { number, site: hosts.clone(), route, rules });
         }
         if site.acme.is_some() {
             certificates.push(Certificate::of(&node, &config, site));
@@ -84,15 +80,10 @@ pub async fn sites(State(node): Shared, Extension(operator): Extension<Operator>
 }
 
 /// It answers at once, with when each order will be made.
-pub async fn renew(
-    State(node): Shared,
-    Extension(operator): Extension<Operator>,
-    body: Bytes,
-) -> Result<Json<Value>, Refusal> {
+pub async fn renew(State(node): Shared, operator: Who, body: Bytes) -> Reply {
     let host = parse::<Renewal>(&body)?.host;
-    let pattern = host
-        .as_ref()
-        .map(|host| host.parse::<HostPattern>().map_err(|why| format!("{host:?}: {why}")));
+    let parse = |host: &str| host.parse::<HostPattern>().map_err(|why| format!("{host:?}: {why}"));
+    let pattern = host.as_deref().map(parse);
     let (pattern, config) = (pattern.transpose().map_err(refuse)?, node.config.load());
     let is_meant = |site: &Site| pattern.as_ref().is_none_or(|host| site.hosts.contains(host));
     let mut certificates = Vec::new();

@@ -37,6 +37,13 @@ impl Trends {
         self.points.lock().iter().filter(|point| point.time > time).copied().collect()
     }
 
+    fn add(&self, point: Point) {
+        let kept = point.time - STEP_SECONDS * POINTS as i64..point.time;
+        let mut points = self.points.lock();
+        points.retain(|old| kept.contains(&old.time));
+        points.push_back(point);
+    }
+
     pub async fn record(&self, node: &Node) {
         loop {
             let (now, requests) =
@@ -51,17 +58,9 @@ impl Trends {
                 responses,
                 wait_micros: node.metrics.waits().micros,
             };
-            {
-                let mut points = self.points.lock();
-                points.retain(|old| {
-                    (point.time - STEP_SECONDS * POINTS as i64..point.time).contains(&old.time)
-                });
-                points.push_back(point);
-            }
-            tokio::time::sleep(Duration::from_millis(
-                ((point.time + STEP_SECONDS) * 1000 - now) as u64 + 1,
-            ))
-            .await;
+            self.add(point);
+            let until_next = (point.time + STEP_SECONDS) * 1000 - now;
+            tokio::time::sleep(Duration::from_millis(until_next as u64 + 1)).await;
         }
     }
 }

@@ -26,10 +26,8 @@ const CONVERGENCE: Duration = Duration::from_secs(30);
 
 /// Until the process is replaced. The next one renews the same addresses.
 pub async fn keep(node: Arc<Managed>) {
-    node.array
-        .replaced
-        .run_until_cancelled(async { tokio::join!(announce(&node), make_detours(&node)) })
-        .await;
+    let work = async { tokio::join!(announce(&node), make_detours(&node)) };
+    node.array.replaced.run_until_cancelled(work).await;
     node.array.wants_detours.send_replace(false);
     node.datapath.iter().for_each(|datapath| datapath.detours.set(&[]));
 }
@@ -47,12 +45,8 @@ pub async fn withdraw(node: &Managed) {
 
 fn notice(node: &Node) -> Duration {
     let peers = node.array.peers.all();
-    NOTICE
-        + peers
-            .iter()
-            .filter_map(|peer| Some(peer.session()?.round_trip()))
-            .max()
-            .unwrap_or_default()
+    let round_trips = peers.iter().filter_map(|peer| Some(peer.session()?.round_trip()));
+    NOTICE + round_trips.max().unwrap_or_default()
 }
 
 async fn announce(node: &Managed) {
@@ -84,10 +78,8 @@ async fn announce(node: &Managed) {
             let addresses =
                 Vec::from_iter(announcement.addresses().iter().map(ToString::to_string));
             if *node.announced.lock() != addresses {
-                info!(
-                    "announcing {}",
-                    if addresses.is_empty() { "nothing".into() } else { addresses.join(", ") }
-                );
+                let list = addresses.join(", ");
+                info!("announcing {}", if list.is_empty() { "nothing" } else { &list });
             }
             *node.announced.lock() = addresses;
         }

@@ -10,7 +10,7 @@ use offramp_config::{Config, Problem};
 use offramp_transport::host::{self, Announcement};
 use offramp_transport::{datapath, tls};
 
-use super::start::Wanted;
+use super::start::wanted_ports;
 use super::take_over;
 
 /// Finds what on this host would keep `config` from working. It leaves nothing changed.
@@ -28,7 +28,7 @@ pub fn check(config: &Config) -> Result<(), Problem> {
         problems.extend([Vec::from_iter(lacks_privileges), survey.faults, survey.wants].concat());
     }
     let may_run = may_be_running(config);
-    for port in Wanted::by(config).all() {
+    for (port, _) in wanted_ports(config) {
         match port.bind(false) {
             Err(error) if error.kind() != ErrorKind::AddrInUse || !may_run => {
                 problems.push(port.problem(&error))
@@ -56,20 +56,15 @@ fn unwritable_acme_folder(config: &Config) -> Option<Problem> {
     let error = std::io::Error::from(eaccess(&nearest.join("."), AccessFlags::W_OK).err()?);
     let cause =
         format!("could not keep certificates in {}, so none is ordered: {error}", folder.display());
-    Some(
-        Problem::new(cause)
-            .help("set node.state_dir to a folder that the node's user can write to"),
-    )
+    let help = "set node.state_dir to a folder that the node's user can write to";
+    Some(Problem::new(cause).help(help))
 }
 
 fn unwritable_log(config: &Config) -> Option<Problem> {
     let file = config.log.access.as_deref().filter(|file| *file != Path::new("-"))?;
     let folder = file.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
     let error = eaccess(if file.exists() { file } else { folder }, AccessFlags::W_OK).err()?;
-    let cause = format!(
-        "could not open the access log {}: {}",
-        file.display(),
-        std::io::Error::from(error)
-    );
+    let error = std::io::Error::from(error);
+    let cause = format!("could not open the access log {}: {error}", file.display());
     Some(Problem::new(cause).help("its folder must exist, and be writable"))
 }

@@ -43,9 +43,7 @@ pub async fn run(node: Arc<Managed>) {
             node.trends.record(&node),
             crate::acme::keep(&node.node),
             join_all(node.array.icp.iter().map(|icp| icp.serve(&node.array))),
-            join_all(
-                node.array.directory.iter().map(|directory| directory.keep_current(&node.array))
-            ),
+            join_all(node.array.directory.iter().map(|it| it.keep_current(&node.array))),
         )
     };
     tokio::join!(

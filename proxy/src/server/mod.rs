@@ -43,12 +43,9 @@ pub fn run(config: Config, takes_over: bool) -> Result<(), Problem> {
     }
     let cores = || std::thread::available_parallelism().map(usize::from);
     let workers = config.node.workers.map_or_else(cores, Ok);
+    let live = async |workers: Arc<Workers>| live(config, workers, takes_over).await;
     workers
-        .and_then(|count| {
-            Workers::run(count, async |workers: Arc<Workers>| {
-                live(config, workers, takes_over).await
-            })
-        })
+        .and_then(|count| Workers::run(count, live))
         .map_err(|error| Problem::new(format!("could not start: {error}")))?
         // The responses that were cut are logged as their workers stop.
         .map(|log| log.flush())
@@ -131,10 +128,8 @@ fn finish(node: &Node) -> AccessLog {
 
 /// The flows that would outlive this process.
 fn pinned_flows(node: &Node) -> usize {
-    node.datapath
-        .as_ref()
-        .filter(|datapath| datapath.is_pinned())
-        .map_or(0, |datapath| datapath.flows.in_use())
+    let pinned = node.datapath.as_ref().filter(|datapath| datapath.is_pinned());
+    pinned.map_or(0, |datapath| datapath.flows.in_use())
 }
 
 /// Before a restart, only the connections that need this process are waited for.
@@ -158,9 +153,8 @@ fn reopen_log(node: &Node) {
 }
 
 async fn reload(node: &Arc<Managed>) {
-    notify(&Vec::from_iter(
-        [NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now()),
-    ));
+    let states = [NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now());
+    notify(&Vec::from_iter(states));
     let node = node.clone();
     let reload = move || match node.editor.reload(&node) {
         Ok(()) => info!("reloaded the config"),

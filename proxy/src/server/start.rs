@@ -7,7 +7,6 @@ use futures_util::future::join_all;
 use offramp_cluster::location::Icp;
 use offramp_config::{Config, Problem};
 use offramp_path::{Node, entry};
-use offramp_transport::Datagrams;
 use offramp_transport::datapath::Datapath;
 use offramp_transport::host;
 use offramp_transport::listen::{Acceptor, Port, Ports};
@@ -27,55 +26,29 @@ const CATCH_UP: Duration = Duration::from_secs(1);
 /// How often the listeners are fitted to the backbone's MTU.
 const REFIT: Duration = Duration::from_secs(1);
 
+/// What a port is for.
+pub enum Purpose {
+    Clients { is_secure: bool },
+    Cluster,
+    Admin,
+    Icp,
+}
+
 /// The ports that a config names.
-pub struct Wanted {
-    /// Each with whether it takes TLS.
-    services: Vec<(Port, bool)>,
-    cluster: Option<Port>,
-    admin: Option<Port>,
-    icp: Option<Port>,
+pub fn wanted_ports(config: &Config) -> impl Iterator<Item = (Port, Purpose)> {
+    let services = config.services().map(|(address, is_secure)| {
+        let key = if is_secure { "tls.listen" } else { "node.listen" };
+        (Port::tcp(key, address), Purpose::Clients { is_secure })
+    });
+    let cluster = config.cluster.iter().map(|it| Port::tcp("cluster.listen", it.listen));
+    let admin = config.admin.iter().map(|it| Port::tcp("admin.listen", it.listen));
+    services
+        .chain(cluster.zip([Purpose::Cluster]))
+        .chain(admin.zip([Purpose::Admin]))
+        .chain(Icp::port(config).zip(Some(Purpose::Icp)))
 }
 
-impl Wanted {
-    pub fn by(config: &Config) -> Self {
-        let key = |is_secure: bool| if is_secure { "tls.listen" } else { "node.listen" };
-        Self {
-            services: config
-                .services()
-                .map(|(address, is_secure)| (Port::tcp(key(is_secure), address), is_secure))
-                .collect(),
-            cluster: config
-                .cluster
-                .as_ref()
-                .map(|cluster| Port::tcp("cluster.listen", cluster.listen)),
-            admin: config.admin.as_ref().map(|admin| Port::tcp("admin.listen", admin.listen)),
-            icp: Icp::port(config),
-        }
-    }
-
-    pub fn all(self) -> impl Iterator<Item = Port> {
-        self.services
-            .into_iter()
-            .map(|(port, _)| port)
-            .chain([self.cluster, self.admin, self.icp].into_iter().flatten())
-    }
-
-    fn open(self, ports: &mut Ports) -> Result<(Listeners, Option<Datagrams>), Problem> {
-        let services = self
-            .services
-            .into_iter()
-            .map(|(port, is_secure)| Ok((ports.acceptor(port)?, is_secure)));
-        let listeners = Listeners {
-            services: services.collect::<Result<_, Problem>>()?,
-            cluster: self.cluster.map(|port| ports.acceptor(port)).transpose()?,
-            admin: self.admin.map(|port| ports.acceptor(port)).transpose()?,
-        };
-        let icp = self.icp.map(|port| ports.datagrams(port)).transpose()?;
-        ports.close_unused();
-        Ok((listeners, icp))
-    }
-}
-
+#[derive(Default)]
 struct Listeners {
     services: Vec<(Acceptor, bool)>,
     cluster: Option<Acceptor>,
@@ -128,7 +101,18 @@ async fn prepare(
     }
     host::Announcement::inspect(&config).iter().for_each(|problem| warn!("{problem}"));
     let mut ports = Ports::new(estate.ports, config.hands_off());
-    let (listeners, icp) = Wanted::by(&config).open(&mut ports)?;
+    let (mut listeners, mut icp) = (Listeners::default(), None);
+    for (port, purpose) in wanted_ports(&config) {
+        match purpose {
+            Purpose::Clients { is_secure } => {
+                listeners.services.push((ports.acceptor(port)?, is_secure))
+            }
+            Purpose::Cluster => listeners.cluster = Some(ports.acceptor(port)?),
+            Purpose::Admin => listeners.admin = Some(ports.acceptor(port)?),
+            Purpose::Icp => icp = Some(ports.datagrams(port)?),
+        }
+    }
+    ports.close_unused();
     let certificates = Certificates::open(&config, estate.ticket_keys)?;
     let datapath =
         config.hands_off().then(|| Datapath::attach(&config, predecessor.is_none())).transpose()?;
@@ -151,11 +135,8 @@ fn take_charge(node: &Arc<Managed>, links: Option<Acceptor>) {
         None => drop(detach(&config)),
     }
     if let Some(listener) = links {
-        tokio::spawn(offramp_cluster::serve(
-            node.array.clone(),
-            Arc::new(Dispatch(node.clone())),
-            listener,
-        ));
+        let handler = Arc::new(Dispatch(node.clone()));
+        tokio::spawn(offramp_cluster::serve(node.array.clone(), handler, listener));
     }
     tokio::spawn(housekeeping::run(node.clone()));
 }

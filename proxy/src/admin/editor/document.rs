@@ -94,16 +94,12 @@ fn set_among(tables: &mut ArrayOfTables, key: &str, value: &Json) -> Option<()> 
         (table.get("name").and_then(Item::as_str).map_or(index.to_string(), str::to_owned), index)
     };
     let rest_after = |label: &str| {
-        key.strip_prefix(label)
-            .and_then(|rest| rest.strip_prefix('.').or(rest.is_empty().then_some("")))
+        let rest = key.strip_prefix(label)?;
+        rest.strip_prefix('.').or(rest.is_empty().then_some(""))
     };
-    let found = tables
-        .iter()
-        .enumerate()
-        .map(label)
-        .filter(|(label, _)| rest_after(label).is_some())
-        .max_by_key(|(label, _)| label.len());
-    let (rest, index) = match found {
+    let labels = tables.iter().enumerate().map(label);
+    let fitting = labels.filter(|(label, _)| rest_after(label).is_some());
+    let (rest, index) = match fitting.max_by_key(|(label, _)| label.len()) {
         Some((label, index)) => (rest_after(&label)?, index),
         None if value.is_object() => {
             let name = key.parse::<usize>().is_err().then_some(("name", key));

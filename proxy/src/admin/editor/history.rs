@@ -52,10 +52,7 @@ impl History {
     }
 
     pub fn text(&self, revision: u64) -> Option<&str> {
-        self.records
-            .iter()
-            .find(|record| record.about.revision == revision)
-            .map(|record| record.text.as_str())
+        Some(&self.records.iter().find(|record| record.about.revision == revision)?.text)
     }
 
     /// Newest first.

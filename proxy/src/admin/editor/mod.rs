@@ -74,10 +74,9 @@ impl Editor {
     pub fn new(config: &Config) -> Self {
         let mut history =
             History::open(config.node.state_dir.join(format!("{}.history", config.node.name)));
-        config
-            .source()
-            .iter()
-            .for_each(|(_, text)| drop(history.add("the file, at a start", text)));
+        if let Some((_, text)) = config.source() {
+            history.add("the file, at a start", text);
+        }
         Self { history: history.into(), lease: Mutex::default() }
     }
 
@@ -103,10 +102,8 @@ impl Editor {
 
     pub fn lease(&self) -> Option<Lease> {
         let (holder, until) = self.lease.lock().clone()?;
-        Some(Lease {
-            holder: holder.name,
-            seconds_left: until.checked_duration_since(Instant::now())?.as_secs() + 1,
-        })
+        let seconds_left = until.checked_duration_since(Instant::now())?.as_secs() + 1;
+        Some(Lease { holder: holder.name, seconds_left })
     }
 
     /// Takes the lease or renews it, for `time`. With zero it is given back.
@@ -149,10 +146,9 @@ impl Editor {
             )));
         }
         if history.text(revision) != Some(&saved.text) {
-            return Err(Refused::Conflict(format!(
-                "{} has been edited since it was loaded; reload it first",
-                file.display()
-            )));
+            let why =
+                format!("{} has been edited since it was loaded; reload it first", file.display());
+            return Err(Refused::Conflict(why));
         }
         // A stale or foreign write is reported ahead of a fault in the change itself.
         let text = text?;
@@ -163,10 +159,8 @@ impl Editor {
         let (new, draft) =
             (checked(Config::parse(&text, file)?)?, saved.draft(file, &text).map_err(unwritable)?);
         activate(node, new)?;
-        draft
-            .commit()
-            .map_err(unwritable)
-            .inspect_err(|_| drop(activate(node, Config::clone(&old))))?;
+        let restore = |_: &Problem| drop(activate(node, Config::clone(&old)));
+        draft.commit().map_err(unwritable).inspect_err(restore)?;
         let changes = history.add(&author.name, &text);
         info!(who = author.name, keys = ?Vec::from_iter(changes.iter().map(|change| &change.key)), "changed the config");
         Ok(Edited { revision: history.revision(), changes, skipped })
@@ -197,10 +191,7 @@ fn next_text(
                 positions.translate(running, changes, !is_agent);
             skipped.extend(missing.iter().map(|table| format!("{name} has no {table}")));
             if !skipped.is_empty() && !is_agent {
-                return Err(Refused::Conflict(format!(
-                    "{}, so it is unchanged",
-                    skipped.join("; ")
-                )));
+                return Err(Refused::Conflict(skipped.join("; ") + ", so it is unchanged"));
             }
             skipped.extend(not_added.iter().map(|key| format!("an agent needs no new {key}")));
             if changes.is_empty() && !skipped.is_empty() { Ok(None) } else { apply(&changes) }
@@ -226,23 +217,18 @@ fn next_text(
 }
 
 fn ensure_free(lease: &Option<(Author, Instant)>, author: &Author) -> Result<(), Refused> {
-    let Some((holder, until)) =
-        lease.as_ref().filter(|(holder, until)| holder != author && Instant::now() < *until)
-    else {
-        return Ok(());
-    };
-    Err(Refused::Conflict(format!(
-        "{} holds the lease, for {} s more",
-        holder.name,
-        until.duration_since(Instant::now()).as_secs() + 1
-    )))
+    let now = Instant::now();
+    match lease {
+        Some((holder, until)) if holder != author && now < *until => {
+            let (name, left) = (&holder.name, (*until - now).as_secs() + 1);
+            Err(Refused::Conflict(format!("{name} holds the lease, for {left} s more")))
+        }
+        _ => Ok(()),
+    }
 }
 
 fn file_of(config: &Config) -> Result<&Path, Problem> {
-    config
-        .source()
-        .map(|(file, _)| file)
-        .ok_or_else(|| Problem::new("this node has no config file"))
+    Ok(config.source().ok_or_else(|| Problem::new("this node has no config file"))?.0)
 }
 
 /// All that can fail comes first, so a bad config changes nothing.

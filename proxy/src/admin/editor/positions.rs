@@ -23,6 +23,7 @@ pub struct Positions {
 }
 
 /// A change in this node's own positions.
+#[derive(Default)]
 pub struct Translated {
     pub changes: Map<String, Value>,
     /// The tables that this node lacks. Their keys are left out of `changes`.
@@ -111,11 +112,7 @@ impl Positions {
         takes_new_sites: bool,
     ) -> Translated {
         let settings = document::settings(text);
-        let mut translated = Translated {
-            changes: Map::new(),
-            missing: BTreeSet::new(),
-            not_added: BTreeSet::new(),
-        };
+        let mut translated = Translated::default();
         for (key, value) in changes {
             let new_site = split(key).filter(|(list, index, _)| {
                 self.lengths.get(*list).is_some_and(|length| index >= length)

@@ -6,7 +6,7 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{self, SocketAddr};
 
 use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
-use offramp_config::Config;
+use offramp_config::{Config, Problem};
 use offramp_transport::sys;
 use sha2::{Digest, Sha256};
 use tokio::io::Interest;
@@ -66,6 +66,12 @@ impl Channel {
         self.send_frame(&serde_json::to_vec(message)?).await
     }
 
+    /// Tells the other process why this one gives up. If it cannot be told, it sees the socket close.
+    pub async fn fail(&self, problem: Problem) -> Problem {
+        let _ = self.send(&Message::Failed(problem.clone())).await;
+        problem
+    }
+
     pub async fn send_frame(&self, frame: &[u8]) -> io::Result<()> {
         for mut rest in [&(frame.len() as u64).to_be_bytes(), frame] {
             while !rest.is_empty() {
@@ -112,16 +118,9 @@ impl Channel {
     }
 
     pub async fn send_descriptor(&self, descriptor: &OwnedFd) -> io::Result<()> {
-        let send = || {
-            let rights = [descriptor.as_raw_fd()];
-            Ok(sendmsg::<()>(
-                self.stream.as_raw_fd(),
-                &[IoSlice::new(&[0])],
-                &[ControlMessage::ScmRights(&rights)],
-                MsgFlags::empty(),
-                None,
-            )?)
-        };
+        let (socket, rights) = (self.stream.as_raw_fd(), [descriptor.as_raw_fd()]);
+        let (byte, control) = ([IoSlice::new(&[0])], [ControlMessage::ScmRights(&rights)]);
+        let send = || Ok(sendmsg::<()>(socket, &byte, &control, MsgFlags::empty(), None)?);
         timeout(PATIENCE, self.stream.async_io(Interest::WRITABLE, send)).await?.map(drop)
     }
 

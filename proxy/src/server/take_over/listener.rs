@@ -57,10 +57,7 @@ impl Listener {
                 }
                 Message::Upgrade => match self.upgrade(node, ports).await {
                     Ok(successor) => Ok((successor, Some(caller))),
-                    Err(problem) => {
-                        let _ = caller.send(&problem.clone().into()).await;
-                        Err(problem)
-                    }
+                    Err(problem) => Err(caller.fail(problem).await),
                 },
                 _ => continue,
             };
@@ -101,9 +98,9 @@ impl Listener {
             loop {
                 match self.next_caller().await {
                     (caller, Message::TakeOver) => return caller,
-                    (caller, _) => drop(
-                        caller.send(&Problem::new("another upgrade is under way").into()).await,
-                    ),
+                    (caller, _) => {
+                        _ = caller.fail(Problem::new("another upgrade is under way")).await
+                    }
                 }
             }
         };
@@ -120,9 +117,8 @@ impl Listener {
     /// The result is closed when the process ends.
     fn spawn(&self) -> io::Result<UnixStream> {
         let (ours, theirs) = UnixStream::pair()?;
-        let mut command = Command::new(
-            self.program.as_ref().map_err(|error| io::Error::other(error.to_string()))?,
-        );
+        let program = self.program.as_ref().map_err(|error| io::Error::other(error.to_string()))?;
+        let mut command = Command::new(program);
         command.args(std::env::args_os().skip(1).filter(|word| word != FLAG)).arg(FLAG);
         sys::spawn_orphan(command.stdin(OwnedFd::from(theirs.into_std()?)))?;
         Ok(ours)
@@ -138,12 +134,10 @@ async fn hand_over(
     let failed = |error: io::Error| Problem::new(error.to_string());
     let expect = async |is_it: fn(&Message) -> bool| match channel.expect().await.map_err(failed)? {
         message if is_it(&message) && !node.array.draining.is_cancelled() => Ok(()),
-        Message::Failed { cause, help } => Err(Problem { cause, help }),
+        Message::Failed(problem) => Err(problem),
         _ => {
-            let problem =
-                Problem::new("the running process is stopping, or does not understand the new one");
-            let _ = channel.send(&problem.clone().into()).await;
-            Err(problem)
+            let cause = "the running process is stopping, or does not understand the new one";
+            Err(channel.fail(Problem::new(cause)).await)
         }
     };
     welcome(node, ports, &channel).await.map_err(failed)?;
@@ -223,9 +217,8 @@ async fn make_way(
         }
         _ => {
             error!("process {pid} has failed just after it took over; start the node again");
-            Problem::new("but it takes no clients, since the new one has failed after taking over")
-                .help("start the node again")
-                .into()
+            let cause = "but it takes no clients, since the new one has failed after taking over";
+            Message::Failed(Problem::new(cause).help("start the node again"))
         }
     };
     if let Some(requester) = requester {

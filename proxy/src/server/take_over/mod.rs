@@ -63,16 +63,7 @@ enum Message {
     Upgraded {
         pid: i32,
     },
-    Failed {
-        cause: String,
-        help: Option<String>,
-    },
-}
-
-impl From<Problem> for Message {
-    fn from(Problem { cause, help }: Problem) -> Self {
-        Self::Failed { cause, help }
-    }
+    Failed(Problem),
 }
 
 /// Has the running node start its program anew, with `--take-over`. The new process has the old one's
@@ -87,7 +78,7 @@ pub fn upgrade(config: &Config) -> Result<Option<i32>, Problem> {
     match runtime.and_then(|runtime| runtime.block_on(ask)) {
         Ok(None) => Ok(None),
         Ok(Some(Message::Upgraded { pid })) => Ok(Some(pid)),
-        Ok(Some(Message::Failed { cause, help })) => {
+        Ok(Some(Message::Failed(Problem { cause, help }))) => {
             Err(Problem { cause: format!("the old process carries on: {cause}"), help })
         }
         Ok(Some(_)) => Err(Problem::new("the running node's answer is not understood")),

@@ -34,7 +34,7 @@ fn failed(error: io::Error) -> Problem {
 
 fn unexpected(message: Message) -> io::Error {
     match message {
-        Message::Failed { cause, .. } => io::Error::other(cause),
+        Message::Failed(problem) => io::Error::other(problem.cause),
         _ => io::Error::other("its answer is not understood"),
     }
 }
@@ -46,12 +46,11 @@ impl Predecessor {
             info!("no process of this node answers, so this is an ordinary start");
             return Ok(None);
         };
-        if channel.other.uid() != geteuid().as_raw() {
-            return Err(Problem::new(format!(
-                "the running node has another user, with the id {}",
-                channel.other.uid()
-            ))
-            .help("run `offramp upgrade`, which has the node start the new process itself"));
+        let uid = channel.other.uid();
+        if uid != geteuid().as_raw() {
+            let cause = format!("the running node has another user, with the id {uid}");
+            return Err(Problem::new(cause)
+                .help("run `offramp upgrade`, which has the node start the new process itself"));
         }
         let greet = async {
             channel.send(&Message::TakeOver).await?;
@@ -70,9 +69,7 @@ impl Predecessor {
     }
 
     pub async fn give_up(&mut self, problem: Problem) -> Problem {
-        // If it cannot be told why, it sees this process end.
-        let _ = self.channel.send(&problem.clone().into()).await;
-        problem
+        self.channel.fail(problem).await
     }
 
     /// After this, the disk cache can be opened.
@@ -118,9 +115,8 @@ impl Predecessor {
         tokio::spawn(share_purges(self.channel, node.node.clone(), self.known));
         // An operator may have changed a key there since this process read the file.
         let config = node.config.load();
-        if config
-            .source()
-            .is_some_and(|(file, text)| Saved::read(file).is_ok_and(|saved| saved.text != text))
+        if let Some((file, text)) = config.source()
+            && Saved::read(file).is_ok_and(|saved| saved.text != text)
             && let Err(problem) = node.editor.reload(node)
         {
             warn!("the config file has changed during the start: {problem}");
