@@ -51,10 +51,8 @@ pub fn assemble(source: &Path, binary: &Path, folder: &Path) -> Result<PathBuf> 
     {
         put(&tree.join(place), &fs::read(source.join(file))?, mode)?;
     }
-    run(Command::new("cp")
-        .arg("-r")
-        .arg(source.join("docs"))
-        .arg(tree.join("usr/share/doc/offramp")))?;
+    let documents = tree.join("usr/share/doc/offramp");
+    run(Command::new("cp").arg("-r").arg(source.join("docs")).arg(documents))?;
     for (shell, place) in COMPLETIONS {
         let script = output(Command::new(binary).args(["completions", shell]))? + "\n";
         put(&tree.join(place), script.as_bytes(), 0o644)?;

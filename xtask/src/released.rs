@@ -38,11 +38,9 @@ impl Release {
         if !source.join("Cargo.toml").is_file() {
             let archive = folder.join("source.tar");
             fs::create_dir_all(&source)?;
-            run(Command::new("git")
-                .current_dir(root())
-                .args(["archive", self.0, "--output"])
-                .arg(&archive))
-            .with_context(|| {
+            let mut git = Command::new("git");
+            git.current_dir(root()).args(["archive", self.0, "--output"]).arg(&archive);
+            run(&mut git).with_context(|| {
                 format!(
                     "release {} is not in this clone\nhelp:  git fetch --unshallow",
                     self.name()

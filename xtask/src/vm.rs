@@ -40,20 +40,13 @@ pub fn test(args: &[&str]) -> Result<()> {
 
 fn build_tests() -> Result<PathBuf> {
     let mut command = cargo("test");
-    command.args([
-        "--workspace",
-        "--test",
-        "vm",
-        "--no-run",
-        "--message-format=json-render-diagnostics",
-    ]);
+    command.args(["--workspace", "--test", "vm", "--no-run"]);
+    command.arg("--message-format=json-render-diagnostics");
     let said = output(command.env("OFFRAMP_BINARY", "/usr/bin/offramp").stderr(Stdio::inherit()))?;
     let mut executables =
         said.split("\"executable\":\"").skip(1).filter_map(|rest| rest.split('"').next());
-    Ok(executables
-        .find(|path| path.contains("/deps/vm-"))
-        .context("cargo named no test program")?
-        .into())
+    let tests = executables.find(|path| path.contains("/deps/vm-"));
+    Ok(tests.context("cargo named no test program")?.into())
 }
 
 /// Downloads a kernel, without installing it. Returns its folder.
@@ -78,24 +71,13 @@ fn unpack(latest: &str) -> Result<PathBuf> {
 fn boot(kernel: &Path, stage: &Path) -> Result<PathBuf> {
     let log = kernel.join("console.log");
     let mut qemu = Command::new("timeout");
-    qemu.args([
-        "--foreground",
-        TIME_LIMIT,
-        "qemu-system-x86_64",
-        "-nodefaults",
-        "-no-reboot",
-        "-display",
-        "none",
-    ]);
+    qemu.args(["--foreground", TIME_LIMIT, "qemu-system-x86_64"]);
+    qemu.args(["-nodefaults", "-no-reboot", "-display", "none"]);
     qemu.args(["-accel", "tcg", "-cpu", "max", "-smp", "2", "-m", "4G", "-nic", "none"]);
     qemu.arg("-kernel").arg(kernel.join("vmlinuz")).arg("-initrd").arg(kernel.join("initramfs"));
     qemu.args(["-append", "console=ttyS0 panic=-1 quiet mitigations=off"]);
-    qemu.args([
-        "-chardev",
-        &format!("stdio,id=console,logfile={}", log.display()),
-        "-serial",
-        "chardev:console",
-    ]);
+    qemu.args(["-chardev", &format!("stdio,id=console,logfile={}", log.display())]);
+    qemu.args(["-serial", "chardev:console"]);
     for (tag, folder) in
         [("usr", Path::new("/usr")), ("modules", &kernel.join("lib/modules")), ("stage", stage)]
     {
