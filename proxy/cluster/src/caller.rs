@@ -113,6 +113,10 @@ impl IncomingVisit {
         match message.is_urgent(self.is_http2) {
             _ if self.inbox.is_closed() => {}
             true => self.caller.outbox.send(Down::Visit(self.id, message)),
+            // The entry loses nothing by hearing of it only with the next message.
+            false if matches!(message, ToEntry::Taken) => {
+                self.caller.outbox.messages.lock().push(Down::Visit(self.id, message));
+            }
             false => self.caller.outbox.hold(Down::Visit(self.id, message)),
         }
     }
