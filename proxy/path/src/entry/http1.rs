@@ -4,6 +4,7 @@ use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use offramp_cluster::protocol::FromClient;
@@ -29,7 +30,7 @@ pub async fn answer_until_idle(connection: &Connection, mut client: Client) -> O
     let ending = loop {
         let Plan { offer, mut work } = plan;
         if let Some(offering) = offer {
-            let undecided = Box::new(Undecided { stream: 0, exchange, offering, work });
+            let undecided = Undecided::new(0, exchange, offering, work);
             (exchange, work, client) = Box::pin(hand_off(client, undecided)).await?;
         }
         let sent = http1::respond(&exchange, &mut client, work, false).await;
@@ -45,112 +46,35 @@ pub async fn answer_until_idle(connection: &Connection, mut client: Client) -> O
     None
 }
 
-/// Offers this request, and decides each next one for as long as targets answer them. Returns the first
-/// that this node must answer, with the connection here.
-async fn hand_off<'a>(
-    client: Client,
-    first: Box<Undecided<'a>>,
-) -> Option<(Exchange<'a>, Work, Client)> {
-    let connection = first.exchange.connection;
-    let handoffs = Handoffs::new(connection, &client.socket, false);
-    let mut driver =
-        Driver { connection, handoffs, client: Some(client), awaited: None, is_leaving: false };
-    driver.offer(first);
-    let mut own = None;
+/// A request that this node must answer, and the connection, which is here.
+type Kept<'a> = (Exchange<'a>, Work, Client);
+
+/// Offers this request, and decides each next one for as long as targets answer them.
+async fn hand_off(mut client: Client, undecided: Box<Undecided<'_>>) -> Option<Kept<'_>> {
+    let connection = undecided.exchange.connection;
+    let patience = undecided.exchange.config.limits.stall_timeout;
+    let mut handoffs = Handoffs::new(connection, &client.socket, false);
+    let mut awaited = offer(&mut handoffs, undecided);
     loop {
-        let (exchange, Plan { offer, work }) = match driver.next_step(own.is_some()).await? {
-            Step::Fetch(_, exchange, work) => (*exchange, work.await.into()),
-            Step::Decide(_, exchange, mobility) => {
-                let plan = Box::pin(exchange.plan_rest(mobility)).await;
-                (*exchange, plan)
-            }
-            Step::Client(FromClient::Request { head, .. }) => {
-                let mut exchange = Exchange::new(connection);
-                let plan =
-                    Box::pin(exchange.plan(unpack(connection, head), driver.handoffs.mobility()))
-                        .await;
-                (exchange, plan)
-            }
-            Step::Returned(client, _) => match own.take() {
-                Some((exchange, work)) => return Some((exchange, work, client)),
-                None => {
-                    driver.client = Some(client);
-                    continue;
-                }
-            },
-            Step::Cut(..) => {
-                driver.handoffs.handle(Event::Close(Cause::SourceFailed));
-                return None;
-            }
-            Step::End => return None,
-            _ => continue,
+        let waiter = Waiter::new(&client.socket, awaited.as_deref(), awaited.is_none(), patience);
+        let step = match waiter.attend(|interim| next(&mut handoffs, false, Some(interim))).await {
+            Some(Step::Leave(_)) => drain(&mut handoffs, &client, patience).await,
+            step => step.map(Some).ok_or(Cause::ClientLeft),
         };
-        match (offer, driver.client.take()) {
-            (None, Some(client)) => return Some((exchange, work, client)),
-            (None, None) => own = Some((exchange, work)),
-            (Some(offering), client) => {
-                driver.client = client;
-                driver.offer(Box::new(Undecided { stream: 0, exchange, offering, work }));
+        match step {
+            Ok(Some(Step::Fetch(_, exchange, work))) => {
+                return Some((*exchange, work.await, client));
             }
-        }
-    }
-}
-
-struct Driver<'a> {
-    connection: &'a Connection,
-    handoffs: Handoffs<'a>,
-    /// `None` while the connection is at a target.
-    client: Option<Client>,
-    /// The request that was last offered, unless its response has begun.
-    awaited: Option<Arc<Request>>,
-    is_leaving: bool,
-}
-
-impl<'a> Driver<'a> {
-    fn offer(&mut self, undecided: Box<Undecided<'a>>) {
-        let exchange = &undecided.exchange;
-        self.awaited = exchange.request.clone().filter(|_| exchange.resumed.is_none());
-        self.handoffs.offer(undecided, false);
-    }
-
-    /// Moves the connection whenever the session says so, and returns any other step. With `has_own`, a
-    /// response waits here. `None` if the connection ends here.
-    async fn next_step(&mut self, has_own: bool) -> Option<Step<'a>> {
-        let patience = self.connection.node.config.load().limits.stall_timeout;
-        loop {
-            let Some(client) = &self.client else {
-                return Some(next(self.connection, &mut self.handoffs, has_own, None).await);
-            };
-            let step = if self.is_leaving {
-                tokio::select! {
-                    biased;
-                    step = next(self.connection, &mut self.handoffs, false, None) => Ok(Some(step)),
-                    acknowledged = client.socket.acknowledged(patience) => acknowledged.map(|()| None).map_err(Cause::from),
-                }
-            } else {
-                let awaited = self.awaited.as_deref();
-                let waiter = Waiter::new(&client.socket, awaited, awaited.is_none(), patience);
-                let step = waiter.attend(|interim| {
-                    next(self.connection, &mut self.handoffs, false, Some(interim))
-                });
-                step.await.map(Some).ok_or(Cause::ClientLeft)
-            };
-            self.is_leaving = matches!(step, Ok(Some(Step::Leave(_))));
-            let outcome = match step {
-                Ok(Some(Step::Leave(_))) => {
-                    http1::square(&client.socket, patience).await.map_err(Cause::from)
-                }
-                Ok(Some(step)) => return Some(step),
-                Ok(None) => {
-                    if let Err(stayed) = self.handoffs.depart(self.client.take()?, None) {
-                        self.client = Some(stayed?);
-                    }
-                    continue;
-                }
-                Err(cause) => Err(cause),
-            };
-            if let Err(cause) = outcome {
-                self.connection.count_drop(cause);
+            Ok(Some(_)) => {}
+            Ok(None) => match handoffs.depart(client, None) {
+                Ok(()) => match follow(&mut handoffs, &mut awaited).await? {
+                    (client, Some((exchange, work))) => return Some((exchange, work, client)),
+                    (returned, None) => client = returned,
+                },
+                Err(stayed) => client = stayed?,
+            },
+            Err(cause) => {
+                connection.count_drop(cause);
                 client.socket.reset_on_drop();
                 return None;
             }
@@ -158,28 +82,81 @@ impl<'a> Driver<'a> {
     }
 }
 
-/// Waits for a step. Interim responses go to `interim`, which there is only while the connection is here.
+/// Returns the request, unless its response has begun.
+fn offer<'a>(handoffs: &mut Handoffs<'a>, undecided: Box<Undecided<'a>>) -> Option<Arc<Request>> {
+    let awaited =
+        undecided.exchange.request.clone().filter(|_| undecided.exchange.resumed.is_none());
+    handoffs.offer(undecided, false);
+    awaited
+}
+
+/// Decides each request while the connection is away. It comes back for a response of this node's, or on
+/// its way to another target.
+async fn follow<'a>(
+    handoffs: &mut Handoffs<'a>,
+    awaited: &mut Option<Arc<Request>>,
+) -> Option<(Client, Option<(Exchange<'a>, Work)>)> {
+    let (connection, mut own) = (handoffs.connection, None);
+    loop {
+        let (plan, exchange) = match next(handoffs, own.is_some(), None).await {
+            Step::Fetch(_, exchange, work) => (work.await.into(), *exchange),
+            Step::Decide(_, exchange, mobility) => {
+                (Box::pin(exchange.plan_rest(mobility)).await, *exchange)
+            }
+            Step::Client(FromClient::Request { head, .. }) => {
+                let (mut exchange, request) = (Exchange::new(connection), unpack(connection, head));
+                (Box::pin(exchange.plan(request, handoffs.mobility())).await, exchange)
+            }
+            Step::Returned(client, _) => return Some((client, own)),
+            Step::Cut(..) => {
+                handoffs.handle(Event::Close(Cause::SourceFailed));
+                return None;
+            }
+            Step::End => return None,
+            _ => continue,
+        };
+        match plan.offer {
+            Some(offering) => {
+                *awaited = offer(handoffs, Undecided::new(0, exchange, offering, plan.work))
+            }
+            None => own = Some((exchange, plan.work)),
+        }
+    }
+}
+
+/// Waits until the client has acknowledged all, unless a step comes first.
+async fn drain<'a>(
+    handoffs: &mut Handoffs<'a>,
+    client: &Client,
+    patience: Duration,
+) -> Result<Option<Step<'a>>, Cause> {
+    http1::square(&client.socket, patience).await?;
+    tokio::select! {
+        biased;
+        step = next(handoffs, false, None) => Ok(Some(step)),
+        acknowledged = client.socket.acknowledged(patience) => Ok(acknowledged.map(|()| None)?),
+    }
+}
+
+/// Waits for a step. With `has_own`, a response waits here for the connection. Interim responses go to
+/// `interim`, which there is only while the connection is here.
 async fn next<'a>(
-    connection: &Connection,
     handoffs: &mut Handoffs<'a>,
     has_own: bool,
     interim: Option<Interim>,
 ) -> Step<'a> {
-    let own = [(0, Waiting { bytes: 0, waited: Default::default(), has_begun: false })];
-    let mut stop = pin!(connection.node.stopping().cancelled().fuse());
+    let own = [(0, Waiting { bytes: 0, waited: Duration::ZERO, has_begun: false })];
+    let mut stop = pin!(handoffs.connection.node.stopping().cancelled().fuse());
     poll_fn(|cx| {
         let local = Local { waiting: &own[..usize::from(has_own)], ..Local::default() };
         if stop.as_mut().poll(cx).is_ready() {
             handoffs.handle(Event::Stopping);
         }
         loop {
-            match handoffs.poll_step(cx) {
-                Poll::Ready(Step::Interim(_, head)) => {
-                    interim.iter().zip([head]).for_each(|(to, head)| to.send(head))
-                }
-                Poll::Ready(step) => return Poll::Ready(step),
-                Poll::Pending if handoffs.review(cx, local) => {}
-                Poll::Pending => return Poll::Pending,
+            match (handoffs.poll_step(cx), &interim) {
+                (Poll::Ready(Step::Interim(_, head)), Some(interim)) => interim.send(head),
+                (Poll::Pending, _) if handoffs.review(cx, local) => {}
+                (step, _) => return step,
             }
         }
     })

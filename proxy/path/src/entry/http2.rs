@@ -38,9 +38,8 @@ struct Driver<'a> {
 /// Serves the connection until it ends, here or elsewhere.
 pub async fn serve(connection: &Connection, mut client: Client) {
     let node = &connection.node;
-    let config = node.config.load_full();
-    let (limits, moves) = (config.limits, config.steers() && config.forwarding.move_http2);
-    drop(config);
+    let limits = node.config.load().limits;
+    let moves = node.config.load().steers() && node.config.load().forwarding.move_http2;
     let mobility = match node.datapath.as_ref().filter(|_| moves) {
         None => Mobility::Pinned(FetchReason::Off),
         Some(datapath) if is_steerable(datapath, &client.socket, connection.endpoints) => {
@@ -59,9 +58,7 @@ pub async fn serve(connection: &Connection, mut client: Client) {
     let mut stop = pin!(node.ending().cancelled());
     let ending = loop {
         match poll_fn(|cx| driver.poll(cx, stop.as_mut())).await {
-            Ok(Turn::Done) => {
-                break driver.here.as_ref().map_or(Ending::Close, Http2Connection::ending);
-            }
+            Ok(Turn::Done) => break driver.here.as_ref().map_or(Ending::Close, |it| it.ending()),
             Ok(_) => tokio::task::yield_now().await,
             Err(Ended) => break Ending::Reset,
         }
@@ -77,7 +74,9 @@ impl<'a> Driver<'a> {
     ) -> Poll<Result<Turn, Ended>> {
         self.is_stopping = self.is_stopping || stop.poll(cx).is_ready();
         loop {
-            self.take_steps(cx)?;
+            while let Some(Poll::Ready(step)) = self.handoffs.as_mut().map(|it| it.poll_step(cx)) {
+                self.take(step)?;
+            }
             let turn = match &mut self.here {
                 Some(here) => {
                     if self.is_stopping {
@@ -114,20 +113,18 @@ impl<'a> Driver<'a> {
     /// or the socket have something new to do.
     fn arrange(&mut self, cx: &mut Context<'_>, is_drained: bool) -> Result<bool, Ended> {
         let Self { streams, here, handoffs, blocked, .. } = self;
-        let handoffs = match (handoffs, &here) {
-            (Some(handoffs), _) => handoffs,
-            (none, Some(here)) => none.insert(Box::new(Handoffs::new(
-                streams.connection(),
-                &here.client.socket,
-                true,
-            ))),
-            (None, None) => return Err(Ended),
-        };
+        if let (None, Some(here)) = (&handoffs, &here) {
+            *handoffs = Some(Handoffs::new(streams.connection(), &here.client.socket, true).into());
+        }
+        let handoffs = handoffs.as_mut().ok_or(Ended)?;
         for stream in streams.cancelled.replace(Vec::new()).into_iter().flatten() {
             handoffs.handle(Event::Cancelled(stream));
         }
         let count = streams.undecided.len();
-        streams.undecided.drain(..).for_each(|undecided| handoffs.offer(undecided, count > 1));
+        streams
+            .undecided
+            .drain(..)
+            .for_each(|undecided| handoffs.offer(undecided.into(), count > 1));
         if self.is_stopping {
             handoffs.handle(Event::Stopping);
         }
@@ -156,7 +153,12 @@ impl<'a> Driver<'a> {
             };
             handoffs.review(cx, local);
         }
-        let mut has_changed = self.take_steps(cx)? || count > 0;
+        let mut has_changed = count > 0;
+        while let Some(step) = self.handoffs.as_mut().and_then(|handoffs| handoffs.take_step()) {
+            // A response of unknown length is named in every review for as long as it is carried.
+            has_changed |= !matches!(step, Step::Carry(_));
+            self.take(step)?;
+        }
         has_changed |= match self.here.take_if(|here| is_drained && here.is_draining()) {
             Some(here) => self.depart(here).map(|()| true)?,
             None => self.carry(cx),
@@ -190,11 +192,8 @@ impl<'a> Driver<'a> {
     /// Passes on what the holder has room for. Returns whether that has just filled all of its room.
     fn carry(&mut self, cx: &mut Context<'_>) -> bool {
         let EntryStreams { answers, uploads, responses, .. } = &mut self.streams;
-        let Some(handoffs) =
-            self.handoffs.as_mut().filter(|it| it.session().may_carry(Instant::now()))
-        else {
-            return false;
-        };
+        let may_carry = |it: &&mut Box<Handoffs<'_>>| it.session().may_carry(Instant::now());
+        let Some(handoffs) = self.handoffs.as_mut().filter(may_carry) else { return false };
         // A 100 must not be lost, so it waits for the return that its upload brings about.
         while !uploads.is_under_way()
             && let Poll::Ready((stream, head)) = answers.interim.poll_next(cx)
@@ -206,64 +205,53 @@ impl<'a> Driver<'a> {
         responses.pump(cx, |part, is_hit| handoffs.carry(part, is_hit))
     }
 
-    /// Returns whether the streams or the socket have something new to do.
-    fn take_steps(&mut self, cx: &mut Context<'_>) -> Result<bool, Ended> {
-        let Self { streams, here, handoffs: Some(handoffs), blocked, .. } = self else {
-            return Ok(false);
-        };
-        let mut has_changed = false;
-        while let Poll::Ready(step) = handoffs.poll_step(cx) {
-            has_changed |= !matches!(step, Step::Carry(_));
-            match step {
-                Step::Fetch(stream, exchange, work) => {
-                    streams.answers.resume(stream, *exchange, work)
-                }
-                Step::Decide(stream, exchange, mobility) => {
-                    streams.answers.go_on(stream, *exchange, mobility)
-                }
-                Step::Adopt(stream, exchange, body) => {
-                    streams.responses.adopt(stream, *exchange, body)
-                }
-                Step::Cut(stream, code) => streams.responses.abort(stream, code),
-                Step::Interim(stream, head) => streams.answers.interim.sender(stream).send(head),
-                Step::Client(FromClient::Request { stream, head, has_body }) => {
-                    streams.on_request(stream, unpack(streams.connection(), head), has_body);
-                }
-                Step::Client(FromClient::Data { stream, bytes, is_last }) => {
-                    streams.uploads.push(stream, &bytes, is_last)
-                }
-                Step::Client(FromClient::Trailers(stream, pairs)) => {
-                    streams.uploads.end_with(stream, Fields::from_pairs(pairs).map(Box::new));
-                }
-                Step::Client(FromClient::Reset(stream)) => streams.on_reset(stream),
-                Step::Client(FromClient::Unblocked(stream)) => {
-                    blocked.retain(|other| *other != stream)
-                }
-                Step::Speak => here.iter_mut().for_each(|here| _ = here.speak()),
-                Step::Leave(deadline) => here.iter_mut().for_each(|here| here.leave_by(deadline)),
-                Step::Stay => here.iter_mut().for_each(Http2Connection::stay),
-                Step::Carry(stream) => {
-                    streams
-                        .responses
-                        .carry(stream)
-                        .into_iter()
-                        .for_each(|start| handoffs.carry(start, false));
-                }
-                Step::Carried(stream, progress) => streams.responses.confirm(stream, progress),
-                Step::Returned(client, state) => {
-                    let Some(wire) = state.and_then(Http2Connection::import) else {
-                        streams.connection().count_drop(Cause::MoveFailed);
-                        client.socket.reset_on_drop();
-                        return Err(Ended);
-                    };
-                    *here = Some(Http2Connection::new(client, wire, false));
-                    streams.mobility = handoffs.mobility();
-                    streams.responses.rewind();
-                }
-                Step::End => return Err(Ended),
+    fn take(&mut self, step: Step<'a>) -> Result<(), Ended> {
+        let Self { streams, here, handoffs: Some(handoffs), .. } = self else { return Ok(()) };
+        let EntryStreams { answers, responses, .. } = streams;
+        match step {
+            Step::Fetch(stream, exchange, work) => answers.resume(stream, *exchange, work),
+            Step::Decide(stream, exchange, mobility) => answers.go_on(stream, *exchange, mobility),
+            Step::Adopt(stream, exchange, body) => responses.adopt(stream, *exchange, body),
+            Step::Cut(stream, code) => responses.abort(stream, code),
+            Step::Interim(stream, head) => answers.interim.sender(stream).send(head),
+            Step::Client(news) => self.hear(news),
+            Step::Speak => here.iter_mut().for_each(|here| _ = here.speak()),
+            Step::Leave(deadline) => here.iter_mut().for_each(|here| here.leave_by(deadline)),
+            Step::Stay => here.iter_mut().for_each(Http2Connection::stay),
+            Step::Carry(stream) => {
+                responses.carry(stream).into_iter().for_each(|start| handoffs.carry(start, false))
             }
+            Step::Carried(stream, progress) => responses.confirm(stream, progress),
+            Step::Returned(client, state) => {
+                let Some(wire) = state.and_then(Http2Connection::import) else {
+                    handoffs.connection.count_drop(Cause::MoveFailed);
+                    client.socket.reset_on_drop();
+                    return Err(Ended);
+                };
+                *here = Some(Http2Connection::new(client, wire, false));
+                responses.rewind();
+                streams.mobility = handoffs.mobility();
+            }
+            Step::End => return Err(Ended),
         }
-        Ok(has_changed)
+        Ok(())
+    }
+
+    fn hear(&mut self, news: FromClient) {
+        let Self { streams, blocked, .. } = self;
+        match news {
+            FromClient::Request { stream, head, has_body } => {
+                streams.on_request(stream, unpack(streams.connection(), head), has_body);
+            }
+            FromClient::Data { stream, bytes, is_last } => {
+                streams.uploads.push(stream, &bytes, is_last)
+            }
+            FromClient::Trailers(stream, pairs) => {
+                streams.uploads.end_with(stream, Fields::from_pairs(pairs).map(Box::new));
+            }
+            FromClient::Reset(stream) => streams.on_reset(stream),
+            FromClient::Unblocked(stream) => blocked.retain(|other| *other != stream),
+        }
     }
 
     async fn finish(self, ending: Ending) {

@@ -46,36 +46,19 @@ pub struct Fetch {
 
 impl Fetch {
     pub fn new(query: Query, miss: Miss, upstream: Upstream, store: bool) -> Self {
-        Self {
-            query,
-            miss,
-            upstream,
-            store,
-            in_hand: None,
-            reason: None,
-            outline: None,
-            is_hit: false,
-        }
+        let (in_hand, reason, outline, is_hit) = (None, None, None, false);
+        Self { query, miss, upstream, store, in_hand, reason, outline, is_hit }
     }
 
     pub async fn run(self: Box<Self>, exchange: &Exchange<'_>, interim: Option<Interim>) -> Reply {
-        let Self {
-            mut query,
-            mut miss,
-            mut upstream,
-            mut store,
-            mut in_hand,
-            reason,
-            outline,
-            is_hit,
-        } = *self;
+        let Self { mut query, mut miss, mut upstream, mut store, reason, is_hit, .. } = *self;
         let node = exchange.node();
         upstream.interim = interim;
         let upstream = Arc::new(upstream);
         let source: Arc<dyn Source> = upstream.clone();
-        in_hand = in_hand.filter(|_| !is_hit);
+        let in_hand = self.in_hand.filter(|_| !is_hit);
         let len_in_hand = in_hand.as_ref().map(|response| response.body.length());
-        match (outline, len_in_hand) {
+        match (self.outline, len_in_hand) {
             (Some(outline), None) if store => {
                 let answer = match outline.confirm(&query, &*source).await {
                     Ok(()) => outline.answer(&query, Some(source.clone())).await,
@@ -121,10 +104,8 @@ impl Fetch {
             Served::Hit | Served::Collapsed => None,
             _ => upstream.setback().or(reason),
         };
-        Reply {
-            span,
-            ..Reply::of(response, Account { reason, failure, ..Account::new(status, served) })
-        }
+        let account = Account { reason, failure, ..Account::new(status, served) };
+        Reply { span, ..Reply::of(response, account) }
     }
 }
 

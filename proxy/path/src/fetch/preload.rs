@@ -1,16 +1,14 @@
 //! Stores an object that no client has asked for yet.
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
 use futures_util::{StreamExt, TryStreamExt};
 use offramp_cache::{Lookup, Query, Source};
-use offramp_http::{CacheOutcome, Rejection, Request};
-use offramp_transport::{Body, Endpoints, OriginError, Piece, Response};
+use offramp_http::{CacheOutcome, Rejection};
+use offramp_transport::{Body, Endpoints, Piece, Response};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
 
@@ -34,11 +32,6 @@ pub enum Outcome {
     Stored,
 }
 
-struct Metered {
-    upstream: Upstream,
-    meter: Arc<Meter>,
-}
-
 impl Meter {
     pub fn new(rate: u64) -> Arc<Self> {
         Arc::new(Self { rate, due: Instant::now().into(), fetched: AtomicU64::new(0) })
@@ -57,49 +50,11 @@ impl Meter {
         self.fetched.fetch_add(piece.length(), Relaxed);
         Ok(piece)
     }
-}
 
-impl Metered {
-    fn slow<'a>(
-        &'a self,
-        asked: BoxFuture<'a, Result<Response, OriginError>>,
-    ) -> BoxFuture<'a, Result<Response, OriginError>> {
-        Box::pin(async move {
-            let (response, meter) = (asked.await?, self.meter.clone());
-            let len = response.body.length();
-            let pieces = response.body.and_then(move |piece| meter.clone().pass(piece)).boxed();
-            Ok(Response { body: Body::Stream { len, pieces }, ..response })
-        })
-    }
-}
-
-impl Source for Metered {
-    fn ask<'a>(&'a self, request: &'a Request) -> BoxFuture<'a, Result<Response, OriginError>> {
-        self.slow(self.upstream.ask(request))
-    }
-
-    fn ask_slices<'a>(
-        &'a self,
-        query: &'a Query,
-        offset: u64,
-    ) -> BoxFuture<'a, Result<Response, OriginError>> {
-        self.slow(self.upstream.ask_slices(query, offset))
-    }
-
-    fn ask_server<'a>(
-        &'a self,
-        request: &'a Request,
-        server: usize,
-    ) -> BoxFuture<'a, Result<Response, OriginError>> {
-        self.slow(self.upstream.ask_server(request, server))
-    }
-
-    fn takes_until(&self, missing: Range<u64>) -> u64 {
-        self.upstream.takes_until(missing)
-    }
-
-    fn note_stored(&self, bytes: Range<u64>) {
-        self.upstream.note_stored(bytes);
+    pub(super) fn slow(self: Arc<Self>, response: Response) -> Response {
+        let len = response.body.length();
+        let pieces = response.body.and_then(move |piece| self.clone().pass(piece)).boxed();
+        Response { body: Body::Stream { len, pieces }, ..response }
     }
 }
 
@@ -122,13 +77,10 @@ pub async fn preload(
     let endpoints = Endpoints { client: own, service: own, is_secure: query.request.is_secure };
     let view = View::of(node, &node.config.load_full(), query, own.ip()).locate(None).await;
     let sources = node.consult(|policy| policy.run_sources(&view.rules, &view.miss(None)));
-    let mut upstream = Upstream::new(
-        &Exchange::on_behalf(&Connection::new(node.clone(), endpoints)),
-        query,
-        sources,
-    );
-    upstream.routes_runs = true;
-    let source: Arc<dyn Source> = Arc::new(Metered { upstream, meter: meter.clone() });
+    let connection = Connection::new(node.clone(), endpoints);
+    let mut upstream = Upstream::new(&Exchange::on_behalf(&connection), query, sources);
+    (upstream.routes_runs, upstream.meter) = (true, Some(meter.clone()));
+    let source: Arc<dyn Source> = Arc::new(upstream);
     let miss = match found {
         Lookup::Miss(miss) => Ok(miss),
         Lookup::Hit(_, Some(miss)) | Lookup::Sliced(_, Some(miss)) => Ok(*miss),
@@ -137,11 +89,8 @@ pub async fn preload(
     };
     let mut body = match miss {
         Err(outline) => {
-            outline
-                .answer(query, Some(source))
-                .await
-                .map_err(|_| "its slices cannot be fetched")?
-                .body
+            let answer = outline.answer(query, Some(source)).await;
+            answer.map_err(|_| "its slices cannot be fetched")?.body
         }
         Ok(miss) => {
             let fetched = node.cache.fetch(query, miss, &source).await;

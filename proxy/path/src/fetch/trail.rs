@@ -17,13 +17,8 @@ pub struct Trail<'a> {
 impl<'a> Trail<'a> {
     /// `waiting` are the nodes on whose behalf this one asks.
     pub fn begin(node: &'a Node, subject: Subject, source: Source, waiting: &[NodeId]) -> Self {
-        let search = Search::begin(
-            node.id,
-            subject,
-            source,
-            node.config.load().forwarding.max_hops,
-            node.uptime(),
-        );
+        let max_hops = node.config.load().forwarding.max_hops;
+        let search = Search::begin(node.id, subject, source, max_hops, node.uptime());
         Self { node, search: search.map(|search| search.on_behalf_of(waiting)) }
     }
 
@@ -52,15 +47,12 @@ impl<'a> Trail<'a> {
     /// `None` if the last node gave no service.
     pub fn end(&mut self, report: Option<Report>) {
         let (node, now) = (self.node, self.node.uptime());
-        for (learner, feedback) in
-            self.search.take().into_iter().flat_map(|search| search.end(report, now))
-        {
+        let Some(search) = self.search.take() else { return };
+        for (learner, feedback) in search.end(report, now) {
             if learner == node.id {
                 node.policy.lock().learn(&feedback, now);
-            } else if let Some(session) =
-                node.array.peers.get(learner).and_then(|peer| peer.session())
-            {
-                session.teach(feedback);
+            } else if let Some(link) = node.array.peers.get(learner).and_then(|it| it.session()) {
+                link.teach(feedback);
             }
         }
     }

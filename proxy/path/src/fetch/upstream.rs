@@ -19,9 +19,12 @@ use offramp_policy::{
 use offramp_transport::task::boxed;
 use offramp_transport::{Endpoints, Interim, OriginError, Response, Supplier};
 
+use super::preload::Meter;
 use super::{Question, Trail, View};
 use crate::node::Node;
 use crate::request::Exchange;
+
+type Fetched = Result<Response, OriginError>;
 
 /// Where one miss is fetched from. It may outlive its request.
 pub struct Upstream {
@@ -45,6 +48,8 @@ pub struct Upstream {
     pub read_ahead: ReadAhead,
     /// Set at an entry: the policy picks the sources anew for each run of slices.
     pub routes_runs: bool,
+    /// Set for a preload.
+    pub meter: Option<Arc<Meter>>,
     setback: OnceLock<FetchReason>,
 }
 
@@ -74,6 +79,7 @@ impl Upstream {
             interim: None,
             read_ahead: ReadAhead::All,
             routes_runs: false,
+            meter: None,
             setback: OnceLock::new(),
         }
     }
@@ -89,15 +95,14 @@ impl Upstream {
 
     fn routing(&self, is_secure: bool) -> Box<Routing> {
         let (site, Self { source, client, .. }) = (NamedSite::of(&self.site), self);
-        let (source, client) = (*source, *client);
-        Box::new(Routing { id: 0, site, source, client, is_secure, made: Vec::new() })
+        Box::new(Routing { id: 0, site, source: *source, client: *client, is_secure, made: vec![] })
     }
 
-    async fn ask_origin(
-        &self,
-        request: &Request,
-        origin: Origin<'_>,
-    ) -> Result<Response, OriginError> {
+    fn metered(&self, response: Response) -> Response {
+        if let Some(meter) = &self.meter { meter.clone().slow(response) } else { response }
+    }
+
+    async fn ask_origin(&self, request: &Request, origin: Origin<'_>) -> Fetched {
         let (node, started) = (&self.node, Instant::now());
         let result = match &self.compressed {
             Some(query) => Box::pin(query.ask_compressed(request, &origin)).await,
@@ -106,19 +111,15 @@ impl Upstream {
         let feedback =
             RouteFeedback::of_origin(node.id, self.subject, started.elapsed(), result.is_ok());
         node.policy.lock().learn(&feedback, node.uptime());
-        result
+        result.map(|response| self.metered(response))
     }
 
-    async fn ask_in_turn(
-        &self,
-        sources: [Source; 2],
-        asking: Asking<'_>,
-    ) -> Result<Response, OriginError> {
+    async fn ask_in_turn(&self, sources: [Source; 2], asking: Asking<'_>) -> Fetched {
         for source in sources.into_iter().take_while(|source| *source != Source::Origin) {
             let supplier =
                 if let Source::Agent(_) = source { Supplier::Shield } else { Supplier::Peer };
             match Box::pin(self.ask_peers(source, asking)).await {
-                Ok(response) => return Ok(Response { supplier, ..response }),
+                Ok(response) => return Ok(self.metered(Response { supplier, ..response })),
                 Err(reason) => drop(self.setback.set(reason)),
             }
         }
@@ -132,12 +133,8 @@ impl Upstream {
         while let Some((peer, lookup_mode)) = trail.next() {
             if let Some(proxy) = &peer.proxy {
                 let result = self.ask_proxy(proxy, request, lookup_mode == LookupMode::Copy).await;
-                let report =
-                    |response: &Response| Report { hit: is_hit(response), ..Report::default() };
-                trail.end(
-                    (!matches!(result, Err(FetchReason::TargetFailed)))
-                        .then(|| result.as_ref().map(report).unwrap_or_default()),
-                );
+                let report = Report { hit: result.as_ref().is_ok_and(is_hit), ..Report::default() };
+                trail.end((!matches!(result, Err(FetchReason::TargetFailed))).then_some(report));
                 return result;
             }
             let Some(session) = peer.session() else { break };
@@ -191,23 +188,19 @@ struct Origin<'a> {
 }
 
 impl Plain for Origin<'_> {
-    async fn ask(&self, request: &Request) -> Result<Response, OriginError> {
+    async fn ask(&self, request: &Request) -> Fetched {
         let Self { upstream, interim, first } = *self;
         upstream.node.origins.send(Call { interim, first, ..upstream.call(request) }).await
     }
 }
 
 impl offramp_cache::Source for Upstream {
-    fn ask<'a>(&'a self, request: &'a Request) -> BoxFuture<'a, Result<Response, OriginError>> {
+    fn ask<'a>(&'a self, request: &'a Request) -> BoxFuture<'a, Fetched> {
         let asking = Asking { request, interim: self.interim.as_ref(), takes_less: false };
         boxed(|| self.ask_in_turn(self.sources, asking))
     }
 
-    fn ask_slices<'a>(
-        &'a self,
-        query: &'a Query,
-        offset: u64,
-    ) -> BoxFuture<'a, Result<Response, OriginError>> {
+    fn ask_slices<'a>(&'a self, query: &'a Query, offset: u64) -> BoxFuture<'a, Fetched> {
         Box::pin(async move {
             let (node, mut sources) = (&self.node, self.sources);
             if self.routes_runs {
@@ -216,22 +209,14 @@ impl offramp_cache::Source for Upstream {
                 let view = view.locate(Some(offset)).await;
                 sources = node.consult(|policy| policy.run_sources(&view.rules, &view.miss(None)));
             }
-            self.ask_in_turn(
-                sources,
-                Asking { request: &query.request, interim: None, takes_less: true },
-            )
-            .await
+            let asking = Asking { request: &query.request, interim: None, takes_less: true };
+            self.ask_in_turn(sources, asking).await
         })
     }
 
-    fn ask_server<'a>(
-        &'a self,
-        request: &'a Request,
-        server: usize,
-    ) -> BoxFuture<'a, Result<Response, OriginError>> {
-        Box::pin(
-            self.ask_origin(request, Origin { upstream: self, interim: None, first: Some(server) }),
-        )
+    fn ask_server<'a>(&'a self, request: &'a Request, server: usize) -> BoxFuture<'a, Fetched> {
+        let origin = Origin { upstream: self, interim: None, first: Some(server) };
+        Box::pin(self.ask_origin(request, origin))
     }
 
     fn takes_until(&self, missing: Range<u64>) -> u64 {

@@ -103,25 +103,17 @@ impl<'a> View<'a> {
             .filter(|peer| takes_proxies || peer.proxy.is_none())
             .filter_map(|peer| peer.as_neighbour(&node.origins, agent, client))
             .collect();
-        let origin_hops = peers
-            .iter()
-            .find(|peer| Some(&peer.config.name) == agent)
-            .map(|agent| agent.config.hops);
+        let agent = peers.iter().find(|peer| Some(&peer.config.name) == agent);
+        let origin_hops = agent.map(|agent| agent.config.hops);
         Self { node, query, client, rules, neighbours, origin_hops, is_sliced: false }
     }
 
     /// Finds out who holds a whole copy or the slice with the byte at `offset`, if the router asks that.
     pub async fn locate(mut self, offset: Option<u64>) -> Self {
         if self.rules.router.locates() && self.query.takes_copies() && !self.neighbours.is_empty() {
-            self.is_sliced = boxed(|| {
-                location::mark_holders(
-                    &self.node.array,
-                    &self.query.key,
-                    offset,
-                    &mut self.neighbours,
-                )
-            })
-            .await;
+            let (array, key, neighbours) =
+                (&self.node.array, &self.query.key, &mut self.neighbours);
+            self.is_sliced = boxed(|| location::mark_holders(array, key, offset, neighbours)).await;
         }
         self
     }

@@ -33,15 +33,13 @@ impl Exit {
             let now = sent.map(|sent| (Instant::now(), sent));
             rate = match (std::mem::replace(&mut last, now), now) {
                 (Some((then, before)), Some((now, sent))) => {
-                    rate + GAIN
-                        * (sent.saturating_sub(before) as f64 / (now - then).as_secs_f64() - rate)
+                    let latest = sent.saturating_sub(before) as f64 / (now - then).as_secs_f64();
+                    rate + GAIN * (latest - rate)
                 }
                 _ => 0.0,
             };
-            self.is_full.store(
-                capacity.is_some_and(|capacity| rate >= NEARLY_FULL * capacity as f64),
-                Relaxed,
-            );
+            let is_full = capacity.is_some_and(|capacity| rate >= NEARLY_FULL * capacity as f64);
+            self.is_full.store(is_full, Relaxed);
             sleep(if capacity.is_some() { TICK } else { 10 * TICK }).await;
         }
     }

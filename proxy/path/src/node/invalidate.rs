@@ -4,7 +4,6 @@ use http::{Method, Uri};
 use offramp_cache::Key;
 use offramp_cache::purge::Scope;
 use offramp_config::CompiledSite;
-use offramp_config::route::Routes;
 use offramp_config::url::path_of;
 use offramp_http::{Fields, Name, Request};
 
@@ -15,9 +14,8 @@ impl Node {
     pub(crate) async fn invalidate(&self, write: &Request, response: &Fields, site: &CompiledSite) {
         let mut targets = changed_by(write, response);
         targets.retain(|target| self.may_store(write, target));
-        for object in
-            targets.iter().flat_map(|target| Key::purged_by(site, &write.authority, target))
-        {
+        let keys = |target: &Vec<u8>| Key::purged_by(site, &write.authority, target);
+        for object in targets.iter().flat_map(keys) {
             self.array.purge(Scope::Object(object.0), false);
         }
         if !targets.is_empty() {
@@ -29,12 +27,9 @@ impl Node {
     fn may_store(&self, write: &Request, target: &[u8]) -> bool {
         let config = self.config.load();
         let Some(site) = config.site_for(write.host()) else { return true };
-        let find = |routes: &Routes| {
-            routes
-                .find(site, &Method::GET, write.is_secure, path_of(target))
-                .is_ok_and(|it| it.treatment.bypass)
-        };
-        !site.routes.as_ref().is_some_and(find)
+        let Some(routes) = &site.routes else { return true };
+        let route = routes.find(site, &Method::GET, write.is_secure, path_of(target));
+        !route.is_ok_and(|route| route.treatment.bypass)
     }
 }
 
@@ -54,20 +49,12 @@ fn resolve(request: &Request, reference: &str) -> Option<String> {
     let (reference, base) = (reference.split('#').next()?, str::from_utf8(request.path()).ok()?);
     let has_scheme = reference.split(['/', '?']).next()?.contains(':');
     let target = if has_scheme || reference.starts_with("//") {
-        let uri: Uri =
-            format!("{}{reference}", if has_scheme { "" } else { "http:" }).parse().ok()?;
+        let scheme = if has_scheme { "" } else { "http:" };
+        let uri: Uri = format!("{scheme}{reference}").parse().ok()?;
         let authority = uri.authority()?.as_str();
-        authority
-            .strip_suffix(":80")
-            .or(authority.strip_suffix(":443"))
-            .unwrap_or(authority)
-            .eq_ignore_ascii_case(&request.authority)
-            .then_some(())?;
-        format!(
-            "{}{}",
-            uri.path(),
-            uri.query().map(|query| format!("?{query}")).unwrap_or_default()
-        )
+        let bare = authority.strip_suffix(":80").or(authority.strip_suffix(":443"));
+        bare.unwrap_or(authority).eq_ignore_ascii_case(&request.authority).then_some(())?;
+        uri.query().map_or(uri.path().into(), |query| format!("{}?{query}", uri.path()))
     } else {
         match reference.chars().next()? {
             '/' => reference.into(),

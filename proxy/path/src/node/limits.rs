@@ -8,7 +8,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use governor::clock::Clock;
-use governor::{DefaultDirectRateLimiter, Quota};
+use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use offramp_config::Compiled;
 use offramp_config::route::{Rate, RateLimit};
 use parking_lot::Mutex;
@@ -64,13 +64,8 @@ impl Limits {
         let (counts, prefix) =
             (self.counts.get_or_init(|| Cache::new(COUNTS)), config.per_client.prefix_of(client));
         for RateLimit { id, rate: Rate { interval, burst } } in limits {
-            let new = || {
-                Quota::with_period(*interval)
-                    .map(|quota| {
-                        Arc::new(DefaultDirectRateLimiter::direct(quota.allow_burst(*burst)))
-                    })
-                    .ok_or(())
-            };
+            let Some(quota) = Quota::with_period(*interval) else { continue };
+            let new = || Ok::<_, ()>(Arc::new(RateLimiter::direct(quota.allow_burst(*burst))));
             let Ok(count) = counts.get_or_insert_with(&(*id, prefix), new) else { continue };
             if let Err(refusal) = count.check() {
                 self.count(Guard::Rate);

@@ -43,15 +43,12 @@ impl Load {
             node.consult(|_| ());
             let clients = node.metrics.connections.get() + node.metrics.guests.get();
             let share = clients as f64 / node.config.load().limits.connections as f64;
-            let percent = (share.max(strain).max(f64::from(u8::from(node.is_leaving()))).min(1.0)
-                * 100.0)
-                .round() as u8;
+            let load = if node.is_leaving() { 1.0 } else { share.max(strain).min(1.0) };
+            let percent = (load * 100.0).round() as u8;
             self.percent.store(percent, Ordering::Relaxed);
             let step = if percent < NOTABLE { 0 } else { percent / 10 * 10 };
             // Peers are told in steps.
-            node.array
-                .load
-                .send_if_modified(|announced| std::mem::replace(announced, step) != step);
+            node.array.load.send_if_modified(|told| std::mem::replace(told, step) != step);
         }
     }
 }

@@ -155,7 +155,7 @@ impl Exchange<'_> {
                 });
                 // An offer that comes to nothing still counts for the first slice.
                 let booking = Booking::new(self.node(), query.key.id(), leg.clone(), extent.slice);
-                offering.booking = Some(booking).into();
+                offering.booking = Some(booking);
             }
             _ => {}
         }

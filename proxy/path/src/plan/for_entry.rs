@@ -127,11 +127,8 @@ impl Exchange<'_> {
         let mut upstream = Upstream::new(self, &query, [source, Source::Origin]);
         upstream.is_trusted = terms.is_trusted;
         upstream.waiting = waiting.to_vec();
-        Ok(Work::Fetch(Box::new(Fetch {
-            outline,
-            is_hit,
-            ..Fetch::new(query, miss, upstream, store)
-        })))
+        let fetch = Fetch { outline, is_hit, ..Fetch::new(query, miss, upstream, store) };
+        Ok(Work::Fetch(Box::new(fetch)))
     }
 
     /// What this node says along with its answer to an offer.

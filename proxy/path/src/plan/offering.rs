@@ -10,7 +10,6 @@ use offramp_cluster::protocol::{LegTerms, Promise, Terms};
 use offramp_http::fields;
 use offramp_policy::{LookupMode, ObjectId, Source};
 use offramp_session::StreamId;
-use parking_lot::Mutex;
 
 use crate::fetch::Work;
 use crate::node::Node;
@@ -22,6 +21,17 @@ pub struct Undecided<'a> {
     pub exchange: Exchange<'a>,
     pub offering: Box<Offering>,
     pub work: Work,
+}
+
+impl<'a> Undecided<'a> {
+    pub fn new(
+        stream: StreamId,
+        exchange: Exchange<'a>,
+        offering: Box<Offering>,
+        work: Work,
+    ) -> Box<Self> {
+        Box::new(Self { stream, exchange, offering, work })
+    }
 }
 
 /// It goes to `source`, or to whichever node that names.
@@ -36,7 +46,7 @@ pub struct Offering {
     /// `None` if the target must send all.
     pub leg: Option<LegTerms>,
     /// What the policy has counted for it, until a target says what it will send.
-    pub booking: Mutex<Option<Booking>>,
+    pub booking: Option<Booking>,
 }
 
 /// Bytes of a sliced object that have been counted before they are sent. When this is dropped, those
@@ -71,15 +81,8 @@ impl Drop for Booking {
 impl Offering {
     /// For any response of at least `min_size`, whole.
     pub fn new(query: Query, source: Source, min_size: u64) -> Self {
-        Self {
-            query,
-            source,
-            min_size,
-            validators: Vec::new(),
-            weighs_wait: false,
-            leg: None,
-            booking: Mutex::default(),
-        }
+        let (validators, weighs_wait, leg, booking) = (Vec::new(), false, None, None);
+        Self { query, source, min_size, validators, weighs_wait, leg, booking }
     }
 
     pub fn terms(&self, exchange: &Exchange<'_>, peer: &Peer, lookup_mode: LookupMode) -> Terms {
@@ -96,11 +99,7 @@ impl Offering {
         };
         Terms {
             min_size: (!is_black_hole).then_some(self.min_size),
-            validators: if exchange.resumed.is_some() {
-                Vec::new()
-            } else {
-                self.validators.clone()
-            },
+            validators: if exchange.resumed.is_none() { self.validators.clone() } else { vec![] },
             is_trusted: exchange.is_from_trusted_proxy(),
             is_last: exchange.node().is_replaced(),
             routing: exchange.routing(),
@@ -111,7 +110,7 @@ impl Offering {
 
     /// Tells the policy of a response that `peer` begins. A leg's booking starts with nothing sent.
     pub fn note_handoff(
-        &self,
+        &mut self,
         exchange: &Exchange<'_>,
         peer: &Peer,
         promise: &Promise,
@@ -122,7 +121,7 @@ impl Offering {
         let is_as_booked = |booking: &Booking| {
             leg.is_none() && facts.size >= Some(booking.bytes.end - booking.bytes.start)
         };
-        let mut booking = self.booking.lock().take();
+        let mut booking = self.booking.take();
         booking.take_if(|booking| is_as_booked(booking)).into_iter().for_each(Booking::keep);
         let was_wrong = booking.map(|mut booking| booking.sent = 0).is_some();
         let known = self.leg.as_ref().and_then(|terms| terms.version);

@@ -226,30 +226,19 @@ impl Exchange<'_> {
     }
 
     pub(crate) fn too_many(&self, wait: Duration) -> Reply {
-        let mut reply = self.refusal(Rejection(
-            StatusCode::TOO_MANY_REQUESTS,
-            "This client has asked for too much at once.",
-        ));
+        let why = "This client has asked for too much at once.";
+        let mut reply = self.refusal(Rejection(StatusCode::TOO_MANY_REQUESTS, why));
         let seconds = (wait.as_secs() + 1).to_string();
-        reply
-            .response
-            .head
-            .change_fields(|fields| fields.push(Field::new("Retry-After", seconds.as_bytes())));
+        let field = Field::new("Retry-After", seconds.as_bytes());
+        reply.response.head.change_fields(|fields| fields.push(field));
         reply
     }
 
     /// One that no border has begun may be the origin's own.
     fn answer_challenge(&self, site: &CompiledSite, request: &Request) -> Option<String> {
-        let token = request
-            .path()
-            .strip_prefix(CHALLENGES)
-            .filter(|_| site.acme.is_some() && request.method == Method::GET)?;
-        let ledger = self.node().certificates.ledger.borrow();
-        Some(
-            ledger
-                .get(&Ledger::challenge(str::from_utf8(token).ok()?), SystemTime::now())?
-                .value
-                .clone(),
-        )
+        let may_answer = site.acme.is_some() && request.method == Method::GET;
+        let token = request.path().strip_prefix(CHALLENGES).filter(|_| may_answer)?;
+        let name = Ledger::challenge(str::from_utf8(token).ok()?);
+        Some(self.node().certificates.ledger.borrow().get(&name, SystemTime::now())?.value.clone())
     }
 }

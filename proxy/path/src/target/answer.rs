@@ -41,6 +41,12 @@ pub enum Verdict {
     Decline(Answer, Option<Parked>),
 }
 
+impl Verdict {
+    fn refuse(reason: FetchReason) -> Self {
+        Self::Decline(Answer::Refused(reason), None)
+    }
+}
+
 /// Whether it refuses all offers.
 pub fn is_busy(node: &Node) -> bool {
     node.is_leaving()
@@ -55,18 +61,14 @@ pub async fn prepare(
     terms: Terms,
     interim: Interim,
 ) -> (Verdict, Report) {
-    let failed = || Answer::Refused(FetchReason::TargetFailed);
     let Some(request) = request else {
-        return (
-            Verdict::Decline(Answer::Refused(FetchReason::TargetBusy), None),
-            Report::default(),
-        );
+        return (Verdict::refuse(FetchReason::TargetBusy), Report::default());
     };
     if terms.is_probe {
         return (answer_probe(exchange, caller, request), Report::default());
     }
     let Some(query) = exchange.query_for_entry(request, &terms) else {
-        return (Verdict::Decline(failed(), None), Report::default());
+        return (Verdict::refuse(FetchReason::TargetFailed), Report::default());
     };
     let (obtained, held_until) = match exchange.plan_for_entry(query.clone(), &terms).await {
         Ok((work, held_until)) => (Ok(work.reply(exchange, Some(interim)).await), held_until),
@@ -78,10 +80,10 @@ pub async fn prepare(
         Err(answer) => Verdict::Decline(answer, None),
         // After any other failure the origin may have seen the request, so the entry gets the page.
         Ok(reply) if reply.account.failure == Some(OriginError::Unreachable) => {
-            Verdict::Decline(failed(), None)
+            Verdict::refuse(FetchReason::TargetFailed)
         }
         Ok(reply) if !exchange.goes_on_with(&reply.response) => {
-            Verdict::Decline(Answer::Refused(FetchReason::FalseHit), None)
+            Verdict::refuse(FetchReason::FalseHit)
         }
         Ok(mut reply) => {
             let span = reply.span.take().or_else(|| span_if_long(&query, &reply.response));
@@ -90,19 +92,13 @@ pub async fn prepare(
                     asked.until.filter(|_| query.facts(&reply.response).fresh_for.is_some());
                 let until = held_until.into_iter().chain(asked).fold(span.range.end, u64::min);
                 // The entry's offset is of no use for a response that starts elsewhere than it has thought.
-                let until = if until > span.range.start {
-                    until
-                } else {
-                    held_until.unwrap_or(span.range.end)
-                };
-                Leg { span: *span, until }
+                let until = Some(until).filter(|until| *until > span.range.start).or(held_until);
+                Leg { until: until.unwrap_or(span.range.end), span: *span }
             });
             match judge(exchange, caller, &query, terms.min_size, &mut reply, leg.as_ref()).await {
                 Ok(alias) => take(exchange.node(), query.facts(&reply.response), reply, alias, leg),
                 // Nothing could be parked that has all of it.
-                Err(reason) if held_until.is_some() => {
-                    Verdict::Decline(Answer::Refused(reason), None)
-                }
+                Err(reason) if held_until.is_some() => Verdict::refuse(reason),
                 Err(reason) => decline(exchange.node(), reply.response, reason).await,
             }
         }
@@ -112,7 +108,7 @@ pub async fn prepare(
 
 fn answer_probe(exchange: &mut Exchange<'_>, caller: &Caller, request: Request) -> Verdict {
     let Some(alias) = alias(exchange.node(), caller, exchange.connection.endpoints) else {
-        return Verdict::Decline(Answer::Refused(FetchReason::TargetRoute), None);
+        return Verdict::refuse(FetchReason::TargetRoute);
     };
     exchange.accept(request, false);
     let response = Response::new(StatusCode::OK, Fields::default(), Body::Full(probe_body()));
@@ -177,14 +173,8 @@ fn take(
     let span = leg.as_ref().map(|leg| Box::new(leg.span.clone()));
     let reply = Box::new(Reply { span, ..Reply::new(response, status, Served::ForEntry) });
     let (ticket, status) = (node.array.parking.reserve(), reply.response.status().as_u16());
-    let promise = Promise {
-        ticket: ticket.parked.ticket,
-        alias,
-        status,
-        facts,
-        leg,
-        report: Report::default(),
-    };
+    let (number, report) = (ticket.parked.ticket, Report::default());
+    let promise = Promise { ticket: number, alias, status, facts, leg, report };
     Verdict::Take { reply, promise: Box::new(promise), ticket }
 }
 

@@ -91,7 +91,10 @@ impl<'a> Http2Target<'a> {
         let ending = here.ending();
         turn.map(|turn| match turn {
             Ok(Turn::Yield) => Next::Yield,
-            Ok(Turn::Drained) => self.give_back(cx).map_or(Next::End, |()| Next::Yield),
+            Ok(Turn::Drained) => {
+                self.give_back(cx);
+                Next::Yield
+            }
             Ok(Turn::Done) => Next::Close(ending),
             Err(_) => Next::Close(Ending::Reset),
         })
@@ -132,8 +135,8 @@ impl<'a> Http2Target<'a> {
         }
     }
 
-    fn give_back(&mut self, cx: &mut Context<'_>) -> Option<()> {
-        let (mut here, streams) = (self.here.take()?, &mut self.streams);
+    fn give_back(&mut self, cx: &mut Context<'_>) {
+        let (Some(mut here), streams) = (self.here.take(), &mut self.streams) else { return };
         for (stream, progress) in streams.responses.progress(cx) {
             if progress.stage == Stage::Starved && !streams.carried.contains_key(&stream) {
                 streams.starved.push(stream);
@@ -142,7 +145,7 @@ impl<'a> Http2Target<'a> {
         }
         streams.carried.drain().for_each(|(stream, _)| streams.responses.cut(stream));
         let state = here.export();
-        streams.visit.give_back(here.client, Some(state))
+        streams.visit.give_back(here.client, Some(state));
     }
 }
 

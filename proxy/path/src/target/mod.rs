@@ -22,11 +22,7 @@ pub fn host(node: &Arc<Node>, incoming: IncomingVisit) {
         let _counted = connection.node.metrics.guests.enter();
         let is_http2 = incoming.is_http2;
         let visit = Visit::new(&connection, incoming);
-        if is_http2 {
-            Box::pin(http2::run(visit)).await
-        } else {
-            Box::pin(http1::run(visit)).await;
-        }
+        if is_http2 { Box::pin(http2::run(visit)).await } else { Box::pin(http1::run(visit)).await }
     };
     node.tasks.spawn_on(run, node.workers.next());
 }

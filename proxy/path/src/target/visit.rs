@@ -38,7 +38,7 @@ pub enum Step<'a> {
     Surrender(OfferId, StreamId),
     /// Drop a response that has begun, unless it has ended.
     Discard(StreamId),
-    /// These and the next two are as in [`Action`].
+    /// This and the next three are as in [`Action`].
     Leave(Instant),
     Carry(ToClient),
     Release,
@@ -49,16 +49,12 @@ pub enum Step<'a> {
 
 /// Where an offer's response is.
 enum Offered<'a> {
-    Preparing {
-        abort: AbortHandle,
-        interim_count: u32,
-    },
+    /// With the count of its interim responses.
+    Preparing(AbortHandle, u32),
     Ready(Box<Answer<'a>>, Reserved),
     /// The driver has it.
     Begun(StreamId, Reserved),
-    Parked {
-        _response: Parked,
-    },
+    Parked(#[expect(dead_code, reason = "the response is dropped with it")] Parked),
 }
 
 type Prepared<'a> = (OfferId, StreamId, Exchange<'a>, Verdict, Report);
@@ -83,20 +79,18 @@ pub struct Visit<'a> {
 
 impl<'a> Visit<'a> {
     pub fn new(connection: &'a Connection, incoming: IncomingVisit) -> Self {
-        let (session, offers, preparing, interim, request, alias, listed, gauge, steps) =
-            Default::default();
         Self {
             connection,
             incoming,
-            session,
-            offers,
-            preparing,
-            interim,
-            request,
-            alias,
-            listed,
-            gauge,
-            steps,
+            session: TargetSession::default(),
+            offers: HashMap::new(),
+            preparing: FuturesUnordered::new(),
+            interim: InterimQueue::default(),
+            request: None,
+            alias: None,
+            listed: None,
+            gauge: Gauge::default(),
+            steps: VecDeque::new(),
         }
     }
 
@@ -113,7 +107,7 @@ impl<'a> Visit<'a> {
     }
 
     pub fn is_preparing(&self) -> bool {
-        self.offers.values().any(|offered| matches!(offered, Offered::Preparing { .. }))
+        self.offers.values().any(|offered| matches!(offered, Offered::Preparing(..)))
     }
 
     /// Takes in messages and responses until one gives the driver something to do.
@@ -162,8 +156,7 @@ impl<'a> Visit<'a> {
     fn poll_prepared(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let next = self.preparing.poll_next_unpin(cx);
         while let Poll::Ready((offer, head)) = self.interim.poll_next(cx) {
-            if let Some(Offered::Preparing { interim_count: count @ ..MAX_INTERIM, .. }) =
-                self.offers.get_mut(&offer)
+            if let Some(Offered::Preparing(_, count @ ..MAX_INTERIM)) = self.offers.get_mut(&offer)
                 && let Some(head) = InterimHead::of(&head)
             {
                 *count += 1;
@@ -186,8 +179,7 @@ impl<'a> Visit<'a> {
             }
             Verdict::Decline(answer, parked) => {
                 let is_parked = parked.is_some();
-                self.offers
-                    .extend(parked.map(|parked| (offer, Offered::Parked { _response: parked })));
+                self.offers.extend(parked.map(|parked| (offer, Offered::Parked(parked))));
                 Event::Declined { offer, refusal: (answer, report), is_parked }
             }
         };
@@ -209,10 +201,7 @@ impl<'a> Visit<'a> {
             }
             Action::Park(offer) => match self.offers.remove(&offer)? {
                 Offered::Ready(answer, ticket) => {
-                    self.offers.insert(
-                        offer,
-                        Offered::Parked { _response: ticket.fill(answer.reply.response) },
-                    );
+                    self.offers.insert(offer, Offered::Parked(ticket.fill(answer.reply.response)));
                 }
                 Offered::Begun(stream, ticket) => {
                     self.offers.insert(offer, Offered::Begun(stream, ticket));
@@ -221,9 +210,9 @@ impl<'a> Visit<'a> {
                 other => drop(self.offers.insert(offer, other)),
             },
             Action::Discard(offer) => match self.offers.remove(&offer)? {
-                Offered::Preparing { abort, .. } => abort.abort(),
+                Offered::Preparing(abort, _) => abort.abort(),
                 Offered::Begun(stream, _) => return Some(Step::Discard(stream)),
-                Offered::Ready(..) | Offered::Parked { .. } => {}
+                Offered::Ready(..) | Offered::Parked(_) => {}
             },
             Action::Restore(connection) => {
                 let step = self.take_over(*connection);
@@ -262,13 +251,13 @@ impl<'a> Visit<'a> {
         };
         let (prepared, abort) = abortable(prepared.boxed());
         self.preparing.push(prepared);
-        self.offers.insert(offer, Offered::Preparing { abort, interim_count: 0 });
+        self.offers.insert(offer, Offered::Preparing(abort, 0));
     }
 
     /// Puts what is left of a response where the entry can claim it.
     pub fn park(&mut self, offer: OfferId, rest: Option<Response>) {
         if let (Some(Offered::Begun(_, ticket)), Some(rest)) = (self.offers.remove(&offer), rest) {
-            self.offers.insert(offer, Offered::Parked { _response: ticket.fill(rest) });
+            self.offers.insert(offer, Offered::Parked(ticket.fill(rest)));
         }
     }
 
@@ -284,13 +273,14 @@ impl<'a> Visit<'a> {
         Some(Step::Arrived(client, wire))
     }
 
-    /// For a connection whose client has acknowledged all. `None` if it is lost, and the client reset.
-    pub fn give_back(&mut self, client: Client, http2: Option<Http2State>) -> Option<()> {
+    /// For a connection whose client has acknowledged all. If that fails, the client is reset.
+    pub fn give_back(&mut self, client: Client, http2: Option<Http2State>) {
         self.report_delivery(&client);
-        let snapshot = socket::give_back(self.connection, client, self.alias?)?;
+        let snapshot =
+            self.alias.and_then(|alias| socket::give_back(self.connection, client, alias));
         self.listed = None;
-        self.handle(Event::Frozen(Box::new(Moving { snapshot, http2 })));
-        Some(())
+        let frozen = snapshot.map(|snapshot| Event::Frozen(Box::new(Moving { snapshot, http2 })));
+        self.handle(frozen.unwrap_or(Event::Closed { is_known_to_client: false }));
     }
 
     /// The entry steers the client's packets until it hears that the close is over.
@@ -304,9 +294,8 @@ impl<'a> Visit<'a> {
         if let Some(listed) = &mut listed {
             listed.has_closed_unheard = is_closed && self.session.is_orphaned();
         }
-        let is_known_to_client = self
-            .alias
-            .is_some_and(|alias| socket::let_go(self.connection, client, alias, is_closed));
+        let let_go = |alias: SocketAddr| socket::let_go(self.connection, client, alias, is_closed);
+        let is_known_to_client = self.alias.is_some_and(let_go);
         self.handle(Event::Closed { is_known_to_client });
     }
 

@@ -3,6 +3,7 @@
 //!
 //! `client` checks that there is one sender at a time and that each byte comes once. `world` checks that
 //! every run ends, that nothing is left over, and that only a fault loses a response.
+#![allow(clippy::unwrap_used)]
 
 mod client;
 mod entry;

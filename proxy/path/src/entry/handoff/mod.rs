@@ -12,8 +12,7 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
-use offramp_cluster::Heard;
-use offramp_cluster::protocol::{FromClient, Http, Http2State, Moving, ToClient, ToEntry};
+use offramp_cluster::protocol::{FromClient, Http, Http2State, Moving, ToClient};
 use offramp_http::ResponseHead;
 use offramp_http::http2::ErrorCode;
 use offramp_policy::MoveRules;
@@ -42,7 +41,7 @@ pub enum Step<'a> {
     Cut(StreamId, ErrorCode),
     Interim(StreamId, ResponseHead),
     Client(FromClient),
-    /// These and the next two are as in [`Action`].
+    /// This and the next four are as in [`Action`].
     Speak,
     Leave(Instant),
     Stay,
@@ -56,7 +55,7 @@ pub enum Step<'a> {
 
 /// The other nodes' part in one connection.
 pub struct Handoffs<'a> {
-    connection: &'a Connection,
+    pub connection: &'a Connection,
     is_http2: bool,
     session: EntrySession<Http>,
     visits: BTreeMap<VisitKey, Visited>,
@@ -111,27 +110,26 @@ impl<'a> Handoffs<'a> {
     pub fn poll_step(&mut self, cx: &mut Context<'_>) -> Poll<Step<'a>> {
         while self.steps.is_empty() {
             let heard = self.visits.iter_mut().find_map(|(key, visited)| {
-                let Poll::Ready(heard) = visited.inbox.poll_recv(cx) else { return None };
-                if let Some(Heard::Message(message)) = &heard {
-                    visited.count_received(message, self.is_http2);
-                }
+                let Poll::Ready(heard) = visited.poll_receive(cx, self.is_http2) else {
+                    return None;
+                };
                 Some((*key, heard))
             });
             match heard {
-                Some((key, Some(Heard::Message(message)))) => {
-                    self.note_move_home(key, &message);
-                    self.handle(Event::Message(key, message));
-                }
-                Some((_, Some(Heard::Responsiveness))) => {}
+                Some((key, Some(message))) => self.handle(Event::Message(key, message)),
                 Some((key, None)) => {
                     self.read_acknowledged();
                     self.handle(Event::LinkLost(key));
-                    self.visits.remove(&key);
                 }
                 None => break,
             }
         }
-        self.steps.pop_front().map_or(Poll::Pending, Poll::Ready)
+        self.take_step().map_or(Poll::Pending, Poll::Ready)
+    }
+
+    /// It reads no message, since a review must follow each.
+    pub fn take_step(&mut self) -> Option<Step<'a>> {
+        self.steps.pop_front()
     }
 
     /// Has the session decide what moves. Returns whether the driver has steps to take.
@@ -140,11 +138,7 @@ impl<'a> Handoffs<'a> {
         let config = node.config.load();
         let link = |key: VisitKey| {
             self.visits.get(&key).map_or_else(Link::default, |visited| Link {
-                // An HTTP/1 connection moves at any price, which the planner has weighed.
-                trips: match self.is_http2 {
-                    true => Reach { holder: None, ..self.reach }.trips(node, &visited.peer),
-                    false => Default::default(),
-                },
+                trips: Reach { holder: None, ..self.reach }.trips(node, &visited.peer),
                 is_responsive: visited.visit.link.is_responsive(),
             })
         };
@@ -187,11 +181,8 @@ impl<'a> Handoffs<'a> {
         let (snapshot, mut steering) = Steering::begin(self.connection, client, alias)
             .inspect_err(|_| self.handle(Event::FreezeFailed))?;
         let (client, len) = (self.connection.endpoints.client, self.session.left_at(key));
-        debug!(
-            "{client} goes to {} for {len} bytes, with {:?}",
-            peer.config.name,
-            snapshot.warmth()
-        );
+        let (name, warmth) = (&peer.config.name, snapshot.warmth());
+        debug!("{client} goes to {name} for {len} bytes, with {warmth:?}");
         steering.thin_more(None, len);
         self.connection.node.count_move(&peer);
         self.reach = Reach { holder: Some(peer.id), ..Reach::of_moved(&snapshot) };
@@ -214,12 +205,6 @@ impl<'a> Handoffs<'a> {
         self.handle(Event::Carry(part, len));
     }
 
-    fn note_move_home(&self, key: VisitKey, message: &ToEntry) {
-        if let (ToEntry::Returned(_), Some(visited)) = (message, self.visits.get(&key)) {
-            self.connection.node.count_move(&visited.peer);
-        }
-    }
-
     /// Returns the client's last acknowledgement, if the connection is away.
     fn read_acknowledged(&mut self) -> Option<u32> {
         let (last, bytes) = self.steering.as_mut()?.read_acknowledged()?;
@@ -239,7 +224,10 @@ impl<'a> Handoffs<'a> {
         match action {
             Action::Send(key, message) => self.visits.get_mut(&key)?.send(message),
             Action::Interim(offer, head) => {
-                return Some(Step::Interim(self.offers.get(&offer)?.stream(), head.unpack()?));
+                return Some(Step::Interim(
+                    self.offers.get(&offer)?.undecided.stream,
+                    head.unpack()?,
+                ));
             }
             Action::Ready(offer, promise, len) => self.on_ready(offer, promise, len)?,
             Action::Begin(offer) => self.on_begin(offer)?,

@@ -1,12 +1,10 @@
 //! Offers a request to one node after another, and sees to whatever comes of that.
 
 use std::future::ready;
-use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
+use futures_util::FutureExt;
 use http::StatusCode;
 use offramp_cluster::protocol::{Answer, Head, Http, Offer, Promise};
 use offramp_cluster::{Peer, Session, wire_len};
@@ -14,9 +12,10 @@ use offramp_http::CacheStatus;
 use offramp_http::http2::ErrorCode;
 use offramp_policy::FetchReason;
 use offramp_session::entry::{Event, Outcome, Settled, VisitKey};
-use offramp_session::{Cause, End, OfferId, StreamId};
-use offramp_transport::Body;
+use offramp_session::{Cause, End, OfferId};
+use offramp_transport::Response;
 
+use super::steering::Steering;
 use super::visits::Visited;
 use super::{Handoffs, Step};
 use crate::fetch::{Claim, Trail};
@@ -26,45 +25,39 @@ use crate::request::Account;
 
 /// A request that a target has been offered.
 pub(super) struct Offered<'a> {
-    undecided: Box<Undecided<'a>>,
+    pub undecided: Box<Undecided<'a>>,
     trail: Trail<'a>,
     visit: VisitKey,
+    course: Course,
+}
+
+/// What is known of an offer so far.
+#[derive(Default)]
+struct Course {
     is_black_hole: bool,
     /// What the offer has put on each link, and what the request alone would have.
     wire_bytes: (usize, usize),
     /// What the client had acknowledged when the offer went to the holder.
     acknowledged: Option<u32>,
-    /// Set once the target is ready, with the bytes that it will send.
-    promise: Option<(Box<Promise>, Option<u64>)>,
+    /// Set once the target is ready, with the bytes that it will send if it knows.
+    promise: Option<Box<Promise>>,
+    len: Option<u64>,
     /// How long the response took to begin.
     waited: Duration,
     /// Set when a response with a leg starts, so that another node can finish it.
     booking: Option<Booking>,
 }
 
-impl<'a> Offered<'a> {
-    pub fn stream(&self) -> StreamId {
-        self.undecided.stream
-    }
-}
-
-/// The entry answers the request, with what `claim` brings if there is one.
+/// The entry answers the request, with the response that `collected` brings or else by its own work.
 fn fetch<'a>(
-    undecided: Undecided<'a>,
-    claim: Option<(Claim, Answer)>,
-    reason: Option<FetchReason>,
-) -> Step<'a> {
-    let Undecided { stream, exchange, mut work, .. } = undecided;
-    let patience = exchange.config.limits.stall_timeout;
-    let collected = match claim {
-        Some((claim, answer)) => claim.collect(answer, patience).left_future(),
-        None => ready((None, FetchReason::TargetFailed)).right_future(),
-    };
-    let work = collected.map(move |(response, given)| {
-        work.declined(response, reason.unwrap_or(given));
+    Undecided { stream, exchange, mut work, .. }: Undecided<'a>,
+    collected: impl Future<Output = (Option<Response>, FetchReason)> + Send + 'static,
+) -> Option<Step<'a>> {
+    let work = collected.map(move |(response, reason)| {
+        work.declined(response, reason);
         work
     });
-    Step::Fetch(stream, Box::new(exchange), work.boxed())
+    Some(Step::Fetch(stream, Box::new(exchange), work.boxed()))
 }
 
 impl<'a> Handoffs<'a> {
@@ -84,14 +77,13 @@ impl<'a> Handoffs<'a> {
 
     /// Puts the offer to the next node on its trail.
     fn ask(&mut self, undecided: Box<Undecided<'a>>, mut trail: Trail<'a>) -> Option<Step<'a>> {
-        let next =
-            trail.next().and_then(|(peer, lookup_mode)| Some((peer.session()?, peer, lookup_mode)));
-        let Some((link, peer, lookup_mode)) = next else {
+        let next = trail.next().and_then(|(peer, mode)| Some((peer.session()?, peer, mode)));
+        let Some((link, peer, mode)) = next else {
             trail.end(None);
-            return Some(fetch(*undecided, None, None));
+            return fetch(*undecided, ready((None, FetchReason::TargetFailed)));
         };
         let Undecided { stream, exchange, offering, .. } = &*undecided;
-        let mut terms = offering.terms(exchange, &peer, lookup_mode);
+        let mut terms = offering.terms(exchange, &peer, mode);
         let is_black_hole = terms.min_size.is_none();
         let visit = self.visit_on(peer, link);
         let is_at_holder = self.session.holder() == Some(visit);
@@ -109,21 +101,8 @@ impl<'a> Handoffs<'a> {
         let request = Box::new(Offer { request, terms });
         let wire_bytes = (wire_len(&request), request_bytes);
         let (offer, stream) = (self.next_id(), *stream);
-        let (promise, waited, booking) = Default::default();
-        self.offers.insert(
-            offer,
-            Offered {
-                undecided,
-                trail,
-                visit,
-                is_black_hole,
-                wire_bytes,
-                acknowledged,
-                promise,
-                waited,
-                booking,
-            },
-        );
+        let course = Course { is_black_hole, wire_bytes, acknowledged, ..Course::default() };
+        self.offers.insert(offer, Offered { undecided, trail, visit, course });
         self.session.handle(Event::Offer { offer, stream, visit, request }, Instant::now());
         None
     }
@@ -142,128 +121,106 @@ impl<'a> Handoffs<'a> {
         })
     }
 
+    /// The flow's, if the connection is at this visit.
+    fn steering_to(&mut self, visit: VisitKey) -> Option<&mut Steering<'a>> {
+        self.steering.as_mut().filter(|_| self.session.holder() == Some(visit))
+    }
+
     pub(super) fn on_ready(
         &mut self,
         offer: OfferId,
         promise: Box<Promise>,
         len: Option<u64>,
     ) -> Option<()> {
-        let offered = self.offers.get_mut(&offer)?;
-        offered.trail.end(Some(promise.report));
-        self.visits.get_mut(&offered.visit)?.alias = Some(promise.alias);
-        offered.promise = Some((promise, len));
-        let steering =
-            self.steering.as_mut().filter(|_| self.session.holder() == Some(offered.visit))?;
-        steering.thin_more(offered.acknowledged, len.unwrap_or(0));
+        let Offered { trail, visit, course, .. } = self.offers.get_mut(&offer)?;
+        trail.end(Some(promise.report));
+        self.visits.get_mut(visit)?.alias = Some(promise.alias);
+        (course.promise, course.len) = (Some(promise), len);
+        let (visit, acknowledged) = (*visit, course.acknowledged);
+        self.steering_to(visit)?.thin_more(acknowledged, len.unwrap_or(0));
         Some(())
     }
 
     pub(super) fn on_begin(&mut self, offer: OfferId) -> Option<()> {
-        let offered = self.offers.get_mut(&offer)?;
-        let (Undecided { exchange, offering, .. }, (promise, _)) =
-            (&*offered.undecided, offered.promise.as_ref()?);
-        let peer = &self.visits.get(&offered.visit)?.peer;
-        offered.waited = exchange.started.elapsed();
-        offered.booking = offering.note_handoff(exchange, peer, promise);
+        let Offered { undecided, visit, course, .. } = self.offers.get_mut(&offer)?;
+        let (peer, promise) = (&self.visits.get(visit)?.peer, course.promise.as_ref()?);
+        course.waited = undecided.exchange.started.elapsed();
+        course.booking = undecided.offering.note_handoff(&undecided.exchange, peer, promise);
         Some(())
     }
 
-    pub(super) fn on_settled(
-        &mut self,
-        Settled { offer, sent, outcome }: Settled<Http>,
-    ) -> Option<Step<'a>> {
-        let mut offered = self.offers.remove(&offer)?;
-        let len = offered.promise.as_ref().and_then(|(_, len)| *len);
-        if let Some(steering) =
-            self.steering.as_mut().filter(|_| self.session.holder() == Some(offered.visit))
-            && len > Some(sent.unwrap_or(0))
-        {
-            steering.thin_less(len.unwrap_or(0));
+    pub(super) fn on_settled(&mut self, settled: Settled<Http>) -> Option<Step<'a>> {
+        let offered = self.offers.remove(&settled.offer)?;
+        if let Some(len) = offered.course.len.filter(|len| *len > settled.sent.unwrap_or(0)) {
+            self.steering_to(offered.visit).into_iter().for_each(|flow| flow.thin_less(len));
         }
-        if let Some(sent) = sent {
-            return self.settle_begun(offer, offered, sent, outcome);
+        if settled.sent.is_some() {
+            return self.settle_begun(offered, settled);
         }
-        let visited = self.visits.get(&offered.visit)?;
-        let black_hole = offered.is_black_hole.then_some(FetchReason::BlackHole);
-        let answer = match outcome {
-            Outcome::Declined((answer, report)) if offered.trail.goes_on(&answer, report) => {
-                return self.ask(offered.undecided, offered.trail);
+        let Offered { undecided, mut trail, visit, course } = offered;
+        let visited = self.visits.get(&visit)?;
+        let answer = match settled.outcome {
+            Outcome::Declined((answer, report)) if trail.goes_on(&answer, report) => {
+                return self.ask(undecided, trail);
             }
             Outcome::Declined((answer, _)) => answer,
             Outcome::Claim(reason) => {
-                if self.is_http2 {
-                    self.connection.node.count_carried(&visited.peer, len.unwrap_or(0));
-                }
-                Answer::Parked(offered.promise?.0.ticket, reason)
+                let carried = course.len.filter(|_| self.is_http2).unwrap_or(0);
+                self.connection.node.count_carried(&visited.peer, carried);
+                Answer::Parked(course.promise?.ticket, reason)
             }
             Outcome::Withdrawn(reason) => {
-                offered.trail.end(None);
-                return Some(fetch(*offered.undecided, None, Some(reason)));
+                trail.end(None);
+                return fetch(*undecided, ready((None, reason)));
             }
             Outcome::Ended(end) => {
-                offered.undecided.exchange.note_part(0, Some(end));
+                undecided.exchange.note_part(0, Some(end));
                 return None;
             }
-            Outcome::Stalled => return Some(Step::Cut(offered.stream(), ErrorCode::Cancel)),
+            Outcome::Stalled => return Some(Step::Cut(undecided.stream, ErrorCode::Cancel)),
         };
-        let claim = Claim::after(visited.visit.clone(), offer, &answer);
-        Some(fetch(*offered.undecided, Some((claim, answer)), black_hole))
+        let claim = Claim::after(visited.visit.clone(), settled.offer, &answer);
+        let collected = claim.collect(answer, undecided.exchange.config.limits.stall_timeout);
+        let black_hole = course.is_black_hole.then_some(FetchReason::BlackHole);
+        fetch(
+            *undecided,
+            collected.map(move |(response, why)| (response, black_hole.unwrap_or(why))),
+        )
     }
 
-    /// For a response of which the target has sent the head, and `sent` bytes.
-    fn settle_begun(
-        &mut self,
-        offer: OfferId,
-        offered: Offered<'a>,
-        sent: u64,
-        outcome: Outcome<Http>,
-    ) -> Option<Step<'a>> {
-        let Offered { undecided, visit, wire_bytes, promise, waited, mut booking, .. } = offered;
-        let (Undecided { stream, mut exchange, .. }, (promise, len)) = (*undecided, promise?);
-        let visited = self.visits.get_mut(&visit)?;
+    /// For a response of which the target has sent the head.
+    fn settle_begun(&mut self, offered: Offered<'a>, settled: Settled<Http>) -> Option<Step<'a>> {
+        let Course { wire_bytes, promise, len, waited, mut booking, .. } = offered.course;
+        let Undecided { stream, mut exchange, .. } = *offered.undecided;
+        let (promise, sent, paused) = (promise?, settled.sent?, self.mobility());
+        let visited = self.visits.get_mut(&offered.visit)?;
         visited.count_handoff(wire_bytes.0, wire_bytes.1);
-        visited.peer.handoffs.fetch_add(1, Relaxed);
         exchange.note_target(visited.peer.clone(), head_of(&promise), waited);
-        let (end, mobility) = match outcome {
+        exchange.note_part(sent, Some(End::Paused));
+        booking.iter_mut().for_each(|booking| booking.sent = sent);
+        let (cause, mobility) = match settled.outcome {
             Outcome::Claim(_) => {
                 booking.into_iter().for_each(Booking::keep);
-                exchange.note_part(sent, None);
-                let claim = Claim { visit: visited.visit.clone(), offer: Some(offer) };
-                let (node, peer) = (exchange.node().clone(), visited.peer.clone());
-                let patience = exchange.config.limits.stall_timeout;
-                let rest = async move {
-                    let response = claim.visit.link.claim(promise.ticket, patience).await;
-                    let body = response.ok_or(io::ErrorKind::ConnectionAborted)?.body;
-                    io::Result::Ok(
-                        body.inspect_ok(move |piece| node.count_carried(&peer, piece.length())),
-                    )
-                };
-                let (len, pieces) = (
+                let rest = visited.claim_rest(
+                    settled.offer,
+                    promise.ticket,
                     len.map(|len| len.saturating_sub(sent)),
-                    stream::once(rest).try_flatten().boxed(),
                 );
-                return Some(Step::Adopt(stream, Box::new(exchange), Body::Stream { len, pieces }));
+                return Some(Step::Adopt(stream, Box::new(exchange), rest));
             }
-            Outcome::Ended(End::Paused) => {
-                (End::Failed(Cause::SourceFailed), Some(self.mobility()))
+            Outcome::Ended(End::Paused) => (Cause::SourceFailed, Some(paused)),
+            Outcome::Ended(end) => {
+                exchange.note_part(0, Some(end));
+                return None;
             }
-            Outcome::Ended(end) => (end, None),
-            Outcome::Withdrawn(reason) => {
-                (End::Failed(Cause::TargetLost), Some(Mobility::Pinned(reason)))
-            }
-            Outcome::Stalled | Outcome::Declined(_) => {
-                booking.iter_mut().for_each(|booking| booking.sent = sent);
-                exchange.note_part(sent, Some(End::Failed(Cause::ClientStalled)));
-                return Some(Step::Cut(stream, ErrorCode::Cancel));
-            }
+            Outcome::Withdrawn(reason) => (Cause::TargetLost, Some(Mobility::Pinned(reason))),
+            Outcome::Stalled | Outcome::Declined(_) => (Cause::ClientStalled, None),
         };
-        booking.iter_mut().for_each(|booking| booking.sent = sent);
-        // `end` holds unless another sender goes on.
         let Some((mobility, leg)) = mobility.zip(promise.leg.filter(|_| booking.is_some())) else {
-            exchange.note_part(sent, Some(end));
-            return mobility.map(|_| Step::Cut(stream, ErrorCode::Internal));
+            exchange.note_part(0, Some(End::Failed(cause)));
+            let code = if mobility.is_some() { ErrorCode::Internal } else { ErrorCode::Cancel };
+            return Some(Step::Cut(stream, code));
         };
-        exchange.note_part(sent, Some(End::Paused));
         exchange.resume_after(&leg.span, sent);
         Some(Step::Decide(stream, Box::new(exchange), mobility))
     }

@@ -18,6 +18,7 @@ use crate::fetch::Relay;
 use crate::request::Exchange;
 
 const READ_SIZE: usize = 64 << 10;
+const STALLED: Rejection = Rejection(StatusCode::REQUEST_TIMEOUT, "The request's body stalled.");
 
 pub async fn relay(exchange: &Exchange<'_>, client: &mut Client, relay: &Relay) -> Ending {
     match try_relay(exchange, client, relay).await {
@@ -97,20 +98,9 @@ async fn pump(
                 return pass_on(None).await;
             }
             Ok(Decoded::Pending) => {
-                match timeout(limits.stall_timeout, socket.read(unread, READ_SIZE)).await {
-                    Ok(Ok(1..)) => {}
-                    Ok(_) => {
-                        return Err(Rejection(
-                            StatusCode::BAD_REQUEST,
-                            "The request's body was cut.",
-                        ));
-                    }
-                    Err(_) => {
-                        return Err(Rejection(
-                            StatusCode::REQUEST_TIMEOUT,
-                            "The request's body stalled.",
-                        ));
-                    }
+                let read = timeout(limits.stall_timeout, socket.read(unread, READ_SIZE)).await;
+                if !matches!(read.map_err(|_| STALLED)?, Ok(1..)) {
+                    return Err(Rejection(StatusCode::BAD_REQUEST, "The request's body was cut."));
                 }
             }
             Err(Malformed) => {

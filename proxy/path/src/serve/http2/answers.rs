@@ -80,12 +80,7 @@ impl<'a> Answers<'a> {
     }
 
     /// For a stream that has been decided.
-    pub fn resume(
-        &mut self,
-        stream: StreamId,
-        exchange: Exchange<'a>,
-        work: impl Future<Output = Work> + Send + 'a,
-    ) {
+    pub fn resume(&mut self, stream: StreamId, exchange: Exchange<'a>, work: BoxFuture<'a, Work>) {
         let interim = self.interim.sender(stream);
         let answer = async move {
             let reply = work.await.reply(&exchange, Some(interim)).await;
@@ -99,12 +94,7 @@ impl<'a> Answers<'a> {
         let answer = async move {
             let Plan { offer, work } = exchange.plan_rest(mobility).await;
             if let Some(offering) = offer {
-                return Outcome::Undecided(Box::new(Undecided {
-                    stream,
-                    exchange,
-                    offering,
-                    work,
-                }));
+                return Outcome::Undecided(Undecided::new(stream, exchange, offering, work));
             }
             let reply = work.reply(&exchange, None).await;
             Outcome::Answer(Answer { stream, exchange, reply })
@@ -120,18 +110,14 @@ impl<'a> Answers<'a> {
     ) {
         let (answer, handle) = abortable(answer);
         self.waiting.push(answer);
-        match write {
-            Some(handle) => self.writes.push((stream, handle)),
-            None => self.reads.push((stream, handle)),
-        }
+        let handles = if write.is_some() { &mut self.writes } else { &mut self.reads };
+        handles.push((stream, write.unwrap_or(handle)));
     }
 
     pub fn cancel(&mut self, stream: StreamId) {
         take_handle(&mut self.reads, stream).inspect(|handle| handle.abort());
-        self.writes
-            .iter()
-            .filter(|(other, _)| *other == stream)
-            .for_each(|(_, handle)| handle.abort());
+        let write = self.writes.iter().find(|(other, _)| *other == stream);
+        write.inspect(|(_, handle)| handle.abort());
     }
 
     /// Whether the first request may yet be offered. Its plan can wait for the disk, ICP or the directory.
@@ -204,7 +190,7 @@ async fn answer<'a>(
     let Plan { offer, work } = exchange.plan(request, mobility).await;
     drop(planning);
     if let Some(offering) = offer {
-        return Outcome::Undecided(Box::new(Undecided { stream, exchange, offering, work }));
+        return Outcome::Undecided(Undecided::new(stream, exchange, offering, work));
     }
     let reply = match (work, departure) {
         (Work::Send(reply), _) => reply,

@@ -25,7 +25,7 @@ pub struct EntryStreams<'a> {
     pub uploads: Uploads,
     pub responses: Responses<'a>,
     /// The streams that are to be offered to other nodes.
-    pub undecided: Vec<Box<Undecided<'a>>>,
+    pub undecided: Vec<Undecided<'a>>,
     /// The streams that the client has cancelled, since whoever offers them has last looked.
     pub cancelled: Option<Vec<StreamId>>,
 }
@@ -52,10 +52,8 @@ impl<'a> EntryStreams<'a> {
         if let Some((stream, request)) = opening.first {
             streams.on_event(&opening.wire, Event::Request { stream, request });
         }
-        (
-            streams,
-            Http2Connection::new(client, opening.wire, !matches!(mobility, Mobility::Pinned(_))),
-        )
+        let is_silent = !matches!(mobility, Mobility::Pinned(_));
+        (streams, Http2Connection::new(client, opening.wire, is_silent))
     }
 
     pub fn on_request(
@@ -90,7 +88,7 @@ impl<'a> EntryStreams<'a> {
                         wire: Option<&mut Wire>| match (outcome, wire) {
             (Outcome::Answer(answer), Some(wire)) => responses.begin(wire, answer),
             (Outcome::Answer(answer), None) => responses.hold(answer),
-            (Outcome::Undecided(stream), _) => undecided.push(stream),
+            (Outcome::Undecided(stream), _) => undecided.push(*stream),
             (Outcome::Abandoned(_), _) => {}
         };
         if wire.is_none() {

@@ -63,11 +63,8 @@ impl Upload {
         poll_fn(|cx| {
             let mut buffer = self.0.lock();
             if buffer.has_begun || buffer.end.is_some() {
-                return Poll::Ready(
-                    !buffer.has_begun
-                        && buffer.end == Some(End::Whole)
-                        && buffer.trailers.is_none(),
-                );
+                let is_bare = !buffer.has_begun && buffer.trailers.is_none();
+                return Poll::Ready(is_bare && buffer.end == Some(End::Whole));
             }
             buffer.reader = Some(cx.waker().clone());
             Poll::Pending
