@@ -102,9 +102,4 @@ impl Signature<'_> {
             add(&["; detail=", detail]);
         }
     }
-
-    pub(crate) fn write_via(self, member: &mut Value) {
-        member.extend_from_slice(b"1.1 ");
-        member.extend_from_slice(self.node.as_bytes());
-    }
 }

@@ -43,11 +43,8 @@ pub type Pairs = Vec<(Bytes, Bytes)>;
 
 impl Fields {
     pub fn with_capacity(bytes: usize, fields: usize) -> Self {
-        Self {
-            bytes: Vec::with_capacity(bytes),
-            index: Vec::with_capacity(fields),
-            present: Names::default(),
-        }
+        let (bytes, index) = (Vec::with_capacity(bytes), Vec::with_capacity(fields));
+        Self { bytes, index, present: Names::default() }
     }
 
     /// The fields that httparse has found in `head`.
@@ -124,10 +121,8 @@ impl Fields {
 
     /// The same for any name, in any letter case.
     pub fn all_spelled<'a>(&'a self, name: &[u8]) -> impl Iterator<Item = &'a [u8]> {
-        let entries = self.index.iter();
-        entries
-            .filter(move |entry| self.part(entry.spelling).eq_ignore_ascii_case(name))
-            .map(|entry| self.part(entry.value))
+        let is_named = move |entry: &&Entry| self.part(entry.spelling).eq_ignore_ascii_case(name);
+        self.index.iter().filter(is_named).map(|entry| self.part(entry.value))
     }
 
     /// The name as the sender spelled it, or else as is usual.
@@ -314,9 +309,8 @@ impl PartialEq for Fields {
 impl fmt::Debug for Fields {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let text = String::from_utf8_lossy;
-        f.debug_map()
-            .entries(self.iter().map(|field| (text(field.spelling), text(field.value))))
-            .finish()
+        let pairs = self.iter().map(|field| (text(field.spelling), text(field.value)));
+        f.debug_map().entries(pairs).finish()
     }
 }
 
@@ -344,6 +338,19 @@ pub fn members(line: &[u8]) -> impl Iterator<Item = &[u8]> {
         byte == b',' && !quoted
     });
     members.map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
+}
+
+/// In any letter case.
+#[inline]
+pub fn is_among(text: &[u8], known: &[&str]) -> bool {
+    known.iter().any(|known| text.eq_ignore_ascii_case(known.as_bytes()))
+}
+
+/// What follows `start`, which may be in any letter case.
+#[inline]
+pub fn strip_start<'a>(text: &'a [u8], start: &[u8]) -> Option<&'a [u8]> {
+    let (own, rest) = text.split_at_checked(start.len())?;
+    own.eq_ignore_ascii_case(start).then_some(rest)
 }
 
 /// Digits and nothing else. A number too large for a `u64` is `None`.

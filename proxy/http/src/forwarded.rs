@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 pub use offramp_config::route::write_address;
 
+use crate::fields::strip_start;
 use crate::{Fields, Name, Names, Request};
 
 /// The lists to which each hop adds a member.
@@ -15,11 +16,8 @@ pub const CLAIMS: Names =
 
 fn address(text: &[u8]) -> Option<IpAddr> {
     let text = str::from_utf8(text).ok()?.trim_matches('"');
-    let address = text
-        .parse::<SocketAddr>()
-        .map(|socket| socket.ip())
-        .or_else(|_| text.trim_matches(['[', ']']).parse());
-    address.ok().map(|address: IpAddr| address.to_canonical())
+    let with_port = text.parse::<SocketAddr>().map(|socket| socket.ip());
+    Some(with_port.or_else(|_| text.trim_matches(['[', ']']).parse()).ok()?.to_canonical())
 }
 
 /// Who a trusted proxy's client is.
@@ -34,10 +32,7 @@ pub struct Client {
 /// Of an element of `Forwarded`. `name` ends with its `=`.
 fn parameter<'a>(element: &'a [u8], name: &[u8]) -> Option<&'a [u8]> {
     let mut pairs = element.split(|&byte| byte == b';').map(<[u8]>::trim_ascii);
-    pairs.find_map(|pair| {
-        let (start, value) = pair.split_at_checked(name.len())?;
-        start.eq_ignore_ascii_case(name).then_some(value)
-    })
+    pairs.find_map(|pair| strip_start(pair, name))
 }
 
 pub fn client(fields: &Fields, peer: IpAddr, is_trusted: impl Fn(IpAddr) -> bool) -> Client {

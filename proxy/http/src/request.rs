@@ -144,12 +144,10 @@ impl Request {
         if !host.is_empty() {
             head.extend([b"host:", host, b"\r\n"].concat());
         }
-        if self.keeps_alive == is_old {
-            head.extend(if is_old {
-                &b"connection:keep-alive\r\n"[..]
-            } else {
-                b"connection:close\r\n"
-            });
+        match (self.keeps_alive, is_old) {
+            (true, true) => head.extend(b"connection:keep-alive\r\n"),
+            (false, false) => head.extend(b"connection:close\r\n"),
+            _ => {}
         }
         for field in self.fields.iter().filter(|field| field.name != Name::Host) {
             head.extend([field.spelling, b":", field.value, b"\r\n"].concat());

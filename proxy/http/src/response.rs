@@ -54,9 +54,7 @@ impl Delimiter {
         match body_len {
             _ if is_head || matches!(status.as_u16(), ..200 | 204 | 304) => Self::NoBody,
             Some(len) => Self::Length(len),
-            None if request.is_some_and(|request| request.version == Version::HTTP_11) => {
-                Self::Chunked
-            }
+            None if request.is_some_and(|it| it.version == Version::HTTP_11) => Self::Chunked,
             None => Self::Close,
         }
     }
@@ -168,11 +166,9 @@ impl ResponseHead {
         let stays = |name: &[u8]| edits.is_none_or(|edits| !edits.rules.drops(name));
         let fields = match &self.form {
             Form::Own(fields) => {
-                for field in fields.iter() {
-                    if (field.name != Name::ContentLength || keeps_length) && stays(field.spelling)
-                    {
-                        S::write(out, field);
-                    }
+                let is_kept = |field: &Field<'_>| field.name != Name::ContentLength || keeps_length;
+                for field in fields.iter().filter(|field| is_kept(field) && stays(field.spelling)) {
+                    S::write(out, field);
                 }
                 fields
             }
@@ -205,7 +201,8 @@ impl ResponseHead {
             }
             if stays(b"via") {
                 member.clear();
-                signature.write_via(&mut member);
+                member.extend_from_slice(b"1.1 ");
+                member.extend_from_slice(signature.node.as_bytes());
                 S::add(out, Name::Via, &member);
             }
         }

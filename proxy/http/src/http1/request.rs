@@ -9,7 +9,7 @@ use smallvec::{SmallVec, smallvec};
 use crate::request::{
     AMBIGUOUS, declared_length, is_fit_for_target, is_origin_form, normal_authority,
 };
-use crate::{Fields, Framing, Name, Rejection, Request};
+use crate::{Fields, Framing, Name, Rejection, Request, fields};
 
 const MALFORMED: Rejection = Rejection::bad("The request is malformed.");
 const BAD_TARGET: Rejection = Rejection::bad("The address is malformed.");
@@ -145,10 +145,7 @@ fn resolve(
     if is_origin_form(method, target) {
         return Ok((host, target.to_vec()));
     }
-    let after = |scheme: &[u8]| {
-        let (start, rest) = target.split_at_checked(scheme.len())?;
-        start.eq_ignore_ascii_case(scheme).then_some(rest)
-    };
+    let after = |scheme: &[u8]| fields::strip_start(target, scheme);
     let url = after(b"http://").or_else(|| after(b"https://")).ok_or(BAD_TARGET)?;
     // A whole URL's fragment is for the client alone (RFC 9110, 4.2.5).
     let url = &url[..memchr(b'#', url).unwrap_or(url.len())];

@@ -102,13 +102,12 @@ fn stated_timeout(member: &[u8]) -> Option<Duration> {
 
 fn framing(fields: &Fields, is_current: bool) -> Result<Option<Framing>, &'static str> {
     if fields.has(Name::TransferEncoding) {
+        if !is_current {
+            return Err(AMBIGUOUS);
+        }
         let last = fields.list(Name::TransferEncoding).last();
         let is_chunked = last.is_some_and(|last| last.eq_ignore_ascii_case(b"chunked"));
-        return if is_current {
-            Ok(is_chunked.then_some(Framing::Chunked))
-        } else {
-            Err(AMBIGUOUS)
-        };
+        return Ok(is_chunked.then_some(Framing::Chunked));
     }
     let mut lengths = fields.list(Name::ContentLength).map(fields::decimal);
     match lengths.next() {

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{CONNECTION_WINDOW, ConnectionError, ErrorCode};
+use super::frame::excess;
+use super::{CONNECTION_WINDOW, ConnectionError};
 
 /// How many of each kind may come at once.
 const BURST: u64 = 1000;
@@ -39,10 +40,8 @@ impl Allowance {
         self.used[waste as usize] += ONE;
         match waste {
             _ if self.used[waste as usize] <= BURST * ONE => Ok(()),
-            Waste::Stream => Err(ConnectionError(ErrorCode::EnhanceYourCalm, "too many resets")),
-            Waste::Frame => {
-                Err(ConnectionError(ErrorCode::EnhanceYourCalm, "too many idle frames"))
-            }
+            Waste::Stream => Err(excess("too many resets")),
+            Waste::Frame => Err(excess("too many idle frames")),
         }
     }
 

@@ -55,6 +55,11 @@ pub enum ErrorCode {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ConnectionError(pub ErrorCode, pub &'static str);
 
+/// The client asks more of the server than any real work needs.
+pub const fn excess(what: &'static str) -> ConnectionError {
+    ConnectionError(ErrorCode::EnhanceYourCalm, what)
+}
+
 #[derive(Clone, Copy)]
 pub struct Frame<'a> {
     pub kind: u8,

@@ -25,6 +25,7 @@ pub enum Unfit {
     Rejected(Rejection),
 }
 
+#[derive(Default)]
 pub struct Builder {
     method: Option<Method>,
     has_scheme: bool,
@@ -41,18 +42,8 @@ pub struct Builder {
 
 impl Builder {
     pub fn new(max_size: usize, max_fields: usize) -> Self {
-        Self {
-            method: None,
-            has_scheme: false,
-            target: None,
-            fields: Fields::with_capacity(768, 24),
-            has_authority: false,
-            cookie: None,
-            has_regular_fields: false,
-            bytes_left: max_size,
-            max_fields,
-            unfit: None,
-        }
+        let fields = Fields::with_capacity(768, 24);
+        Self { fields, bytes_left: max_size, max_fields, ..Self::default() }
     }
 
     /// Once the request is unfit, its other fields cost next to nothing, however large they are.
@@ -68,11 +59,8 @@ impl Builder {
         let Decoded { name: spelling, value, kind, has_fit_value } = field;
         let left = self.bytes_left.checked_sub(spelling.len() + value.len() + OVERHEAD);
         self.bytes_left = left.ok_or(Unfit::Rejected(Rejection::TOO_LARGE))?;
-        let value = if matches!(kind, Kind::Regular(_) | Kind::Authority) {
-            unpadded(value)
-        } else {
-            value
-        };
+        let may_be_padded = matches!(kind, Kind::Regular(_) | Kind::Authority);
+        let value = if may_be_padded { unpadded(value) } else { value };
         match kind {
             _ if !has_fit_value => return Err(Unfit::Malformed),
             Kind::Regular(name) => return self.add_regular(Field { name, spelling, value }),

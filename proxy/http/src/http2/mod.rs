@@ -180,7 +180,7 @@ impl Connection {
     }
 
     pub fn open_streams(&self) -> usize {
-        self.streams.count()
+        self.streams.open.len()
     }
 
     /// Whether the client has yet to end this stream's request.
@@ -199,11 +199,11 @@ impl Connection {
     /// Whether only the close is left.
     pub fn is_done(&self) -> bool {
         let takes_no_more = self.is_client_leaving || self.streams.last_served.is_some();
-        self.phase == Phase::Failed || (takes_no_more && self.streams.count() == 0)
+        self.phase == Phase::Failed || (takes_no_more && self.streams.open.is_empty())
     }
 
     /// Frees what only a busy connection needs.
     pub fn rest(&mut self) {
-        self.streams.shrink();
+        self.streams.open.shrink_to_fit();
     }
 }

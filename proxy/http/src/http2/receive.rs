@@ -100,7 +100,7 @@ impl Connection {
             return Err(ConnectionError(ErrorCode::FrameSize, "a setting is cut"));
         };
         if settings.len() > MAX_SETTINGS {
-            return Err(ConnectionError(ErrorCode::EnhanceYourCalm, "too many settings"));
+            return Err(frame::excess("too many settings"));
         }
         for &[high, low, value @ ..] in settings {
             self.apply(u16::from_be_bytes([high, low]), u32::from_be_bytes(value))?;
@@ -112,10 +112,8 @@ impl Connection {
     /// RFC 9113, 6.5.2.
     fn apply(&mut self, key: u16, value: u32) -> Result<(), ConnectionError> {
         match key {
-            frame::HEADER_TABLE_SIZE
-                if (value as usize) < hpack::MAX_SIZE
-                    && self.their_table == TheirTable::Default =>
-            {
+            frame::HEADER_TABLE_SIZE if value as usize >= hpack::MAX_SIZE => {}
+            frame::HEADER_TABLE_SIZE if self.their_table == TheirTable::Default => {
                 self.their_table = TheirTable::Shrinking;
             }
             frame::ENABLE_PUSH if value > 1 => return Err(violation("ENABLE_PUSH is not 0 or 1")),
@@ -126,7 +124,7 @@ impl Connection {
             frame::INITIAL_WINDOW_SIZE => {
                 let growth = i64::from(value) - i64::from(self.first_send_window);
                 self.first_send_window = value;
-                for stream in self.streams.iter_mut() {
+                for stream in &mut self.streams.open {
                     stream.send_window += growth;
                     if stream.send_window > MAX_31_BITS.into() {
                         return Err(OVERFLOW);

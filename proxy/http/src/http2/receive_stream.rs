@@ -24,17 +24,7 @@ impl Connection {
         Ok(self.abandon(out, stream, code).then_some(Event::Reset { stream }))
     }
 
-    /// A stream error before the stream has opened.
-    fn turn_away<'a>(
-        &mut self,
-        start: BlockStart,
-        code: ErrorCode,
-        out: &mut Vec<u8>,
-    ) -> Handled<'a> {
-        self.expect_stray_body(start);
-        self.refuse(start.stream, code, out)
-    }
-
+    /// For a request whose stream will not be opened.
     fn expect_stray_body(&mut self, start: BlockStart) {
         if !start.ends_stream {
             self.allowance.expect_stray_bytes(FIRST_WINDOW);
@@ -75,10 +65,7 @@ impl Connection {
         }
         block.continuations = block.continuations.saturating_add(1);
         if block.continuations > MAX_CONTINUATIONS.max(self.max_head_size.div_ceil(MAX_PAYLOAD)) {
-            return Err(ConnectionError(
-                ErrorCode::EnhanceYourCalm,
-                "too many CONTINUATION frames",
-            ));
+            return Err(frame::excess("too many CONTINUATION frames"));
         }
         block.bytes.extend_from_slice(frame.payload);
         if frame.has(frame::END_HEADERS) {
@@ -145,12 +132,16 @@ impl Connection {
             self.expect_stray_body(start);
             return self.ignore(id);
         }
+        let mut turn_away = |connection: &mut Self, code| {
+            connection.expect_stray_body(start);
+            connection.refuse(id, code, out)
+        };
         let request = match builder.finish(start.ends_stream) {
-            _ if start.depends_on_itself => return self.turn_away(start, ErrorCode::Protocol, out),
-            _ if self.streams.count() >= MAX_STREAMS => {
-                return self.turn_away(start, ErrorCode::RefusedStream, out);
+            _ if start.depends_on_itself => return turn_away(self, ErrorCode::Protocol),
+            _ if self.open_streams() >= MAX_STREAMS => {
+                return turn_away(self, ErrorCode::RefusedStream);
             }
-            Err(Unfit::Malformed) => return self.turn_away(start, ErrorCode::Protocol, out),
+            Err(Unfit::Malformed) => return turn_away(self, ErrorCode::Protocol),
             Err(Unfit::Rejected(rejection)) => {
                 self.allowance.spend(Waste::Stream)?;
                 Err(rejection)
@@ -183,20 +174,17 @@ impl Connection {
         if self.received >= CONNECTION_WINDOW / 2 {
             frame::write_window_update(out, 0, std::mem::take(&mut self.received));
         }
-        let (upload, held) = match self.streams.get_mut(id) {
-            Some(Stream { upload: Some(upload), held, .. }) => (upload, held),
-            Some(_) => return self.refuse(id, ErrorCode::StreamClosed, out),
-            None => {
-                return match self.streams.absent(id) {
-                    Absent::Abandoned if data.len() >= TINY_DATA => {
-                        self.allowance.spend_stray_bytes(len).map(|()| None)
-                    }
-                    Absent::Abandoned | Absent::Idle => self.ignore(id),
-                    Absent::Closed | Absent::Skipped => {
-                        self.refuse(id, ErrorCode::StreamClosed, out)
-                    }
-                };
-            }
+        let Some(stream) = self.streams.get_mut(id) else {
+            return match self.streams.absent(id) {
+                Absent::Abandoned if data.len() >= TINY_DATA => {
+                    self.allowance.spend_stray_bytes(len).map(|()| None)
+                }
+                Absent::Abandoned | Absent::Idle => self.ignore(id),
+                Absent::Closed | Absent::Skipped => self.refuse(id, ErrorCode::StreamClosed, out),
+            };
+        };
+        let Stream { upload: Some(upload), held, .. } = stream else {
+            return self.refuse(id, ErrorCode::StreamClosed, out);
         };
         let Some(window) = upload.window.checked_sub(len) else {
             return self.refuse(id, ErrorCode::FlowControl, out);

@@ -26,7 +26,7 @@ impl Connection {
     }
 
     pub fn open(&self) -> impl Iterator<Item = StreamId> {
-        self.streams.iter().map(|stream| stream.id)
+        self.streams.open.iter().map(|stream| stream.id)
     }
 
     /// Whether the client has room for more of this response, the connection's window aside.

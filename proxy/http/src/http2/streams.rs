@@ -49,7 +49,7 @@ pub enum Absent {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Streams {
     /// In the order of their numbers.
-    open: VecDeque<Stream>,
+    pub open: VecDeque<Stream>,
     /// The highest number that the client has used.
     pub last: StreamId,
     /// The same, before the clock last moved. The client has seen no answer on any higher one.
@@ -82,18 +82,6 @@ impl Streams {
     #[inline]
     pub fn get_mut(&mut self, id: StreamId) -> Option<&mut Stream> {
         self.position(id).and_then(|position| self.open.get_mut(position))
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = &Stream> {
-        self.open.iter()
-    }
-
-    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Stream> {
-        self.open.iter_mut()
-    }
-
-    pub fn count(&self) -> usize {
-        self.open.len()
     }
 
     /// One that has ended still counts while its bytes wait.
@@ -149,10 +137,8 @@ impl Streams {
 
     pub fn is_sound(&self) -> bool {
         let is_in_range = |stream: &Stream| {
-            let room = stream
-                .upload
-                .as_ref()
-                .map_or(0, |upload| u64::from(upload.window) + u64::from(upload.released));
+            let room_of = |upload: &Upload| u64::from(upload.window) + u64::from(upload.released);
+            let room = stream.upload.as_ref().map_or(0, room_of);
             stream.id <= self.last
                 && stream.send_window.unsigned_abs() <= MAX_31_BITS.into()
                 && room + u64::from(stream.held) <= WIDE_WINDOW.into()
@@ -161,9 +147,5 @@ impl Streams {
             && self.open.len() <= MAX_STREAMS
             && self.open.iter().is_sorted_by(|one, next| one.id < next.id)
             && self.open.iter().all(is_in_range)
-    }
-
-    pub fn shrink(&mut self) {
-        self.open.shrink_to_fit();
     }
 }

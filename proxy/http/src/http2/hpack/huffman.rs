@@ -77,11 +77,8 @@ pub fn decode(mut coded: &[u8], out: &mut Vec<u8>) -> Result<(), Undecodable> {
         }
         if u32::from(symbol.len) > count {
             // What is left must be the start of the end mark, and less than a byte of it.
-            return if count < 8 && bits.leading_ones() == count {
-                Ok(())
-            } else {
-                Err(Undecodable)
-            };
+            let is_padding = count < 8 && bits.leading_ones() == count;
+            return if is_padding { Ok(()) } else { Err(Undecodable) };
         }
         out.push(symbol.byte);
         bits <<= symbol.len;

@@ -92,11 +92,7 @@ impl Decoder {
             };
             let (name, kind) = match integer(&mut block, bits)? {
                 0 => string(&mut block, &mut name_room).map(|name| (name, Kind::of(name)))?,
-                index => self
-                    .table
-                    .get(index)
-                    .map(|field| (field.name, field.kind))
-                    .ok_or(Undecodable)?,
+                index => self.table.get(index).map(|it| (it.name, it.kind)).ok_or(Undecodable)?,
             };
             let field = Decoded::new(name, kind, string(&mut block, &mut value_room)?);
             take(field);
