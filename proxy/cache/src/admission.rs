@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 use http::{Method, StatusCode};
 use offramp_http::fields::Field;
-use offramp_http::{Fields, Name};
+use offramp_http::{CacheOutcome, CacheStatus, Fields, Name, Request, Template};
 
 use super::fetch::{Answer, Fetch};
 use super::fill::Fill;
@@ -15,7 +15,6 @@ use super::spool::Refetch;
 use super::store::on_disk;
 use super::stored::{Content, Head, Part, Stored};
 use super::{Query, UNSHARED_FOR, now, timing_since};
-use offramp_http::{CacheOutcome, CacheStatus, Request, Template};
 use offramp_transport::{Body, Response, Supplier};
 
 /// What one request for a range is reckoned to cost at least, in bytes.
@@ -76,13 +75,10 @@ impl Fetch<'_> {
             freshness.is_some() && store.purges.spares(&head) && !store.purges.has_killed(stale);
         // What must be validated at every use gains nothing from a write.
         let is_worth_writing = is_kept && head.freshness.lifetime.seconds > 0;
-        if let (Content::File(file), Some(disk), true) =
-            (content.clone(), store.disk.clone(), is_worth_writing)
-        {
-            let head = head.clone();
-            content = on_disk(move || disk.rewrite_head(&head, &file))
-                .await
-                .map_or(content, Content::File);
+        if is_worth_writing && let (Content::File(file), Some(disk)) = (&content, &store.disk) {
+            let (head, file, disk) = (head.clone(), file.clone(), disk.clone());
+            let rewritten = on_disk(move || disk.rewrite_head(&head, &file)).await;
+            content = rewritten.map_or(content, Content::File);
         }
         let stored = Stored::new(head, content);
         if is_kept {
@@ -91,8 +87,7 @@ impl Fetch<'_> {
             store.remove(stale.head.slot());
         }
         if is_worth_writing {
-            let (store, stored) = (store.clone(), stored.clone());
-            tokio::spawn(async move { store.persist(stored).await });
+            tokio::spawn(store.clone().persist(stored.clone()));
         }
         self.share(is_kept.then_some(&stored));
         let status = CacheStatus {
@@ -168,9 +163,7 @@ impl Fetch<'_> {
             return self.pass_on(response, status).await;
         };
         // It would still be found before a response that is selected otherwise.
-        let is_elsewhere = |stale: &Arc<Stored>| {
-            stale.head.selector != head.selector || stale.head.key != head.key
-        };
+        let is_elsewhere = |stale: &Arc<Stored>| !stale.head.answers_same_requests(&head);
         if let Some(stale) = self.miss.stale.take().filter(is_elsewhere) {
             cache.store.remove(stale.head.slot());
         }
@@ -244,9 +237,8 @@ impl Fetch<'_> {
             _ => self.share(None),
         }
         self.leader = None;
-        if let Some(stale) =
-            self.miss.stale.take().filter(|_| is_about_object && self.query.is_for_everyone())
-        {
+        let is_superseded = is_about_object && self.query.is_for_everyone();
+        if let Some(stale) = self.miss.stale.take().filter(|_| is_superseded) {
             self.cache.store.remove(stale.head.slot());
         }
         self.are_ranges_dearer_than_whole(response)
@@ -254,8 +246,8 @@ impl Fetch<'_> {
 
     /// Rent or buy: the whole object is fetched once its ranges, two at least, have cost half of it.
     fn are_ranges_dearer_than_whole(&self, response: &Response) -> bool {
-        let Some((part, len)) = range::delivered(&response.head.fields())
-            .filter(|_| response.status() == StatusCode::PARTIAL_CONTENT)
+        let delivered = range::delivered(&response.head.fields());
+        let (StatusCode::PARTIAL_CONTENT, Some((part, len))) = (response.status(), delivered)
         else {
             return false;
         };
@@ -277,11 +269,9 @@ impl Fetch<'_> {
         let (source, query) = (self.source.clone(), self.query.clone());
         let (status, template) = (head.status, head.template);
         Box::new(move || {
-            let whole = |request: &mut Request| {
-                request.fields.remove_any(conditional::CONDITIONS.with(Name::Range))
-            };
-            let (source, request) = (source.clone(), query.request.changed(whole));
-            let (query, template) = (query.clone(), template.clone());
+            let narrowing = conditional::CONDITIONS.with(Name::Range);
+            let request = query.request.changed(|request| request.fields.remove_any(narrowing));
+            let (source, query, template) = (source.clone(), query.clone(), template.clone());
             let body = async move {
                 let response = source.ask(&request).await.ok()?;
                 query.storable(status, &response.head.fields(), timing_since(now()))?;

@@ -56,12 +56,8 @@ impl Likeness {
         (response.body, _) = body.read_ahead(SHORT_BODY + 1, Instant::now() + READ_WITHIN).await;
         let Body::Full(body) = &response.body else { return None };
         let count = body.len() as u64;
-        (len.unwrap_or(count) == count).then(|| Self {
-            modified,
-            is_coded,
-            len: count,
-            body: Some(body.clone()),
-        })
+        let is_whole = len.unwrap_or(count) == count;
+        is_whole.then(|| Self { modified, is_coded, len: count, body: Some(body.clone()) })
     }
 }
 
@@ -113,7 +109,7 @@ impl Fetch<'_> {
         let Some(leader) = self.try_lead() else { return };
         let (cache, source) = (self.cache.clone(), self.source.clone());
         let (query, object) = (self.query.without_credentials(), self.query.key.id());
-        let miss = cache.miss(self.miss.why, None, self.miss.variant.clone());
+        let miss = cache.miss(self.miss.why, self.miss.variant.clone());
         cache.asked_anonymously.insert(object, now() + TRY_AGAIN_AFTER);
         cache.unshared.remove(&object);
         let ask = async move {
@@ -121,10 +117,8 @@ impl Fetch<'_> {
             let fetch = Fetch { leader: Some(leader), is_for_cache: true, ..fetch };
             let Ok(mut response) = source.ask(&query.request).await else { return };
             let compresses = !query.site.treatment.compress.is_empty();
-            if !Likeness::of(&mut response)
-                .await
-                .is_some_and(|it| likeness.is_like(&it, compresses))
-            {
+            let anonymous = Likeness::of(&mut response).await;
+            if !anonymous.is_some_and(|it| likeness.is_like(&it, compresses)) {
                 return fetch.share(None);
             }
             if fetch.finish(Ok(response)).await.is_ok_and(|(_, status)| status.stored) {

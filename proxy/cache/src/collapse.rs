@@ -10,7 +10,7 @@ use crate::fetch::{Answer, Fetch};
 use crate::lock::{FetchResult, Follower, Role};
 use crate::rules::{Millis, Reuse};
 use crate::stored::{Content, Stored};
-use crate::{Lookup, Miss, now};
+use crate::{Lookup, now};
 
 /// How far ahead of a fill a range may start, and still wait for it.
 const RANGE_REACH: u64 = 1 << 20;
@@ -28,10 +28,8 @@ impl Fetch<'_> {
         // Two rounds may show the variant, and one more may end in a purge or a leader that leaves.
         for _ in 0..4 {
             let may_lead = self.asks_for_all();
-            let may_follow = may_lead
-                || (query.is_for_everyone()
-                    && !self.is_unshared()
-                    && cache.locks.has(&self.lock_key()));
+            let may_share = || query.is_for_everyone() && !self.is_unshared();
+            let may_follow = may_lead || (may_share() && cache.locks.has(&self.lock_key()));
             if !may_follow || !query.takes_copies() {
                 break;
             }
@@ -49,21 +47,19 @@ impl Fetch<'_> {
                             outline.answer(query, Some(self.source.clone())).await.ok()?;
                         return Some(Ok((response, CacheStatus::collapsed(self.miss.why))));
                     }
-                    Lookup::Miss(miss)
-                        if self.miss.variant.is_empty() && !miss.variant.is_empty() =>
-                    {
-                        self.miss = miss;
-                        continue;
-                    }
-                    Lookup::Miss(miss) => {
-                        (self.miss, self.leader) =
-                            (Miss { variant: self.miss.variant.clone(), ..miss }, Some(leader));
+                    Lookup::Miss(mut miss) => {
+                        if self.miss.variant.is_empty() && !miss.variant.is_empty() {
+                            self.miss = miss;
+                            continue;
+                        }
+                        miss.variant = self.miss.variant.clone();
+                        (self.miss, self.leader) = (miss, Some(leader));
                         break;
                     }
                 },
             };
             let was_waiting = !follower.has_result();
-            let result = self.wait(&mut follower, since).await.ok()?;
+            let Some(result) = self.wait(&mut follower, since).await.ok()? else { continue };
             let is_fresh = |stored: &Stored| {
                 let Some(freshness) = stored.head.freshness.under(&query.site) else {
                     return false;
@@ -72,40 +68,32 @@ impl Fetch<'_> {
                 let time = if was_waiting { freshness.born } else { now() };
                 freshness.reuse(&query.asked, time) == Reuse::Serve
             };
-            match result {
-                Some(FetchResult::Shared(stored))
-                    if cache.store.purges.has_killed(&stored) || stored.has_stalled(patience) =>
-                {
-                    follower.close()
+            let stored = match result {
+                FetchResult::Shared(stored) => stored,
+                FetchResult::Private => break,
+                FetchResult::ServerError => {
+                    let status = StatusCode::INTERNAL_SERVER_ERROR;
+                    return self.stale_for_error(Some(status)).await.map(Ok);
                 }
-                Some(FetchResult::Shared(stored))
-                    if !stored.head.selector.matches(&query.request.fields) =>
-                {
-                    self.miss.variant = stored.head.selector.for_request(&query.request.fields);
+                FetchResult::Failed(error) => {
+                    // After any other failure, the origin may still answer this request.
+                    let is_final = error == OriginError::Unreachable
+                        || (error == OriginError::TimedOut && since.elapsed() > patience);
+                    let stale = self.stale_for_error(None).await;
+                    return if is_final { Some(stale.ok_or(error)) } else { stale.map(Ok) };
                 }
-                Some(FetchResult::Shared(stored)) if !is_fresh(&stored) => follower.close(),
-                Some(FetchResult::Shared(stored)) if self.is_within_reach(&stored) => {
-                    let status = CacheStatus::collapsed(self.miss.why);
-                    return self.answer_from(&stored, status).await.map(Ok);
-                }
-                Some(FetchResult::Failed(error @ OriginError::Unreachable)) => {
-                    return Some(self.stale_for_error(None).await.ok_or(error));
-                }
-                Some(FetchResult::Failed(error @ OriginError::TimedOut))
-                    if since.elapsed() > patience =>
-                {
-                    return Some(self.stale_for_error(None).await.ok_or(error));
-                }
-                // It may have been that request which the origin could not answer.
-                Some(FetchResult::Failed(_)) => return self.stale_for_error(None).await.map(Ok),
-                Some(FetchResult::ServerError) => {
-                    return self
-                        .stale_for_error(Some(StatusCode::INTERNAL_SERVER_ERROR))
-                        .await
-                        .map(Ok);
-                }
-                Some(FetchResult::Shared(_) | FetchResult::Private) => break,
-                None => {}
+            };
+            if cache.store.purges.has_killed(&stored) || stored.has_stalled(patience) {
+                follower.close();
+            } else if !stored.head.selector.matches(&query.request.fields) {
+                self.miss.variant = stored.head.selector.for_request(&query.request.fields);
+            } else if !is_fresh(&stored) {
+                follower.close();
+            } else if self.is_within_reach(&stored) {
+                let status = CacheStatus::collapsed(self.miss.why);
+                return self.answer_from(&stored, status).await.map(Ok);
+            } else {
+                break;
             }
         }
         None
@@ -115,9 +103,7 @@ impl Fetch<'_> {
     fn is_within_reach(&self, stored: &Stored) -> bool {
         let Content::Spool(spool) = &stored.content else { return true };
         match stored.ranges(&self.query.request) {
-            Some(ranges) => {
-                ranges.iter().all(|range| range.start <= spool.available() + RANGE_REACH)
-            }
+            Some(ranges) => ranges.iter().all(|it| it.start <= spool.available() + RANGE_REACH),
             None => spool.len().is_some() || !self.query.request.fields.has(Name::Range),
         }
     }

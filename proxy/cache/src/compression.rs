@@ -48,22 +48,12 @@ impl Query {
         origin: &impl Plain,
     ) -> Result<Response, OriginError> {
         let taken = Codings::of(&request.fields);
-        let coding = self
-            .site
-            .treatment
-            .compress
-            .iter()
-            .copied()
-            .find(|coding| taken.is_some_and(|taken| taken.has(coding.name())));
-        let own_tags = Vec::from_iter(
-            request
-                .fields
-                .list(Name::IfNoneMatch)
-                .filter_map(|tag| Some((tag, coding?.plain_tag(tag)?))),
-        );
-        let mut response = origin
-            .ask(&request.changed(|request| ask_about(&mut request.fields, &own_tags)))
-            .await?;
+        let mut offered = self.site.treatment.compress.iter().copied();
+        let coding = offered.find(|coding| taken.is_some_and(|taken| taken.has(coding.name())));
+        let tags = request.fields.list(Name::IfNoneMatch);
+        let own_tags = Vec::from_iter(tags.filter_map(|tag| Some((tag, coding?.plain_tag(tag)?))));
+        let mut response =
+            origin.ask(&request.changed(|it| ask_about(&mut it.fields, &own_tags))).await?;
         if response.status() == StatusCode::NOT_MODIFIED {
             response.head.change_fields(|fields| confirm(fields, &own_tags));
         }
@@ -74,10 +64,8 @@ impl Query {
         let Some(coding) = coding.filter(|_| !request.is_head()) else { return Ok(response) };
         // A range of the plain bytes is of no use.
         if range::delivered(&response.head.fields()).is_some_and(|(part, len)| part != (0..len)) {
-            let whole = |request: &mut Request| {
-                request.fields.remove_any(Names::of(&[Name::Range, Name::IfRange]))
-            };
-            response = origin.ask(&request.changed(whole)).await?;
+            const OF_RANGE: Names = Names::of(&[Name::Range, Name::IfRange]);
+            response = origin.ask(&request.changed(|it| it.fields.remove_any(OF_RANGE))).await?;
             if response.status() != StatusCode::OK || !self.may_compress(request, &response) {
                 return Ok(response);
             }
@@ -89,11 +77,9 @@ impl Query {
     /// Only what is for everyone, and stored: a secret beside a client's text shows in the length.
     fn may_compress(&self, request: &Request, response: &Response) -> bool {
         let fields = response.head.fields();
-        let len = range::delivered(&fields)
-            .map(|(_, len)| len)
-            .or_else(|| fields::decimal(fields.get(Name::ContentLength)?));
-        let is_known_part =
-            response.status() == StatusCode::PARTIAL_CONTENT && range::delivered(&fields).is_some();
+        let whole_len = range::delivered(&fields).map(|(_, len)| len);
+        let len = whole_len.or_else(|| fields::decimal(fields.get(Name::ContentLength)?));
+        let is_known_part = response.status() == StatusCode::PARTIAL_CONTENT && whole_len.is_some();
         (response.status() == StatusCode::OK || is_known_part)
             && fields.get(Name::ContentType).is_some_and(is_text)
             && !fields.has(Name::ContentEncoding)
@@ -107,21 +93,11 @@ impl Query {
 }
 
 fn is_text(content_type: &[u8]) -> bool {
-    const ENDS: [&str; 10] = [
-        "json",
-        "xml",
-        "javascript",
-        "mpegurl",
-        "/wasm",
-        "/yaml",
-        "/ttf",
-        "/otf",
-        "/x-icon",
-        ".icon",
-    ];
+    const SYNTAXES: [&str; 4] = ["json", "xml", "javascript", "mpegurl"];
+    const SUBTYPES: [&str; 6] = ["/wasm", "/yaml", "/ttf", "/otf", "/x-icon", ".icon"];
     let kind = String::from_utf8_lossy(content_type).to_ascii_lowercase();
     let kind = kind.split(';').next().unwrap_or_default().trim();
-    kind.starts_with("text/") || ENDS.iter().any(|end| kind.ends_with(end))
+    kind.starts_with("text/") || SYNTAXES.iter().chain(&SUBTYPES).any(|end| kind.ends_with(end))
 }
 
 pub(crate) fn add_vary(fields: &mut Fields) {
@@ -135,20 +111,16 @@ fn ask_about(request: &mut Fields, own_tags: &[(&[u8], Vec<u8>)]) {
         return;
     }
     request.remove(Name::IfNoneMatch);
-    let plain = Vec::from_iter(
-        own_tags.iter().map(|(_, plain)| &plain[..]).filter(|plain| *plain != b"\"\""),
-    );
+    let mut plain = Vec::from_iter(own_tags.iter().map(|(_, plain)| &plain[..]));
+    plain.retain(|plain| *plain != b"\"\"");
     if !plain.is_empty() {
         request.append(Name::IfNoneMatch, &plain.join(&b','));
     }
 }
 
 fn confirm(not_modified: &mut Fields, own_tags: &[(&[u8], Vec<u8>)]) {
-    let confirmed = own_tags
-        .iter()
-        .find(|(_, plain)| not_modified.get(Name::Etag) == Some(plain))
-        .or(own_tags.first());
-    if let Some((own, _)) = confirmed {
+    let confirmed = own_tags.iter().find(|(_, plain)| not_modified.get(Name::Etag) == Some(plain));
+    if let Some((own, _)) = confirmed.or(own_tags.first()) {
         not_modified.set(Name::Etag, own);
         add_vary(not_modified);
     }
@@ -180,9 +152,7 @@ async fn compress(mut response: Response, coding: Coding, patience: Duration) ->
     };
     response.head.status = StatusCode::OK;
     response.head.change_fields(|fields| {
-        fields.remove_spelled(|name| {
-            OF_PLAIN.iter().any(|known| name.eq_ignore_ascii_case(known.as_bytes()))
-        });
+        fields.remove_spelled(|name| fields::is_among(name, &OF_PLAIN));
         fields.set(Name::Etag, &coding.own_tag(fields.get(Name::Etag), crc32fast::hash(&body)));
         fields.set(Name::ContentEncoding, coding.name().as_bytes());
         fields.set_number(Name::ContentLength, body.len() as u64);

@@ -5,16 +5,14 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use http::{Method, StatusCode};
-use offramp_http::{Fields, Name};
+use offramp_http::{CacheOutcome, CacheStatus, Fields, Name, Request};
 
 use super::lock::{FetchResult, Leader, LockKey, Role};
 use super::rules::{Span, Timing, conditional, range};
 use super::slices::ask_other_servers;
 use super::stored::Stored;
 use super::{Cache, Miss, Outline, Query, Source, now, timing_since};
-use offramp_http::{CacheOutcome, CacheStatus, Request};
-use offramp_transport::OriginError;
-use offramp_transport::{Body, Response};
+use offramp_transport::{Body, OriginError, Response};
 
 pub type Answer = Result<(Response, CacheStatus), OriginError>;
 
@@ -117,13 +115,10 @@ impl<'a> Fetch<'a> {
         let validators = self.miss.validators();
         let is_conditional = self.query.request.fields.has_any(conditional::CONDITIONS);
         self.is_widened = self.wider_range().is_some();
+        let is_changed =
+            self.is_widened || !validators.is_empty() || (is_conditional && self.asks_for_all());
         let request =
-            if self.is_widened || !validators.is_empty() || (is_conditional && self.asks_for_all())
-            {
-                self.asking(&validators)
-            } else {
-                self.query.request.clone()
-            };
+            if is_changed { self.asking(&validators) } else { self.query.request.clone() };
         let mut result = self.source.ask(&request).await;
         if let Some(version) = self.query.version {
             result = match result {
@@ -169,30 +164,23 @@ impl<'a> Fetch<'a> {
         let validators = self.miss.validators();
         // One request that the origin chokes on does not show that it is silent.
         if self.miss.stale.is_some() && self.cache.store.purges.doubt.is_any() {
-            self.cache.note_origin(
-                self.query,
-                result.as_ref().err().is_none_or(|it| *it == OriginError::Failed),
-            );
+            let has_answered = matches!(result, Ok(_) | Err(OriginError::Failed));
+            self.cache.note_origin(self.query, has_answered);
         }
         let is_head = self.query.request.method == Method::HEAD;
         let is_update = |response: &&Response| match response.status() {
             StatusCode::NOT_MODIFIED => !validators.is_empty(),
             status => is_head && status == StatusCode::OK,
         };
-        let update = result
-            .as_ref()
-            .ok()
-            .filter(is_update)
-            .map(|update| (update.status(), update.head.fields().into_owned()));
+        let update = result.as_ref().ok().filter(is_update);
+        let update = update.map(|update| (update.status(), update.head.fields().into_owned()));
         if let (Some((status, update)), Some(stale)) = (update, self.miss.stale.clone()) {
+            let stored = stale.head.fields();
             let is_confirmed = match status {
-                StatusCode::NOT_MODIFIED => conditional::confirms(stale.head.fields(), &update),
+                StatusCode::NOT_MODIFIED => conditional::confirms(stored, &update),
                 // RFC 9111, 4.3.5.
-                _ => {
-                    !validators.is_empty()
-                        && conditional::validators(&update)
-                            == conditional::validators(stale.head.fields())
-                }
+                _ if validators.is_empty() => false,
+                _ => conditional::validators(&update) == conditional::validators(stored),
             };
             if is_confirmed {
                 return Box::pin(self.freshen(&stale, update, status)).await;
@@ -255,10 +243,7 @@ impl<'a> Fetch<'a> {
         let response = match Outline::of(self.cache, stored, status) {
             // Nobody reads it, so no slice is fetched.
             Some(_) if self.is_for_cache => {
-                return Some((
-                    stored.answer_with(&self.query.request, None, |_| Body::EMPTY),
-                    status,
-                ));
+                stored.answer_with(&self.query.request, None, |_| Body::EMPTY)
             }
             Some(outline) => {
                 Box::pin(outline.answer(self.query, Some(self.source.clone()))).await.ok()?

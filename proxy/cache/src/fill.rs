@@ -82,12 +82,10 @@ impl Fill {
             };
             let is_last = is_whole == Some(true) || declared == Some(self.len + chunk.len() as u64);
             if !self.take(chunk.clone()).await {
-                let rest = if is_whole == Some(false) {
-                    Body::failed(std::io::ErrorKind::UnexpectedEof.into())
-                } else if is_whole == Some(true) {
-                    Body::of_trailers(trailers)
-                } else {
-                    body
+                let rest = match is_whole {
+                    Some(false) => Body::failed(std::io::ErrorKind::UnexpectedEof.into()),
+                    Some(true) => Body::of_trailers(trailers),
+                    None => body,
                 };
                 return self.give_up(Some(rest.after(chunk)), refetch, leader);
             }
@@ -125,16 +123,15 @@ impl Fill {
         }
         self.spool.finish(End::Whole);
         if let Some(stored) = stored {
-            self.store.persist(stored).await;
+            self.store.clone().persist(stored).await;
         }
     }
 
     /// For a fill that was last read at this time and length.
     fn is_worth_going_on(&self, declared: Option<u64>, (time, len): (Instant, u64)) -> bool {
         match declared {
-            Some(declared) if self.is_for_cache || declared.saturating_sub(self.len) <= LITTLE => {
-                true
-            }
+            Some(_) if self.is_for_cache => true,
+            Some(declared) if declared.saturating_sub(self.len) <= LITTLE => true,
             None if self.is_for_cache => time.elapsed() < UNREAD_PATIENCE,
             _ => time.elapsed() < UNREAD_TIME && self.len - len < UNREAD_BYTES,
         }
@@ -193,12 +190,8 @@ impl Fill {
             }
             None => {
                 let whole = Spool::new(Some(self.len));
-                self.spool
-                    .chunks()
-                    .into_iter()
-                    .chain([last.clone()])
-                    .filter(|chunk| !chunk.is_empty())
-                    .for_each(|chunk| whole.push(chunk));
+                let chunks = self.spool.chunks().into_iter().chain([last.clone()]);
+                chunks.filter(|chunk| !chunk.is_empty()).for_each(|chunk| whole.push(chunk));
                 whole.finish(End::Whole);
                 self.memory.release();
                 Content::Spool(whole)

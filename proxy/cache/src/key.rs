@@ -32,10 +32,8 @@ impl Key {
         let target = target.split(|&byte| byte == b'#').next().unwrap_or_default();
         // No target has a space, so a raw byte and its escape, which an origin may tell apart, stay apart.
         let target = &*Request::text_of(target, " ");
-        let Some((path, query)) = (site.query != QueryString::Keep
-            || !site.ignore_params.is_empty())
-        .then(|| target.split_once('?'))
-        .flatten() else {
+        let parts = changes_queries(site).then(|| target.split_once('?'));
+        let Some((path, query)) = parts.flatten() else {
             return Self::of_url(&[scheme, "://", authority, target].concat());
         };
         fn name(parameter: &str) -> &str {
@@ -71,7 +69,7 @@ impl Key {
     /// The same for all URLs that start with this one.
     pub fn prefixes(site: &CompiledSite, authority: &str, mut target: &[u8]) -> [String; 2] {
         // The keys of such a site do not have the query as it is written, so all queries go.
-        if site.query != QueryString::Keep || !site.ignore_params.is_empty() {
+        if changes_queries(site) {
             target = path_of(target);
         }
         Self::each_scheme(authority).map(|(scheme, authority)| {
@@ -107,6 +105,10 @@ impl Key {
     pub fn id(&self) -> ObjectId {
         self.id
     }
+}
+
+fn changes_queries(site: &CompiledSite) -> bool {
+    site.query != QueryString::Keep || !site.ignore_params.is_empty()
 }
 
 impl Hash for Key {

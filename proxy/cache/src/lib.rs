@@ -31,7 +31,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::SystemTime;
 
 use futures_util::future::BoxFuture;
-use offramp_http::{Fields, Name};
+use offramp_http::{CacheOutcome, CacheStatus, Fields, Name, Request};
 use offramp_policy::ObjectId;
 
 pub use admission::is_current_at_client;
@@ -44,9 +44,7 @@ pub use store::{Store, Usage};
 
 use clock::now;
 use lock::CacheLock;
-use offramp_http::{CacheOutcome, CacheStatus, Request};
-use offramp_transport::OriginError;
-use offramp_transport::Response;
+use offramp_transport::{OriginError, Response};
 use purge::Stamp;
 use rules::{Basis, Freshness, Millis, Reuse, Selector, Timing};
 use slices::{Arrivals, Digests};
@@ -154,6 +152,7 @@ impl Hit {
 pub struct Miss {
     /// Why the request goes on, as `Cache-Status` words it.
     why: &'static str,
+    is_first_sight: bool,
     stale: Option<Arc<Stored>>,
     /// The stale copy may have been made for another user.
     is_personal: bool,
@@ -171,7 +170,7 @@ struct Departure {
 impl Miss {
     /// Whether nothing is stored for it, not even a stale copy.
     pub fn is_first_sight(&self) -> bool {
-        matches!(self.why, "uri-miss" | "vary-miss")
+        self.is_first_sight
     }
 
     /// Whether a stale copy here is only an outline.
@@ -232,16 +231,17 @@ impl Cache {
         self.unshared.get(&query.key.id()).is_some_and(|until| now() < until)
     }
 
-    fn miss(&self, why: &'static str, stale: Option<Arc<Stored>>, variant: Selector) -> Miss {
-        Miss { why, stale, is_personal: false, variant, departure: self.departure() }
+    fn miss(&self, why: &'static str, variant: Selector) -> Miss {
+        let departure = self.departure();
+        Miss { why, is_first_sight: false, stale: None, is_personal: false, variant, departure }
     }
 
     pub async fn lookup(self: &Arc<Self>, query: &Query) -> Lookup {
-        let miss = |why: &'static str, stale: Option<Arc<Stored>>, variant: Selector| {
-            self.miss(why, stale, variant)
-        };
+        let miss = |why| Lookup::Miss(self.miss(why, Selector::default()));
+        let first_sight =
+            |why, variant| Lookup::Miss(Miss { is_first_sight: true, ..self.miss(why, variant) });
         if query.bypass {
-            return Lookup::Miss(miss("bypass", None, Selector::default()));
+            return miss("bypass");
         }
         let mut found = self.store.find(&query.key, &query.request.fields).await;
         if let Found::Nothing = found
@@ -251,12 +251,12 @@ impl Cache {
         }
         let stored = match found {
             Found::Response(stored) => stored,
-            Found::OtherVariants(variant) => return Lookup::Miss(miss("vary-miss", None, variant)),
-            Found::Nothing => return Lookup::Miss(miss("uri-miss", None, Selector::default())),
+            Found::OtherVariants(variant) => return first_sight("vary-miss", variant),
+            Found::Nothing => return first_sight("uri-miss", Selector::default()),
         };
         // It was stored before the route had these in its key.
         if !stored.head.selector.has_all(&query.site.treatment.key) {
-            return Lookup::Miss(miss("vary-miss", None, query.selector(&Fields::default())));
+            return first_sight("vary-miss", query.selector(&Fields::default()));
         }
         let freshness = stored.head.freshness.under(&query.site);
         // A rule has shared it and is gone. No validation can show that a dated copy is this user's too.
@@ -267,40 +267,36 @@ impl Cache {
         };
         let (now, Some(freshness)) = (now(), freshness.filter(|it| !is_beyond_proof(it))) else {
             self.store.remove(stored.head.slot());
-            return Lookup::Miss(miss("uri-miss", None, Selector::default()));
+            return first_sight("uri-miss", Selector::default());
         };
         // The origin may well have a different answer for a client that logs in.
         if query.is_authorized() && !freshness.directives.allows_authorized() {
-            return Lookup::Miss(miss("request", None, Selector::default()));
+            return miss("request");
         }
         if let Some(version) = query.version
             && let Some(outline) = Outline::of(self, &stored, CacheStatus::hit())
         {
-            let is_same = outline.extent().version == version;
-            return if is_same {
-                Lookup::Sliced(outline, None)
-            } else {
-                Lookup::Miss(outline.miss())
-            };
+            if outline.extent().version != version {
+                return Lookup::Miss(outline.miss());
+            }
+            return Lookup::Sliced(outline, None);
         }
         // Its own answer is for anybody, and is stored in that one's place.
-        if stored.head.freshness.is_personal()
-            && !query.has_credentials()
-            && query.is_for_everyone()
-        {
-            return Lookup::Miss(miss("uri-miss", None, stored.head.selector.clone()));
+        let is_personal = stored.head.freshness.is_personal();
+        if is_personal && !query.has_credentials() && query.is_for_everyone() {
+            return first_sight("uri-miss", stored.head.selector.clone());
         }
         let validate = |why: &'static str| Miss {
             is_personal: freshness.is_personal(),
-            ..miss(why, Some(stored.clone()), stored.head.selector.clone())
+            stale: Some(stored.clone()),
+            ..self.miss(why, stored.head.selector.clone())
         };
         // The clock has gone back while no process ran, so the age is not known.
         if freshness.asked > now {
             return Lookup::Miss(validate("stale"));
         }
-        if self.store.purges.doubt.covers(freshness.asked, now)
-            && !self.is_origin_silent(query, now)
-        {
+        let is_in_doubt = self.store.purges.doubt.covers(freshness.asked, now);
+        if is_in_doubt && !self.is_origin_silent(query, now) {
             return Lookup::Miss(validate("stale"));
         }
         let refresh = match freshness.reuse(&query.asked, now) {
@@ -308,12 +304,10 @@ impl Cache {
             Reuse::ServeAndRefresh => Some(Box::new(validate("stale"))),
             Reuse::Validate(why) => return Lookup::Miss(validate(why)),
         };
-        let status = match freshness.left(now) {
-            1.. => CacheStatus::hit(),
-            ttl => {
-                CacheStatus { outcome: CacheOutcome::Stale, ttl: Some(ttl), ..CacheStatus::hit() }
-            }
-        };
+        let mut status = CacheStatus::hit();
+        if let ttl @ ..=0 = freshness.left(now) {
+            (status.outcome, status.ttl) = (CacheOutcome::Stale, Some(ttl));
+        }
         match Outline::of(self, &stored, status) {
             Some(outline) => Lookup::Sliced(outline, refresh),
             None => Lookup::Hit(Hit { stored, now, status }, refresh),

@@ -147,12 +147,8 @@ impl Memory {
     }
 
     fn resident(&self, slot: Slot, stored: Arc<Stored>, listing: Option<Listing>) -> Arc<Resident> {
-        Arc::new(Resident {
-            slot,
-            stored,
-            listing: listing.into(),
-            directory: self.directory.clone(),
-        })
+        let directory = self.directory.clone();
+        Arc::new(Resident { slot, stored, listing: listing.into(), directory })
     }
 
     /// Callers that miss the same slot at once wait for one `load`.

@@ -5,7 +5,9 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use http::StatusCode;
+use offramp_http::fields::is_among;
 use offramp_http::{CacheStatus, Fields, Name, Request};
+use offramp_policy::Extent;
 use offramp_transport::{OriginError, Response};
 
 use crate::fetch::{Answer, Fetch};
@@ -19,18 +21,14 @@ impl Fetch<'_> {
     /// nothing need be asked twice for an object that turns out not to be stored.
     pub fn wider_range(&self) -> Option<Range<u64>> {
         let (query, slice) = (self.query, self.cache.slice());
-        let has_range = query.request.fields.has(Name::Range);
-        if !(has_range || query.first_slices.is_some())
-            || !self.cache.may_slice(query)
-            || self.is_unshared()
-        {
+        let wants_part = query.request.fields.has(Name::Range) || query.first_slices.is_some();
+        if !wants_part || !self.cache.may_slice(query) || self.is_unshared() {
             return None;
         }
-        let wanted = query.first_slices.clone().or_else(|| query.first_range())?;
-        Some(
-            wanted.start / slice * slice
-                ..wanted.end.checked_next_multiple_of(slice).unwrap_or(u64::MAX),
-        )
+        let first_slices = query.first_slices.as_ref().map(|bytes| (bytes.start, Some(bytes.end)));
+        let (start, end) = first_slices.or_else(|| query.first_range())?;
+        let end = end.and_then(|end| end.checked_next_multiple_of(slice));
+        Some(start / slice * slice..end.unwrap_or(u64::MAX))
     }
 
     /// Asks as the client has.
@@ -51,27 +49,15 @@ impl Fetch<'_> {
             return None;
         }
         let span = self.query.span(response)?;
-        let extent = span.extent(self.cache.slice())?;
-        let mut head = self.head_of_part(response, span.len)?;
-        let known = self.miss.stale.as_ref().filter(|stale| {
-            stale.head.selector == head.selector
-                && stale.head.key == head.key
-                && !self.cache.store.purges.has_killed(stale)
+        let Extent { len, slice, version } = span.extent(self.cache.slice())?;
+        let mut head = self.head_of_part(response, len)?;
+        let stale = self.miss.stale.as_ref().filter(|stale| {
+            stale.head.answers_same_requests(&head) && !self.cache.store.purges.has_killed(stale)
         });
-        head.part = Part::Outline(
-            match known
-                .and_then(|stale| stale.head.layout())
-                .filter(|known| known.version == span.version)
-            {
-                Some(known) => known,
-                None => Layout {
-                    len: span.len,
-                    slice: extent.slice,
-                    version: span.version,
-                    edition: getrandom::u64().ok()?,
-                },
-            },
-        );
+        head.part = Part::Outline(match stale.and_then(|stale| stale.head.layout()) {
+            Some(known) if known.version == version => known,
+            _ => Layout { len, slice, version, edition: getrandom::u64().ok()? },
+        });
         Some((head, span.range))
     }
 
@@ -96,30 +82,21 @@ impl Fetch<'_> {
         let Self { cache, query, .. } = self;
         let store = &cache.store;
         let stale = self.miss.stale.take();
-        let same = stale.as_ref().filter(|stale| stale.head.part == head.part);
-        match (same, &stale) {
-            (Some(same), _) => {
-                (head.family, head.is_variant) = (same.head.family, same.head.is_variant)
-            }
-            (None, stale) => {
-                stale.iter().for_each(|stale| store.remove(stale.head.slot()));
-                // Another request may have stored this version meanwhile.
-                store.place(&mut head).await;
-                let there = store.get(head.slot(), &head.key).await;
-                let there = there
-                    .filter(|there| there.head.selector == head.selector)
-                    .and_then(|there| there.head.layout());
-                if let Some(there) = there
-                    .filter(|there| head.layout().is_some_and(|ours| ours.version == there.version))
-                {
-                    head.part = Part::Outline(there);
-                }
+        if let Some(same) = stale.as_ref().filter(|stale| stale.head.part == head.part) {
+            (head.family, head.is_variant) = (same.head.family, same.head.is_variant);
+        } else {
+            stale.iter().for_each(|stale| store.remove(stale.head.slot()));
+            // Another request may have stored this version meanwhile.
+            store.place(&mut head).await;
+            if let Some(there) = store.get(head.slot(), &head.key).await
+                && there.head.selector == head.selector
+                && let Some((theirs, ours)) = there.head.layout().zip(head.layout())
+                && theirs.version == ours.version
+            {
+                head.part = Part::Outline(theirs);
             }
         }
-        let is_renewal = store
-            .get(head.slot(), &head.key)
-            .await
-            .is_some_and(|there| there.head.part == head.part);
+        let is_renewal = store.get_same_part(&head).await.is_some();
         let stored = Stored::new(head, Content::Bytes(Bytes::new()));
         let outline = Outline::of(cache, &stored, status).ok_or(OriginError::Failed)?;
         let is_kept = store.purges.spares(&stored.head);
@@ -129,8 +106,7 @@ impl Fetch<'_> {
             } else {
                 store.insert(stored.clone())
             }
-            let (store, stored) = (store.clone(), stored.clone());
-            tokio::spawn(async move { store.persist(stored).await });
+            tokio::spawn(store.clone().persist(stored.clone()));
         }
         self.leader = self.leader.take().or_else(|| self.try_lead());
         // A short range that has come as it was asked for is not worth a second request.
@@ -143,12 +119,8 @@ impl Fetch<'_> {
             return Ok((response, status));
         }
         let age = stored.head.age_on_arrival(now());
-        let begun = outline.begin(
-            query,
-            Some(self.source.clone()),
-            age,
-            Some(Tap::new(range, response.body)),
-        );
+        let tap = Tap::new(range, response.body);
+        let begun = outline.begin(query, Some(self.source.clone()), age, Some(tap));
         self.share(Some(&stored));
         self.leader = None;
         match begun.await_first().await {
@@ -173,12 +145,7 @@ fn as_whole(fields: &mut Fields, len: u64) {
     fields.remove(Name::ContentRange);
     fields.set_number(Name::ContentLength, len);
     // These are of the part alone.
-    let is_of_part = |spelling: &[u8]| {
-        ["content-md5", "content-digest"]
-            .iter()
-            .any(|name| spelling.eq_ignore_ascii_case(name.as_bytes()))
-    };
-    *fields = fields.iter().filter(|field| !is_of_part(field.spelling)).collect();
+    fields.remove_spelled(|name| is_among(name, &["content-md5", "content-digest"]));
 }
 
 /// `None` unless it has the one range that `request` asks for.

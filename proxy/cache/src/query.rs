@@ -73,11 +73,8 @@ impl Query {
 
     /// A plain GET of these bytes, for a response that has been begun.
     pub fn for_range(&self, bytes: Range<u64>) -> Self {
-        const SETTLED: Names = conditional::CONDITIONS.and(Names::of(&[
-            Name::IfRange,
-            Name::CacheControl,
-            Name::Pragma,
-        ]));
+        const SETTLED: Names =
+            conditional::CONDITIONS.with(Name::IfRange).with(Name::CacheControl).with(Name::Pragma);
         let request = self.request.changed(|request| {
             request.method = Method::GET;
             request.fields.remove_any(SETTLED);
@@ -97,10 +94,11 @@ impl Query {
         range::requested(&self.request.fields, len).unwrap_or_else(|| smallvec::smallvec![0..len])
     }
 
-    /// The same, of an object of any length. `None` if they are counted from its end.
-    pub fn first_range(&self) -> Option<Range<u64>> {
+    /// The first of those in an object of any length: its start, and its end unless it runs to the
+    /// object's. `None` if it is counted from the object's end.
+    pub fn first_range(&self) -> Option<(u64, Option<u64>)> {
         let fields = &self.request.fields;
-        if fields.has(Name::Range) { range::first_requested(fields) } else { Some(0..u64::MAX) }
+        if fields.has(Name::Range) { range::first_requested(fields) } else { Some((0, None)) }
     }
 
     /// What a response has of its object, if other ranges of that could be had and joined to it.
@@ -140,10 +138,8 @@ impl Query {
     /// Whether the origin can tell from it who asks.
     pub(super) fn has_credentials(&self) -> bool {
         let reaches_origin = |name: &[u8]| !self.site.treatment.request.drops(name);
-        self.request
-            .fields
-            .iter()
-            .any(|field| is_credential(field) && reaches_origin(field.spelling))
+        let mut credentials = self.request.fields.iter().filter(|field| is_credential(*field));
+        credentials.any(|field| reaches_origin(field.spelling))
     }
 
     /// Whether its response, if the origin allows, is the whole object for anyone.
@@ -182,22 +178,15 @@ impl Query {
         let (fields, now) = (&response.head.fields(), now());
         let field = |name: Name| fields.get(name).unwrap_or_default();
         // Each variant has its own ETag, and asking for them in turn is no change.
-        let etag = if fields.has(Name::Vary) || !self.site.treatment.key.is_empty() {
-            &[]
-        } else {
-            field(Name::Etag)
-        };
-        let status = if matches!(response.status().as_u16(), 206 | 304) {
-            StatusCode::OK
-        } else {
-            response.status()
-        };
+        let has_variants = fields.has(Name::Vary) || !self.site.treatment.key.is_empty();
+        let etag = if has_variants { &[] } else { field(Name::Etag) };
+        let stands_for_ok = matches!(response.status().as_u16(), 206 | 304);
+        let status = if stands_for_ok { StatusCode::OK } else { response.status() };
+        let freshness = self.storable(status, fields, timing_since(now));
         Facts {
             size: response.body.length(),
             version: ObjectId::of(&[etag, field(Name::LastModified)].concat()).0,
-            fresh_for: self
-                .storable(status, fields, timing_since(now))
-                .map(|freshness| freshness.counts_for(now)),
+            fresh_for: freshness.map(|freshness| freshness.counts_for(now)),
         }
     }
 }

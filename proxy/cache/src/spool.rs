@@ -52,11 +52,6 @@ pub struct Overflow {
     pub checksum: u32,
 }
 
-enum Next {
-    Piece(Piece),
-    End(End),
-}
-
 impl Spool {
     pub fn new(declared_len: Option<u64>) -> Arc<Self> {
         Self::create(declared_len, false)
@@ -147,22 +142,19 @@ impl Spool {
         let reader = (self.clone(), self.state.subscribe(), start);
         let bodies = stream::unfold(Some(reader), move |reader| async move {
             let (spool, mut changes, at) = reader.filter(|(_, _, at)| Some(*at) != end)?;
-            let next = changes
-                .wait_for(|state| state.available > at || state.end.is_some())
-                .await
-                .ok()?
-                .next(at, end);
+            let has_news = |state: &State| state.available > at || state.end.is_some();
+            let next = changes.wait_for(has_news).await.ok()?.next(at, end);
             let rest = match next {
-                Next::Piece(piece) => {
+                Ok(piece) => {
                     let reader = (spool, changes, at + piece.length());
                     return Some((stream::iter([Ok(piece)]).left_stream(), Some(reader)));
                 }
-                Next::End(End::Whole) => {
+                Err(End::Whole) => {
                     let trailers = changes.borrow().trailers.clone()?;
                     return Some((Body::of_trailers(Some(trailers)).right_stream(), None));
                 }
-                Next::End(End::Cut) => Err(ErrorKind::UnexpectedEof.into()),
-                Next::End(End::Overflow(overflow)) => {
+                Err(End::Cut) => Err(ErrorKind::UnexpectedEof.into()),
+                Err(End::Overflow(overflow)) => {
                     overflow.resume(spool.available(), spool.declared_len).await
                 }
             };
@@ -176,19 +168,19 @@ impl Spool {
 }
 
 impl State {
-    fn next(&self, at: u64, end: Option<u64>) -> Next {
+    /// The piece that starts at `at`, or why there is none.
+    fn next(&self, at: u64, end: Option<u64>) -> Result<Piece, End> {
         let until = end.map_or(self.available, |end| end.min(self.available));
         if at >= until {
-            return Next::End(self.end.clone().unwrap_or(End::Cut));
+            return Err(self.end.clone().unwrap_or(End::Cut));
         }
         if let Some(file) = &self.file {
-            return Next::Piece(Piece::File(file.clone(), at..until));
+            return Ok(Piece::File(file.clone(), at..until));
         }
         let (offset, chunk) =
             &self.chunks[self.chunks.partition_point(|(offset, _)| *offset <= at) - 1];
-        Next::Piece(Piece::Bytes(
-            chunk.slice((at - offset) as usize..chunk.len().min((until - offset) as usize)),
-        ))
+        let part = (at - offset) as usize..chunk.len().min((until - offset) as usize);
+        Ok(Piece::Bytes(chunk.slice(part)))
     }
 }
 
@@ -199,10 +191,8 @@ impl Overflow {
             return Ok(rest);
         }
         let changed = || io::Error::other("the object has changed");
-        let mut body = (self.refetch)()
-            .await
-            .filter(|body| declared_len.is_none() || body.length() == declared_len)
-            .ok_or_else(changed)?;
+        let has_same_len = |body: &Body| declared_len.is_none() || body.length() == declared_len;
+        let mut body = (self.refetch)().await.filter(has_same_len).ok_or_else(changed)?;
         let (mut checksum, mut left, mut over) = (crc32fast::Hasher::new(), offset, Bytes::new());
         while left > 0 {
             over = body.next_bytes().await.ok_or_else(changed)??;

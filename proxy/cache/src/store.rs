@@ -64,18 +64,13 @@ impl Store {
         folder: &Path,
         holdings: Arc<Mutex<Holdings>>,
     ) -> Result<Self, Problem> {
-        let failed = |error: &dyn std::fmt::Display| {
-            Problem::new(format!("could not open the cache: {error}"))
-        };
+        let failed = |error: io::Error| Problem::new(format!("could not open the cache: {error}"));
 
         let catalog = Arc::new(Catalog::new(holdings));
-        let memory = Arc::new(
-            Memory::new(settings.memory, catalog.clone()).map_err(|error| failed(&error))?,
-        );
-        let disk = match (settings.disk > 0)
-            .then(|| Disk::open(folder, settings, catalog.clone(), memory.clone()))
-            .transpose()
-        {
+        let memory = Memory::new(settings.memory, catalog.clone()).map_err(failed)?;
+        let memory = Arc::new(memory);
+        let open_disk = || Disk::open(folder, settings, catalog.clone(), memory.clone());
+        let disk = match (settings.disk > 0).then(open_disk).transpose() {
             Ok(disk) => disk.map(Arc::new),
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
                 return Err(Problem::new(format!("another process is using {}", folder.display()))
@@ -96,7 +91,7 @@ impl Store {
             None if settings.disk > 0 || folder.join("objects").exists() => Keeping::OutOfReach,
             None => Keeping::Needless,
         };
-        let purges = Purges::open(keeping).map_err(|error| failed(&error))?;
+        let purges = Purges::open(keeping).map_err(failed)?;
         Ok(Self { memory, disk, catalog, purges })
     }
 
@@ -149,12 +144,11 @@ impl Store {
         let Some(disk) = &self.disk else { return };
         disk.scan();
         for slot in self.catalog.undescribed() {
-            let outline = self.memory.get(slot).or_else(|| disk.load(slot));
-            match outline
-                .filter(|found| found.head.layout().is_some() && !self.purges.has_killed(found))
-            {
-                Some(outline) => self.catalog.describe(&outline.head, now()),
-                None => self.remove_slices(slot),
+            match self.memory.get(slot).or_else(|| disk.load(slot)) {
+                Some(found) if found.head.layout().is_some() && !self.purges.has_killed(&found) => {
+                    self.catalog.describe(&found.head, now())
+                }
+                _ => self.remove_slices(slot),
             }
         }
     }
@@ -177,9 +171,8 @@ impl Store {
         let suits = |other: &Selector| other.has_same_fields(selector) && other.matches(request);
         for reading in Reading::ALL {
             let slot = first.head.variant_slot(&selector.bytes_for(request, reading));
-            if let Some(variant) =
-                self.get(slot, key).await.filter(|found| suits(&found.head.selector))
-            {
+            let found = self.get(slot, key).await;
+            if let Some(variant) = found.filter(|found| suits(&found.head.selector)) {
                 return Found::Response(variant);
             }
         }
@@ -213,6 +206,11 @@ impl Store {
             return None;
         }
         (stored.head.key == *key).then_some(stored)
+    }
+
+    /// What is in the slot of `head`, if that is the same part of the same edition.
+    pub(crate) async fn get_same_part(&self, head: &Head) -> Option<Arc<Stored>> {
+        self.get(head.slot(), &head.key).await.filter(|found| found.head.part == head.part)
     }
 
     /// Settles whether a new response is its URL's first, or a variant beside that.
@@ -249,7 +247,7 @@ impl Store {
     }
 
     /// Writes a short response to the disk.
-    pub(crate) async fn persist(&self, stored: Arc<Stored>) {
+    pub(crate) async fn persist(self: Arc<Self>, stored: Arc<Stored>) {
         let (Some(disk), Content::Bytes(body)) = (self.disk.clone(), stored.content.clone()) else {
             return;
         };

@@ -96,12 +96,15 @@ impl Head {
     }
 
     pub fn slot(&self) -> Slot {
-        let slot = if self.is_variant {
-            self.variant_slot(&self.selector.to_bytes())
-        } else {
-            Slot::first(self.key.id())
+        let slot = match self.is_variant {
+            true => self.variant_slot(&self.selector.to_bytes()),
+            false => Slot::first(self.key.id()),
         };
         if let Part::Slice { index, .. } = self.part { slot.slice(index) } else { slot }
+    }
+
+    pub fn answers_same_requests(&self, other: &Self) -> bool {
+        self.selector == other.selector && self.key == other.key
     }
 
     /// For the client whose request has brought it. An `Age` of ours would say that it did not come from
@@ -125,12 +128,10 @@ impl Head {
 
     /// The words of `Cache-Tag` and `Surrogate-Key`.
     pub fn tags(&self) -> impl Iterator<Item = &[u8]> {
-        let lines = ["cache-tag", "surrogate-key"]
-            .into_iter()
-            .flat_map(|name| self.fields().all_spelled(name.as_bytes()));
-        lines
-            .flat_map(|line| line.split(|byte| b", \t".contains(byte)))
-            .filter(|tag| !tag.is_empty())
+        let names = ["cache-tag", "surrogate-key"].into_iter();
+        let lines = names.flat_map(|name| self.fields().all_spelled(name.as_bytes()));
+        let words = lines.flat_map(|line| line.split(|byte| b", \t".contains(byte)));
+        words.filter(|tag| !tag.is_empty())
     }
 }
 
@@ -187,12 +188,7 @@ pub struct Stored {
 
 impl Stored {
     pub fn new(head: Head, content: Content) -> Arc<Self> {
-        Arc::new(Self {
-            checked: AtomicU64::new(head.stamp),
-            used: AtomicU64::new(0),
-            head,
-            content,
-        })
+        Arc::new(Self { checked: head.stamp.into(), used: 0.into(), head, content })
     }
 
     /// Whether its body is not whole, and nothing has come of it for `patience`, or ever will.
@@ -281,12 +277,10 @@ impl Stored {
         });
         let parts: Vec<Body> =
             parts.chain([Body::Full(format!("\r\n--{boundary}--\r\n").into())]).collect();
+        let multipart = format!("multipart/byteranges; boundary={boundary}");
         head.change_fields(|fields| {
             fields.remove(Name::ContentLength);
-            fields.set(
-                Name::ContentType,
-                format!("multipart/byteranges; boundary={boundary}").as_bytes(),
-            );
+            fields.set(Name::ContentType, multipart.as_bytes());
         });
         let len = parts.iter().map(Body::length).sum();
         Response::of(head, Body::Stream { len, pieces: stream::iter(parts).flatten().boxed() })

@@ -38,21 +38,12 @@ fn in_folder<T>(path: &Path, work: impl Fn() -> io::Result<T>) -> io::Result<T> 
 impl Draft {
     pub fn create(disk: &Arc<Disk>) -> io::Result<Self> {
         disk.may_write()?;
-        let path = disk.folder.join(format!(
-            "drafts/{}{}",
-            disk.run,
-            disk.next_draft.fetch_add(1, Relaxed)
-        ));
+        let number = disk.next_draft.fetch_add(1, Relaxed);
+        let path = disk.folder.join(format!("drafts/{}{number}", disk.run));
         let create =
             || File::options().read(true).write(true).create_new(true).mode(0o600).open(&path);
-        let file = disk.with_room(|| in_folder(&path, create))?;
-        Ok(Self {
-            disk: disk.clone(),
-            path: Some(path),
-            file: BodyFile::new(file),
-            len: 0,
-            reserved: 0,
-        })
+        let file = BodyFile::new(disk.with_room(|| in_folder(&path, create))?);
+        Ok(Self { disk: disk.clone(), path: Some(path), file, len: 0, reserved: 0 })
     }
 
     /// Claims the blocks for a body of `len` bytes, so that a full disk shows before any is sent.

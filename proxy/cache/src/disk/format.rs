@@ -79,12 +79,10 @@ pub fn trailer(head: &Head, body: Digest) -> io::Result<Vec<u8>> {
     let addition = Addition { part: head.part, basis: lifetime.basis, asked };
     let mut trailer = postcard::to_stdvec(&(record, addition)).map_err(io::Error::other)?;
     let head_len = trailer.len() as u32;
-    trailer.extend(
-        [&body.len.to_le_bytes()[..], &body.checksum.to_le_bytes(), &head_len.to_le_bytes()]
-            .concat(),
-    );
-    trailer
-        .extend([crc32fast::hash(&trailer).to_le_bytes(), VERSION.to_le_bytes(), MAGIC].concat());
+    trailer.extend(body.len.to_le_bytes());
+    trailer.extend([body.checksum, head_len].map(u32::to_le_bytes).concat());
+    trailer.extend([crc32fast::hash(&trailer), VERSION].map(u32::to_le_bytes).concat());
+    trailer.extend(MAGIC);
     Ok(trailer)
 }
 
@@ -94,10 +92,8 @@ pub fn read_trailer(
     read_at: impl Fn(&mut [u8], u64) -> io::Result<()>,
 ) -> io::Result<(Head, Digest)> {
     let mut footer = [0; FOOTER_LEN];
-    read_at(
-        &mut footer,
-        file_len.checked_sub(FOOTER_LEN as u64).ok_or_else(|| damaged("it is cut"))?,
-    )?;
+    let footer_at = file_len.checked_sub(FOOTER_LEN as u64).ok_or_else(|| damaged("it is cut"))?;
+    read_at(&mut footer, footer_at)?;
     let word = |index: usize| u32::from_le_bytes(footer.as_chunks::<4>().0[index]);
     let body = Digest { len: u64::from(word(0)) | u64::from(word(1)) << 32, checksum: word(2) };
     let (head_len, checksum) = (word(3) as usize, word(4));
@@ -112,9 +108,8 @@ pub fn read_trailer(
     }
     let mut checked = vec![0; head_len + 16];
     read_at(&mut checked, body.len)?;
-    let head = (crc32fast::hash(&checked) == checksum)
-        .then(|| head(&checked[..head_len], word(5)))
-        .flatten();
+    let is_intact = crc32fast::hash(&checked) == checksum;
+    let head = is_intact.then(|| head(&checked[..head_len], word(5))).flatten();
     Ok((head.ok_or_else(|| damaged("its head is damaged"))?, body))
 }
 
@@ -124,10 +119,8 @@ pub fn read_whole(file: &[u8]) -> Option<(Head, &[u8])> {
         io::Read::read_exact(&mut &file[offset as usize..], buffer)
     };
     let (head, digest) = read_trailer(file.len() as u64, read_at).ok()?;
-    Some((
-        head,
-        file.get(..digest.len as usize).filter(|body| crc32fast::hash(body) == digest.checksum)?,
-    ))
+    let body = file.get(..digest.len as usize)?;
+    (crc32fast::hash(body) == digest.checksum).then_some((head, body))
 }
 
 fn head(encoded: &[u8], version: u32) -> Option<Head> {
@@ -151,17 +144,8 @@ fn head(encoded: &[u8], version: u32) -> Option<Head> {
         }
     };
     let freshness = Freshness { born, asked, lifetime, directives };
-    Some(Head {
-        key: Key::of_url(&url),
-        status,
-        template: Template::new(&fields),
-        selector,
-        freshness,
-        family,
-        is_variant,
-        stamp,
-        part,
-    })
+    let (key, template) = (Key::of_url(&url), Template::new(&fields));
+    Some(Head { key, status, template, selector, freshness, family, is_variant, stamp, part })
 }
 
 /// Reads the body through `keep`, and checks it.

@@ -44,11 +44,8 @@ pub fn shard_of(slot: Slot) -> usize {
 
 impl Index {
     pub fn new(catalog: Arc<Catalog>) -> Self {
-        Self {
-            shards: (0..SHARDS).map(|_| Mutex::default()).collect(),
-            bytes: AtomicU64::new(0),
-            catalog,
-        }
+        let shards = (0..SHARDS).map(|_| Mutex::default()).collect();
+        Self { shards, bytes: AtomicU64::new(0), catalog }
     }
 
     pub fn get(&self, slot: Slot) -> Option<Entry> {
@@ -107,14 +104,11 @@ impl Index {
 
     pub fn unlist_stale(&self, now: Millis) {
         for shard in &self.shards {
-            for (slot, entry) in shard
-                .lock()
-                .entries
-                .iter_mut()
-                .filter(|(_, entry)| (1..=now).contains(&entry.listed_until))
-            {
-                entry.listed_until = 0;
-                self.catalog.holdings.lock().remove(ObjectId(slot.hash));
+            for (slot, entry) in &mut shard.lock().entries {
+                if (1..=now).contains(&entry.listed_until) {
+                    entry.listed_until = 0;
+                    self.catalog.holdings.lock().remove(ObjectId(slot.hash));
+                }
             }
         }
     }

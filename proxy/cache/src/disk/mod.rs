@@ -9,7 +9,7 @@ pub mod format;
 mod index;
 mod scan;
 
-use std::fs::{self, DirBuilder, File, Metadata, TryLockError};
+use std::fs::{self, DirBuilder, File, Metadata};
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
@@ -33,8 +33,7 @@ pub use draft::Draft;
 use format::Digest;
 use index::{Entry, Index, SHARDS, shard_of};
 use offramp_config as config;
-use offramp_transport::BodyFile;
-use offramp_transport::sys;
+use offramp_transport::{BodyFile, sys};
 
 /// Files are counted in whole blocks of this size.
 const BLOCK: u64 = 4096;
@@ -57,13 +56,8 @@ impl StoredFile {
 }
 
 fn fingerprint(metadata: &Metadata) -> u64 {
-    let parts = [
-        metadata.ino(),
-        metadata.len(),
-        metadata.nlink(),
-        metadata.ctime() as u64,
-        metadata.ctime_nsec() as u64,
-    ];
+    let (seconds, nanos) = (metadata.ctime() as u64, metadata.ctime_nsec() as u64);
+    let parts = [metadata.ino(), metadata.len(), metadata.nlink(), seconds, nanos];
     ObjectId::of(parts.map(u64::to_le_bytes).as_flattened()).0
 }
 
@@ -97,10 +91,7 @@ impl Disk {
     ) -> io::Result<Self> {
         DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
         let lock = File::open(folder)?;
-        lock.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => ErrorKind::WouldBlock.into(),
-            TryLockError::Error(error) => error,
-        })?;
+        lock.try_lock()?;
         nix::unistd::access(folder, nix::unistd::AccessFlags::W_OK)?;
         clock::restore(&folder.join("clock"));
         Ok(Self {
@@ -171,9 +162,7 @@ impl Disk {
                     || error.raw_os_error() == Some(libc::EIO) =>
             {
                 warn!("removing {} from the cache: {error}", self.path(slot).display());
-                self.remove_if(slot, || {
-                    fs::metadata(self.path(slot)).ok().map(|file| file.ino()) == inode
-                });
+                self.remove_inode(slot, inode);
             }
             Err(error) => warn!("could not read {}: {error}", self.path(slot).display()),
         }
@@ -189,9 +178,8 @@ impl Disk {
         let file = File::options().read(true).write(true).open(self.path(slot))?;
         let metadata = file.metadata()?;
         *inode = Some(metadata.ino());
-        let (head, digest) = format::read_trailer(metadata.len(), |buffer, offset| {
-            file.read_exact_at(buffer, offset)
-        })?;
+        let read_at = |buffer: &mut [u8], offset| file.read_exact_at(buffer, offset);
+        let (head, digest) = format::read_trailer(metadata.len(), read_at)?;
         if head.slot() != slot {
             return Err(io::Error::new(ErrorKind::InvalidData, "it holds another object"));
         }
@@ -214,12 +202,8 @@ impl Disk {
                 format::read_body(&file, digest, |_| ())?;
             }
             let Digest { len, checksum } = digest;
-            Content::File(StoredFile {
-                file: BodyFile::new(file),
-                len,
-                checksum,
-                fingerprint: entry.verified,
-            })
+            let file = BodyFile::new(file);
+            Content::File(StoredFile { file, len, checksum, fingerprint: entry.verified })
         };
         let _held = self.shard_locks[shard_of(slot)].lock();
         if self.index.may_have(slot)
@@ -280,6 +264,11 @@ impl Disk {
         self.remove_if(slot, || self.index.get(slot).is_none());
     }
 
+    /// Removes the slot's file, unless another inode has taken its place.
+    fn remove_inode(&self, slot: Slot, inode: Option<u64>) {
+        self.remove_if(slot, || fs::metadata(self.path(slot)).ok().map(|file| file.ino()) == inode);
+    }
+
     fn remove_if(&self, slot: Slot, is_doomed: impl FnOnce() -> bool) {
         let _held = self.shard_locks[shard_of(slot)].lock();
         if is_doomed() {
@@ -295,9 +284,7 @@ impl Disk {
             if let Ok((_, old, head, _)) = self.open_head(slot, &mut None)
                 && is_doomed(&head)
             {
-                self.remove_if(slot, || {
-                    fs::metadata(self.path(slot)).is_ok_and(|now| now.ino() == old.ino())
-                });
+                self.remove_inode(slot, Some(old.ino()));
             }
         }
     }

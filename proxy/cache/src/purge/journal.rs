@@ -47,10 +47,8 @@ pub fn decode(file: &[u8]) -> (Vec<Record>, bool) {
 fn encode(record: &Record, out: &mut Vec<u8>) {
     // Encoding into a `Vec` cannot fail.
     let encoded = postcard::to_stdvec(record).unwrap_or_default();
-    out.extend(
-        [(encoded.len() as u32).to_le_bytes(), crc32fast::hash(&encoded).to_le_bytes()]
-            .as_flattened(),
-    );
+    out.extend((encoded.len() as u32).to_le_bytes());
+    out.extend(crc32fast::hash(&encoded).to_le_bytes());
     out.extend(encoded);
 }
 
@@ -107,11 +105,10 @@ impl Writer {
                 }
             }
             let result = self.write(waiting.iter().any(|(depth, _)| *depth == Depth::Disk));
-            if let (Err(error), false) =
-                (&result, std::mem::replace(&mut was_failing, result.is_err()))
-            {
+            if !was_failing && let Err(error) = &result {
                 warn!("could not write {}: {error}", self.path.display());
             }
+            was_failing = result.is_err();
             waiting.into_iter().for_each(|(_, sender)| _ = sender.send(result.is_ok()));
         }
     }

@@ -126,11 +126,8 @@ impl Log {
 
     /// Those that are still here, of the purges that a node which knows `theirs` lacks.
     pub fn missing_from(&self, theirs: &Known) -> Vec<Purge> {
-        let purges = self.entries.iter().map(|(_, purge)| purge);
-        purges
-            .filter(|purge| purge.number > theirs.get(&purge.issuer).copied().unwrap_or(0))
-            .cloned()
-            .collect()
+        let is_missing = |purge: &&Purge| purge.number > *theirs.get(&purge.issuer).unwrap_or(&0);
+        self.entries.iter().map(|(_, purge)| purge).filter(is_missing).cloned().collect()
     }
 
     /// Keeps the last `keep` entries, and returns the records that make up what is left.
@@ -145,11 +142,8 @@ impl Log {
                 old.floor = old.floor.max(stamp);
             }
         }
-        let entries = old.entries.into_iter().map(|(stamp, purge)| Record::Purge(stamp, purge));
-        let records: Vec<Record> = [Record::Checkpoint { floor: old.floor, known: old.known }]
-            .into_iter()
-            .chain(entries)
-            .collect();
+        let mut records = vec![Record::Checkpoint { floor: old.floor, known: old.known }];
+        records.extend(old.entries.into_iter().map(|(stamp, purge)| Record::Purge(stamp, purge)));
         records.iter().cloned().for_each(|record| self.apply(record));
         (self.last, self.dropped) = (old.last, dropped);
         records

@@ -47,21 +47,19 @@ pub struct Purges {
 
 impl Purges {
     pub fn open(keeping: Keeping<'_>) -> io::Result<Self> {
-        let file = if let Keeping::Journal(file) = keeping { Some(file) } else { None };
-        let (journal, records, is_whole) = match file.map(Journal::open).transpose()? {
-            Some((journal, records, is_whole)) => (Some(journal), records, is_whole),
-            None => (None, Vec::new(), true),
-        };
-        let mut log = Log::default();
-        records.into_iter().for_each(|record| log.apply(record));
-        let (last, issuer) = (AtomicU64::new(log.last()), getrandom::u64()?);
+        let (mut journal, mut log, mut is_whole) = (None, Log::default(), true);
+        if let Keeping::Journal(file) = keeping {
+            let (opened, records, was_whole) = Journal::open(file)?;
+            records.into_iter().for_each(|record| log.apply(record));
+            (journal, is_whole) = (Some(opened), was_whole);
+        }
         let purges = Self {
+            last: AtomicU64::new(log.last()),
             log: RwLock::new(log),
-            last,
             journal,
             is_disk_out_of_reach: matches!(keeping, Keeping::OutOfReach),
             is_released: AtomicBool::new(false),
-            issuer,
+            issuer: getrandom::u64()?,
             doubt: Doubt::default(),
             swept: AtomicU64::new(0),
             needs_sweep: Notify::new(),

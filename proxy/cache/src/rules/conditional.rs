@@ -2,7 +2,7 @@
 //! (RFC 9110, 13; RFC 9111, 3.2 and 4.3).
 
 use http::StatusCode;
-use offramp_http::fields::Field;
+use offramp_http::fields::{Field, is_among};
 use offramp_http::{Fields, Name, Names};
 
 /// These describe the stored bytes, which a 304 does not replace.
@@ -50,10 +50,8 @@ pub fn allows_range(request: &Fields, response: &Fields) -> bool {
     if condition.starts_with(b"\"") {
         return etag(response) == Some(condition);
     }
-    let modified = response.date(Name::LastModified);
-    modified.is_some()
-        && modified == request.date(Name::IfRange)
-        && modified < response.date(Name::Date)
+    let Some(modified) = response.date(Name::LastModified) else { return false };
+    Some(modified) == request.date(Name::IfRange) && Some(modified) < response.date(Name::Date)
 }
 
 /// The fields that ask whether a stored response is still current.
@@ -85,9 +83,7 @@ pub fn confirms(stored: &Fields, update: &Fields) -> bool {
 }
 
 pub fn updated<'a>(stored: impl Iterator<Item = Field<'a>>, update: &'a Fields) -> Fields {
-    let is_fixed = |spelling: &[u8]| {
-        FIXED_BY_CONTENT.iter().any(|name| spelling.eq_ignore_ascii_case(name.as_bytes()))
-    };
+    let is_fixed = |spelling: &[u8]| is_among(spelling, &FIXED_BY_CONTENT);
     let kept = stored.filter(|field| {
         let is_replaced =
             field.name == Name::Age || update.all_spelled(field.spelling).next().is_some();

@@ -2,7 +2,7 @@
 //! make for one user.
 
 use offramp_http::Name;
-use offramp_http::fields::Field;
+use offramp_http::fields::{Field, strip_start};
 
 /// APIs name their own fields, such as `X-Api-Key` and `Private-Token`, but nearly always with one of these.
 const WORDS: [&str; 15] = [
@@ -29,7 +29,7 @@ pub fn is_credential(field: Field<'_>) -> bool {
         parts.any(|part| part.eq_ignore_ascii_case(word.as_bytes()))
     };
     // Only the browser itself can set these, and `Sec-Fetch-User` names no user.
-    let is_of_browser = || starts_with(&field, "sec-");
+    let is_of_browser = || strip_start(field.spelling, b"sec-").is_some();
     match field.name {
         Name::Cookie | Name::Authorization => true,
         Name::Other | Name::OtherClaim => !is_of_browser() && WORDS.iter().any(has),
@@ -59,11 +59,8 @@ pub fn goes_with_body(field: &Field<'_>) -> bool {
         "x-frame-options",
         "x-robots-tag",
     ];
-    field.name != Name::ContentLocation && STARTS.iter().any(|start| starts_with(field, start))
-}
-
-fn starts_with(field: &Field<'_>, start: &str) -> bool {
-    field.spelling.get(..start.len()).is_some_and(|own| own.eq_ignore_ascii_case(start.as_bytes()))
+    let starts_with = |start: &&str| strip_start(field.spelling, start.as_bytes()).is_some();
+    field.name != Name::ContentLocation && STARTS.iter().any(starts_with)
 }
 
 #[cfg(test)]

@@ -1,10 +1,8 @@
 //! `Cache-Control` (RFC 9111, 5.2; RFC 5861) and `CDN-Cache-Control` (RFC 9213).
 
-use offramp_http::{Fields, Name};
+use offramp_http::{Fields, Name, fields};
 use sfv::{BareItem, Dictionary, ListEntry, Parser};
 use smallvec::SmallVec;
-
-use offramp_http::fields;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Directives {
@@ -97,12 +95,10 @@ impl Directives {
         for (name, value) in &members {
             let seconds = match value {
                 ListEntry::Item(item) if item.bare_item == BareItem::Boolean(false) => continue,
-                ListEntry::Item(item) => item
-                    .bare_item
-                    .as_integer()
-                    .map(|seconds| i64::from(seconds).clamp(0, 1 << 31) as u32),
+                ListEntry::Item(item) => item.bare_item.as_integer().map(i64::from),
                 ListEntry::InnerList(_) => None,
             };
+            let seconds = seconds.map(|seconds| seconds.clamp(0, 1 << 31) as u32);
             directives.set(name.as_str().as_bytes(), seconds);
         }
         (!members.is_empty()).then_some(directives)

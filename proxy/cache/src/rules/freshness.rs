@@ -94,18 +94,13 @@ impl Freshness {
             Self { born: timing.answered - age, asked: timing.asked, lifetime, directives };
 
         let grace = directives.stale_while_revalidate.max(directives.stale_if_error).unwrap_or(0);
-        let is_of_use = match freshness.is_personal() {
+        let is_of_use = if freshness.is_personal() {
             // An `ETag` beside a date is mostly made of that date and the length, as nginx's is.
-            true => {
-                status == StatusCode::OK
-                    && fields.has(Name::Etag)
-                    && !fields.has(Name::LastModified)
-            }
-            false => {
-                has_validator(fields)
-                    || freshness.is_for_all(fields)
-                    || freshness.is_within(grace.into(), timing.answered)
-            }
+            status == StatusCode::OK && fields.has(Name::Etag) && !fields.has(Name::LastModified)
+        } else {
+            has_validator(fields)
+                || freshness.is_for_all(fields)
+                || freshness.is_within(grace.into(), timing.answered)
         };
         is_of_use.then_some(freshness)
     }
@@ -145,10 +140,9 @@ impl Freshness {
 
     /// For how long the object's misses are counted.
     pub fn counts_for(&self, now: Millis) -> u64 {
-        if self.lifetime.seconds == 0 {
-            ALWAYS_STALE_COUNT_LIFE
-        } else {
-            self.left(now).max(0) as u64
+        match self.lifetime.seconds {
+            0 => ALWAYS_STALE_COUNT_LIFE,
+            _ => self.left(now).max(0) as u64,
         }
     }
 

@@ -2,9 +2,8 @@
 
 use std::ops::Range;
 
-use offramp_http::{Fields, Name, Request};
+use offramp_http::{Fields, Name, Request, fields};
 
-use offramp_http::fields;
 use smallvec::SmallVec;
 
 const MAX_RANGES: usize = 512;
@@ -39,14 +38,15 @@ pub fn requested(request: &Fields, len: u64) -> Option<Ranges> {
     (total <= len).then_some(ranges)
 }
 
-/// The first range of an object whose length is not known. An open one ends at `u64::MAX`.
+/// The first range of an object whose length is not known. An open one has no end.
 /// `None` if it is counted from the end.
-pub fn first_requested(request: &Fields) -> Option<Range<u64>> {
+pub fn first_requested(request: &Fields) -> Option<(u64, Option<u64>)> {
     let first = request.get(Name::Range)?.split(|&byte| byte == b',').next()?;
     let mut only = Fields::default();
     only.append(Name::Range, first);
     let is_suffix = first.splitn(2, |&byte| byte == b'=').nth(1)?.trim_ascii().starts_with(b"-");
-    requested(&only, u64::MAX).filter(|_| !is_suffix)?.pop()
+    let Range { start, end } = requested(&only, u64::MAX).filter(|_| !is_suffix)?.pop()?;
+    Some((start, (end < u64::MAX).then_some(end)))
 }
 
 /// Whether a request's signature covers its `Range`, so that the origin refuses any other. Object stores
@@ -83,10 +83,8 @@ pub fn deliver(response: &mut Fields, part: Range<u64>, len: u64) {
 /// The part that a 206 holds, and the length of the whole. `None` if its body may be something else: it has
 /// another length, or a coding and no length, as when an origin compresses each 206 by itself.
 pub fn delivered(response: &Fields) -> Option<(Range<u64>, u64)> {
-    let (part, len) = str::from_utf8(response.get(Name::ContentRange)?)
-        .ok()?
-        .strip_prefix("bytes ")?
-        .split_once('/')?;
+    let text = str::from_utf8(response.get(Name::ContentRange)?).ok()?;
+    let (part, len) = text.strip_prefix("bytes ")?.split_once('/')?;
     let (first, last) = part.split_once('-')?;
     let [first, last, len] = [first, last, len].map(|text| fields::decimal(text.as_bytes()));
     let part = (first? <= last? && last? < len?).then_some(first?..last?.saturating_add(1))?;

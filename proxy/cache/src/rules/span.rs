@@ -71,10 +71,8 @@ impl Span {
     /// What is left after this many bytes.
     #[must_use]
     pub fn after(&self, sent: u64) -> Self {
-        Self {
-            range: self.range.start.saturating_add(sent).min(self.range.end)..self.range.end,
-            ..*self
-        }
+        let start = self.range.start.saturating_add(sent).min(self.range.end);
+        Self { range: start..self.range.end, ..*self }
     }
 
     /// `None` if the object is not to be cut into slices of this length.

@@ -1,22 +1,18 @@
 //! Which requests a stored response answers (RFC 9111, 4.1).
 
-use offramp_http::{Fields, Name};
+use offramp_http::{Fields, Name, fields};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::codings::Codings;
-use offramp_http::fields;
 
 /// The node writes these for each client, after the cache has been asked.
 const PER_CLIENT: [&str; 4] = ["forwarded", "via", "x-forwarded-for", "x-real-ip"];
 
 /// Whether a later request can match the response's `Vary`.
 pub fn is_selectable(response: &Fields) -> bool {
-    response.list(Name::Vary).all(|name| {
-        let is_per_client =
-            PER_CLIENT.iter().any(|other| name.eq_ignore_ascii_case(other.as_bytes()));
-        fields::is_token(name) && name != b"*" && !is_per_client
-    })
+    let mut names = response.list(Name::Vary);
+    names.all(|name| fields::is_token(name) && name != b"*" && !fields::is_among(name, &PER_CLIENT))
 }
 
 /// The request fields that a response's `Vary` names, with the values that they had.
@@ -85,11 +81,9 @@ fn owned_value(request: &Fields, name: &str, reading: Reading) -> Option<Vec<u8>
 impl Selector {
     /// `key` has more names, of fields or as `cookie=NAME`.
     pub fn new(response: &Fields, request: &Fields, key: &[String]) -> Self {
-        let mut names: Vec<String> = response
-            .list(Name::Vary)
-            .map(|name| String::from_utf8_lossy(name).to_ascii_lowercase())
-            .chain(key.iter().cloned())
-            .collect();
+        let lower = |name| String::from_utf8_lossy(name).to_ascii_lowercase();
+        let mut names = Vec::from_iter(response.list(Name::Vary).map(lower));
+        names.extend_from_slice(key);
         names.sort();
         names.dedup();
         let is_shared = Codings::of(request).is_some_and(|codings| codings.cover(response));

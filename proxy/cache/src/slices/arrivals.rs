@@ -72,18 +72,10 @@ impl Arrivals {
             }
             let bytes = layout.extent().bytes(index..index + 1);
             let spool = Spool::new(Some(bytes.end - bytes.start));
-            let arrival = Arrival {
-                index,
-                spool,
-                failure: OnceLock::new(),
-                checksum: OnceLock::new(),
-                line: Arc::downgrade(line),
-            };
-            Some(Claim {
-                arrivals: self.clone(),
-                name,
-                arrival: place.insert(Arc::new(arrival)).clone(),
-            })
+            let (failure, checksum) = (OnceLock::new(), OnceLock::new());
+            let arrival = Arrival { index, spool, failure, checksum, line: Arc::downgrade(line) };
+            let arrival = place.insert(Arc::new(arrival)).clone();
+            Some(Claim { arrivals: self.clone(), name, arrival })
         };
         indices.map_while(claim).collect()
     }
@@ -98,19 +90,15 @@ impl Arrivals {
             };
         }
     }
-
-    fn remove(&self, name: Name, arrival: &Arc<Arrival>) {
-        if let Entry::Occupied(found) = self.0.lock().entry(name)
-            && Arc::ptr_eq(found.get(), arrival)
-        {
-            found.remove();
-        }
-    }
 }
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        self.arrivals.remove(self.name, &self.arrival);
+        if let Entry::Occupied(found) = self.arrivals.0.lock().entry(self.name)
+            && Arc::ptr_eq(found.get(), &self.arrival)
+        {
+            found.remove();
+        }
         self.arrival.spool.finish(End::Cut);
     }
 }

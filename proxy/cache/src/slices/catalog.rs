@@ -63,12 +63,8 @@ impl Catalog {
     }
 
     pub fn undescribed(&self) -> Vec<Slot> {
-        self.shelves
-            .lock()
-            .iter()
-            .filter(|(_, shelf)| shelf.fresh.is_none())
-            .map(|(slot, _)| *slot)
-            .collect()
+        let shelves = self.shelves.lock();
+        shelves.iter().filter(|(_, shelf)| shelf.fresh.is_none()).map(|(slot, _)| *slot).collect()
     }
 
     pub fn unlist_stale(&self, now: Millis) {
@@ -87,9 +83,8 @@ impl Catalog {
         let mut holdings = self.holdings.lock();
         // In this order, a name that stays is never withdrawn.
         names.iter().for_each(|name| holdings.add(*name));
-        std::mem::replace(&mut shelf.listed, names)
-            .into_iter()
-            .for_each(|name| holdings.remove(name));
+        shelf.listed.iter().for_each(|name| holdings.remove(*name));
+        shelf.listed = names;
     }
 
     pub fn has_slices(&self, outline: Slot) -> bool {
@@ -105,20 +100,13 @@ impl Catalog {
     }
 
     pub fn slots(&self, outline: Slot) -> Vec<Slot> {
-        self.runs(outline, 0..u64::MAX)
-            .into_iter()
-            .flatten()
-            .map(|index| outline.slice(index))
-            .collect()
+        let indices = self.runs(outline, 0..u64::MAX).into_iter().flatten();
+        indices.map(|index| outline.slice(index)).collect()
     }
 
     /// Of all objects.
     pub fn slices(&self) -> u64 {
-        self.shelves
-            .lock()
-            .values()
-            .flat_map(|shelf| shelf.held.iter())
-            .map(|run| run.end - run.start)
-            .sum()
+        let shelves = self.shelves.lock();
+        shelves.values().flat_map(|shelf| shelf.held.iter()).map(|run| run.end - run.start).sum()
     }
 }

@@ -10,6 +10,7 @@ use offramp_policy::Extent;
 use offramp_transport::{Body, Response};
 use smallvec::smallvec;
 
+use super::arrivals::Arrival;
 use super::reader::Reader;
 use super::{Failure, Tap};
 use crate::rules::range::Ranges;
@@ -56,10 +57,8 @@ impl Outline {
 
     /// The bytes that the answer to `request` has.
     pub fn ranges(&self, request: &Request) -> Ranges {
-        let head = &self.stored.head;
-        if request.is_head()
-            || conditional::is_not_modified(&request.fields, head.status, head.fields())
-        {
+        let (status, fields) = (self.stored.head.status, self.stored.head.fields());
+        if request.is_head() || conditional::is_not_modified(&request.fields, status, fields) {
             return Ranges::new();
         }
         self.stored.ranges(request).unwrap_or_else(|| smallvec![0..self.layout.len])
@@ -78,7 +77,7 @@ impl Outline {
 
     /// For a request that is to be passed on as it is.
     pub fn miss(&self) -> Miss {
-        self.cache.miss("partial", None, self.stored.head.selector.clone())
+        self.cache.miss("partial", self.stored.head.selector.clone())
     }
 
     pub(super) async fn slice(&self, index: u64) -> Option<Arc<Stored>> {
@@ -94,8 +93,12 @@ impl Outline {
         self.slice(offset / self.layout.slice).await.is_some()
     }
 
+    pub(super) fn arrival(&self, index: u64, query: &Query) -> Option<Arc<Arrival>> {
+        self.cache.arrivals.get(self.layout, index, query.depth)
+    }
+
     pub fn is_arriving(&self, offset: u64, query: &Query) -> bool {
-        self.cache.arrivals.get(self.layout, offset / self.layout.slice, query.depth).is_some()
+        self.arrival(offset / self.layout.slice, query).is_some()
     }
 
     /// The runs of stored slices among `indices`.
@@ -148,12 +151,7 @@ impl Outline {
 
     /// The stored outline, if it is still of this edition.
     async fn current(&self) -> Option<Arc<Stored>> {
-        let head = &self.stored.head;
-        self.cache
-            .store
-            .get(head.slot(), &head.key)
-            .await
-            .filter(|found| found.head.part == head.part)
+        self.cache.store.get_same_part(&self.stored.head).await
     }
 
     /// Removes it with its slices, unless it has been replaced.

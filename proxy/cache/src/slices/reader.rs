@@ -99,10 +99,8 @@ impl Reader {
                     let piece = reader.next().await.map_err(|_| ErrorKind::UnexpectedEof)?;
                     Ok(piece.map(|piece| (piece, reader)))
                 });
-                Body::Stream {
-                    len: Some(len),
-                    pieces: stream::iter(first.map(Ok)).chain(rest).fuse().boxed(),
-                }
+                let pieces = stream::iter(first.map(Ok)).chain(rest).fuse().boxed();
+                Body::Stream { len: Some(len), pieces }
             }
         }
     }
@@ -155,10 +153,8 @@ impl Reader {
             };
             let next = match &supplier {
                 Supplier::Another(_) => {
-                    Box::pin(timeout(self.query.site.stall_timeout(), body.next()))
-                        .await
-                        .ok()
-                        .flatten()
+                    let patience = self.query.site.stall_timeout();
+                    Box::pin(timeout(patience, body.next())).await.ok().flatten()
                 }
                 _ => body.next().await,
             };
@@ -217,12 +213,8 @@ impl Reader {
                 self.open = Some((stored.content.part(part.clone()), Supplier::Store));
                 self.sent.iter_mut().for_each(|sent| sent.push((index, stored.content.digest())));
                 self.line.take_if(|line| line.next() <= bytes.start);
-            } else if let Some(arrival) = self
-                .outline
-                .cache
-                .arrivals
-                .get(self.outline.layout, index, self.query.depth)
-                .filter(|_| self.source.is_some())
+            } else if self.source.is_some()
+                && let Some(arrival) = self.outline.arrival(index, &self.query)
             {
                 self.line = arrival.line.upgrade();
                 self.open = Some((read(&arrival), Supplier::Another(arrival)));
@@ -235,11 +227,8 @@ impl Reader {
         {
             self.open = Some((read(&arrival), Supplier::Own(arrival)));
         }
-        if self.open.is_some()
-            && self.claimed.is_empty()
-            && bytes.end < self.wanted.end
-            && !self.is_held(index + 1)
-        {
+        let wants_next = self.open.is_some() && bytes.end < self.wanted.end;
+        if wants_next && self.claimed.is_empty() && !self.is_held(index + 1) {
             self.start_run(index + 1, false);
         }
         true
@@ -279,13 +268,8 @@ impl Reader {
         let line =
             self.line.clone().filter(|line| line.goes_on_at(bytes.start)).unwrap_or_default();
         let is_held = |other: u64| !(insists && other == index) && self.is_held(other);
-        let claims = self.outline.cache.arrivals.claim(
-            self.outline.layout,
-            extent.indices(wanted),
-            self.query.depth,
-            &line,
-            is_held,
-        );
+        let (Outline { cache, layout, .. }, depth) = (&self.outline, self.query.depth);
+        let claims = cache.arrivals.claim(*layout, extent.indices(wanted), depth, &line, is_held);
         if !claims.is_empty() {
             self.claimed.extend(claims.iter().map(|claim| claim.arrival.clone()));
             let until = self.ask_until(&**source, index);

@@ -38,7 +38,7 @@ impl Outline {
     async fn sent_by_others(&self, query: &Query) -> Option<Sent> {
         let Some(begun_at) = query.begun_at else { return Some(Sent::new()) };
         let mut sent = Sent::new();
-        for index in self.extent().indices(begun_at..query.first_range()?.start) {
+        for index in self.extent().indices(begun_at..query.first_range()?.0) {
             let digest = match self.slice(index).await {
                 Some(slice) => slice.content.digest(),
                 None => *self.cache.removed.get(&self.layout.edition)?.get(&index)?,

@@ -60,9 +60,8 @@ pub struct Run {
 
 impl Tap {
     pub fn new(range: Range<u64>, mut body: Body) -> Self {
-        if let (Body::Download(download), true) =
-            (&mut body, range.end - range.start > Extent::MAX_RUN_BYTES)
-        {
+        let is_long = range.end - range.start > Extent::MAX_RUN_BYTES;
+        if is_long && let Body::Download(download) = &mut body {
             download.limit_lead(MAX_LEAD);
         }
         Self { range, in_hand: Bytes::new(), body }
@@ -96,11 +95,8 @@ impl Tap {
 
 impl Line {
     pub fn of(tap: Tap) -> Arc<Self> {
-        Arc::new(Self(Mutex::new(LineState {
-            unclaimed: tap.range.clone(),
-            tap: Some(tap),
-            last: None,
-        })))
+        let state = LineState { unclaimed: tap.range.clone(), tap: Some(tap), last: None };
+        Arc::new(Self(state.into()))
     }
 
     /// The first byte that no run has claimed.
@@ -126,13 +122,8 @@ impl Run {
     ) {
         let end = claims.last().map_or(0, |claim| claim.arrival.index + 1);
         let end = outline.extent().bytes(0..end).end;
-        let run = Self {
-            outline,
-            query: query.clone(),
-            source,
-            line: Arc::downgrade(line),
-            end: end.max(ask_until),
-        };
+        let (query, weak) = (query.clone(), Arc::downgrade(line));
+        let run = Self { outline, query, source, line: weak, end: end.max(ask_until) };
         let mut state = line.0.lock();
         let (tap, earlier) = (state.tap.take(), state.last.take());
         state.unclaimed.start = end;
@@ -157,10 +148,8 @@ impl Run {
                     if failure == Failure::Changed {
                         self.outline.remove_changed(claim.arrival.index).await;
                     }
-                    [claim]
-                        .into_iter()
-                        .chain(claims)
-                        .for_each(|claim| _ = claim.arrival.failure.set(failure));
+                    let failed = [claim].into_iter().chain(claims);
+                    failed.for_each(|claim| _ = claim.arrival.failure.set(failure));
                     return None;
                 }
             }
@@ -176,20 +165,17 @@ impl Run {
     async fn while_wanted<T>(&self, arrival: &Arrival, work: impl Future<Output = T>) -> Option<T> {
         let mut work = pin!(work);
         loop {
-            match timeout(UNWANTED_SILENCE, &mut work).await {
-                Ok(done) => return Some(done),
-                Err(_)
-                    if self.is_wanted(arrival) || !arrival.spool.has_stalled(UNWANTED_SILENCE) => {}
-                Err(_) => return None,
+            if let Ok(done) = timeout(UNWANTED_SILENCE, &mut work).await {
+                return Some(done);
+            }
+            if !self.is_wanted(arrival) && arrival.spool.has_stalled(UNWANTED_SILENCE) {
+                return None;
             }
         }
     }
 
-    async fn fill(
-        &self,
-        Arrival { index, spool, checksum, .. }: &Arrival,
-        tap: &mut Option<Tap>,
-    ) -> Result<(), Failure> {
+    async fn fill(&self, arrival: &Arrival, tap: &mut Option<Tap>) -> Result<(), Failure> {
+        let Arrival { index, spool, checksum, .. } = arrival;
         let bytes = self.outline.extent().bytes(*index..index + 1);
         let (mut at, mut asks) = (bytes.start, 0);
         let last = loop {

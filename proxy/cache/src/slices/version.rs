@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::StatusCode;
-use offramp_http::{Name, Request};
+use offramp_http::Name;
 use offramp_transport::{Response, Supplier};
 use tokio::time::timeout;
 
@@ -84,12 +84,10 @@ impl Outline {
         let mut response = first.map_err(|_| Failure::Unavailable)?;
         // It may be the peer whose copy is out of date.
         if response.supplier != Supplier::Origin && !suits(&response) {
-            let reload =
-                |request: &mut Request| request.fields.set(Name::CacheControl, b"no-cache");
-            let reload = Query {
-                depth: query.depth,
-                ..Query::new(Arc::new(query.request.changed(reload)), query.site.clone())
-            };
+            let request =
+                query.request.changed(|it| it.fields.set(Name::CacheControl, b"no-cache"));
+            let mut reload = Query::new(Arc::new(request), query.site.clone());
+            reload.depth = query.depth;
             response =
                 source.ask_slices(&reload, bytes.start).await.map_err(|_| Failure::Unavailable)?;
         }
@@ -114,8 +112,7 @@ impl Outline {
         let (Layout { len, slice, .. }, mut offset) = (self.layout, 0);
         loop {
             offset = Some(self.held_until(offset..len)).filter(|offset| *offset < len)?;
-            let Some(arrival) = self.cache.arrivals.get(self.layout, offset / slice, query.depth)
-            else {
+            let Some(arrival) = self.arrival(offset / slice, query) else {
                 // It may have been stored just now.
                 if self.held_until(offset..len) == offset {
                     return Some(offset);

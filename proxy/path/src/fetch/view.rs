@@ -38,7 +38,8 @@ impl Wanted {
         if node.cache.is_arriving(query, miss) {
             return Self { ranges: Vec::new(), held: Held::Whole };
         }
-        let ranges = Vec::from_iter(query.first_range().filter(|_| may_slice));
+        let first = query.first_range().filter(|_| may_slice);
+        let ranges = Vec::from_iter(first.map(|(start, end)| start..end.unwrap_or(u64::MAX)));
         Self { ranges, held: Held::Nothing { slice: may_slice.then(|| node.cache.slice()) } }
     }
 

@@ -88,7 +88,7 @@ impl Exchange<'_> {
         if outline.is_some() {
             query.first_slices = None;
         } else if miss.is_sliced() {
-            query.first_slices = query.first_range().map(|range| range.start..range.start + 1);
+            query.first_slices = query.first_range().map(|(start, _)| start..start + 1);
         } else if opening.is_some() {
             query.first_slices = opening;
         }
