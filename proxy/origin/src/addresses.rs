@@ -21,6 +21,7 @@ const HEAD_START: Duration = Duration::from_millis(250);
 /// How long a request waits for the resolver if there are old addresses to fall back on.
 const RESOLVER_PATIENCE: Duration = Duration::from_millis(500);
 
+#[derive(Default)]
 pub struct Addresses {
     host: String,
     port: u16,
@@ -41,14 +42,7 @@ struct Known {
 
 impl Addresses {
     pub fn new(host: &str, port: u16) -> Arc<Self> {
-        let fixed = host.parse().ok();
-        Arc::new(Self {
-            host: host.into(),
-            port,
-            fixed,
-            known: RwLock::default(),
-            asking: Arc::default(),
-        })
+        Arc::new(Self { host: host.into(), port, fixed: host.parse().ok(), ..Self::default() })
     }
 
     pub fn host(&self) -> &str {

@@ -45,15 +45,9 @@ pub fn body(
         release.release(link);
         return Body::Full(whole);
     }
-    let decoder = framing.map(Decoder::lenient);
-    Body::Download(Box::new(Arriving {
-        link: Some((link, release)),
-        decoder,
-        len,
-        patience,
-        stall: None,
-        is_limited: false,
-    }))
+    let (link, decoder) = (Some((link, release)), framing.map(Decoder::lenient));
+    let arriving = Arriving { link, decoder, len, patience, stall: None, is_limited: false };
+    Body::Download(Box::new(arriving))
 }
 
 impl Arriving {

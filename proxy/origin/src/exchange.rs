@@ -100,16 +100,11 @@ impl Link {
             None => timeout(patience, head).await.ok(),
             Some(upload) => Box::pin(beside_upload(head, upload.clone(), patience)).await,
         };
-        let overdue =
-            || io::Error::new(ErrorKind::TimedOut, format!("no answer within {patience:?}"));
-        let ReceivedHead { status, fields, framing, keeps_alive, idle_timeout } =
-            match head.unwrap_or_else(|| Err(overdue())) {
-                Ok(head) => head,
-                Err(_) if upload.as_ref().and_then(outcome) == Some(Uploaded::CutByClient) => {
-                    return Err(Failure::Abandoned);
-                }
-                Err(error) => return Err(Failure::Sent(error)),
-            };
+        let head = head.unwrap_or_else(|| Err(no_answer(patience))).map_err(|error| {
+            let is_abandoned = upload.as_ref().and_then(outcome) == Some(Uploaded::CutByClient);
+            if is_abandoned { Failure::Abandoned } else { Failure::Sent(error) }
+        });
+        let ReceivedHead { status, fields, framing, keeps_alive, idle_timeout } = head?;
         if status == StatusCode::SWITCHING_PROTOCOLS {
             let switched = Some(Box::new(Switched {
                 unread: self.unread,
@@ -153,6 +148,10 @@ impl Link {
         }
         Err(io::Error::other(ENDLESS_INTERIM))
     }
+}
+
+pub fn no_answer(patience: Duration) -> io::Error {
+    io::Error::new(ErrorKind::TimedOut, format!("no answer within {patience:?}"))
 }
 
 /// An upload takes as long as it takes. The wait for the answer starts when it has gone.

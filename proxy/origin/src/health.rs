@@ -1,6 +1,7 @@
 //! Health checks of origin servers.
 
 use std::collections::HashMap;
+use std::error::Error;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -50,46 +51,33 @@ pub async fn watch(origins: &Origins, sites: impl Fn() -> Vec<Arc<CompiledSite>>
     }
 }
 
-async fn check(
-    server: &Server,
-    site: &CompiledSite,
-) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
+async fn check(server: &Server, site: &CompiledSite) -> Result<(), Box<dyn Error + Send + Sync>> {
     let name = site.hosts.iter().find(|pattern| matches!(pattern, HostPattern::Exact(_)));
-    let set =
-        site.treatment.request.fixed.iter().find(|(field, _)| field.eq_ignore_ascii_case("host"));
+    let rules = &site.treatment.request;
+    let set = rules.fixed.iter().find(|(field, _)| field.eq_ignore_ascii_case("host"));
     let name = set.map(|(_, host)| host.clone()).or(name.map(ToString::to_string));
     let host = name.clone().unwrap_or_else(|| server.url.authority().to_string());
     let path: PathAndQuery = site.health_path.as_deref().unwrap_or("/").parse()?;
     // An origin may refuse a request that lacks the site's fields, such as a shared secret.
-    let fields =
-        site.treatment.request.fixed.iter().filter(|(name, _)| !name.eq_ignore_ascii_case("host"));
+    let fields = rules.fixed.iter().filter(|(name, _)| !name.eq_ignore_ascii_case("host"));
     let mut fields = String::from_iter(fields.map(|(name, value)| format!("{name}: {value}\r\n")));
-    if !site.treatment.request.drops(b"user-agent") {
+    if !rules.drops(b"user-agent") {
         fields.push_str("user-agent: offramp-health-check\r\n");
     }
     let head = format!("GET {path} HTTP/1.1\r\nhost: {host}\r\n{fields}connection: close\r\n\r\n");
     let patience = site.health_interval.max(LEAST_PATIENCE);
-    let request = Outgoing {
-        head: head.into_bytes(),
-        body: Body::EMPTY,
-        is_head: false,
-        interim: None,
-        patience,
-    };
+    let (head, body) = (head.into_bytes(), Body::EMPTY);
+    let request = Outgoing { head, body, is_head: false, interim: None, patience };
     let name = name.and_then(|_| server.site_name(&host));
     let answer = if server.url.is_http2() {
         http2::exchange(server, name, site.connect_timeout, request).await
     } else {
         server.connect(name, site.connect_timeout, false).await?.exchange(request, None).await
     };
-    let status = match answer {
-        Ok(response) => response.status(),
-        Err(Failure::Sent(error)) => return Err(error.into()),
-        Err(_) => return Err("it took no request".into()),
-    };
-    if status.is_success() || status.is_redirection() {
-        Ok(())
-    } else {
-        Err(format!("it answered {status}").into())
+    match answer.map(|response| response.status()) {
+        Ok(status) if status.is_success() || status.is_redirection() => Ok(()),
+        Ok(status) => Err(format!("it answered {status}").into()),
+        Err(Failure::Sent(error)) => Err(error.into()),
+        Err(_) => Err("it took no request".into()),
     }
 }

@@ -29,7 +29,7 @@ use smallvec::{SmallVec, smallvec};
 use exchange::{Failure, Outgoing};
 use link::Link;
 pub use login::{Login, PrivateLinks};
-use pool::{Keeper, Need, Server};
+use pool::{Keeper, Server};
 use references::References;
 
 /// The most times that one request is sent.
@@ -76,6 +76,7 @@ impl<'a> Call<'a> {
 
 type Servers = SmallVec<[Arc<Server>; 2]>;
 
+#[derive(Default)]
 pub struct Origins {
     node: String,
     servers: RwLock<HashMap<OriginUrl, Arc<Server>, quick_cache::DefaultHashBuilder>>,
@@ -87,23 +88,15 @@ pub struct Origins {
 
 impl Origins {
     pub fn new(node: &str) -> Self {
-        Self {
-            node: node.to_owned(),
-            servers: RwLock::default(),
-            turns: Mutex::default(),
-            calls: AtomicU64::new(0),
-        }
+        Self { node: node.to_owned(), ..Self::default() }
     }
 
     fn server(&self, url: &OriginUrl) -> Arc<Server> {
         if let Some(known) = self.servers.read().get(url) {
             return known.clone();
         }
-        self.servers
-            .write()
-            .entry(url.clone())
-            .or_insert(Arc::new(Server::new(url.clone())))
-            .clone()
+        let server = Arc::new(Server::new(url.clone()));
+        self.servers.write().entry(url.clone()).or_insert(server).clone()
     }
 
     pub fn is_up(&self, site: &CompiledSite, url: &OriginUrl) -> bool {
@@ -160,7 +153,7 @@ impl Origins {
             let mut idle = match call.private {
                 _ if call.is_multiplexed(server) => None,
                 Some(private) => private.take(server, name),
-                None => server.take_idle(Need { name, is_repeatable }),
+                None => server.take_idle(name, is_repeatable),
             };
             loop {
                 let is_fresh = idle.is_none();
@@ -248,10 +241,9 @@ impl Origins {
                 Box::pin(http2::exchange(server, name, call.site.connect_timeout, outgoing)).await?
             }
         };
-        let is_switch = response.status() == StatusCode::SWITCHING_PROTOCOLS;
-        if is_switch
-            && (call.request.upgrade.is_none() || !response.head.fields().has(Name::Upgrade))
-        {
+        let may_switch =
+            || call.request.upgrade.is_some() && response.head.fields().has(Name::Upgrade);
+        if response.status() == StatusCode::SWITCHING_PROTOCOLS && !may_switch() {
             return Err(Failure::Sent(io::Error::other("it switched protocols unasked")));
         }
         response.head.change_fields(|fields| {

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, OnceLock};
 
-use offramp_http::{Name, Request};
+use offramp_http::{Name, Request, fields};
 use parking_lot::Mutex;
 
 use crate::link::Link;
@@ -23,8 +23,7 @@ impl Login {
     pub fn note(&self, request: &Request) {
         for credentials in request.fields.all(Name::Authorization) {
             let scheme = credentials.split(u8::is_ascii_whitespace).next();
-            let scheme = scheme.unwrap_or_default();
-            if SCHEMES.iter().any(|known| scheme.eq_ignore_ascii_case(known.as_bytes())) {
+            if fields::is_among(scheme.unwrap_or_default(), &SCHEMES) {
                 self.0.get_or_init(Arc::default);
             }
         }

@@ -48,14 +48,6 @@ pub struct Idle {
     since: Instant,
 }
 
-/// What a request needs of a link.
-#[derive(Clone, Copy)]
-pub struct Need<'a> {
-    /// As [`Server::site_name`] gives it.
-    pub name: Option<&'a str>,
-    pub is_repeatable: bool,
-}
-
 impl Idle {
     fn is_fit(&self, is_repeatable: bool) -> bool {
         let limit = match self.link.stated_timeout {
@@ -117,11 +109,10 @@ impl Server {
         (is_nameless && is_name()).then_some(host)
     }
 
-    /// One of this worker's, or else another's.
-    pub fn take_idle(&self, need: Need<'_>) -> Option<Box<Link>> {
+    /// One of this worker's, or else another's. `name` is as [`Self::site_name`] gives it.
+    pub fn take_idle(&self, name: Option<&str>, is_repeatable: bool) -> Option<Box<Link>> {
         self.addresses.keep_current();
-        let suits =
-            |idle: &Idle| idle.link.name.as_deref() == need.name && idle.is_fit(need.is_repeatable);
+        let suits = |idle: &Idle| idle.link.name.as_deref() == name && idle.is_fit(is_repeatable);
         let take = |idle: &Mutex<Vec<Idle>>| loop {
             let mut idle = idle.lock();
             let last = idle.iter().rposition(suits)?;

@@ -45,10 +45,8 @@ pub fn request(treatment: &Treatment, request: &Request, client: IpAddr) -> Opti
             match_plain(treatment, &mut new.fields);
         }
         let fixed = rules.fixed.iter().map(|(name, value)| (name, value.clone().into_bytes()));
-        let made = rules
-            .variable
-            .iter()
-            .map(|(name, text)| (name, text.for_field(&request.variables(client))));
+        let variables = request.variables(client);
+        let made = rules.variable.iter().map(|(name, text)| (name, text.for_field(&variables)));
         for (name, value) in fixed.chain(made) {
             let field = Field::new(name, &value);
             match (field.name, new.fields.get(Name::Cookie)) {

@@ -28,22 +28,15 @@ pub fn request(head: &[u8], scheme: &str) -> Option<http::Request<()>> {
         match (Name::of(name), value[1..].trim_ascii_start()) {
             (Name::Host, value) => authority = value,
             (known, _) if known != Name::Te && Names::HOP_BY_HOP.contains(known) => {}
-            (_, value) => drop(
-                headers
-                    .try_append(
-                        HeaderName::from_bytes(name).ok()?,
-                        HeaderValue::from_bytes(value).ok()?,
-                    )
-                    .ok()?,
-            ),
+            (_, value) => {
+                let value = HeaderValue::from_bytes(value).ok()?;
+                headers.try_append(HeaderName::from_bytes(name).ok()?, value).ok()?;
+            }
         }
     }
-    let uri = Uri::builder()
-        .scheme(scheme)
-        .authority(authority)
-        .path_and_query(percent_encode(target, UNFIT).to_string());
-    let mut request =
-        http::Request::builder().method(method).uri(uri.build().ok()?).body(()).ok()?;
+    let path = percent_encode(target, UNFIT).to_string();
+    let uri = Uri::builder().scheme(scheme).authority(authority).path_and_query(path).build();
+    let mut request = http::Request::builder().method(method).uri(uri.ok()?).body(()).ok()?;
     *request.headers_mut() = headers;
     Some(request)
 }
@@ -56,9 +49,7 @@ pub fn headers_of(fields: &Fields) -> HeaderMap {
 }
 
 pub fn fields_of(headers: &HeaderMap) -> io::Result<Fields> {
-    let pairs = headers
-        .iter()
-        .map(|(name, value)| (name.as_str().as_bytes(), value.as_bytes().trim_ascii()));
+    let pairs = headers.iter().map(|(name, value)| (name.as_ref(), value.as_bytes().trim_ascii()));
     let mut fields =
         Fields::from_pairs(pairs).ok_or_else(|| io::Error::other("a field is malformed"))?;
     fields.remove_hop_by_hop();
@@ -78,22 +69,15 @@ pub async fn response(
         return Ok(Response::new(head.status, fields, Body::EMPTY));
     }
     let pieces = stream::try_unfold((stream, kept), move |(mut stream, kept)| async move {
-        let piece =
-            match timeout(patience, stream.data()).await?.transpose().map_err(io::Error::other)? {
-                Some(data) => {
-                    stream.flow_control().release_capacity(data.len()).map_err(io::Error::other)?;
-                    Some(Piece::Bytes(data))
-                }
-                None => {
-                    let trailers = stream.trailers().await.map_err(io::Error::other)?;
-                    trailers
-                        .as_ref()
-                        .map(fields_of)
-                        .transpose()?
-                        .and_then(Fields::into_trailers)
-                        .map(Piece::Trailers)
-                }
-            };
+        let piece = if let Some(data) = timeout(patience, stream.data()).await? {
+            let data = data.map_err(io::Error::other)?;
+            stream.flow_control().release_capacity(data.len()).map_err(io::Error::other)?;
+            Some(Piece::Bytes(data))
+        } else {
+            let trailers = stream.trailers().await.map_err(io::Error::other)?;
+            let trailers = trailers.as_ref().map(fields_of).transpose()?;
+            trailers.and_then(Fields::into_trailers).map(Piece::Trailers)
+        };
         Ok(piece.map(|piece| (piece, (stream, kept))))
     });
     let len = fields.get(Name::ContentLength).and_then(fields::decimal);

@@ -8,7 +8,7 @@ mod upload;
 
 use std::future::poll_fn;
 use std::hash::{BuildHasher, RandomState};
-use std::io::{self, ErrorKind};
+use std::io;
 use std::time::Duration;
 
 use h2::client::ResponseFuture;
@@ -18,7 +18,7 @@ use offramp_transport::{Body, Interim, Response};
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::exchange::{ENDLESS_INTERIM, Failure, MAX_INTERIM, Outgoing};
+use crate::exchange::{ENDLESS_INTERIM, Failure, MAX_INTERIM, Outgoing, no_answer};
 use crate::pool::Server;
 pub use channels::Channels;
 use channels::Seat;
@@ -118,7 +118,7 @@ async fn attempt(
         sleep(patience).await;
         // The connection may be dead.
         seat.retire_channel();
-        Failure::Sent(io::Error::new(ErrorKind::TimedOut, format!("no answer within {patience:?}")))
+        Failure::Sent(no_answer(patience))
     };
     let answer = tokio::select! {
         biased;
@@ -129,12 +129,11 @@ async fn attempt(
         Ok(Some(answer)) => Ok((answer, upload.filter(|_| is_uploading))),
         Ok(None) => Err(AttemptError::Final(Failure::Sent(io::Error::other(ENDLESS_INTERIM)))),
         Err(error) if shows_unprocessed(&error) => {
-            match upload.map_or(Some(Body::EMPTY), Upload::rewind) {
-                Some(body) => Err(AttemptError::Refused(body, error)),
-                None => Err(AttemptError::Final(Failure::Sent(io::Error::other(format!(
-                    "it refused a request of which too much had been sent to repeat it: {error}"
-                ))))),
+            if let Some(body) = upload.map_or(Some(Body::EMPTY), Upload::rewind) {
+                return Err(AttemptError::Refused(body, error));
             }
+            let why = "it refused a request of which too much had been sent to repeat it";
+            Err(AttemptError::Final(Failure::Sent(io::Error::other(format!("{why}: {error}")))))
         }
         Err(error) => Err(AttemptError::Broken(error)),
     }
