@@ -139,10 +139,8 @@ impl Body {
             match timeout_at(deadline, rest.next()).await {
                 Ok(Some(Ok(Piece::Bytes(chunk)))) => start.extend_from_slice(&chunk),
                 Ok(Some(Ok(other))) => {
-                    rest = Self::Stream {
-                        len: None,
-                        pieces: stream::iter([Ok(other)]).chain(rest).boxed(),
-                    };
+                    let pieces = stream::iter([Ok(other)]).chain(rest).boxed();
+                    rest = Self::Stream { len: None, pieces };
                     break;
                 }
                 Ok(Some(Err(cut))) => {

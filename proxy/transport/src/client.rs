@@ -29,6 +29,8 @@ const QUICKLY_READ: u64 = 32 << 10;
 /// Most clients acknowledge or close within this, also if they delay their acknowledgements.
 const USUAL_CLOSE: Duration = Duration::from_millis(250);
 
+const TOO_SLOW: Rejection = Rejection(StatusCode::REQUEST_TIMEOUT, "The request came too slowly.");
+
 /// A connection's two ends, as the client sees them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Endpoints {
@@ -114,12 +116,7 @@ impl Client {
                 Ok(Ok(1..)) if Instant::now() < deadline => {}
                 Ok(Ok(0) | Err(_)) => return None,
                 _ if self.unread.is_empty() => return None,
-                _ => {
-                    return Some(Err(Rejection(
-                        StatusCode::REQUEST_TIMEOUT,
-                        "The request came too slowly.",
-                    )));
-                }
+                _ => return Some(Err(TOO_SLOW)),
             }
         }
     }

@@ -56,12 +56,8 @@ impl Datagrams {
         let receive = || {
             let mut control = nix::cmsg_space!(libc::in6_pktinfo);
             let mut parts = [IoSliceMut::new(buffer)];
-            let received = recvmsg(
-                self.socket.as_raw_fd(),
-                &mut parts,
-                Some(&mut control),
-                MsgFlags::empty(),
-            )?;
+            let socket = self.socket.as_raw_fd();
+            let received = recvmsg(socket, &mut parts, Some(&mut control), MsgFlags::empty())?;
             let address = received.address.ok_or(ErrorKind::InvalidData)?;
             let reached = received.cmsgs()?.find_map(local_address);
             Ok((received.bytes, Sender { address, reached }))

@@ -5,14 +5,14 @@
 //! the socket a SACK of the last one. That gives it a time, and it sends the others again at once. A
 //! SACK is only advice (RFC 2018, 8), so if that segment was lost too it is still sent again.
 
-use std::io;
+use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::os::fd::BorrowedFd;
 use std::pin::Pin;
 use std::task::Context;
 use std::time::Duration;
 
-use etherparse::{PacketBuilder, TcpOptionElement};
+use etherparse::{TcpHeader, TcpOptionElement};
 use tokio::time::{Instant, Sleep, sleep_until};
 
 use crate::ramp::Ramp;
@@ -55,16 +55,8 @@ pub struct FirstFlight {
 impl FirstFlight {
     pub fn new(ends: Ends, rtt: Duration, ramp: Option<Ramp>) -> Self {
         let (wait, now) = (LEAST_WAIT.max(3 * rtt), Instant::now());
-        Self {
-            ends,
-            wait,
-            due: Some(now + wait),
-            quiet_at: now,
-            is_prompted: false,
-            timer: None,
-            rtt,
-            ramp,
-        }
+        let due = Some(now + wait);
+        Self { ends, wait, due, quiet_at: now, is_prompted: false, timer: None, rtt, ramp }
     }
 
     /// Checks when that is due, and has the task woken for the next time.
@@ -102,10 +94,7 @@ impl FirstFlight {
         if under_way == 0 {
             self.quiet_at = now;
         } else if now - self.quiet_at > SILENCE + self.wait {
-            return Err(io::Error::new(
-                io::ErrorKind::TimedOut,
-                "the client has acknowledged nothing",
-            ));
+            return Err(io::Error::new(ErrorKind::TimedOut, "the client has acknowledged nothing"));
         } else if counters.min_rtt_micros == 0
             && under_way > self.ends.mss
             && !std::mem::replace(&mut self.is_prompted, true)
@@ -122,20 +111,14 @@ impl FirstFlight {
     /// The packet is addressed to this host, and never leaves it.
     fn prompt(&self, under_way: u32, received: u32) -> io::Result<()> {
         let Ends { local, client, send_next, receive_next, window, mss } = self.ends;
-        let ip = raw::ip_header(client.ip(), local.ip()).ok_or(io::ErrorKind::InvalidInput)?;
         // Two segments' worth holds one whole segment, however they were cut.
-        let block = (
-            send_next.wrapping_add(under_way.saturating_sub(2 * mss).max(1)),
-            send_next.wrapping_add(under_way),
-        );
-        let header = PacketBuilder::ip(ip)
-            .tcp(client.port(), local.port(), receive_next.wrapping_add(received), window)
-            .ack(send_next);
-        let mut packet = Vec::new();
-        let header = header
-            .options(&[TcpOptionElement::SelectiveAcknowledgement(block, [None; 3])])
-            .map_err(io::Error::other)?;
-        header.write(&mut packet, &[]).map_err(io::Error::other)?;
-        raw::send_packet(&packet, local.ip())
+        let start = under_way.saturating_sub(2 * mss).max(1);
+        let block = (send_next.wrapping_add(start), send_next.wrapping_add(under_way));
+        let sequence = receive_next.wrapping_add(received);
+        let mut header = TcpHeader::new(client.port(), local.port(), sequence, window);
+        (header.ack, header.acknowledgment_number) = (true, send_next);
+        let sack = TcpOptionElement::SelectiveAcknowledgement(block, [None; 3]);
+        header.set_options(&[sack]).map_err(io::Error::other)?;
+        raw::send_packet(&raw::packet(client.ip(), local.ip(), header, &[])?, local.ip())
     }
 }

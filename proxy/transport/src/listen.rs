@@ -114,11 +114,8 @@ impl Ports {
             Err(error)
                 if error.kind() == ErrorKind::AddrNotAvailable && self.waits_for_addresses =>
             {
-                warn!(
-                    "{} of {} is not an address of this host, and serves once it is",
-                    port.address.ip(),
-                    port.key
-                );
+                let (ip, key) = (port.address.ip(), &port.key);
+                warn!("{ip} of {key} is not an address of this host, and serves once it is");
                 port.bind(true)?
             }
             bound => bound?,
@@ -135,17 +132,14 @@ impl Ports {
     }
 
     pub fn copies(&self) -> io::Result<Vec<(Port, OwnedFd)>> {
-        self.open
-            .iter()
-            .map(|(port, socket)| Ok((port.clone(), socket.try_clone()?.into())))
-            .collect()
+        let open = self.open.iter();
+        open.map(|(port, socket)| Ok((port.clone(), socket.try_clone()?.into()))).collect()
     }
 
     /// Has new clients of these services send no packet that is larger than `mtu`.
     pub fn limit_packets(&self, services: &[SocketAddr], mtu: Option<u32>) {
-        for (port, socket) in
-            self.open.iter().filter(|(port, _)| !port.is_udp && services.contains(&port.address))
-        {
+        let is_service = |port: &Port| !port.is_udp && services.contains(&port.address);
+        for (port, socket) in self.open.iter().filter(|(port, _)| is_service(port)) {
             let headers = if port.address.is_ipv6() { 60 } else { 40 };
             let most = mtu.map_or(0, |mtu| mtu.saturating_sub(headers).min(tcp::MAX_MSS));
             if let Err(error) = tcp::set(socket.as_fd(), libc::SOL_TCP, libc::TCP_MAXSEG, &[most]) {

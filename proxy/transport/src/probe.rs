@@ -5,14 +5,13 @@
 use std::io::{self, Read};
 use std::net::{IpAddr, SocketAddr};
 
-use etherparse::{IpHeaders, LaxSlicedPacket, PacketBuilder, TcpHeader, TransportSlice};
+use etherparse::{LaxSlicedPacket, TcpHeader, TransportSlice};
 use socket2::{Domain, Protocol, SockFilter, Socket, Type};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-use crate::raw::{ip_header, send_packet};
 use crate::repair::{Frozen, Snapshot};
-use crate::{Client, Endpoints, sys};
+use crate::{Client, Endpoints, raw, sys};
 
 /// It fits any path.
 const MSS: u32 = 1200;
@@ -37,13 +36,11 @@ impl Prober {
         port.bind(&SocketAddr::new(from, 0).into())?;
         let client = port.local_addr()?.as_socket().ok_or(io::ErrorKind::AddrNotAvailable)?;
         let (send_next, receive_next) = (getrandom::u32()?, getrandom::u32()?);
-        let restore = |snapshot: Snapshot, local: SocketAddr, remote: SocketAddr| {
-            Frozen::restore(snapshot, local, remote, None)
+        let restore = |sent: u32, received: u32, local: SocketAddr, remote: SocketAddr| {
+            Frozen::restore(Snapshot::made_up(sent, received, MSS), local, remote, None)
         };
-        let near = restore(Snapshot::made_up(send_next, receive_next, MSS), client, service)
-            .map_err(io::Error::other)?;
-        let far = restore(Snapshot::made_up(receive_next, send_next, MSS), service, client)
-            .and_then(Frozen::thaw);
+        let near = restore(send_next, receive_next, client, service).map_err(io::Error::other)?;
+        let far = restore(receive_next, send_next, service, client).and_then(Frozen::thaw);
         let prober = Self {
             endpoints: Endpoints { client, service, is_secure: false },
             received: Vec::new(),
@@ -91,14 +88,7 @@ impl Prober {
         let Endpoints { client, service, .. } = self.endpoints;
         let mut header = TcpHeader::new(client.port(), service.port(), self.send_next, u16::MAX);
         (header.ack, header.acknowledgment_number, header.fin) = (true, self.receive_next, closes);
-        let ip: IpHeaders =
-            ip_header(client.ip(), service.ip()).ok_or(io::ErrorKind::InvalidInput)?;
-        let mut packet = Vec::new();
-        PacketBuilder::ip(ip)
-            .tcp_header(header)
-            .write(&mut packet, &[])
-            .map_err(io::Error::other)?;
-        send_packet(&packet, service.ip())
+        raw::send_packet(&raw::packet(client.ip(), service.ip(), header, &[])?, service.ip())
     }
 }
 

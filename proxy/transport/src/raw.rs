@@ -3,29 +3,25 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 
-use etherparse::{IpHeaders, IpNumber, Ipv4Header, Ipv6Header};
+use etherparse::{PacketBuilder, TcpHeader};
 use socket2::{Domain, Protocol, Socket, Type};
 
 const HOP_LIMIT: u8 = 64;
 
-/// `None` if the addresses are of two families.
-pub fn ip_header(from: IpAddr, to: IpAddr) -> Option<IpHeaders> {
-    match (from, to) {
+/// A TCP segment with its IP header. It fails if the addresses are of two families.
+pub fn packet(from: IpAddr, to: IpAddr, header: TcpHeader, data: &[u8]) -> io::Result<Vec<u8>> {
+    let ip = match (from, to) {
         (IpAddr::V4(from), IpAddr::V4(to)) => {
-            let header = Ipv4Header::new(0, HOP_LIMIT, IpNumber::TCP, from.octets(), to.octets());
-            Some(IpHeaders::Ipv4(header.ok()?, Default::default()))
+            PacketBuilder::ipv4(from.octets(), to.octets(), HOP_LIMIT)
         }
         (IpAddr::V6(from), IpAddr::V6(to)) => {
-            let header = Ipv6Header {
-                source: from.octets(),
-                destination: to.octets(),
-                hop_limit: HOP_LIMIT,
-                ..Ipv6Header::default()
-            };
-            Some(IpHeaders::Ipv6(header, Default::default()))
+            PacketBuilder::ipv6(from.octets(), to.octets(), HOP_LIMIT)
         }
-        _ => None,
-    }
+        _ => return Err(io::ErrorKind::InvalidInput.into()),
+    };
+    let mut packet = Vec::new();
+    ip.tcp_header(header).write(&mut packet, data).map_err(io::Error::other)?;
+    Ok(packet)
 }
 
 /// `packet` has its IP header. This needs `CAP_NET_RAW`.

@@ -64,13 +64,8 @@ impl Snapshot {
     /// Of a connection that has never had a handshake, and has no options.
     pub(crate) fn made_up(send_next: u32, receive_next: u32, mss: u32) -> Self {
         let open = u16::MAX.into();
-        Self {
-            send_next,
-            receive_next,
-            mss,
-            window: [receive_next, open, open, open, receive_next],
-            ..Self::default()
-        }
+        let window = [receive_next, open, open, open, receive_next];
+        Self { send_next, receive_next, mss, window, ..Self::default() }
     }
 
     /// The sequence number of the client's next byte.
@@ -151,11 +146,8 @@ impl Frozen {
         let result = frozen.read_out(&mut last);
         frozen.snapshot =
             Snapshot { tls, unread: unread.freeze(), rtt_micros, warmth, ..frozen.snapshot };
-        *frozen
-            .snapshot
-            .tls
-            .as_mut()
-            .map_or(&mut frozen.snapshot.unread, |tls| &mut tls.incoming) = last.freeze();
+        let Snapshot { tls, unread, .. } = &mut frozen.snapshot;
+        *tls.as_mut().map_or(unread, |tls| &mut tls.incoming) = last.freeze();
         match result {
             Ok(()) => Ok(frozen),
             Err(error) => Err((frozen.thaw().ok(), error)),
@@ -252,36 +244,27 @@ impl Frozen {
         // The kernel derives the MSS at connect time, so this must come first.
         frozen.set(libc::TCP_MAXSEG, &[state.mss.clamp(88, tcp::MAX_MSS)], "TCP_MAXSEG")?;
         let connect = || frozen.socket.connect(&client.into());
-        let is_widened =
-            match windows.zip(state.warmth.and_then(|warmth| warmth.segments(state.mss))) {
-                Some((windows, segments)) => windows.widen(&frozen.socket, segments, connect),
-                None => connect().map(|()| false),
-            };
+        let segments = state.warmth.and_then(|warmth| warmth.segments(state.mss));
+        let is_widened = match windows.zip(segments) {
+            Some((windows, segments)) => windows.widen(&frozen.socket, segments, connect),
+            None => connect().map(|()| false),
+        };
         frozen.is_widened = is_widened.map_err(RepairError::at("connect"))?;
 
         // Without scaling, 0/0 must be set too: connect has chosen a shift of its own.
         let (theirs, ours) = state.window_scale.unwrap_or_default();
-        let mut options = vec![
-            OPTION_MSS,
-            state.mss,
-            OPTION_WINDOW_SCALE,
-            u32::from(ours) << 16 | u32::from(theirs),
-        ];
+        let scales = u32::from(ours) << 16 | u32::from(theirs);
+        let mut options = vec![OPTION_MSS, state.mss, OPTION_WINDOW_SCALE, scales];
         options.extend(state.sack.then_some([OPTION_SACK, 0]).into_iter().flatten());
         options.extend(state.timestamp.map(|_| [OPTION_TIMESTAMPS, 0]).into_iter().flatten());
         frozen.set(libc::TCP_REPAIR_OPTIONS, &options, "TCP_REPAIR_OPTIONS")?;
         if let Some(timestamp) = state.timestamp {
-            frozen.set(
-                libc::TCP_TIMESTAMP,
-                &[on_clock(timestamp, state.counts_micros)],
-                "TCP_TIMESTAMP",
-            )?;
-            if state.counts_micros
-                && !tcp::info(frozen.socket.as_fd()).is_ok_and(|info| info.counts_micros)
-            {
-                return Err(RepairError::at("TCP_TIMESTAMP")(io::Error::other(
-                    "this kernel has no clock in microseconds",
-                )));
+            let timestamp = on_clock(timestamp, state.counts_micros);
+            frozen.set(libc::TCP_TIMESTAMP, &[timestamp], "TCP_TIMESTAMP")?;
+            let has_micros = || tcp::info(frozen.socket.as_fd()).is_ok_and(|it| it.counts_micros);
+            if state.counts_micros && !has_micros() {
+                let error = io::Error::other("this kernel has no clock in microseconds");
+                return Err(RepairError::at("TCP_TIMESTAMP")(error));
             }
         }
         frozen.set(libc::TCP_REPAIR_WINDOW, &state.window, "TCP_REPAIR_WINDOW")?;
@@ -304,13 +287,8 @@ impl Frozen {
         let off =
             if send_window < 2 * self.snapshot.mss { REPAIR_OFF } else { REPAIR_OFF_WITHOUT_PROBE };
         let handle = self.socket.try_clone().map_err(RepairError::at("dup"))?;
-        let tls = self
-            .snapshot
-            .tls
-            .as_ref()
-            .map(Session::import)
-            .transpose()
-            .map_err(RepairError::at("s2n_connection_deserialize"))?;
+        let tls = self.snapshot.tls.as_ref().map(Session::import).transpose();
+        let tls = tls.map_err(RepairError::at("s2n_connection_deserialize"))?;
         let first_flight = self.first_flight().map_err(RepairError::at("SO_MAX_PACING_RATE"))?;
         let socket = Socket::restored(handle.into(), tls, first_flight)
             .map_err(RepairError::at("epoll_ctl"))?;
@@ -323,21 +301,10 @@ impl Frozen {
     }
 
     fn first_flight(&self) -> io::Result<FirstFlight> {
-        let Snapshot {
-            send_next,
-            receive_next,
-            mss,
-            window: [_, window, ..],
-            window_scale,
-            warmth,
-            ..
-        } = self.snapshot;
-        let (local, client) = self
-            .socket
-            .local_addr()?
-            .as_socket()
-            .zip(self.socket.peer_addr()?.as_socket())
-            .ok_or(io::ErrorKind::InvalidInput)?;
+        let Snapshot { send_next, receive_next, mss, window_scale, warmth, .. } = self.snapshot;
+        let [_, window, ..] = self.snapshot.window;
+        let local = self.socket.local_addr()?.as_socket().ok_or(io::ErrorKind::InvalidInput)?;
+        let client = self.socket.peer_addr()?.as_socket().ok_or(io::ErrorKind::InvalidInput)?;
         let window =
             u16::try_from(window >> window_scale.unwrap_or_default().0.min(14)).unwrap_or(u16::MAX);
         let rtt = self.snapshot.round_trip();
@@ -350,10 +317,9 @@ impl Frozen {
     /// Repair mode does not stop a socket from taking packets. A minimum TTL of 255 does, for
     /// every packet that has crossed a router.
     fn deafen(&self, deaf: bool) -> Result<(), RepairError> {
-        let (level, option) = if self.v6 {
-            (libc::SOL_IPV6, libc::IPV6_MINHOPCOUNT)
-        } else {
-            (libc::SOL_IP, libc::IP_MINTTL)
+        let (level, option) = match self.v6 {
+            true => (libc::SOL_IPV6, libc::IPV6_MINHOPCOUNT),
+            false => (libc::SOL_IP, libc::IP_MINTTL),
         };
         let min_ttl = if deaf { 255 } else { 0 };
         tcp::set(self.socket.as_fd(), level, option, &[min_ttl])

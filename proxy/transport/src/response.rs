@@ -71,17 +71,14 @@ pub enum OriginError {
 
 impl From<OriginError> for Rejection {
     fn from(error: OriginError) -> Self {
-        match error {
-            OriginError::Unreachable => {
-                Self(StatusCode::BAD_GATEWAY, "The origin cannot be reached.")
-            }
-            OriginError::Failed => {
-                Self(StatusCode::BAD_GATEWAY, "The origin gave no valid answer.")
-            }
+        let (status, why) = match error {
+            OriginError::Unreachable => (StatusCode::BAD_GATEWAY, "The origin cannot be reached."),
+            OriginError::Failed => (StatusCode::BAD_GATEWAY, "The origin gave no valid answer."),
             OriginError::TimedOut => {
-                Self(StatusCode::GATEWAY_TIMEOUT, "The origin did not answer in time.")
+                (StatusCode::GATEWAY_TIMEOUT, "The origin did not answer in time.")
             }
-        }
+        };
+        Self(status, why)
     }
 }
 

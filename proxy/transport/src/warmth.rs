@@ -73,11 +73,8 @@ impl Warmth {
     pub(crate) fn aged(self, idle: Duration) -> Self {
         let share = 0.5_f64.powf(idle.as_secs_f64() / HALF_LIFE.as_secs_f64());
         let is_full = self.is_full && idle < HALF_LIFE;
-        Self {
-            window: (f64::from(self.window) * share) as u32,
-            pace: if is_full { self.pace } else { (self.pace as f64 * share) as u64 },
-            is_full,
-        }
+        let pace = if is_full { self.pace } else { (self.pace as f64 * share) as u64 };
+        Self { window: (f64::from(self.window) * share) as u32, pace, is_full }
     }
 
     /// `None` if the kernel's own window is as large.

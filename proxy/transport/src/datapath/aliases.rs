@@ -34,10 +34,8 @@ impl Aliases {
         let socket = Socket::new(Domain::for_address(service), Type::STREAM, None)?;
         socket.bind(&SocketAddr::new(address, 0).into())?;
         let alias = socket.local_addr()?.as_socket().ok_or(io::ErrorKind::AddrNotAvailable)?;
-        table
-            .map
-            .insert(Endpoint::from(alias), Endpoint::from(service), 0)
-            .map_err(io::Error::other)?;
+        let (key, value) = (Endpoint::from(alias), Endpoint::from(service));
+        table.map.insert(key, value, 0).map_err(io::Error::other)?;
         table.ports.insert((address, service), (alias, socket));
         Ok(alias)
     }

@@ -76,11 +76,8 @@ impl Flows {
     pub fn inherit(self: &Arc<Self>) -> Vec<(Endpoints, Flow)> {
         let left: Vec<_> = self.0.lock().map.keys().flatten().collect();
         let adopt = |key: FlowKey| {
-            let endpoints = Endpoints {
-                client: key.client.into(),
-                service: key.local.into(),
-                is_secure: false,
-            };
+            let (client, service) = (key.client.into(), key.local.into());
+            let endpoints = Endpoints { client, service, is_secure: false };
             (endpoints, self.own(&mut self.0.lock(), key))
         };
         left.into_iter().map(adopt).collect()
@@ -119,13 +116,9 @@ impl Flow {
     }
 
     pub fn thin(&self, thinning: Thinning) -> io::Result<()> {
-        self.update(|flow| flow.thinning = thinning)
-    }
-
-    fn update(&self, change: impl FnOnce(&mut offramp_ebpf::Flow)) -> io::Result<()> {
         let mut table = self.flows.0.lock();
         let mut flow = self.read(&table).ok_or(io::ErrorKind::NotConnected)?;
-        change(&mut flow);
+        flow.thinning = thinning;
         table.map.insert(self.key, flow, BPF_EXIST).map_err(io::Error::other)
     }
 

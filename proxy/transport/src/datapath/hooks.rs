@@ -14,19 +14,12 @@ use super::tc::{self, Job, Owner};
 use super::{Pins, xdp};
 use crate::host::{Framing, LOOPBACK, Link, PLAIN_CACHE, Survey};
 
-/// One process's place among those of its node.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
-    /// It has TC programs beside any other process's, and leaves nothing behind.
-    Beside,
-    /// It has XDP and the pins too.
-    InCharge,
-}
-
 pub struct Hooks {
     ebpf: Ebpf,
     owner: Owner,
-    standing: Standing,
+    /// The process in charge has XDP and the pins too. Any other has only TC programs, beside that
+    /// one's, and leaves nothing behind.
+    is_in_charge: bool,
     /// Only the process in charge has them.
     pub pins: Option<Pins>,
     /// How many probes are under way. Their packets come by the loopback interface.
@@ -46,7 +39,7 @@ impl Hooks {
             ebpf,
             owner: Owner::new(node)
                 .map_err(|error| Problem::new(format!("could not make a local socket: {error}")))?,
-            standing: Standing::Beside,
+            is_in_charge: false,
             pins: None,
             probes: 0,
             tc: BTreeMap::new(),
@@ -58,7 +51,7 @@ impl Hooks {
 
     /// XDP comes with the next update, and then whatever ended processes have left goes.
     pub fn take_charge(&mut self, pins: Option<Pins>) {
-        (self.standing, self.pins) = (Standing::InCharge, pins);
+        (self.is_in_charge, self.pins) = (true, pins);
         for ((index, job), attached) in &mut self.tc {
             pin(self.pins.as_ref(), &job.pin(*index), attached);
         }
@@ -66,7 +59,7 @@ impl Hooks {
 
     /// The pins stay, for the process that takes charge.
     pub fn step_aside(&mut self) {
-        (self.standing, self.pins) = (Standing::Beside, None);
+        (self.is_in_charge, self.pins) = (false, None);
         self.xdp.clear();
     }
 
@@ -88,12 +81,8 @@ impl Hooks {
     /// Returns what could not be done.
     pub fn update(&mut self, config: &Config, survey: &Survey) -> Vec<Problem> {
         let mut problems = Vec::new();
-        let wanted = Vec::from_iter(
-            survey
-                .links
-                .iter()
-                .flat_map(|link| self.jobs(config, survey, link).map(move |job| (link, job))),
-        );
+        let jobs_of = |link| self.jobs(config, survey, link).map(move |job| (link, job));
+        let wanted = Vec::from_iter(survey.links.iter().flat_map(jobs_of));
         // A connection that is under way needs its programs wherever its route has gone.
         let exists = |index: u32| survey.links.iter().any(|link| link.index == index);
         self.tc.retain(|key, attached| {
@@ -109,7 +98,7 @@ impl Hooks {
             }
         }
         self.describe(survey);
-        if self.standing == Standing::InCharge {
+        if self.is_in_charge {
             let wanted = config.node.xdp_mode;
             if wanted != XdpMode::Off && config.steers() {
                 survey.among(&survey.public).for_each(|link| self.attach_xdp(wanted, link, survey));
@@ -140,13 +129,7 @@ impl Hooks {
             (Job::Egress, sends),
             (Job::BareEgress, link.framing == Framing::Bare),
             (Job::Steer, steers),
-            (
-                Job::Detour,
-                steers
-                    && is_public
-                    && config.announce.is_some()
-                    && self.standing == Standing::InCharge,
-            ),
+            (Job::Detour, steers && is_public && config.announce.is_some() && self.is_in_charge),
         ];
         jobs.into_iter().filter_map(|(job, is_wanted)| is_wanted.then_some(job))
     }
@@ -189,10 +172,8 @@ impl Hooks {
 
     fn describe(&mut self, survey: &Survey) {
         let describe = |link: &Link| {
-            let public = [Some(link.index), link.master]
-                .into_iter()
-                .flatten()
-                .find(|index| survey.public.contains(index));
+            let mut indices = [link.index].into_iter().chain(link.master);
+            let public = indices.find(|index| survey.public.contains(index));
             let routes_as = public.or(survey.public.first().copied()).unwrap_or(link.index);
             let interface = Interface {
                 routes_as,
@@ -207,14 +188,12 @@ impl Hooks {
         for index in self.described.keys().filter(|index| !described.contains_key(index)) {
             let _ = self.interfaces.remove(index);
         }
-        for (index, interface) in
-            described.iter().filter(|(index, new)| self.described.get(index) != Some(new))
-        {
-            if let Err(error) = self.interfaces.insert(index, interface, 0) {
-                warn_rarely(format!(
-                    "could not tell the programs of an interface: {}",
-                    chain(&error)
-                ));
+        for (index, interface) in &described {
+            if self.described.get(index) != Some(interface)
+                && let Err(error) = self.interfaces.insert(index, interface, 0)
+            {
+                let error = chain(&error);
+                warn_rarely(format!("could not tell the programs of an interface: {error}"));
             }
         }
         self.described = described;
@@ -236,10 +215,7 @@ impl Hooks {
 /// A link that is lost by this is attached again with the next update.
 fn pin(pins: Option<&Pins>, name: &str, attached: &mut tc::Attached) {
     if let (Some(pins), tc::Attached::Link(link)) = (pins, attached) {
-        let pinned = link.take().map(|link| pins.pin(name, link)).transpose();
-        *link = pinned
-            .inspect_err(|error| warn_rarely(format!("could not pin {name}: {}", chain(error))))
-            .ok()
-            .flatten();
+        let warn = |error| warn_rarely(format!("could not pin {name}: {}", chain(&error)));
+        *link = link.take().and_then(|link| pins.pin(name, link).map_err(warn).ok());
     }
 }

@@ -22,6 +22,7 @@ use aya::maps::{MapData, PerCpuArray};
 use offramp_config::problem::chain;
 use offramp_config::{Compiled, Config, Problem};
 use offramp_ebpf::{Counter, DETOURED};
+use parking_lot::Mutex;
 use tracing::warn;
 
 pub use aliases::{Aliases, alias_addresses};
@@ -82,9 +83,7 @@ impl Datapath {
             flows: Arc::new(Flows::new(map(&mut ebpf, offramp_ebpf::FLOWS)?)),
             aliases: Aliases::new(map(&mut ebpf, offramp_ebpf::ALIASES)?),
             returns: Aliases::new(map(&mut ebpf, offramp_ebpf::RETURNS)?),
-            detours: Detours(
-                map::<aya::maps::HashMap<_, _, _>>(&mut ebpf, offramp_ebpf::DETOURS)?.into(),
-            ),
+            detours: Detours(Mutex::new(map(&mut ebpf, offramp_ebpf::DETOURS)?)),
             counters: map(&mut ebpf, offramp_ebpf::COUNTERS)?,
             conntrack: Conntrack::open(),
             watched: Arc::new(Watched {
@@ -100,14 +99,9 @@ impl Datapath {
     /// Takes XDP and the pins, so that handed-off downloads outlive this process. It blocks.
     pub fn take_charge(&self, config: &Config) {
         let pins = config.steers().then(|| Pins::create(config)).flatten();
-        let pins = pins.filter(|pins| {
-            let pinned = self.flows.pin(&pins.vacate(offramp_ebpf::FLOWS));
-            pinned
-                .inspect_err(|error| {
-                    warn!("a restart will cut handed-off downloads: {}", chain(error))
-                })
-                .is_ok()
-        });
+        let warn = |error| warn!("a restart will cut handed-off downloads: {}", chain(&error));
+        let pins = pins
+            .filter(|pins| self.flows.pin(&pins.vacate(offramp_ebpf::FLOWS)).map_err(warn).is_ok());
         if !config.steers() {
             let _ = detach(config);
         }
@@ -148,17 +142,13 @@ impl Datapath {
     /// Whether a connection whose handshake has come by that interface can be steered.
     pub fn can_steer(&self, arrived_by: u32, Endpoints { client, service, .. }: Endpoints) -> bool {
         let view = self.watched.view.load();
-        view.find(arrived_by).is_some_and(|public| public.is_hooked)
-            && !view.not_forwarding.contains(&(arrived_by, client.is_ipv6()))
-            && self.exits_publicly(service, client)
+        view.steers(arrived_by, client.is_ipv6()) && self.exits_publicly(service, client)
     }
 
     /// Why no connection of this family can be, if none can.
     pub fn cannot_steer(&self, v6: bool) -> Option<String> {
         let view = self.watched.view.load();
-        let works = |public: &Public| {
-            public.is_hooked && !view.not_forwarding.contains(&(public.index, v6))
-        };
+        let works = |public: &Public| view.steers(public.index, v6);
         let causes = view.problems.iter().map(|problem| problem.cause.as_str());
         (!view.public.iter().any(works)).then(|| Vec::from_iter(causes).join("; "))
     }
@@ -170,18 +160,14 @@ impl Datapath {
     }
 
     fn exits_publicly(&self, from: SocketAddr, to: SocketAddr) -> bool {
-        let is_hooked = |index: u32| {
-            self.watched.view.load().find(index).is_some_and(|public| public.is_hooked)
-        };
+        let is_hooked = |index: u32| self.watched.view.load().is_hooked(index);
         self.watched.routes.interface(from, to).is_ok_and(is_hooked)
     }
 
     pub fn reaches_by_backbone(&self, alias: IpAddr) -> bool {
         let view = self.watched.view.load();
-        self.watched
-            .routes
-            .matching(alias)
-            .is_ok_and(|route| route.interfaces.iter().all(|index| view.find(*index).is_none()))
+        let route = self.watched.routes.matching(alias);
+        route.is_ok_and(|route| route.interfaces.iter().all(|index| view.find(*index).is_none()))
     }
 
     /// The programs' packet counts, by name.

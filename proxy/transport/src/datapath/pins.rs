@@ -25,12 +25,8 @@ impl Pins {
     pub fn of(config: &Config) -> Self {
         let namespace = fs::metadata("/proc/self/ns/net").map_or(0, |namespace| namespace.ino());
         // A BPF file system takes no dots in names.
-        Self(
-            config
-                .node
-                .pin_dir
-                .join(format!("{}-net{namespace}-v{LAYOUT}", config.node.name.replace('.', "%"))),
-        )
+        let name = config.node.name.replace('.', "%");
+        Self(config.node.pin_dir.join(format!("{name}-net{namespace}-v{LAYOUT}")))
     }
 
     /// `None`, with a warning, if there is nowhere to pin.

@@ -22,9 +22,8 @@ pub fn load(pins: Option<&Pins>) -> Result<Ebpf, Problem> {
     let mut ebpf = loader.load(offramp_ebpf::OBJECT).map_err(|error| unloadable(&error))?;
     program::<Xdp>(&mut ebpf, offramp_ebpf::INGRESS)?.load().map_err(|error| unloadable(&error))?;
     for job in Job::ALL {
-        program::<SchedClassifier>(&mut ebpf, job.program())?
-            .load()
-            .map_err(|error| unloadable(&error))?;
+        let program = program::<SchedClassifier>(&mut ebpf, job.program())?;
+        program.load().map_err(|error| unloadable(&error))?;
     }
     // aya has parsed the kernel's BTF, and freed it: some 15 MB.
     sys::release_free_memory();

@@ -5,13 +5,10 @@ use std::net::SocketAddr;
 
 use aya::maps::{HashMap, MapData};
 use etherparse::checksum::Sum16BitWords;
-use etherparse::{
-    IpHeaders, IpNumber, LaxNetSlice, LaxSlicedPacket, PacketBuilder, TransportSlice,
-};
+use etherparse::{IpNumber, LaxNetSlice, LaxSlicedPacket, TransportSlice};
 use offramp_ebpf::{FlowKey, Segment, SegmentKey};
 
-use crate::Endpoints;
-use crate::raw::send_packet;
+use crate::{Endpoints, raw};
 
 /// The client sends any further ones again itself.
 const MAX_SEGMENTS: usize = 256;
@@ -33,7 +30,7 @@ impl Recent {
             let Some((packet, len)) = kept.and_then(|kept| readdress(&kept.0, client, to)) else {
                 return Ok(count);
             };
-            send_packet(&packet, to.ip())?;
+            raw::send_packet(&packet, to.ip())?;
             if len == 0 {
                 return Ok(count + 1);
             }
@@ -64,9 +61,7 @@ fn readdress(packet: &[u8], client: SocketAddr, to: SocketAddr) -> Option<(Vec<u
     }
     let mut header = tcp.to_header();
     header.destination_port = to.port();
-    let ip: IpHeaders = crate::raw::ip_header(client.ip(), to.ip())?;
-    let mut rebuilt = Vec::new();
-    PacketBuilder::ip(ip).tcp_header(header).write(&mut rebuilt, tcp.payload()).ok()?;
+    let rebuilt = raw::packet(client.ip(), to.ip(), header, tcp.payload()).ok()?;
     Some((rebuilt, tcp.payload().len() as u32))
 }
 
@@ -81,11 +76,9 @@ mod tests {
     use super::*;
 
     fn packet(from: SocketAddr, to: SocketAddr) -> Vec<u8> {
-        let ip = crate::raw::ip_header(from.ip(), to.ip()).unwrap();
-        let mut packet = Vec::new();
-        let header = PacketBuilder::ip(ip).tcp(from.port(), to.port(), 7, 99).ack(8);
-        header.write(&mut packet, b"hello").unwrap();
-        packet
+        let mut header = etherparse::TcpHeader::new(from.port(), to.port(), 7, 99);
+        (header.ack, header.acknowledgment_number) = (true, 8);
+        raw::packet(from.ip(), to.ip(), header, b"hello").unwrap()
     }
 
     #[test]

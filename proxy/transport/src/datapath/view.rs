@@ -76,19 +76,23 @@ impl View {
         self.public.iter().find(|public| public.index == index)
     }
 
+    pub(super) fn is_hooked(&self, index: u32) -> bool {
+        self.find(index).is_some_and(|public| public.is_hooked)
+    }
+
+    pub(super) fn steers(&self, index: u32, v6: bool) -> bool {
+        self.is_hooked(index) && !self.not_forwarding.contains(&(index, v6))
+    }
+
     pub(super) fn log_changes(&self, old: &Self) {
-        for public in self
-            .public
-            .iter()
-            .filter(|new| old.find(new.index).is_none_or(|old| old.steering != new.steering))
-        {
-            let how = public.steering.map(|steering| format!("; steering: {steering}"));
-            info!("{} is a public interface{}", public.name, how.unwrap_or_default());
+        for public in &self.public {
+            if old.find(public.index).is_none_or(|old| old.steering != public.steering) {
+                let how = public.steering.map(|steering| format!("; steering: {steering}"));
+                info!("{} is a public interface{}", public.name, how.unwrap_or_default());
+            }
         }
-        self.problems
-            .iter()
-            .filter(|problem| !old.problems.contains(problem))
-            .for_each(|problem| warn!("{problem}"));
+        let new = self.problems.iter().filter(|problem| !old.problems.contains(problem));
+        new.for_each(|problem| warn!("{problem}"));
         if self.problems.is_empty() && !old.problems.is_empty() {
             info!("this host can hand off now");
         }

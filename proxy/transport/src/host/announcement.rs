@@ -34,13 +34,12 @@ impl Announcement {
             problems.push(taken(name));
         }
         for address in config.announced().iter().map(IpNet::addr) {
-            if !others.iter().any(|link| link.addresses.iter().any(|(own, _)| *own == address)) {
+            if !others.iter().any(|link| link.has_address(address)) {
                 let cause = format!(
                     "{address} is on no other interface than {name}, so a drain would cut its clients"
                 );
-                problems.push(Problem::new(cause).help(format!(
-                    "give it to the host for good: ip address add {address} dev lo"
-                )));
+                let help = format!("give it to the host for good: ip address add {address} dev lo");
+                problems.push(Problem::new(cause).help(help));
             }
         }
         problems
@@ -66,14 +65,11 @@ impl Announcement {
         for (index, address) in &self.held {
             let mut lifetime = CacheInfo::default();
             (lifetime.ifa_preferred, lifetime.ifa_valid) = (LIFETIME, LIFETIME);
+            let flags = AddressAttribute::Flags(AddressFlags::Nodad | AddressFlags::Noprefixroute);
             let mut added = message(*index, *address);
-            added.attributes.push(AddressAttribute::CacheInfo(lifetime));
-            added
-                .attributes
-                .push(AddressAttribute::Flags(AddressFlags::Nodad | AddressFlags::Noprefixroute));
-            netlink
-                .tell(RouteNetlinkMessage::NewAddress(added), NLM_F_CREATE | NLM_F_REPLACE)
-                .map_err(failed)?;
+            added.attributes.extend([AddressAttribute::CacheInfo(lifetime), flags]);
+            let added = RouteNetlinkMessage::NewAddress(added);
+            netlink.tell(added, NLM_F_CREATE | NLM_F_REPLACE).map_err(failed)?;
         }
         Ok(())
     }
@@ -105,13 +101,9 @@ fn taken(name: &str) -> Problem {
 
 fn bring_up(netlink: &Netlink, name: &str, is_missing: bool) -> io::Result<u32> {
     if is_missing {
+        let create = |link| netlink.tell(RouteNetlinkMessage::NewLink(link), NLM_F_CREATE);
         // A bridge with no ports does as well, where the kernel has no dummy driver.
-        netlink
-            .tell(RouteNetlinkMessage::NewLink(LinkDummy::new(name).build()), NLM_F_CREATE)
-            .or_else(|_| {
-                netlink
-                    .tell(RouteNetlinkMessage::NewLink(LinkBridge::new(name).build()), NLM_F_CREATE)
-            })?;
+        create(LinkDummy::new(name).build()).or_else(|_| create(LinkBridge::new(name).build()))?;
     }
     netlink.tell(RouteNetlinkMessage::SetLink(LinkUnspec::new_with_name(name).up().build()), 0)?;
     Ok(nix::net::if_::if_nametoindex(name)?)

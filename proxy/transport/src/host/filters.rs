@@ -2,7 +2,6 @@
 //! ends with its process, so it has a name by which it is found again.
 
 use std::io;
-use std::ops::ControlFlow;
 use std::os::fd::{AsRawFd, BorrowedFd};
 
 use rtnetlink::packet_core::{Emitable, NLM_F_CREATE, NLM_F_EXCL};
@@ -33,27 +32,15 @@ impl Chain {
 
     /// Each filter's header, and its name if it is a program's.
     fn list(self) -> io::Result<Vec<(TcHeader, String)>> {
-        let mut filters = Vec::new();
-        Netlink::dump(
-            NETLINK_ROUTE,
-            RouteNetlinkMessage::GetTrafficFilter(self.message()),
-            |payload| {
-                if let Ok(header) = TcHeader::parse(payload) {
-                    let attributes = payload.get(header.buffer_len()..).unwrap_or_default();
-                    let options = attribute(attributes, libc::TCA_OPTIONS).filter(|_| {
-                        text(attributes, libc::TCA_KIND).is_some_and(|kind| kind == "bpf")
-                    });
-                    filters.push((
-                        header,
-                        options
-                            .and_then(|options| text(&options, TCA_BPF_NAME))
-                            .unwrap_or_default(),
-                    ));
-                }
-                ControlFlow::Continue(())
-            },
-        )?;
-        Ok(filters)
+        let request = RouteNetlinkMessage::GetTrafficFilter(self.message());
+        Netlink::list(NETLINK_ROUTE, request, |payload| {
+            let header = TcHeader::parse(payload).ok()?;
+            let attributes = payload.get(header.buffer_len()..).unwrap_or_default();
+            let is_bpf = text(attributes, libc::TCA_KIND).is_some_and(|kind| kind == "bpf");
+            let options = attribute(attributes, libc::TCA_OPTIONS).filter(|_| is_bpf);
+            let name = options.and_then(|options| text(&options, TCA_BPF_NAME));
+            Some((header, name.unwrap_or_default()))
+        })
     }
 
     pub fn has(self, name: &str) -> bool {
@@ -67,13 +54,12 @@ impl Chain {
         (qdisc.header.parent, qdisc.header.handle) =
             (TcHandle::CLSACT, TcHandle { minor: 0, ..TcHandle::CLSACT });
         qdisc.attributes.push(TcAttribute::Kind("clsact".into()));
-        netlink.tell(RouteNetlinkMessage::NewQueueDiscipline(qdisc), NLM_F_CREATE).map_err(
-            |error| {
-                io::Error::other(format!(
-                    "no clsact qdisc, which must stand in place of any ingress one: {error}"
-                ))
-            },
-        )?;
+        if let Err(error) =
+            netlink.tell(RouteNetlinkMessage::NewQueueDiscipline(qdisc), NLM_F_CREATE)
+        {
+            let why = "no clsact qdisc, which must stand in place of any ingress one";
+            return Err(io::Error::other(format!("{why}: {error}")));
+        }
 
         let taken = Vec::from_iter(self.list()?.into_iter().map(|(header, _)| header.info >> 16));
         let priority = (first..).find(|priority| !taken.contains(priority)).unwrap_or(0);

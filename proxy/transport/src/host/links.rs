@@ -3,7 +3,6 @@
 use std::collections::HashMap;
 use std::io;
 use std::net::IpAddr;
-use std::ops::ControlFlow;
 
 use rtnetlink::packet_core::{DefaultNla, Emitable, NetlinkSerializable};
 use rtnetlink::packet_route::RouteNetlinkMessage;
@@ -49,27 +48,15 @@ pub enum Framing {
 
 impl Link {
     pub fn all() -> io::Result<Vec<Self>> {
-        let (mut links, features) = (Vec::new(), xdp_features().unwrap_or_default());
-        Netlink::dump(
-            NETLINK_ROUTE,
-            RouteNetlinkMessage::GetLink(LinkMessage::default()),
-            |payload| {
-                links.extend(Self::parse(payload, &features));
-                ControlFlow::Continue(())
-            },
-        )?;
-        Netlink::dump(
-            NETLINK_ROUTE,
-            RouteNetlinkMessage::GetAddress(AddressMessage::default()),
-            |payload| {
-                if let Some((index, address)) = global_address(payload)
-                    && let Some(link) = links.iter_mut().find(|link| link.index == index)
-                {
-                    link.addresses.push(address);
-                }
-                ControlFlow::Continue(())
-            },
-        )?;
+        let features = xdp_features().unwrap_or_default();
+        let request = RouteNetlinkMessage::GetLink(LinkMessage::default());
+        let mut links = Netlink::list(NETLINK_ROUTE, request, |link| Self::parse(link, &features))?;
+        let request = RouteNetlinkMessage::GetAddress(AddressMessage::default());
+        for (index, address) in Netlink::list(NETLINK_ROUTE, request, global_address)? {
+            if let Some(link) = links.iter_mut().find(|link| link.index == index) {
+                link.addresses.push(address);
+            }
+        }
         Ok(links)
     }
 
@@ -94,6 +81,10 @@ impl Link {
         })
     }
 
+    pub fn has_address(&self, address: IpAddr) -> bool {
+        self.addresses.iter().any(|(own, _)| *own == address)
+    }
+
     /// Whether its driver can redirect. `None` if the kernel does not tell.
     pub fn has_native_xdp(&self) -> Option<bool> {
         const NEEDED: u32 = NETDEV_XDP_ACT_BASIC | NETDEV_XDP_ACT_REDIRECT;
@@ -108,11 +99,8 @@ impl Link {
 
     /// One of its switches under `net.ipv4.conf` or `net.ipv6.conf`.
     pub fn sysctl(name: &str, family: &str, key: &str) -> Option<u32> {
-        std::fs::read_to_string(format!("/proc/sys/net/{family}/conf/{name}/{key}"))
-            .ok()?
-            .trim()
-            .parse()
-            .ok()
+        let text = std::fs::read_to_string(format!("/proc/sys/net/{family}/conf/{name}/{key}"));
+        text.ok()?.trim().parse().ok()
     }
 }
 
@@ -135,9 +123,8 @@ impl Framing {
 }
 
 fn global_address(payload: &[u8]) -> Option<(u32, (IpAddr, bool))> {
-    let header = AddressHeader::parse(payload)
-        .ok()
-        .filter(|header| header.scope == AddressScope::Universe)?;
+    let header =
+        AddressHeader::parse(payload).ok().filter(|it| it.scope == AddressScope::Universe)?;
     let attributes = payload.get(header.buffer_len()..)?;
     let bytes = attribute(attributes, libc::IFA_LOCAL)
         .or_else(|| attribute(attributes, libc::IFA_ADDRESS))?;
@@ -186,27 +173,17 @@ fn xdp_features() -> io::Result<HashMap<u32, u32>> {
             attributes: vec![name],
         };
         let id = |payload: &[u8]| {
-            attribute(payload.get(GENERIC_HEADER_LEN..)?, libc::CTRL_ATTR_FAMILY_ID as u16)?
-                .try_into()
-                .ok()
+            let attributes = payload.get(GENERIC_HEADER_LEN..)?;
+            attribute(attributes, libc::CTRL_ATTR_FAMILY_ID as u16)?.try_into().ok()
         };
         Netlink::open(NETLINK_GENERIC).ok()?.ask(lookup, id).ok().map(u16::from_ne_bytes)
     });
-    let list = Generic {
-        family: FAMILY.ok_or(io::ErrorKind::Unsupported)?,
-        command: NETDEV_CMD_DEV_GET,
-        attributes: Vec::new(),
-    };
-    let mut found = HashMap::new();
-    Netlink::dump(NETLINK_GENERIC, list, |payload| {
-        let attributes = payload.get(GENERIC_HEADER_LEN..).unwrap_or_default();
-        let features = attribute(attributes, NETDEV_A_DEV_XDP_FEATURES)
-            .and_then(|bytes| bytes.try_into().ok());
-        found.extend(
-            number(attributes, NETDEV_A_DEV_IFINDEX)
-                .zip(features.map(|bytes| u64::from_ne_bytes(bytes) as u32)),
-        );
-        ControlFlow::Continue(())
-    })?;
-    Ok(found)
+    let family = FAMILY.ok_or(io::ErrorKind::Unsupported)?;
+    let list = Generic { family, command: NETDEV_CMD_DEV_GET, attributes: Vec::new() };
+    let found = Netlink::list(NETLINK_GENERIC, list, |payload| {
+        let attributes = payload.get(GENERIC_HEADER_LEN..)?;
+        let features = attribute(attributes, NETDEV_A_DEV_XDP_FEATURES)?.try_into().ok()?;
+        Some((number(attributes, NETDEV_A_DEV_IFINDEX)?, u64::from_ne_bytes(features) as u32))
+    });
+    found.map(HashMap::from_iter)
 }

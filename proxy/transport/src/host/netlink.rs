@@ -51,6 +51,20 @@ impl Netlink {
         netlink.exchange(message, NLM_F_DUMP, each)
     }
 
+    /// All that matches `message`, as far as `read` makes anything of it.
+    pub fn list<T>(
+        protocol: isize,
+        message: impl NetlinkSerializable,
+        read: impl Fn(&[u8]) -> Option<T>,
+    ) -> io::Result<Vec<T>> {
+        let mut all = Vec::new();
+        Self::dump(protocol, message, |payload| {
+            all.extend(read(payload));
+            ControlFlow::Continue(())
+        })?;
+        Ok(all)
+    }
+
     fn exchange(
         &self,
         message: impl NetlinkSerializable,

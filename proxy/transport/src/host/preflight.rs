@@ -20,14 +20,13 @@ pub fn inspect(config: &Config) -> Result<Survey, Problem> {
     if !survey.public.is_empty()
         && !survey.public.iter().any(|index| has_route_by(*index).unwrap_or(true))
     {
-        let names = Vec::from_iter(survey.among(&survey.public).map(|link| link.name.as_str()))
-            .join(" or ");
-        survey.wants.push(
-            Problem::new(format!(
-                "no route leaves by {names}, so no client beyond the link is reached from here"
-            ))
-            .help("add a default route towards the Internet, or start the routing daemon"),
+        let names = Vec::from_iter(survey.among(&survey.public).map(|link| link.name.as_str()));
+        let names = names.join(" or ");
+        let cause = format!(
+            "no route leaves by {names}, so no client beyond the link is reached from here"
         );
+        let help = "add a default route towards the Internet, or start the routing daemon";
+        survey.wants.push(Problem::new(cause).help(help));
     }
     Ok(survey)
 }
@@ -40,10 +39,8 @@ pub fn privileges() -> Option<Problem> {
     };
     let missing = [CAP_NET_ADMIN, CAP_BPF, CAP_PERFMON].into_iter().filter(lacks);
     let missing = Vec::from_iter(missing.map(|capability| capability.to_string()));
-    (!missing.is_empty()).then(|| {
-        Problem::new(format!("handoff is not permitted: this process lacks {}", missing.join(", ")))
-            .help(format!(
-                "run as root, or grant CAP_NET_ADMIN, CAP_BPF and CAP_PERFMON; {PLAIN_CACHE}"
-            ))
-    })
+    let cause = format!("handoff is not permitted: this process lacks {}", missing.join(", "));
+    let help =
+        format!("run as root, or grant CAP_NET_ADMIN, CAP_BPF and CAP_PERFMON; {PLAIN_CACHE}");
+    (!missing.is_empty()).then(|| Problem::new(cause).help(help))
 }

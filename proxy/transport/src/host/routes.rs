@@ -40,13 +40,10 @@ impl Routes {
             DefaultNla::new(kind, address.port().to_be_bytes().into())
         };
         let protocol = DefaultNla::new(RTA_IP_PROTO, vec![libc::IPPROTO_TCP as u8]);
-        query.attributes.extend(
-            [protocol, port(RTA_SPORT, from), port(RTA_DPORT, to)].map(RouteAttribute::Other),
-        );
-        interfaces(&self.get(query)?)
-            .first()
-            .copied()
-            .ok_or(io::ErrorKind::NetworkUnreachable.into())
+        let selectors = [protocol, port(RTA_SPORT, from), port(RTA_DPORT, to)];
+        query.attributes.extend(selectors.map(RouteAttribute::Other));
+        let route = self.get(query)?;
+        interfaces(&route).first().copied().ok_or(io::ErrorKind::NetworkUnreachable.into())
     }
 
     pub fn matching(&self, destination: IpAddr) -> io::Result<Matched> {
@@ -116,12 +113,8 @@ fn list(
 pub fn has_route_by(index: u32) -> io::Result<bool> {
     let mut has_any = false;
     list(&RouteAttribute::Oif(index), |route| {
-        let names_a_router = |attribute: &RouteAttribute| {
-            matches!(
-                attribute,
-                RouteAttribute::Gateway(_) | RouteAttribute::Via(_) | RouteAttribute::MultiPath(_)
-            )
-        };
+        use RouteAttribute::{Gateway, MultiPath, Via};
+        let names_a_router = |it: &RouteAttribute| matches!(it, Gateway(_) | Via(_) | MultiPath(_));
         has_any |= route.header.destination_prefix_length == 0
             || route.attributes.iter().any(names_a_router);
         if has_any { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }

@@ -79,14 +79,9 @@ impl Survey {
         let inward = BTreeSet::from_iter(
             to_peers.filter(|route| !route.is_default).flat_map(|route| route.interfaces),
         );
-        let outward = ANYWHERE
-            .into_iter()
-            .filter_map(|address| routes.matching(address).ok())
-            .flat_map(|route| route.interfaces);
-        let candidates = outward
-            .chain(earlier.iter().copied())
-            .filter(|index| !inward.contains(index))
-            .collect();
+        let to_anywhere = ANYWHERE.into_iter().filter_map(|address| routes.matching(address).ok());
+        let outward = to_anywhere.flat_map(|route| route.interfaces).chain(earlier.iter().copied());
+        let candidates = outward.filter(|index| !inward.contains(index)).collect();
         self.public = self.among(&candidates).map(|link| link.index).collect();
         if self.public.is_empty() {
             self.wants.push(
@@ -107,38 +102,27 @@ impl Survey {
             }
             Err(error) => error.to_string(),
         };
-        self.wants.push(
-            Problem::new(format!(
-                "no route over the backbone to peer {name} at {address}: {cause}"
-            ))
-            .help(format!("add one: ip route add {address} via BACKBONE_ROUTER")),
-        );
+        let cause = format!("no route over the backbone to peer {name} at {address}: {cause}");
+        let help = format!("add one: ip route add {address} via BACKBONE_ROUTER");
+        self.wants.push(Problem::new(cause).help(help));
     }
 
     fn inspect_backbone(&mut self, config: &Config) {
         let Some(cluster) = &config.cluster else { return };
-        let has =
-            |link: &Link, address: IpAddr| link.addresses.iter().any(|(own, _)| *own == address);
-        for alias in
-            cluster.aliases.iter().filter(|alias| !self.links.iter().any(|link| has(link, **alias)))
-        {
-            self.wants.push(
-                Problem::new(format!("the alias {alias} is not an address of this host"))
-                    .help("correct cluster.aliases, or add the address to a backbone interface"),
-            );
+        let is_foreign = |alias: &&IpAddr| !self.links.iter().any(|link| link.has_address(**alias));
+        for alias in cluster.aliases.iter().filter(is_foreign) {
+            let cause = format!("the alias {alias} is not an address of this host");
+            let help = "correct cluster.aliases, or add the address to a backbone interface";
+            self.wants.push(Problem::new(cause).help(help));
         }
         // Steered packets come over the backbone with a client's address as their source.
-        let inward = self
-            .links
-            .iter()
-            .filter(|link| self.backbone.contains(&link.index) || has(link, cluster.listen.ip()));
-        for Link { name, .. } in inward.filter(|link| link.framing != Framing::Loopback) {
-            if ["all", name]
-                .into_iter()
-                .filter_map(|scope| Link::sysctl(scope, "ipv4", "rp_filter"))
-                .max()
-                == Some(1)
-            {
+        let is_inward = |link: &&Link| {
+            link.framing != Framing::Loopback
+                && (self.backbone.contains(&link.index) || link.has_address(cluster.listen.ip()))
+        };
+        for Link { name, .. } in self.links.iter().filter(is_inward) {
+            let rp_filter = |scope: &str| Link::sysctl(scope, "ipv4", "rp_filter");
+            if rp_filter("all").max(rp_filter(name)) == Some(1) {
                 self.has_strict_rp_filter = true;
                 self.faults.push(
                     Problem::new(format!("rp_filter is strict on {name}, so the packets that entries steer here would be dropped"))
@@ -151,50 +135,25 @@ impl Survey {
     fn inspect_public(&mut self, config: &Config) {
         for link in self.links.iter().filter(|link| self.public.contains(&link.index)) {
             let name = &link.name;
-            if let Some(master) = self
-                .links
-                .iter()
-                .find(|master| Some(master.index) == link.master && link.addresses.is_empty())
-            {
-                self.faults.push(
-                    Problem::new(format!(
-                        "the public interface {name} is only a member of {}",
-                        master.name
-                    ))
-                    .help("set node.public_interface to the one that has the addresses"),
-                );
+            let problem = |what: &str| Problem::new(format!("the public interface {name} {what}"));
+            let master = self.links.iter().find(|master| Some(master.index) == link.master);
+            if let Some(master) = master.filter(|_| link.addresses.is_empty()) {
+                let help = "set node.public_interface to the one that has the addresses";
+                self.faults
+                    .push(problem(&format!("is only a member of {}", master.name)).help(help));
             }
             if !matches!(link.framing, Framing::Ethernet | Framing::Loopback) {
-                self.faults.push(
-                    Problem::new(format!("the public interface {name} is not Ethernet"))
-                        .help(format!("set node.public_interface to one that is; {PLAIN_CACHE}")),
-                );
+                let help = format!("set node.public_interface to one that is; {PLAIN_CACHE}");
+                self.faults.push(problem("is not Ethernet").help(help));
             }
             if !link.is_up {
-                self.wants.push(
-                    Problem::new(format!("the public interface {name} is down"))
-                        .help(format!("ip link set {name} up")),
-                );
+                self.wants.push(problem("is down").help(format!("ip link set {name} up")));
             }
             // `bpf_fib_lookup` routes only for an interface that forwards.
-            let is_off =
-                |scope: &str, family: &str| Link::sysctl(scope, family, "forwarding") == Some(0);
-            let families = [
-                (
-                    false,
-                    "IPv4",
-                    is_off(name, "ipv4"),
-                    format!("net.ipv4.conf.{}.forwarding", name.replace('.', "/")),
-                ),
-                (true, "IPv6", is_off("all", "ipv6"), "net.ipv6.conf.all.forwarding".into()),
-                (
-                    true,
-                    "IPv6",
-                    is_off(name, "ipv6"),
-                    format!("net.ipv6.conf.{}.forwarding", name.replace('.', "/")),
-                ),
-            ];
-            for (v6, family, is_off, key) in families {
+            for (v6, scope) in [(false, name.as_str()), (true, "all"), (true, name)] {
+                let (family, folder) = if v6 { ("IPv6", "ipv6") } else { ("IPv4", "ipv4") };
+                let is_off = Link::sysctl(scope, folder, "forwarding") == Some(0);
+                let key = format!("net.{folder}.conf.{}.forwarding", scope.replace('.', "/"));
                 let listens = config.steers()
                     && config.services().any(|(service, _)| service.is_ipv6() == v6);
                 if listens && is_off && self.not_forwarding.insert((link.index, v6)) {

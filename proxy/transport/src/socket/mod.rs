@@ -47,12 +47,8 @@ impl Socket {
     pub fn new(stream: std::net::TcpStream) -> io::Result<Self> {
         stream.set_nodelay(true)?;
         SockRef::from(&stream).set_tcp_notsent_lowat(MAX_UNSENT)?;
-        Ok(Self {
-            stream: TcpStream::from_std(stream)?,
-            tls: None,
-            first_flight: None,
-            lead: AtomicU8::new(0),
-        })
+        let stream = TcpStream::from_std(stream)?;
+        Ok(Self { stream, tls: None, first_flight: None, lead: AtomicU8::new(0) })
     }
 
     pub(crate) fn restored(

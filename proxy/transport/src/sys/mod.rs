@@ -38,12 +38,8 @@ pub fn spawn_orphan(command: &mut Command) -> io::Result<()> {
 pub fn receive_descriptor(socket: BorrowedFd<'_>) -> io::Result<OwnedFd> {
     let (mut byte, mut control) = ([0], nix::cmsg_space!(libc::c_int));
     let mut parts = [IoSliceMut::new(&mut byte)];
-    let received = recvmsg::<()>(
-        socket.as_raw_fd(),
-        &mut parts,
-        Some(&mut control),
-        MsgFlags::MSG_CMSG_CLOEXEC,
-    )?;
+    let flags = MsgFlags::MSG_CMSG_CLOEXEC;
+    let received = recvmsg::<()>(socket.as_raw_fd(), &mut parts, Some(&mut control), flags)?;
     match received.cmsgs()?.next() {
         Some(ControlMessageOwned::ScmRights(all)) if all.len() == 1 => {
             // SAFETY: the kernel has just made it, so nothing else owns it.
@@ -80,11 +76,9 @@ pub fn is_in_page_cache(file: BorrowedFd<'_>, range: &Range<u64>) -> bool {
 
 /// Up to `most` bytes of a file: as many as the kernel can find and read without waiting for the disk.
 pub fn read_if_cached(folder: BorrowedFd<'_>, name: &str, most: usize) -> Option<Vec<u8>> {
-    let how = OpenHow::new()
-        .flags(OFlag::O_RDONLY | OFlag::O_CLOEXEC | OFlag::O_NOATIME | OFlag::O_NONBLOCK);
-    let file =
-        openat2(folder, name, how.resolve(ResolveFlag::from_bits_retain(libc::RESOLVE_CACHED)))
-            .ok()?;
+    let flags = OFlag::O_RDONLY | OFlag::O_CLOEXEC | OFlag::O_NOATIME | OFlag::O_NONBLOCK;
+    let cached = ResolveFlag::from_bits_retain(libc::RESOLVE_CACHED);
+    let file = openat2(folder, name, OpenHow::new().flags(flags).resolve(cached)).ok()?;
     read_cached(file.as_fd(), 0, most)
 }
 

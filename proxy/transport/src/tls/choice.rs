@@ -62,11 +62,8 @@ impl Choice {
             by_certificate.extend(names.filter_map(|name| Some((name.parse().ok()?, holder))));
         }
         let by_certificate = by_certificate.iter().map(|(name, holder)| (name, Arc::clone(holder)));
-        let choice = Self {
-            base,
-            by_site: HostMap::new(by_site),
-            by_certificate: HostMap::new(by_certificate),
-        };
+        let (by_site, by_certificate) = (HostMap::new(by_site), HostMap::new(by_certificate));
+        let choice = Self { base, by_site, by_certificate };
         if sites.iter().any(|(_, holder)| !Arc::ptr_eq(holder, first)) {
             builder.set_client_hello_callback(choice).map_err(failed)?;
         }

@@ -67,33 +67,25 @@ impl<'a> Files<'a> {
             let found = blocks.iter().filter(|block| block.is_certificate());
             let found = found.map(|block| Certificate::of(file, block)).collect::<Option<Vec<_>>>();
             let is_for_key = self.keys.is_empty() && self.certificates.len() > 1;
-            certificates.extend(found.filter(|found| is_for_key || !found.is_empty()).ok_or_else(
-                || {
-                    Problem::new(format!(
-                        "{} holds no readable certificate in PEM form",
-                        file.display()
-                    ))
-                    .help("certbot calls it fullchain.pem")
-                },
-            )?);
+            let Some(found) = found.filter(|found| is_for_key || !found.is_empty()) else {
+                let cause = format!("{} holds no readable certificate in PEM form", file.display());
+                return Err(Problem::new(cause).help("certbot calls it fullchain.pem"));
+            };
+            certificates.extend(found);
         }
         let sources = if of_keys.is_empty() { of_certificates } else { of_keys };
-        let keys: Vec<(&Path, &Block)> = sources
-            .iter()
-            .flat_map(|(file, blocks)| blocks.iter().map(|block| (*file, block)))
-            .filter(|(_, block)| block.is_key())
-            .collect();
+        let mut keys = Vec::new();
+        for (file, blocks) in sources {
+            keys.extend(blocks.iter().filter(|block| block.is_key()).map(|key| (*file, key)));
+        }
         let keyless = of_keys.iter().find(|(_, blocks)| !blocks.iter().any(Block::is_key));
         if let Some((file, _)) = keyless.or(sources.first().filter(|_| keys.is_empty())) {
-            return Err(Problem::new(format!(
-                "{} holds no private key in PEM form",
-                file.display()
-            ))
-            .help("set key_file to the key's file; certbot calls it privkey.pem"));
+            let cause = format!("{} holds no private key in PEM form", file.display());
+            let help = "set key_file to the key's file; certbot calls it privkey.pem";
+            return Err(Problem::new(cause).help(help));
         }
-        keys.iter()
-            .map(|(file, key)| Identity::of(file, key, &certificates, keys.len() == 1))
-            .collect()
+        let is_alone = keys.len() == 1;
+        keys.iter().map(|(file, key)| Identity::of(file, key, &certificates, is_alone)).collect()
     }
 }
 

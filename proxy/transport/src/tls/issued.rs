@@ -50,18 +50,14 @@ impl<'a> Issued<'a> {
     /// A host that never had a certificate is left out.
     pub fn of<'s>(&mut self, site: &'s Site) -> Vec<(&'s [HostPattern], Arc<Holder>)> {
         let name = Ledger::certificate(&self.config.acme.directory, &names(site));
-        let exact = self.ledger.get(&name, self.now);
-        match exact
-            .and_then(|record| self.parse(&ledger_file(self.config), record.value.as_bytes()))
+        if let Some(exact) = self.ledger.get(&name, self.now)
+            && let Some(holder) = self.parse(&ledger_file(self.config), exact.value.as_bytes())
         {
-            Some(holder) => vec![(&site.hosts, holder)],
-            None => {
-                let earlier = |host| {
-                    Some((slice::from_ref(host), self.earlier(&HostPattern::to_string(host))?))
-                };
-                site.hosts.iter().filter_map(earlier).collect()
-            }
+            return vec![(&site.hosts, holder)];
         }
+        let earlier =
+            |host| Some((slice::from_ref(host), self.earlier(&HostPattern::to_string(host))?));
+        site.hosts.iter().filter_map(earlier).collect()
     }
 
     /// The certificate in the host's file, unless the config's authority has issued a later one for it.

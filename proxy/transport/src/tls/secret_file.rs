@@ -24,10 +24,8 @@ pub fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
 
 /// The file is `header`, and then the value in postcard's encoding.
 pub(super) fn write(path: &Path, header: &[u8], value: &impl Serialize) -> io::Result<()> {
-    replace(
-        path,
-        &Zeroizing::new(postcard::to_extend(value, header.to_vec()).map_err(io::Error::other)?),
-    )
+    let content = postcard::to_extend(value, header.to_vec()).map_err(io::Error::other)?;
+    replace(path, &Zeroizing::new(content))
 }
 
 pub(super) fn read<T: DeserializeOwned>(path: &Path, header: &[u8]) -> io::Result<T> {

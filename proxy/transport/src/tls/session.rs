@@ -104,12 +104,8 @@ impl Session {
         connection.set_config(config)?.set_blinding(Blinding::SelfService)?.prefer_throughput()?;
         // A callback runs only with one, though ours never waits.
         connection.set_waker(Some(std::task::Waker::noop()))?;
-        Ok(Self {
-            connection,
-            incoming: BytesMut::new(),
-            outgoing: BytesMut::new(),
-            has_ended: false,
-        })
+        let (incoming, outgoing) = (BytesMut::new(), BytesMut::new());
+        Ok(Self { connection, incoming, outgoing, has_ended: false })
     }
 
     fn drive<T>(
@@ -195,11 +191,8 @@ impl Session {
         }
         let mut keys = Zeroizing::new(vec![0; self.connection.serialization_length()?]);
         self.connection.serialize(&mut keys)?;
-        Ok(State {
-            keys,
-            incoming: self.incoming.split().freeze(),
-            outgoing: self.outgoing.split().freeze(),
-        })
+        let (incoming, outgoing) = (self.incoming.split().freeze(), self.outgoing.split().freeze());
+        Ok(State { keys, incoming, outgoing })
     }
 
     pub fn import(state: &State) -> io::Result<Self> {

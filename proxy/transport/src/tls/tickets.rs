@@ -55,11 +55,8 @@ impl TicketKeys {
     pub fn merge(&mut self, other: Self, now: SystemTime) -> bool {
         let mut has_changed = false;
         for (turn, theirs) in other.0.into_iter().filter(|(turn, _)| is_current(*turn, now)) {
-            if self
-                .0
-                .get(&turn)
-                .is_none_or(|ours| (theirs.made, theirs.name) < (ours.made, ours.name))
-            {
+            let is_older_than = |ours: &Key| (theirs.made, theirs.name) < (ours.made, ours.name);
+            if self.0.get(&turn).is_none_or(is_older_than) {
                 self.0.insert(turn, theirs);
                 has_changed = true;
             }
