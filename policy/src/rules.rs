@@ -53,14 +53,9 @@ impl Router {
 }
 
 fn named<T: Copy>(text: &str, all: &[T], name: fn(T) -> &'static str) -> Result<T, String> {
-    all.iter().copied().find(|value| name(*value).eq_ignore_ascii_case(text.trim())).ok_or_else(
-        || {
-            format!(
-                "expected one of: {}",
-                all.iter().copied().map(name).collect::<Vec<_>>().join(", ")
-            )
-        },
-    )
+    let found = all.iter().copied().find(|value| name(*value).eq_ignore_ascii_case(text.trim()));
+    let names = || Vec::from_iter(all.iter().copied().map(name)).join(", ");
+    found.ok_or_else(|| format!("expected one of: {}", names()))
 }
 
 impl FromStr for Mode {

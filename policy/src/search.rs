@@ -114,12 +114,8 @@ impl Search {
             Source::Copy(_) => LookupMode::Copy,
             Source::Origin | Source::Agent(_) => LookupMode::Origin,
             Source::Search(_) if !self.is_last && self.passed.len() + 1 < self.max_hops => {
-                LookupMode::Search(
-                    [self.entry]
-                        .into_iter()
-                        .chain(self.passed.iter().map(|stop| stop.node))
-                        .collect(),
-                )
+                let passed = self.passed.iter().map(|stop| stop.node);
+                LookupMode::Search([self.entry].into_iter().chain(passed).collect())
             }
             Source::Search(_) | Source::Through(_) => {
                 LookupMode::Resolve([&self.waiting[..], &[self.entry]].concat())
@@ -162,25 +158,14 @@ impl Search {
         // To a router, an agent or a parent is the way to the origin.
         let is_direct =
             self.passed.is_empty() && matches!(self.source, Source::Agent(_) | Source::Through(_));
-        let direct = RouteFeedback::of_origin(
-            self.entry,
-            subject,
-            now.saturating_sub(self.current.asked),
-            report.is_some(),
-        );
-        let feedback = self.passed.into_iter().chain([self.current]).scan(
-            self.entry,
-            move |learner, Stop { node, asked, report }| {
-                let feedback = RouteFeedback {
-                    subject,
-                    next: Some(node),
-                    resolver,
-                    latency: now.saturating_sub(asked),
-                    report,
-                };
-                Some((std::mem::replace(learner, node), feedback))
-            },
-        );
+        let latency = now.saturating_sub(self.current.asked);
+        let direct = RouteFeedback::of_origin(self.entry, subject, latency, report.is_some());
+        let stops = self.passed.into_iter().chain([self.current]);
+        let feedback = stops.scan(self.entry, move |learner, Stop { node, asked, report }| {
+            let latency = now.saturating_sub(asked);
+            let feedback = RouteFeedback { subject, next: Some(node), resolver, latency, report };
+            Some((std::mem::replace(learner, node), feedback))
+        });
         feedback.chain(is_direct.then_some((self.entry, direct)))
     }
 }

@@ -127,10 +127,8 @@ impl Sliced {
 
     /// Where the slices with at least `hot_count` end, from the start of `wanted` on.
     pub fn hot_until(&self, wanted: Range<u64>, hot_count: u32) -> u64 {
-        let starts = self
-            .extent
-            .indices(wanted.clone())
-            .map(|index| wanted.start.max(index * self.extent.slice));
+        let indices = self.extent.indices(wanted.clone());
+        let starts = indices.map(|index| wanted.start.max(index * self.extent.slice));
         let mut cold = starts.filter(|start| self.count(*start..wanted.end) < hot_count);
         cold.next().unwrap_or(wanted.end)
     }

@@ -100,9 +100,8 @@ impl Adaptive {
             Weighed { neighbour, source, exit, delay, failure: fading * target.failure, cost: 0.0 }
         });
         let mut weighed: Vec<_> = weighed.collect();
-        let tolerated = weighed.iter().map(|target| target.delay).fold(f64::MAX, f64::min)
-            * TOLERANCE.0
-            + TOLERANCE.1;
+        let least = weighed.iter().map(|target| target.delay).fold(f64::MAX, f64::min);
+        let tolerated = least * TOLERANCE.0 + TOLERANCE.1;
         for target in &mut weighed {
             let load = f64::from(target.neighbour.load.saturating_sub(EASY_LOAD)) / 2.0;
             let lateness = (target.delay - tolerated).max(0.0) / SECONDS_PER_HOP;
@@ -117,11 +116,8 @@ impl Adaptive {
     /// Whether the client is better served by a fetch. The entry's own exit is tried only when the
     /// target does far worse than it has done, so that a slow client alone costs no fetch.
     fn prefers_own_exit(&self, miss: &Miss<'_>, best: &Weighed<'_>) -> bool {
-        let Some((exit, delay)) =
-            best.exit.and_then(|exit| Some((exit, exit.delay(Recent::lasting)?)))
-        else {
-            return false;
-        };
+        let Some(exit) = best.exit else { return false };
+        let Some(delay) = exit.delay(Recent::lasting) else { return false };
         let usual =
             self.targets.get(Some(best.neighbour.node)).and_then(|target| target.usual_delay);
         let own = self.exit(miss, None).and_then(|own| own.delay(Recent::latest));
@@ -240,10 +236,8 @@ impl Routing for Adaptive {
                 ("failure", failure),
                 ("delay_ms", delay * 1e3),
             ];
-            Score {
-                node: Some(neighbour.node),
-                figures: figures.into_iter().chain(exit.iter().flat_map(Exit::figures)).collect(),
-            }
+            let figures = figures.into_iter().chain(exit.iter().flat_map(Exit::figures));
+            Score { node: Some(neighbour.node), figures: figures.collect() }
         };
         let own = self.exit(miss, None).map(|own| Score { node: None, figures: own.figures() });
         self.weigh(rules, miss).into_iter().map(score).chain(own).collect()

@@ -62,12 +62,8 @@ impl Adc {
         let has_room = self.tables[above].len() < self.capacities[above];
         let is_promoted =
             has_room || self.tables[above].last().is_some_and(|(worst, _)| average - now < *worst);
-        Entry {
-            table: if is_promoted { above } else { old.table },
-            last: now,
-            average: Some(average),
-            ..*old
-        }
+        let table = if is_promoted { above } else { old.table };
+        Entry { table, last: now, average: Some(average), ..*old }
     }
 
     fn score(&self, entry: &Entry) -> Score {
@@ -145,11 +141,10 @@ impl Routing for Adc {
 
     fn table(&self, limit: usize) -> Vec<(Topic, Score)> {
         let best_first = self.tables.iter().rev().flatten().take(limit);
-        best_first
-            .filter_map(|(_, object)| {
-                Some((Topic::Object(*object), self.score(self.entries.get(object)?)))
-            })
-            .collect()
+        let row = |object: &ObjectId| {
+            Some((Topic::Object(*object), self.score(self.entries.get(object)?)))
+        };
+        best_first.filter_map(|(_, object)| row(object)).collect()
     }
 
     fn entries(&self) -> usize {

@@ -69,10 +69,8 @@ impl Exit {
             let rounds = (bytes / INITIAL_WINDOW + 1.0).log2().ceil();
             let beyond = (delivery.busy_micros as f64 / 1e6 - rounds * rtt - TICK).max(0.0);
             self.pace.push(beyond / bytes.max(MIN_TELLING_BYTES as f64), self.was_paused);
-            self.loss.push(
-                f64::from(delivery.retransmitted) / f64::from(delivery.segments.max(1)),
-                self.was_paused,
-            );
+            let loss = f64::from(delivery.retransmitted) / f64::from(delivery.segments.max(1));
+            self.loss.push(loss, self.was_paused);
             self.was_paused = false;
         }
         self.heard_at = now;

@@ -47,9 +47,9 @@ pub trait Routing: Send {
     /// Where a search that has been to `path` goes next. `None` is towards the origin.
     fn next_hop<'a>(
         &self,
-        _miss: &Miss<'a>,
+        _: &Miss<'a>,
         _path: &[NodeId],
-        _random: &mut Random,
+        _: &mut Random,
     ) -> Option<&'a Neighbour> {
         None
     }
@@ -73,14 +73,7 @@ pub trait Routing: Send {
 
     fn learn(&mut self, _feedback: &RouteFeedback, _now: Duration) {}
 
-    fn delivered(
-        &mut self,
-        _exit: Option<NodeId>,
-        _client: Prefix,
-        _delivery: &Delivery,
-        _now: Duration,
-    ) {
-    }
+    fn delivered(&mut self, _exit: Option<NodeId>, _client: Prefix, _: &Delivery, _now: Duration) {}
 
     /// The Q value that goes back with an answer.
     fn value(&self, _miss: &Miss<'_>) -> Option<f32> {
@@ -144,10 +137,8 @@ fn rows<K: Copy + std::hash::Hash + Eq, V, T>(
     figures: fn(&T) -> Vec<(&'static str, f64)>,
 ) -> Vec<(Topic, Score)> {
     let of_key = table.iter().flat_map(|(key, value)| {
-        ways(value)
-            .0
-            .iter()
-            .map(move |(node, way)| (topic(*key), Score { node: *node, figures: figures(way) }))
+        let ways = ways(value).0.iter();
+        ways.map(move |(node, way)| (topic(*key), Score { node: *node, figures: figures(way) }))
     });
     of_key.take(limit).collect()
 }

@@ -43,15 +43,9 @@ pub fn targets<'a>(
 ) -> impl Iterator<Item = (&'a Neighbour, Source)> + Clone + use<'a> {
     let takes_agent = rules.mode == Mode::Origin;
     miss.neighbours.iter().filter(|target| !target.is_black_hole).filter_map(move |target| {
-        match target {
-            Neighbour { holds: true, is_border: true, .. } => {
-                Some((target, Source::Copy(target.node)))
-            }
-            Neighbour { is_agent: true, .. } if takes_agent => {
-                Some((target, Source::Agent(target.node)))
-            }
-            _ => None,
-        }
+        let copy = (target.holds && target.is_border).then_some(Source::Copy(target.node));
+        let agent = (target.is_agent && takes_agent).then_some(Source::Agent(target.node));
+        Some((target, copy.or(agent)?))
     })
 }
 
@@ -65,14 +59,9 @@ pub fn towards_origin(rules: &Rules, miss: &Miss<'_>) -> Route {
     let is_lost = target
         .and_then(|target| miss.neighbour(target.node()?))
         .is_some_and(|target| target.is_black_hole);
-    Route {
-        fetch,
-        target: if is_lost {
-            Err(FetchReason::BlackHole)
-        } else {
-            target.ok_or(FetchReason::NoTarget)
-        },
-    }
+    let target =
+        if is_lost { Err(FetchReason::BlackHole) } else { target.ok_or(FetchReason::NoTarget) };
+    Route { fetch, target }
 }
 
 /// The nearest parent, or else the origin. Equal parents share the URLs between them.

@@ -32,10 +32,8 @@ impl QLearning {
         path: &[NodeId],
     ) -> impl Iterator<Item = (Option<&'a Neighbour>, f32)> + Clone {
         let row = self.0.get(&miss.subject.domain);
-        let hops = miss
-            .neighbours
-            .iter()
-            .filter(|next| (next.is_border || next.is_parent) && !path.contains(&next.node));
+        let hops = miss.neighbours.iter().filter(|next| next.is_border || next.is_parent);
+        let hops = hops.filter(|next| !path.contains(&next.node));
         let origin = (!hops.clone().any(|next| next.is_parent)).then_some(None);
         let valued = move |way: Option<&'a Neighbour>| {
             (way, row.and_then(|row| row.get(way.map(|way| way.node))).copied().unwrap_or(SERVED))

@@ -29,6 +29,7 @@ pub struct Soap {
 }
 
 /// The categories of the objects that were stored last, which stand for what the cache holds.
+#[derive(Default)]
 struct Stock {
     capacity: usize,
     recent: VecDeque<ObjectId>,
@@ -63,13 +64,7 @@ impl Stock {
 
 impl Soap {
     pub fn new(capacity: usize) -> Self {
-        let stock = Stock {
-            capacity,
-            recent: VecDeque::new(),
-            counts: HashMap::new(),
-            ranking: BTreeSet::new(),
-        };
-        Self { latencies: Cache::new(DOMAINS), stock }
+        Self { latencies: Cache::new(DOMAINS), stock: Stock { capacity, ..Stock::default() } }
     }
 
     /// Each way, the direct one first, with its latency and its chance.
@@ -80,11 +75,9 @@ impl Soap {
     ) -> Vec<(Option<&'a Neighbour>, Option<f64>, f64)> {
         let row = self.latencies.get(&miss.subject.domain);
         let latency = |way: Option<&Neighbour>| row?.get(way.map(|way| way.node)).copied();
-        let mut ways: Vec<_> = [None]
-            .into_iter()
-            .chain(siblings(miss).filter(|next| !path.contains(&next.node)).map(Some))
-            .map(|way| (way, latency(way), 0.0))
-            .collect();
+        let others = siblings(miss).filter(|next| !path.contains(&next.node)).map(Some);
+        let mut ways =
+            Vec::from_iter([None].into_iter().chain(others).map(|way| (way, latency(way), 0.0)));
         let known = || ways.iter().filter_map(|(_, latency, _)| *latency);
         let (least, most) = (known().fold(f64::MAX, f64::min), known().fold(0.0, f64::max));
         let direct = ways[0].1.filter(|_| known().count() == ways.len());
@@ -142,10 +135,8 @@ impl Routing for Soap {
     }
 
     fn learn(&mut self, feedback: &RouteFeedback, _: Duration) {
-        let latency = feedback
-            .latency
-            .saturating_add(if feedback.resolver.is_none() { FAILURE } else { Duration::ZERO })
-            .as_secs_f64();
+        let penalty = if feedback.resolver.is_none() { FAILURE } else { Duration::ZERO };
+        let latency = feedback.latency.saturating_add(penalty).as_secs_f64();
         update(&mut self.latencies, feedback.subject.domain, |row| {
             let average = row.get_or(feedback.next, latency);
             *average = (*average * MEMORY + latency) / (MEMORY + 1.0);
@@ -165,13 +156,8 @@ impl Routing for Soap {
     }
 
     fn table(&self, limit: usize) -> Vec<(Topic, Score)> {
-        rows(
-            &self.latencies,
-            limit,
-            Topic::Domain,
-            |ways| ways,
-            |latency| vec![("latency_ms", latency * 1e3)],
-        )
+        let figures = |latency: &f64| vec![("latency_ms", latency * 1e3)];
+        rows(&self.latencies, limit, Topic::Domain, |ways| ways, figures)
     }
 
     fn entries(&self) -> usize {
