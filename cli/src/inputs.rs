@@ -7,7 +7,7 @@ use anyhow::Result;
 use clap::Args;
 use offramp_sim::topology::{Roles, Topology};
 use offramp_sim::trace::{Feed, Mapping, Options, TimeFormat};
-use offramp_sim::workload::{Viewers, Workload};
+use offramp_sim::workload::{Popularity, Viewers, Workload};
 
 #[derive(Args)]
 pub struct Backbone {
@@ -21,10 +21,8 @@ pub struct Backbone {
 
 impl Backbone {
     pub fn load(&self, origin: Option<String>) -> Result<Topology> {
-        Ok(Topology::load(
-            self.topology.as_deref(),
-            &Roles { borders: self.borders.clone(), origin },
-        )?)
+        let roles = Roles { borders: self.borders.clone(), origin };
+        Ok(Topology::load(self.topology.as_deref(), &roles)?)
     }
 }
 
@@ -54,12 +52,21 @@ impl FromStr for Generated {
     type Err = &'static str;
 
     fn from_str(name: &str) -> Result<Self, &'static str> {
-        match name {
-            "viewers" => Ok(Self::Viewers(Viewers::default())),
-            _ => name.parse().map(Self::Objects).map_err(
-                |_| "expected web, viewers, easywww, hot-spots, polygraph-1 or polygraph-2",
-            ),
-        }
+        Ok(Self::Objects(match name {
+            "viewers" => return Ok(Self::Viewers(Viewers::default())),
+            "web" => Workload::WEB,
+            "easywww" => Workload::EASY_WWW,
+            "hot-spots" => Workload::HOT_SPOTS,
+            "polygraph-1" => Workload::POLYGRAPH,
+            "polygraph-2" => {
+                Workload { popularity: Popularity::HotSet(0.9), ..Workload::POLYGRAPH }
+            }
+            _ => {
+                return Err(
+                    "expected web, viewers, easywww, hot-spots, polygraph-1 or polygraph-2",
+                );
+            }
+        }))
     }
 }
 

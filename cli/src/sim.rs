@@ -1,7 +1,6 @@
 //! `offramp sim`, `offramp tune` and `offramp papers`.
 
 use std::fs::{self, File};
-use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -11,7 +10,6 @@ use clap::Args;
 use offramp_policy::{Costs, Extent, Mode, Router, Rules, Threshold, WaitPrice};
 use offramp_sim::engine::Settings;
 use offramp_sim::progress::Progress;
-use offramp_sim::report::Report;
 use offramp_sim::study::Study;
 use offramp_sim::trace::{Feed, Keys, Logs};
 use offramp_sim::{papers, report};
@@ -234,7 +232,6 @@ impl Inputs {
         }
         tell_of(&*feed);
 
-        let report = Report::of(&study);
         let best = match is_sweep {
             true => study.recommended(self.model.wait_price(), &topology),
             false => study.runs.first().context("there is nothing to simulate")?,
@@ -244,25 +241,27 @@ impl Inputs {
             section += &format!("\n[wait]\nper_mb = \"{}\"\n", humantime::format_duration(wait));
         }
         if let Some(file) = &outputs.report {
-            write(file, |output| {
-                Ok(output.write_all(report.html(best, &section, &topology, &*feed).as_bytes())?)
-            })?;
+            let page = study.html(best, &section, &topology, &*feed);
+            fs::write(file, page).with_context(|| could_not_write(file))?;
         }
         if let Some(file) = &outputs.objects {
-            write(file, |output| Ok(report::objects_csv(study.objects(&*feed), output)?))?;
+            let written = File::create(file).map_err(Into::into);
+            written
+                .and_then(|output| report::objects_csv(study.objects(&*feed), output))
+                .with_context(|| could_not_write(file))?;
         }
         if outputs.csv {
             let mut text = Vec::new();
-            report.runs_csv(&mut text)?;
+            study.runs_csv(&mut text)?;
             print(String::from_utf8(text)?.trim_end());
         } else if outputs.json {
-            let mut shown = report.json(best, &*feed);
+            let mut shown = study.json(best, &*feed);
             if is_sweep {
-                (shown["runs"], shown["config"]) = (report.runs_json(), section.into());
+                (shown["runs"], shown["config"]) = (serde_json::json!(study.runs), section.into());
             }
             print(format_args!("{shown:#}"));
         } else {
-            print(if is_sweep { report.sweep(best, &section) } else { report.summary(best) });
+            print(if is_sweep { study.sweep(best, &section) } else { study.summary(best) });
         }
         Ok(())
     }
@@ -271,38 +270,21 @@ impl Inputs {
     fn ensure_writable(&self, file: &Path) -> Result<()> {
         let folder =
             file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        ensure!(
-            folder.is_dir(),
-            "cannot write {}: there is no folder {}",
-            file.display(),
-            folder.display()
-        );
-        let bare = |trace: &PathBuf| {
-            trace
-                .to_str()
-                .and_then(|text| text.split_once('='))
-                .map(|(_, file)| PathBuf::from(file))
-        };
-        let mut inputs = self
-            .trace
-            .iter()
-            .cloned()
-            .chain(self.trace.iter().filter_map(bare))
-            .chain(self.backbone.topology.clone());
+        let name = file.display();
+        ensure!(folder.is_dir(), "cannot write {name}: there is no folder {}", folder.display());
+        let bare = self.trace.iter().filter_map(|trace| Some(trace.to_str()?.split_once('=')?.1));
+        let named = self.trace.iter().chain(&self.backbone.topology).map(PathBuf::as_path);
+        let mut inputs = named.chain(bare.map(Path::new));
         let is_input = file.canonicalize().is_ok_and(|file| {
             inputs.any(|input| input.canonicalize().is_ok_and(|input| input == file))
         });
-        ensure!(!is_input, "{} is an input, and would be written over", file.display());
+        ensure!(!is_input, "{name} is an input, and would be written over");
         Ok(())
     }
 }
 
-fn write(file: &Path, fill: impl FnOnce(&mut BufWriter<File>) -> Result<()>) -> Result<()> {
-    let written = File::create(file)
-        .map(BufWriter::new)
-        .map_err(Into::into)
-        .and_then(|mut output| fill(&mut output).and_then(|()| Ok(output.flush()?)));
-    written.with_context(|| format!("could not write {}", file.display()))
+fn could_not_write(file: &Path) -> String {
+    format!("could not write {}", file.display())
 }
 
 #[derive(Args)]
@@ -331,9 +313,8 @@ impl Papers {
             eprintln!("running {paper}");
             for finding in run(self.scale).map_err(|error| anyhow!(error))? {
                 if let Some(folder) = &self.plots {
-                    write(&folder.join(format!("{paper}-{}.svg", finding.name)), |output| {
-                        Ok(output.write_all(finding.svg.as_bytes())?)
-                    })?;
+                    let file = folder.join(format!("{paper}-{}.svg", finding.name));
+                    fs::write(&file, &finding.svg).with_context(|| could_not_write(&file))?;
                 }
                 print(format_args!("<!-- {paper}-{} -->\n{}", finding.name, finding.markdown));
             }

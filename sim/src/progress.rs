@@ -32,11 +32,8 @@ impl Progress {
             bar.set_message(text());
             bar.set_position((share.unwrap_or(0.0) * STEPS) as u64);
         } else if self.last_line.elapsed() >= LINE_INTERVAL {
-            eprintln!(
-                "{}{}",
-                text(),
-                share.map(|share| format!(", {:.0}%", share * 100.0)).unwrap_or_default()
-            );
+            let share = share.map(|share| format!(", {:.0}%", share * 100.0));
+            eprintln!("{}{}", text(), share.unwrap_or_default());
             self.last_line = Instant::now();
         }
     }

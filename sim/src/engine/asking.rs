@@ -150,10 +150,9 @@ impl Engine<'_> {
             if found.is_none() {
                 self.ledger.carry(from, target, self.settings.costs.request_bytes, request);
             }
-            if !referral
-                .zip(report)
-                .is_some_and(|(next, report)| search.refer(next, report, true, self.ledger.now()))
-            {
+            let now = self.ledger.now();
+            let referral = referral.zip(report);
+            if !referral.is_some_and(|(next, report)| search.refer(next, report, true, now)) {
                 break (found, report);
             }
         };
@@ -179,10 +178,9 @@ impl Engine<'_> {
             self.ledger.ask(from, origin);
             self.ledger.answer(from, origin);
             let latency = self.ledger.now() - asked;
-            self.teach(
-                from,
-                &RouteFeedback::of_origin(self.ids[from], want.request.subject, latency, true),
-            );
+            let feedback =
+                RouteFeedback::of_origin(self.ids[from], want.request.subject, latency, true);
+            self.teach(from, &feedback);
             self.origin_server()
         })
     }
@@ -201,11 +199,8 @@ impl Engine<'_> {
             LookupMode::Origin if self.settings.has_shield && want.request.is_storable => {
                 let supply =
                     Supply::Behind { upstream: Box::new(self.origin_server()), stores: true };
-                return (
-                    Some(Found { node, supply }),
-                    None,
-                    plain(self.caches[node].has(want.piece())),
-                );
+                let report = plain(self.caches[node].has(want.piece()));
+                return (Some(Found { node, supply }), None, report);
             }
             LookupMode::Origin => return (Some(self.origin_server()), None, plain(false)),
             LookupMode::Copy if self.hits(node, want) => return (Some(copy), None, plain(true)),
@@ -235,11 +230,8 @@ impl Engine<'_> {
                 }
             }
         };
-        (
-            found,
-            referral,
-            Some(self.consult(node, want, |policy, miss| policy.report(miss, is_hit))),
-        )
+        let report = self.consult(node, want, |policy, miss| policy.report(miss, is_hit));
+        (found, referral, Some(report))
     }
 
     /// A log may show only by and by how long an object is. What a piece has gained since it was stored

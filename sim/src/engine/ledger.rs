@@ -107,22 +107,16 @@ impl<'a> Ledger<'a> {
     pub fn new(topology: &'a Topology, service_time: Duration) -> Self {
         let path = |from: usize, to: usize| {
             let lines = || topology.path(from, to).map(|link| topology.line(link));
-            Path {
-                hops: topology.hops(from, to).into(),
-                seconds: lines().map(|line| line.seconds).sum(),
-                seconds_per_byte: lines()
-                    .map(|line| 8.0 / line.bits_per_second)
-                    .fold(0.0, f64::max),
-                bytes: 0.0,
-            }
+            let seconds = lines().map(|line| line.seconds).sum();
+            let seconds_per_byte =
+                lines().map(|line| 8.0 / line.bits_per_second).fold(0.0, f64::max);
+            Path { hops: topology.hops(from, to).into(), seconds, seconds_per_byte, bytes: 0.0 }
         };
         let nodes = 0..=topology.origin();
+        let paths_from = |from: usize| nodes.clone().map(|to| path(from, to)).collect();
         Self {
             topology,
-            paths: nodes
-                .clone()
-                .map(|from| nodes.clone().map(|to| path(from, to)).collect())
-                .collect(),
+            paths: nodes.clone().map(paths_from).collect(),
             stations: vec![Station::default(); nodes.count()],
             service_time: service_time.as_secs_f64(),
             arrived: 0.0,
@@ -249,17 +243,10 @@ impl<'a> Ledger<'a> {
 
     /// A response in several legs is a handoff if any is, and else a fetch if any is.
     pub fn end(&mut self, request: &Request) {
-        let Present {
-            unsent,
-            last_sender,
-            is_fetched,
-            is_handed_off,
-            has_asked_origin,
-            origin_bytes,
-        } = self.present;
+        let Present { unsent, last_sender, has_asked_origin, origin_bytes, .. } = self.present;
         // A logged size may count the head too.
         self.send(last_sender, unsent);
-        *match (is_handed_off, is_fetched) {
+        *match (self.present.is_handed_off, self.present.is_fetched) {
             (true, _) => &mut self.counts.handoffs,
             (false, true) => &mut self.counts.fetches,
             (false, false) => &mut self.counts.hits,

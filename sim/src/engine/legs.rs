@@ -102,9 +102,9 @@ impl Engine<'_> {
                 self.ledger.fetch();
                 let (policy, now) = (&mut self.borders[entry].policy, self.ledger.now());
                 // An offer that comes to nothing still counts for the first slice.
-                counted
-                    .iter()
-                    .for_each(|leg| policy.retract(object, at + reading.extent.slice..leg.end));
+                if let Some(leg) = counted {
+                    policy.retract(object, at + reading.extent.slice..leg.end);
+                }
                 let hot_until = |missing, count| policy.hot_until(object, missing, count, now);
                 let until = fetch.read_ahead.until(missing, hot_until);
                 let found = self.resolve(entry, want, &fetch.sources, &[]);

@@ -81,10 +81,8 @@ impl Settings {
 
     /// Cooperative caching with no handoff.
     pub fn baseline(self) -> Self {
-        Self {
-            rules: Rules { threshold: Threshold::NEVER, router: Router::Nearest, ..self.rules },
-            ..self
-        }
+        let rules = Rules { threshold: Threshold::NEVER, router: Router::Nearest, ..self.rules };
+        Self { rules, ..self }
     }
 }
 
@@ -165,11 +163,8 @@ impl<'a> Engine<'a> {
         let cache = |node: usize| {
             let is_border = node < origin;
             let has_summary = is_border && settings.summary_delay.is_some();
-            Cache::new(
-                settings.cache_size,
-                has_summary,
-                is_border && Policy::follows_hits(&settings.rules),
-            )
+            let evicts_by_id = is_border && Policy::follows_hits(&settings.rules);
+            Cache::new(settings.cache_size, has_summary, evicts_by_id)
         };
         Self {
             borders: topology.borders().map(border).collect(),

@@ -18,11 +18,8 @@ impl Engine<'_> {
         }
         match sender {
             Sender::Entry => {
-                self.supply_whole(
-                    &Found { node: entry, supply: Supply::Copy },
-                    want,
-                    request.bytes,
-                );
+                let own = Found { node: entry, supply: Supply::Copy };
+                self.supply_whole(&own, want, request.bytes);
                 self.ledger.send(entry, request.bytes);
             }
             Sender::Target(target) => {

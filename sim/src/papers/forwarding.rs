@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use offramp_policy::{Mode, Rules, Threshold};
 
-use super::{Finding, Results, labels, scaled};
+use super::{Finding, Results, scaled};
 use crate::engine::{Outcome, Settings};
 use crate::report::plot::Plot;
 use crate::study::{saving, simulate};
@@ -53,9 +53,8 @@ pub fn run(scale: f64) -> Results {
             all.iter().position(|run| *run == wanted).map(|index| &outcomes[index])
         };
         let baseline = settings(Mode::Peers, 0, wanted.ttl.map(|ttl| ttl.as_secs() / 86_400), 0);
-        outcome(wanted)
-            .zip(outcome(baseline))
-            .map_or(f64::NAN, |(run, baseline)| read(run, baseline))
+        let both = outcome(wanted).zip(outcome(baseline));
+        both.map_or(f64::NAN, |(run, baseline)| read(run, baseline))
     };
     let storable = |run: &Outcome, baseline: &Outcome| {
         100.0 * saving(run.storable_byte_hops, baseline.storable_byte_hops)
@@ -73,16 +72,11 @@ pub fn run(scale: f64) -> Results {
         MODES.into_iter().flat_map(|mode| readings.map(|reading| (mode, reading)))
     {
         let series = LIFETIMES.map(|(label, days)| {
-            (
-                label.into(),
-                THRESHOLDS.map(|threshold| figure(settings(mode, threshold, days, 0), read)).into(),
-            )
+            (label, THRESHOLDS.map(|threshold| figure(settings(mode, threshold, days, 0), read)))
         });
         let title = &format!("{title}, {} mode", mode.name());
-        findings.push(Finding::of(
-            format!("{}-{name}", mode.name()),
-            &Plot { title, x: "threshold", y, steps: labels(THRESHOLDS), series: series.into() },
-        ));
+        let plot = Plot::new(title, "threshold", y, THRESHOLDS, series);
+        findings.push(Finding::of(format!("{}-{name}", mode.name()), &plot));
     }
     let false_hits =
         |run: &Outcome, _: &Outcome| 100.0 * run.false_hits as f64 / run.requests as f64;
@@ -92,21 +86,11 @@ pub fn run(scale: f64) -> Results {
     ];
     for (name, title, read) in delayed {
         let series = MODES.map(|mode| {
-            (
-                format!("{} mode", mode.name()),
-                DELAY_HOURS.map(|hours| figure(settings(mode, 10, Some(7), hours), read)).into(),
-            )
+            let figures = DELAY_HOURS.map(|hours| figure(settings(mode, 10, Some(7), hours), read));
+            (format!("{} mode", mode.name()), figures)
         });
-        findings.push(Finding::of(
-            name,
-            &Plot {
-                title,
-                x: "hours between summaries",
-                y: "%",
-                steps: labels(DELAY_HOURS),
-                series: series.into(),
-            },
-        ));
+        let plot = Plot::new(title, "hours between summaries", "%", DELAY_HOURS, series);
+        findings.push(Finding::of(name, &plot));
     }
     Ok(findings)
 }

@@ -54,11 +54,11 @@ fn scaled(workload: Workload, scale: f64) -> Workload {
 
 /// Proxies on one local network, and an origin that is far from all.
 fn array(proxies: usize) -> Result<Topology, String> {
-    let (mut graph, borders) =
-        (Graph::default(), Vec::from_iter((1..=proxies).map(|number| format!("proxy{number}"))));
-    borders
-        .iter()
-        .for_each(|proxy| graph.join(proxy, "switch", Line { seconds: 0.000_25, ..Line::USUAL }));
+    let mut graph = Graph::default();
+    let borders = Vec::from_iter((1..=proxies).map(|number| format!("proxy{number}")));
+    for proxy in &borders {
+        graph.join(proxy, "switch", Line { seconds: 0.000_25, ..Line::USUAL });
+    }
     graph.join("switch", "origin", Line { seconds: 0.05, ..Line::USUAL });
     Topology::new(&graph, &Roles { borders, origin: Some("origin".into()) })
 }
@@ -68,19 +68,12 @@ fn array(proxies: usize) -> Result<Topology, String> {
 fn array_settings(router: Router, tables: Tables) -> Settings {
     let threshold =
         if router == Router::Carp { Threshold::Count(u32::MAX) } else { Threshold::NEVER };
+    let paper = Settings::paper();
     Settings {
-        rules: Rules {
-            mode: Mode::Peers,
-            threshold,
-            router,
-            tables,
-            min_size: 0,
-            max_hops: 5,
-            ..Rules::default()
-        },
+        rules: Rules { mode: Mode::Peers, threshold, router, tables, max_hops: 5, ..paper.rules },
         cache_size: Some(tables.caching as u64 * 10_000),
         service_time: Duration::from_millis(1),
-        ..Settings::paper()
+        ..paper
     }
 }
 
@@ -112,13 +105,7 @@ impl Stretch {
     }
 }
 
-fn labels<T: ToString>(steps: impl IntoIterator<Item = T>) -> Vec<String> {
-    steps.into_iter().map(|step| step.to_string()).collect()
-}
-
 /// One figure of each run's stretches.
 fn series(runs: &[(String, Vec<Stretch>)], figure: fn(&Stretch) -> f64) -> Vec<(String, Vec<f64>)> {
-    runs.iter()
-        .map(|(name, stretches)| (name.clone(), stretches.iter().map(figure).collect()))
-        .collect()
+    Vec::from_iter(runs.iter().map(|(name, run)| (name.clone(), run.iter().map(figure).collect())))
 }

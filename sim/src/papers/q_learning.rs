@@ -1,11 +1,11 @@
 //! Aburas and Gopinath: a grid of parent proxies whose loads wander, by levels, peer size and degree.
 
-use offramp_policy::{Router, Rules, Tables};
+use offramp_policy::{Router, Tables};
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
-use super::{Finding, Results, array, array_settings, labels, scaled};
-use crate::engine::{Engine, Settings};
+use super::{Finding, Results, array, array_settings, scaled};
+use crate::engine::Engine;
 use crate::report::plot::Plot;
 use crate::workload::Workload;
 
@@ -21,23 +21,16 @@ const WORKLOAD: Workload =
     Workload { requests: 200_000, domains: 5, sizes: (10_000.0, 0.0), ..Workload::WEB };
 
 /// The mean load of the parents that requests passed.
-fn mean_load(
-    router: Router,
-    Grid { levels, width, degree }: Grid,
-    scale: f64,
-) -> Result<f64, String> {
+fn mean_load(router: Router, grid: Grid, scale: f64) -> Result<f64, String> {
+    let Grid { levels, width, degree } = grid;
     let (topology, mut random) = (array(levels * width)?, Pcg64Mcg::seed_from_u64(1));
-    let settings = array_settings(router, Tables { caching: 100, ..Tables::default() });
-    let mut engine = Engine::new(
-        &topology,
-        Settings { rules: Rules { max_hops: 32, ..settings.rules }, ..settings },
-    );
+    let mut settings = array_settings(router, Tables { caching: 100, ..Tables::default() });
+    settings.rules.max_hops = 32;
+    let mut engine = Engine::new(&topology, settings);
     for proxy in 0..levels * width {
         let above = (proxy / width + 1) * width;
-        let parents: Vec<_> = (0..degree)
-            .map(|step| above + (proxy + step) % width)
-            .filter(|parent| *parent < levels * width)
-            .collect();
+        let parents = (0..degree).map(|step| above + (proxy + step) % width);
+        let parents = Vec::from_iter(parents.filter(|parent| *parent < levels * width));
         engine.set_parents(proxy, &parents);
     }
     // Each parent, with its load and how many requests it has handled.
@@ -66,24 +59,15 @@ pub fn run(scale: f64) -> Results {
         ("peer size", [4, 8, 12, 16], |width| Grid { width, ..GRID }),
         ("degree", [1, 2, 4, 8], |degree| Grid { degree, ..GRID }),
     ];
-    let finding = |(x, steps, grid): (&str, [usize; 4], fn(usize) -> Grid)| {
-        let line = |(name, router): (&str, Router)| {
-            Ok((
-                name.to_owned(),
-                steps
-                    .into_iter()
-                    .map(|step| mean_load(router, grid(step), scale))
-                    .collect::<Result<_, _>>()?,
-            ))
+    let mut findings = Vec::new();
+    for (x, steps, grid) in sweeps {
+        let line = |router: Router| -> Result<Vec<f64>, String> {
+            steps.into_iter().map(|step| mean_load(router, grid(step), scale)).collect()
         };
-        let series = [("q-learning", Router::QLearning), ("hashing", Router::Nearest)]
-            .into_iter()
-            .map(line)
-            .collect::<Result<_, String>>()?;
-        Ok(Finding::of(
-            x.replace(' ', "-"),
-            &Plot { title: "Load of the parents passed", x, y: "%", steps: labels(steps), series },
-        ))
-    };
-    sweeps.into_iter().map(finding).collect()
+        let series =
+            [("q-learning", line(Router::QLearning)?), ("hashing", line(Router::Nearest)?)];
+        let plot = Plot::new("Load of the parents passed", x, "%", steps, series);
+        findings.push(Finding::of(x.replace(' ', "-"), &plot));
+    }
+    Ok(findings)
 }

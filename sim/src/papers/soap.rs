@@ -2,7 +2,7 @@
 
 use offramp_policy::{Router, Subject, Tables};
 
-use super::{Finding, Results, Stretch, array, array_settings, labels, scaled, series};
+use super::{Finding, Results, Stretch, array, array_settings, scaled, series};
 use crate::engine::Engine;
 use crate::report::plot::Plot;
 use crate::trace::Request;
@@ -17,10 +17,8 @@ pub fn run(scale: f64) -> Results {
     let topology = array(PROXIES)?;
     let hot_spots = |router: Router, by_server: bool| {
         let run = |hot: usize| {
-            let workload = Workload {
-                popularity: Popularity::HotSpots(hot),
-                ..scaled(Workload::HOT_SPOTS, scale)
-            };
+            let popularity = Popularity::HotSpots(hot);
+            let workload = Workload { popularity, ..scaled(Workload::HOT_SPOTS, scale) };
             let mut engine = Engine::new(&topology, array_settings(router, TABLES));
             if by_server {
                 engine.route_by(|subject| Subject { object: subject.domain, ..subject });
@@ -34,12 +32,8 @@ pub fn run(scale: f64) -> Results {
         ("hashing by server".into(), hot_spots(Router::Carp, true)),
         ("carp".into(), hot_spots(Router::Carp, false)),
     ];
-    let plot = |title: &'static str, y: &'static str, figure: fn(&Stretch) -> f64| Plot {
-        title,
-        x: "hot spots",
-        y,
-        steps: labels(HOT_SPOTS),
-        series: series(&runs, figure),
+    let plot = |title: &'static str, y: &'static str, figure: fn(&Stretch) -> f64| {
+        Plot::new(title, "hot spots", y, HOT_SPOTS, series(&runs, figure))
     };
 
     let churn = |router: Router| {
@@ -57,19 +51,11 @@ pub fn run(scale: f64) -> Results {
         (router.name().to_owned(), RUNNING.map(phase).into())
     };
     let series = series(&[Router::Soap, Router::Carp].map(churn), |stretch| stretch.latency_ms);
+    let churn = Plot::new("Latency", "proxies running, phase by phase", "ms", RUNNING, series);
     Ok(vec![
         Finding::of("hit-rate", &plot("Hit rate", "%", |stretch| stretch.hit_rate)),
         Finding::of("latency", &plot("Latency", "ms", |stretch| stretch.latency_ms)),
         Finding::of("hops", &plot("Hops", "messages", |stretch| stretch.hops)),
-        Finding::of(
-            "churn",
-            &Plot {
-                title: "Latency",
-                x: "proxies running, phase by phase",
-                y: "ms",
-                steps: labels(RUNNING),
-                series,
-            },
-        ),
+        Finding::of("churn", &churn),
     ])
 }

@@ -4,8 +4,8 @@ use std::io;
 
 use serde_json::{Value, json};
 
-use super::{Report, TOP};
-use crate::study::Run;
+use super::TOP;
+use crate::study::{Run, Study};
 use crate::trace::Feed;
 
 const FIGURES: [&str; 14] = [
@@ -25,49 +25,36 @@ const FIGURES: [&str; 14] = [
     "origin_bytes",
 ];
 
-impl Report<'_> {
+impl Study {
     /// The fields of `run`, and those of the study beside them.
-    pub fn json(self, run: &Run, feed: &dyn Feed) -> Value {
-        let study = self.study;
+    pub fn json(&self, run: &Run, feed: &dyn Feed) -> Value {
         let mut report = json!(run);
-        report["skipped"] = study.skipped_lines().into();
-        report["skipped_by_reason"] = json!(study.skipped);
+        report["skipped"] = self.skipped_lines().into();
+        report["skipped_by_reason"] = json!(self.skipped);
         report["skipped_bytes"] = self.skipped_bytes().into();
-        report["added_wait_ms"] = study.added_wait_ms(run).into();
+        report["added_wait_ms"] = self.added_wait_ms(run).into();
         report["notices"] =
-            study.warning().into_iter().chain(study.notices.iter().cloned()).collect();
-        report["objects"] = study.objects.len().into();
-        report["baseline_byte_hops"] = study.baseline.backbone_byte_hops.into();
-        report["baseline"] = json!(study.baseline);
-        report["references"] = json!(study.histogram);
-        report["top_objects"] = json!(study.objects(feed).take(TOP).collect::<Vec<_>>());
+            self.warning().into_iter().chain(self.notices.iter().cloned()).collect();
+        report["objects"] = self.objects.len().into();
+        report["baseline_byte_hops"] = self.baseline.backbone_byte_hops.into();
+        report["baseline"] = json!(self.baseline);
+        report["references"] = json!(self.histogram);
+        report["top_objects"] = json!(self.objects(feed).take(TOP).collect::<Vec<_>>());
         report
     }
 
-    pub fn runs_json(self) -> Value {
-        json!(self.study.runs)
-    }
-
     /// The baseline, and then every run.
-    pub fn runs_csv(self, output: impl io::Write) -> csv::Result<()> {
-        let exits =
-            self.study.baseline.nodes.iter().map(|node| format!("bytes_sent_{}", node.name));
+    pub fn runs_csv(&self, output: impl io::Write) -> csv::Result<()> {
+        let exits = self.baseline.nodes.iter().map(|node| format!("bytes_sent_{}", node.name));
         let header =
             ["mode", "threshold", "router"].iter().chain(&FIGURES).map(ToString::to_string);
         let mut writer = csv::Writer::from_writer(output);
         writer.write_record(header.chain(exits))?;
-        for run in [None].into_iter().chain(self.study.runs.iter().map(Some)) {
-            let mut row = match run {
-                Some(run) => vec![
-                    run.mode.name().into(),
-                    run.threshold.to_string(),
-                    run.router.name().into(),
-                ],
-                None => ["baseline", "0", "nearest"].map(String::from).into(),
-            };
-            let figures = run.map_or_else(|| json!(self.study.baseline), |run| json!(run));
+        for run in [None].into_iter().chain(self.runs.iter().map(Some)) {
+            let mut row = Vec::from(super::text::configuration(run));
+            let figures = run.map_or_else(|| json!(self.baseline), |run| json!(run));
             row.extend(FIGURES.map(|name| figures.get(name).map_or("0".into(), Value::to_string)));
-            let outcome = run.map_or(&self.study.baseline, |run| &run.outcome);
+            let outcome = run.map_or(&self.baseline, |run| &run.outcome);
             row.extend(outcome.nodes.iter().map(|node| node.bytes_sent.to_string()));
             writer.write_record(row)?;
         }

@@ -18,15 +18,11 @@ fn layout(topology: &Topology) -> Vec<[f64; 2]> {
     let (places, count) = (topology.places(), topology.names().len());
     let fixed = |node: usize| places[node].map(|place| [place.longitude, -place.latitude * 1.3]);
     let distance = |a: [f64; 2], b: [f64; 2]| (a[0] - b[0]).hypot(a[1] - b[1]);
-    let lengths: Vec<f64> = topology
-        .links()
-        .iter()
-        .filter_map(|&(a, b)| Some(distance(fixed(a)?, fixed(b)?)))
-        .collect();
-    let hop = if lengths.is_empty() {
-        1.0
-    } else {
-        (lengths.iter().sum::<f64>() / lengths.len() as f64).max(0.01)
+    let length = |&(a, b): &(usize, usize)| Some(distance(fixed(a)?, fixed(b)?));
+    let lengths = Vec::from_iter(topology.links().iter().filter_map(length));
+    let hop = match lengths.len() {
+        0 => 1.0,
+        count => (lengths.iter().sum::<f64>() / count as f64).max(0.01),
     };
     let mut points: Vec<_> = (0..count)
         .map(|node| fixed(node).unwrap_or_else(|| (node as f64 * 2.4).sin_cos().into()))
@@ -39,43 +35,34 @@ fn layout(topology: &Topology) -> Vec<[f64; 2]> {
             topology.neighbours(node).filter(|other| other % step != 0).map(|other| (other, 1));
         for (other, hops) in landmarks.chain(neighbours).filter(|(other, _)| *other != node) {
             let hops = f64::from(hops);
-            let (weight, stretch) = (
-                hops.powi(if lengths.is_empty() { -2 } else { -6 }),
-                hop * hops / distance(points[node], points[other]).max(1e-9),
-            );
-            (0..2).for_each(|axis| {
-                sum[axis] += weight
-                    * (points[other][axis] + stretch * (points[node][axis] - points[other][axis]))
-            });
+            let (here, there) = (points[node], points[other]);
+            let weight = hops.powi(if lengths.is_empty() { -2 } else { -6 });
+            let stretch = hop * hops / distance(here, there).max(1e-9);
+            for axis in 0..2 {
+                sum[axis] += weight * (there[axis] + stretch * (here[axis] - there[axis]));
+            }
             weights += weight;
         }
         points[node] = sum.map(|sum| sum / weights);
     }
     let bounds = [0, 1].map(|axis| {
-        points.iter().fold((f64::MAX, f64::MIN), |(low, high), point| {
-            (low.min(point[axis]), high.max(point[axis]))
-        })
+        let values = points.iter().map(|point| point[axis]);
+        (values.clone().fold(f64::MAX, f64::min), values.fold(f64::MIN, f64::max))
     });
-    let scale = [0, 1]
-        .map(|axis| (SIZE[axis] - 2.0 * MARGIN) / (bounds[axis].1 - bounds[axis].0).max(1e-9))
-        .into_iter()
-        .fold(f64::MAX, f64::min);
-    points
-        .iter()
-        .map(|point| {
-            [0, 1].map(|axis| {
-                SIZE[axis] / 2.0 + scale * (point[axis] - bounds[axis].0.midpoint(bounds[axis].1))
-            })
-        })
-        .collect()
+    let room =
+        |axis: usize| (SIZE[axis] - 2.0 * MARGIN) / (bounds[axis].1 - bounds[axis].0).max(1e-9);
+    let scale = room(0).min(room(1));
+    let fit = |point: &[f64; 2], axis: usize| {
+        SIZE[axis] / 2.0 + scale * (point[axis] - bounds[axis].0.midpoint(bounds[axis].1))
+    };
+    points.iter().map(|point| [fit(point, 0), fit(point, 1)]).collect()
 }
 
 /// One map for each of `loads`, all to one scale.
 pub fn maps<const N: usize>(topology: &Topology, loads: [(&str, &[LinkLoad]); N]) -> [String; N] {
     let points = layout(topology);
-    let most =
-        loads.iter().flat_map(|(_, links)| *links).map(|link| link.bytes).max().unwrap_or(0).max(1)
-            as f64;
+    let all = loads.iter().flat_map(|(_, links)| *links);
+    let most = all.map(|link| link.bytes).fold(1, u64::max) as f64;
     loads.map(|(title, links)| {
         let [width, height] = SIZE;
         let mut svg = format!("<svg viewBox='0 0 {width} {height}' role='img' aria-label='{title}' font-size='13'><text x='8' y='20' font-size='17'>{title}</text>");

@@ -44,19 +44,18 @@ pub fn table<Row: AsRef<[String]>>(rows: &[Row], text_columns: usize) -> String 
     rows.iter().map(line).collect::<Vec<_>>().join("\n")
 }
 
-/// What is shown of a study.
-#[derive(Clone, Copy)]
-pub struct Report<'a> {
-    study: &'a Study,
+/// The rows of a table whose cells each come with their heading. The headings go first.
+pub fn with_header<const N: usize>(
+    rows: impl IntoIterator<Item = [(&'static str, String); N]>,
+) -> Vec<[String; N]> {
+    let mut rows = rows.into_iter().peekable();
+    let header = rows.peek().map(|row| row.each_ref().map(|(heading, _)| heading.to_string()));
+    header.into_iter().chain(rows.map(|row| row.map(|(_, cell)| cell))).collect()
 }
 
-impl<'a> Report<'a> {
-    pub fn of(study: &'a Study) -> Self {
-        Self { study }
-    }
-
-    fn skipped_bytes(self) -> u64 {
-        self.study.skipped.iter().fold(0, |sum, skipped| sum.saturating_add(skipped.bytes))
+impl Study {
+    fn skipped_bytes(&self) -> u64 {
+        self.skipped.iter().fold(0, |sum, skipped| sum.saturating_add(skipped.bytes))
     }
 }
 
@@ -81,10 +80,8 @@ pub fn objects_csv(
     for object in objects {
         // A spreadsheet would run any other cell as a formula, or read it as a number.
         let is_text = object.url.starts_with(|first: char| first == '/' || first.is_alphabetic());
-        writer.serialize(Object {
-            url: if is_text { object.url } else { format!("'{}", object.url) },
-            ..object
-        })?;
+        let url = if is_text { object.url } else { format!("'{}", object.url) };
+        writer.serialize(Object { url, ..object })?;
     }
     Ok(writer.flush()?)
 }

@@ -24,7 +24,19 @@ pub struct Plot<'a> {
     pub series: Vec<(String, Vec<f64>)>,
 }
 
-impl Plot<'_> {
+impl<'a> Plot<'a> {
+    pub fn new(
+        title: &'a str,
+        x: &'a str,
+        y: &'a str,
+        steps: impl IntoIterator<Item = impl ToString>,
+        series: impl IntoIterator<Item = (impl Into<String>, impl IntoIterator<Item = f64>)>,
+    ) -> Self {
+        let steps = steps.into_iter().map(|step| step.to_string()).collect();
+        let series = series.into_iter().map(|(name, values)| (name.into(), Vec::from_iter(values)));
+        Self { title, x, y, steps, series: series.collect() }
+    }
+
     pub fn lines(&self) -> String {
         self.svg(false)
     }
@@ -36,9 +48,9 @@ impl Plot<'_> {
     fn svg(&self, has_bars: bool) -> String {
         let mut svg = String::new();
         if let Err(error) = self.draw(&mut svg, has_bars) {
+            let error = super::html::escape(&error.to_string());
             svg = format!(
-                "<svg xmlns=\"http://www.w3.org/2000/svg\"><text y=\"20\">{}</text></svg>",
-                super::html::escape(&error.to_string())
+                "<svg xmlns=\"http://www.w3.org/2000/svg\"><text y=\"20\">{error}</text></svg>"
             );
         }
         svg
@@ -63,11 +75,8 @@ impl Plot<'_> {
             .y_label_area_size(60)
             .build_cartesian_2d(-0.5..self.steps.len() as f64 - 0.5, low * 1.05..high * 1.05)?;
         let step = |at: &f64| {
-            self.steps
-                .get(at.round() as usize)
-                .filter(|_| (at - at.round()).abs() < 1e-6)
-                .cloned()
-                .unwrap_or_default()
+            let step = self.steps.get(at.round() as usize);
+            step.filter(|_| (at - at.round()).abs() < 1e-6).cloned().unwrap_or_default()
         };
         let mut mesh = chart.configure_mesh();
         mesh.disable_x_mesh()
@@ -88,16 +97,12 @@ impl Plot<'_> {
                 let width = 0.8 / self.series.len() as f64;
                 let start = index as f64 * width - 0.4;
                 chart.draw_series(points().map(|(at, value)| {
-                    Rectangle::new(
-                        [(at + start, 0.0), (at + start + width, value)],
-                        colour.filled(),
-                    )
+                    let corners = [(at + start, 0.0), (at + start + width, value)];
+                    Rectangle::new(corners, colour.filled())
                 }))?;
             } else {
-                chart.draw_series(
-                    LineSeries::new(points(), colour.filled().stroke_width(2))
-                        .point_size(if values.len() > 20 { 0 } else { 3 }),
-                )?;
+                let line = LineSeries::new(points(), colour.filled().stroke_width(2));
+                chart.draw_series(line.point_size(if values.len() > 20 { 0 } else { 3 }))?;
             }
             let top = 50 + 24 * index as i32;
             legend.draw(&Rectangle::new([(0, top), (12, top + 12)], colour.filled()))?;

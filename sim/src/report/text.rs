@@ -1,89 +1,67 @@
 //! A study as tables of text.
 
-use super::{Report, TOP, bytes, percent, table};
+use super::{TOP, bytes, percent, table, with_header};
 use crate::engine::Outcome;
-use crate::study::Run;
+use crate::study::{Run, Study};
 
-const HEADER: [&str; 13] = [
-    "mode",
-    "threshold",
-    "router",
-    "backbone bytes x hops",
-    "saving",
-    "origin requests",
-    "agent's exit",
-    "local hits",
-    "all hits",
-    "handoffs",
-    "hops",
-    "latency ms",
-    "added wait ms",
-];
+/// A run's mode, threshold and router. `None` is the baseline.
+pub fn configuration(run: Option<&Run>) -> [String; 3] {
+    match run {
+        Some(run) => [run.mode.name().into(), run.threshold.to_string(), run.router.name().into()],
+        None => ["baseline", "0", "nearest"].map(String::from),
+    }
+}
 
-impl<'a> Report<'a> {
+impl Study {
     /// A header, the baseline, and each of `runs`.
-    pub(super) fn rows(self, runs: impl IntoIterator<Item = &'a Run>) -> Vec<[String; 13]> {
-        let baseline = &self.study.baseline;
-        let row = |run: Option<&Run>| {
-            let outcome = run.map_or(baseline, |run| &run.outcome);
+    pub(super) fn rows<'a>(&self, runs: impl IntoIterator<Item = &'a Run>) -> Vec<[String; 13]> {
+        with_header([None].into_iter().chain(runs.into_iter().map(Some)).map(|run| {
+            let outcome = run.map_or(&self.baseline, |run| &run.outcome);
+            let [mode, threshold, router] = configuration(run);
             [
-                run.map_or("baseline", |run| run.mode.name()).into(),
-                run.map_or("0".into(), |run| run.threshold.to_string()),
-                run.map_or("nearest", |run| run.router.name()).into(),
-                bytes(outcome.backbone_byte_hops),
-                run.map_or("-".into(), |run| percent(run.saving)),
-                outcome.origin_requests.to_string(),
-                bytes(outcome.nodes.last().map_or(0, |agent| agent.bytes_sent)),
-                percent(outcome.local_hit_rate),
-                percent(outcome.hit_rate),
-                outcome.handoffs.to_string(),
-                format!("{:.2}", outcome.hops),
-                format!("{:.2}", outcome.latency_ms),
-                format!("{:+.2}", outcome.latency_ms - baseline.latency_ms),
+                ("mode", mode),
+                ("threshold", threshold),
+                ("router", router),
+                ("backbone bytes x hops", bytes(outcome.backbone_byte_hops)),
+                ("saving", run.map_or("-".into(), |run| percent(run.saving))),
+                ("origin requests", outcome.origin_requests.to_string()),
+                ("agent's exit", bytes(outcome.nodes.last().map_or(0, |agent| agent.bytes_sent))),
+                ("local hits", percent(outcome.local_hit_rate)),
+                ("all hits", percent(outcome.hit_rate)),
+                ("handoffs", outcome.handoffs.to_string()),
+                ("hops", format!("{:.2}", outcome.hops)),
+                ("latency ms", format!("{:.2}", outcome.latency_ms)),
+                ("added wait ms", format!("{:+.2}", outcome.latency_ms - self.baseline.latency_ms)),
             ]
-        };
-        [HEADER.map(String::from), row(None)]
-            .into_iter()
-            .chain(runs.into_iter().map(Some).map(row))
-            .collect()
+        }))
     }
 
-    pub(super) fn headline(self) -> String {
-        let Outcome { requests, body_bytes, .. } = self.study.baseline;
+    pub(super) fn headline(&self) -> String {
+        let Outcome { requests, body_bytes, .. } = self.baseline;
         let skipped = match self.skipped_bytes() {
             0 => String::new(),
             sum => format!(", with {}", bytes(sum)),
         };
         format!(
             "{requests} requests for {} objects, {} in all; {} lines skipped{skipped}.",
-            self.study.objects.len(),
+            self.objects.len(),
             bytes(body_bytes),
-            self.study.skipped_lines()
+            self.skipped_lines()
         )
     }
 
     /// What each node sends to clients, and the origin to nodes.
-    pub(super) fn exits(self, run: &Run) -> String {
-        let row = |name: &str, [before, after]: [(u64, u64); 2]| {
+    pub(super) fn exits(&self, run: &Run) -> String {
+        let (before, after) = (&self.baseline, &run.outcome);
+        let rows = with_header(before.nodes.iter().zip(&after.nodes).map(|(before, after)| {
             [
-                name.into(),
-                before.0.to_string(),
-                after.0.to_string(),
-                bytes(before.1),
-                bytes(after.1),
+                ("node", before.name.clone()),
+                ("requests before", before.requests.to_string()),
+                ("after", after.requests.to_string()),
+                ("sent by its exit before", bytes(before.bytes_sent)),
+                ("after", bytes(after.bytes_sent)),
             ]
-        };
-        let mut rows = vec![
-            ["node", "requests before", "after", "sent by its exit before", "after"]
-                .map(String::from),
-        ];
-        for (before, after) in self.study.baseline.nodes.iter().zip(&run.outcome.nodes) {
-            rows.push(row(
-                &before.name,
-                [before, after].map(|node| (node.requests, node.bytes_sent)),
-            ));
-        }
-        let (before, after) = (&self.study.baseline, &run.outcome);
+        }));
         format!(
             "{}\n\nThe origin answers {} requests with {} before, and {} with {} after.",
             table(&rows, 1),
@@ -95,8 +73,8 @@ impl<'a> Report<'a> {
     }
 
     /// One run, with its nodes and its busiest links.
-    pub fn summary(self, run: &'a Run) -> String {
-        let loads = self.study.baseline.links.iter().zip(&run.outcome.links);
+    pub fn summary(&self, run: &Run) -> String {
+        let loads = self.baseline.links.iter().zip(&run.outcome.links);
         let mut loads: Vec<_> =
             loads.filter(|(before, after)| before.bytes.max(after.bytes) > 0).collect();
         loads.sort_by_key(|(before, after)| std::cmp::Reverse(before.bytes.max(after.bytes)));
@@ -109,31 +87,24 @@ impl<'a> Report<'a> {
     }
 
     /// The best router's runs, and each other router's best run in each mode.
-    pub(super) fn notable(self, best: &'a Run) -> impl Iterator<Item = &'a Run> {
+    pub(super) fn notable(&self, best: &Run) -> impl Iterator<Item = &Run> {
         let is_best_of_its_kind = move |run: &Run| {
-            let top = self.study.best(|other| (other.mode, other.router) == (run.mode, run.router));
+            let top = self.best(|other| (other.mode, other.router) == (run.mode, run.router));
             top.is_some_and(|top| std::ptr::eq(top, run))
         };
-        self.study
-            .runs
-            .iter()
-            .filter(move |run| run.router == best.router || is_best_of_its_kind(run))
+        self.runs.iter().filter(move |run| run.router == best.router || is_best_of_its_kind(run))
     }
 
-    pub fn sweep(self, best: &'a Run, section: &str) -> String {
+    pub fn sweep(&self, best: &Run, section: &str) -> String {
         let mut parts =
             vec![self.headline(), table(&self.rows(self.notable(best)), 3), self.exits(best)];
-        parts.extend(self.study.best(|run| run.mode != best.mode && run.saving > 0.0).map(
-            |other| {
-                let Run { mode, threshold, router, saving, .. } = other;
-                format!(
-                    "In {} mode the best is threshold {threshold} with {}, which saves {}.",
-                    mode.name(),
-                    router.name(),
-                    percent(*saving)
-                )
-            },
-        ));
+        if let Some(other) = self.best(|run| run.mode != best.mode && run.saving > 0.0) {
+            let [mode, threshold, router] = configuration(Some(other));
+            parts.push(format!(
+                "In {mode} mode the best is threshold {threshold} with {router}, which saves {}.",
+                percent(other.saving)
+            ));
+        }
         parts.push(section.trim_end().into());
         parts.join("\n\n")
     }

@@ -13,6 +13,7 @@ use crate::report::{bytes, percent};
 use crate::topology::Topology;
 use crate::trace::{Access, Feed, MUCH, Skip, Skipped, TraceError};
 use runner::Runner;
+pub(crate) use runner::join;
 
 /// A saving within this much of the best is as good: a log is only a sample.
 const AS_GOOD: f64 = 0.005;
@@ -100,11 +101,10 @@ impl Study {
             progress(seen, share);
         };
         let runner = Runner { topology, settings: &[settings, &[common.baseline()]].concat() };
-        let results = match runner.settings.len() {
-            ..=TOGETHER => runner.together(feed, watch),
-            _ => runner.in_turns(feed, watch),
+        let mut outcomes = match runner.settings.len() {
+            ..=TOGETHER => runner.together(feed, watch)?,
+            _ => runner.in_turns(feed, watch)?,
         };
-        let mut outcomes = results?;
         let baseline = outcomes.pop().unwrap_or_default();
         let run = |(outcome, Settings { rules, .. }): (Outcome, &Settings)| Run {
             mode: rules.mode,
@@ -121,14 +121,9 @@ impl Study {
         let mut objects: Vec<_> =
             (0..).zip(tallies.chunks(borders)).map(object).filter(|object| object.1 > 0).collect();
         objects.sort_by_key(|&(_, _, bytes)| std::cmp::Reverse(bytes));
+        let mode = settings.last().map_or(Mode::default(), |settings| settings.rules.mode);
         Ok(Self {
-            no_handoffs: Run {
-                mode: settings.last().map_or(Mode::default(), |settings| settings.rules.mode),
-                threshold: Threshold::NEVER,
-                router: Router::Nearest,
-                saving: 0.0,
-                outcome: baseline.clone(),
-            },
+            no_handoffs: Run { mode, ..run((baseline.clone(), &common.baseline())) },
             runs: outcomes.into_iter().zip(settings).map(run).collect(),
             baseline,
             skipped: feed.skipped(),
@@ -144,11 +139,8 @@ impl Study {
 
     /// Most bytes first.
     pub fn objects<'a>(&'a self, feed: &'a dyn Feed) -> impl Iterator<Item = Object> {
-        self.objects.iter().map(|&(object, requests, bytes)| Object {
-            url: feed.url(object),
-            requests,
-            bytes,
-        })
+        let named = |&(number, requests, bytes)| Object { url: feed.url(number), requests, bytes };
+        self.objects.iter().map(named)
     }
 
     /// Of the runs that are as good as the best, the one nearest to the defaults, which need no tuning.
@@ -185,17 +177,11 @@ impl Study {
         let share_of_bytes = left_out as f64 / all.max(1) as f64;
         let share_of_lines = unreadable as f64 / (requests + unreadable).max(1) as f64;
         let what = if share_of_bytes >= MUCH {
-            format!(
-                "{} of the traffic ({} of {}) was skipped",
-                percent(share_of_bytes),
-                bytes(left_out),
-                bytes(all)
-            )
+            let (share, left_out, all) = (percent(share_of_bytes), bytes(left_out), bytes(all));
+            format!("{share} of the traffic ({left_out} of {all}) was skipped")
         } else if share_of_lines >= MUCH {
-            format!(
-                "{} of the lines were skipped, and their sizes are unknown",
-                percent(share_of_lines)
-            )
+            let share = percent(share_of_lines);
+            format!("{share} of the lines were skipped, and their sizes are unknown")
         } else {
             return None;
         };
@@ -212,12 +198,9 @@ impl Study {
                 / topology.borders().len() as f64;
         move |run: &Run| {
             let seconds = self.added_wait_ms(run) / 1e3 * run.outcome.requests as f64;
-            let wait = Duration::try_from_secs_f64(seconds)
-                .ok()
-                .filter(|_| knows_delays)
-                .unwrap_or_default();
-            run.saving
-                - hops * price.bytes_for(wait) / self.baseline.backbone_byte_hops.max(1) as f64
+            let wait = Duration::try_from_secs_f64(seconds).ok().filter(|_| knows_delays);
+            let byte_hops = hops * price.bytes_for(wait.unwrap_or_default());
+            run.saving - byte_hops / self.baseline.backbone_byte_hops.max(1) as f64
         }
     }
 
@@ -241,11 +224,8 @@ fn histogram(tallies: &[(u64, u64)]) -> Vec<Bar> {
         Some(next) => format!("{first}-{}", next - 1),
         None => format!("{first}+"),
     };
-    let mut bars: Vec<_> = BARS
-        .iter()
-        .enumerate()
-        .map(|bar| Bar { references: label(bar), ..Bar::default() })
-        .collect();
+    let empty = |references| Bar { references, ..Bar::default() };
+    let mut bars = Vec::from_iter(BARS.iter().enumerate().map(label).map(empty));
     for &(requests, bytes) in tallies.iter().filter(|(requests, _)| *requests > 0) {
         let bar = &mut bars[BARS.partition_point(|first| u64::from(*first) <= requests) - 1];
         (bar.objects, bar.bytes) = (bar.objects + 1, bar.bytes.saturating_add(bytes / requests));

@@ -26,7 +26,7 @@ fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }
 
-fn join<T>(worker: ScopedJoinHandle<'_, T>) -> T {
+pub fn join<T>(worker: ScopedJoinHandle<'_, T>) -> T {
     worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
@@ -74,9 +74,8 @@ impl Runner<'_> {
             }
             drop(senders);
             let shares: Vec<_> = workers.into_iter().map(join).collect();
-            Ok((0..self.settings.len())
-                .map(|index| shares[index % threads][index / threads].clone())
-                .collect())
+            let outcome = |index: usize| shares[index % threads][index / threads].clone();
+            Ok((0..self.settings.len()).map(outcome).collect())
         })
     }
 

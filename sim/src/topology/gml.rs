@@ -21,10 +21,8 @@ fn tokens(mut text: &str) -> impl Iterator<Item = &str> {
 }
 
 pub fn is_gml(text: &str) -> bool {
-    tokens(text)
-        .zip(tokens(text).skip(1))
-        .take(20)
-        .any(|(key, value)| key.eq_ignore_ascii_case("graph") && value == "[")
+    let pairs = tokens(text).zip(tokens(text).skip(1));
+    pairs.take(20).any(|(key, value)| key.eq_ignore_ascii_case("graph") && value == "[")
 }
 
 pub fn parse(text: &str) -> Result<Graph, String> {
@@ -32,13 +30,11 @@ pub fn parse(text: &str) -> Result<Graph, String> {
     let (mut tokens, mut open) = (tokens(text), Vec::<(&str, Entries<'_>)>::new());
     while let Some(key) = tokens.next() {
         if key == "]" {
-            match open.pop().ok_or("this GML closes a list that it has not opened")? {
-                (kind, entries) if open.len() == 1 && kind.eq_ignore_ascii_case("node") => {
-                    nodes.push(entries)
-                }
-                (kind, entries) if open.len() == 1 && kind.eq_ignore_ascii_case("edge") => {
-                    edges.push(entries)
-                }
+            let (kind, entries) =
+                open.pop().ok_or("this GML closes a list that it has not opened")?;
+            match open.len() {
+                1 if kind.eq_ignore_ascii_case("node") => nodes.push(entries),
+                1 if kind.eq_ignore_ascii_case("edge") => edges.push(entries),
                 _ => {}
             }
             continue;
@@ -55,10 +51,8 @@ pub fn parse(text: &str) -> Result<Graph, String> {
         return Err(format!("this GML ends inside a `{key}`"));
     }
     let value = |entries: &Entries<'_>, name: &str| {
-        entries
-            .iter()
-            .find(|(key, _)| key.eq_ignore_ascii_case(name))
-            .map(|(_, value)| unescape(value.trim_matches('"')))
+        let (_, value) = entries.iter().find(|(key, _)| key.eq_ignore_ascii_case(name))?;
+        Some(unescape(value.trim_matches('"')))
     };
     let mut graph = Graph::default();
     nodes.iter().try_for_each(|node| graph.add_node(&|name| value(node, name)))?;

@@ -69,10 +69,8 @@ impl Graph {
         }
 
         let File { borders, origin, links } = toml::from_str(text).map_err(|error| {
-            format!(
-                "{}\nhelp:  a topology is GraphML, GML, or TOML with `links`",
-                error.to_string().trim_end()
-            )
+            let help = "a topology is GraphML, GML, or TOML with `links`";
+            format!("{}\nhelp:  {help}", error.to_string().trim_end())
         })?;
         let mut graph = Self { roles: Roles { borders, origin }, ..Self::default() };
         for [a, b] in &links {
@@ -101,12 +99,10 @@ impl Graph {
         if self.numbers.insert(id.clone(), self.nodes.len()).is_some() {
             return Err(format!("two nodes have the id `{id}`"));
         }
-        let label = attributes("label")
-            .map(|label| label.trim().to_owned())
-            .filter(|label| !label.is_empty());
+        let label = attributes("label").filter(|label| !label.trim().is_empty());
         let place = number(attributes, "latitude").zip(number(attributes, "longitude"));
         let place = place.map(|(latitude, longitude)| Place { latitude, longitude });
-        let label = label.unwrap_or_else(|| id.clone());
+        let label = label.map_or_else(|| id.clone(), |label| label.trim().to_owned());
         *self.labels.entry(label.clone()).or_default() += 1;
         self.nodes.push(Node { label, id, place });
         Ok(())
@@ -115,19 +111,15 @@ impl Graph {
     pub(super) fn add_edge(&mut self, attributes: Attributes<'_>) -> Result<(), String> {
         let [a, b] = ["source", "target"].map(|end| {
             let id = attributes(end).ok_or_else(|| format!("an edge has no {end}"))?;
-            self.numbers
-                .get(&id)
-                .copied()
-                .ok_or_else(|| format!("an edge leads to `{id}`, which is no node's id"))
+            let node = self.numbers.get(&id).copied();
+            node.ok_or_else(|| format!("an edge leads to `{id}`, which is no node's id"))
         });
         let (a, b) = (a?, b?);
         let distance = self.nodes[a].place.zip(self.nodes[b].place).map(|(a, b)| kilometres(a, b));
+        let speed = number(attributes, "linkspeedraw").filter(|speed| *speed > 0.0);
         let line = Line {
-            seconds: distance
-                .map_or(Line::USUAL.seconds, |distance| distance / KM_PER_SECOND_IN_FIBRE),
-            bits_per_second: number(attributes, "linkspeedraw")
-                .filter(|speed| *speed > 0.0)
-                .unwrap_or(Line::USUAL.bits_per_second),
+            seconds: distance.map_or(Line::USUAL.seconds, |km| km / KM_PER_SECOND_IN_FIBRE),
+            bits_per_second: speed.unwrap_or(Line::USUAL.bits_per_second),
         };
         self.links.push((a, b, line));
         Ok(())
@@ -160,11 +152,8 @@ impl Graph {
             Some(&[node]) => Ok(node),
             Some(nodes) => {
                 let names: Vec<_> = nodes.iter().map(|&node| self.name(node)).collect();
-                Err(format!(
-                    "{} nodes are called `{name}`\nhelp:  say which: {}",
-                    names.len(),
-                    names.join(", ")
-                ))
+                let (count, names) = (names.len(), names.join(", "));
+                Err(format!("{count} nodes are called `{name}`\nhelp:  say which: {names}"))
             }
             None => Err(format!("there is no node `{name}`\nhelp:  {}", self.listing())),
         }
@@ -173,11 +162,8 @@ impl Graph {
     pub(super) fn listing(&self) -> String {
         const MOST: usize = 60;
         let names: Vec<_> = (0..self.len().min(MOST)).map(|node| self.name(node)).collect();
-        let rest = if self.len() > MOST {
-            format!(" and {} more", self.len() - MOST)
-        } else {
-            String::new()
-        };
+        let more = self.len() - names.len();
+        let rest = if more > 0 { format!(" and {more} more") } else { String::new() };
         format!("the nodes are {}{rest}", names.join(", "))
     }
 }

@@ -17,14 +17,11 @@ pub fn parse(text: &str) -> Result<Graph, String> {
         .collect();
     let value = |element: Node<'_, '_>, name: &str| {
         let is_named = |data: &Node<'_, '_>| {
-            data.attribute("key")
-                .and_then(|key| keys.get(key))
-                .is_some_and(|key| key.eq_ignore_ascii_case(name))
+            let key = data.attribute("key").and_then(|key| keys.get(key));
+            key.is_some_and(|key| key.eq_ignore_ascii_case(name))
         };
-        element
-            .attribute(name)
-            .or_else(|| element.children().find(is_named)?.text())
-            .map(str::to_owned)
+        let in_child = || element.children().find(is_named)?.text();
+        element.attribute(name).or_else(in_child).map(str::to_owned)
     };
     let mut graph = Graph::default();
     all("node").try_for_each(|node| graph.add_node(&|name| value(node, name)))?;

@@ -106,11 +106,8 @@ impl Topology {
         let whole = network(graph.len(), graph.links.iter().map(|&(a, b, _)| (a, b)));
         let reached = distances(&whole, order[0]);
         if let Some(&apart) = order.iter().find(|node| !reached.contains_key(node)) {
-            return Err(format!(
-                "no path leads from `{}` to `{}`",
-                graph.name(order[0]),
-                graph.name(apart)
-            ));
+            let (first, apart) = (graph.name(order[0]), graph.name(apart));
+            return Err(format!("no path leads from `{first}` to `{apart}`"));
         }
         let routers: Vec<_> = (0..graph.len())
             .filter(|node| reached.contains_key(node) && !order.contains(node))
@@ -153,11 +150,9 @@ impl Topology {
     /// The border that a log calls `name`.
     pub fn border(&self, name: &str) -> Option<usize> {
         let exact = self.borders().find(|&border| self.names[border] == name);
-        exact
-            .or_else(|| self.borders().find(|&border| graph::is_alike(&self.names[border], name)))
-            .or_else(|| {
-                self.borders().find(|&border| self.ids[border] == name.trim_start_matches('#'))
-            })
+        let alike = || self.borders().find(|&border| graph::is_alike(&self.names[border], name));
+        let id = name.trim_start_matches('#');
+        exact.or_else(alike).or_else(|| self.borders().find(|&border| self.ids[border] == id))
     }
 
     pub fn origin(&self) -> usize {

@@ -116,9 +116,8 @@ impl<'a> Catalogue<'a> {
         }
         if let Some(query) = query.filter(|_| !target.contains(&b'?')) {
             name.push(b'?');
-            name.extend_from_slice(
-                text::decode(query.strip_prefix(b"?").unwrap_or(query)).as_bytes(),
-            );
+            let query = query.strip_prefix(b"?").unwrap_or(query);
+            name.extend_from_slice(text::decode(query).as_bytes());
         }
         if memchr::memchr2(b'?', b'#', &name[site_len..]).is_some() {
             let key = (self.keys.key)(&String::from_utf8_lossy(&name[site_len..]));
@@ -210,27 +209,17 @@ impl<'a> Catalogue<'a> {
                 ),
             });
         }
-        let assumptions = [
-            (
-                self.with_assumed_offset,
-                "offset",
-                "each client reads an object in order, from its start",
-            ),
-            (
-                self.with_assumed_len,
-                "length of the object",
-                "it ends at the furthest byte that has been read",
-            ),
-        ];
-        for (tally, lacking, assumed) in
-            assumptions.into_iter().filter(|(tally, ..)| tally.requests > 0)
-        {
-            notices.push(format!(
+        let mut assume = |tally: Tally, lacking: &str, assumed: &str| {
+            notices.extend((tally.requests > 0).then(|| format!(
                 "the log has no {lacking} for {} of its 206 responses ({}), so it was assumed that {assumed}; log Content-Range to be sure",
                 tally.requests,
                 bytes(tally.bytes)
-            ));
-        }
+            )));
+        };
+        let in_order = "each client reads an object in order, from its start";
+        assume(self.with_assumed_offset, "offset", in_order);
+        let furthest = "it ends at the furthest byte that has been read";
+        assume(self.with_assumed_len, "length of the object", furthest);
         notices
     }
 }

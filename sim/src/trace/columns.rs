@@ -114,16 +114,12 @@ impl FromStr for Mapping {
         let own_names =
             || NAMES.iter().filter_map(|(column, names)| Some((*column, names.split(' ').next()?)));
         let mapping = text.split_once('=').and_then(|(own, name)| {
-            Some(Self {
-                column: own_names().find(|(_, known)| *known == plain(own))?.0,
-                name: name.into(),
-            })
+            let (column, _) = own_names().find(|(_, known)| *known == plain(own))?;
+            Some(Self { column, name: name.into() })
         });
         mapping.ok_or_else(|| {
-            format!(
-                "expected COLUMN=NAME, where COLUMN is one of: {}",
-                own_names().map(|(_, name)| name).collect::<Vec<_>>().join(", ")
-            )
+            let names = Vec::from_iter(own_names().map(|(_, name)| name)).join(", ");
+            format!("expected COLUMN=NAME, where COLUMN is one of: {names}")
         })
     }
 }
@@ -191,10 +187,6 @@ pub fn identify(name: &str, mappings: &[Mapping]) -> Option<Role> {
     let unwrapped = WRAPPERS.iter().find_map(|wrapper| name.strip_prefix(wrapper));
     let name = plain(unwrapped.unwrap_or(name));
     let (column, rank) = *KNOWN.get(&*name)?;
-    Some(Role {
-        column,
-        rank,
-        is_piece: false,
-        may_be_client: name == "host" || name == "hostname",
-    })
+    let may_be_client = name == "host" || name == "hostname";
+    Some(Role { column, rank, is_piece: false, may_be_client })
 }

@@ -93,11 +93,8 @@ impl<'a> Fields<'a> {
             (knows_border && name == "client")
                 || columns.iter().any(|column| self[*column].is_some())
         };
-        needs
-            .into_iter()
-            .filter(|(name, columns)| !is_met(name, columns))
-            .map(|(name, _)| name)
-            .collect()
+        let unmet = needs.into_iter().filter(|(name, columns)| !is_met(name, columns));
+        unmet.map(|(name, _)| name).collect()
     }
 
     pub fn of<const N: usize>(values: [(Column, &'a [u8]); N]) -> Self {

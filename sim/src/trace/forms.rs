@@ -77,11 +77,8 @@ impl<'a> Forms<'a> {
         }
     }
 
-    pub fn read(&mut self, line: &[u8], interpret: Interpret<'_>) -> Result<Line, Unusable> {
-        self.read_within(line, true, interpret)
-    }
-
-    fn read_within(
+    /// With `may_wrap`, it may be JSON that has another log's line as its message.
+    pub fn read(
         &mut self,
         line: &[u8],
         may_wrap: bool,
@@ -151,7 +148,7 @@ impl<'a> Forms<'a> {
         if let Some(message) =
             fields.get(Column::Message).filter(|_| may_wrap && !missing.is_empty())
         {
-            match self.read_within(message, false, interpret) {
+            match self.read(message, false, interpret) {
                 Err(Unusable::Skipped(Skip::Malformed)) => {}
                 read => return Some(read),
             }
@@ -164,11 +161,10 @@ impl<'a> Forms<'a> {
         if !self.is_known && self.is_nearer(&missing) {
             self.nearest = Some((missing, self.json.names()));
         }
-        Some(if is_record {
-            interpret(&fields).map(Line::Record)
-        } else {
-            Err(Skip::Malformed.into())
-        })
+        if !is_record {
+            return Some(Err(Skip::Malformed.into()));
+        }
+        Some(interpret(&fields).map(Line::Record))
     }
 
     fn header(&mut self, line: &[u8], bare: &[u8]) -> Option<Line> {
@@ -188,11 +184,8 @@ impl<'a> Forms<'a> {
             }
         }
         self.table = Some((table, bare.len() < line.len()));
-        Some(if std::mem::replace(&mut self.is_known, true) {
-            Line::Other
-        } else {
-            Line::FirstHeader
-        })
+        let was_known = std::mem::replace(&mut self.is_known, true);
+        Some(if was_known { Line::Other } else { Line::FirstHeader })
     }
 
     fn is_nearer(&self, missing: &[&str]) -> bool {

@@ -94,14 +94,11 @@ impl Json {
 }
 
 /// A value's text. A list, in which Caddy has a header's values, stands for its first.
-fn scalar(value: &str) -> Option<Cow<'_, [u8]>> {
-    let value = match value.starts_with('[') {
-        true => serde_json::from_str::<Vec<&RawValue>>(value)
-            .ok()?
-            .first()
-            .map_or("null", |first| first.get()),
-        false => value,
-    };
+fn scalar(mut value: &str) -> Option<Cow<'_, [u8]>> {
+    if value.starts_with('[') {
+        let list: Vec<&RawValue> = serde_json::from_str(value).ok()?;
+        value = list.first().map_or("null", |first| first.get());
+    }
     Some(match value.strip_prefix('"').and_then(|text| text.strip_suffix('"')) {
         Some(text) if text.contains('\\') => {
             serde_json::from_str::<String>(value).ok()?.into_bytes().into()

@@ -68,13 +68,8 @@ impl Lines {
         })?;
         // Only UTF-16 is decoded here. Latin-1 is told from UTF-8 field by field.
         let mut decoder = DecodeReaderBytesBuilder::new();
-        let (start, input) = peek(Box::new(
-            decoder
-                .encoding(text::unmarked_utf16(&start))
-                .utf8_passthru(true)
-                .strip_bom(true)
-                .build(input),
-        ))?;
+        decoder.encoding(text::unmarked_utf16(&start)).utf8_passthru(true).strip_bom(true);
+        let (start, input) = peek(Box::new(decoder.build(input)))?;
         let objects = objects::spans_lines(&start).then(Objects::default);
         let line_end =
             if start.contains(&b'\r') && !start.contains(&b'\n') { b'\r' } else { b'\n' };

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use super::catalogue::Catalogue;
+use super::fields::Fields;
 use super::forms::{Forms, Line};
 use super::lines::Lines;
 use super::record::{Interpreter, Logged, Unusable};
@@ -90,11 +91,8 @@ impl<'a> Log<'a> {
         let doubts = self.doubts.iter().map(|(lines, _, message)| {
             (format!("skipped, since {}", message.replace("\nhelp:  ", "; ")), *lines)
         });
-        self.interpreter
-            .remarks
-            .iter()
-            .map(|(remark, lines)| (remark.to_string(), *lines))
-            .chain(doubts)
+        let remarks = self.interpreter.remarks.iter();
+        remarks.map(|(remark, lines)| (remark.to_string(), *lines)).chain(doubts)
     }
 
     /// The time of the request that [`Self::take`] gives next.
@@ -142,7 +140,8 @@ impl<'a> Log<'a> {
 
     fn read(&mut self, line: &[u8], catalogue: &mut Catalogue<'_>) -> Result<(), String> {
         self.interpreter.size = None;
-        match self.forms.read(line, &mut |fields| self.interpreter.request(fields, catalogue)) {
+        let mut interpret = |fields: &Fields<'_>| self.interpreter.request(fields, catalogue);
+        match self.forms.read(line, true, &mut interpret) {
             Ok(Line::Record(mut logged)) => {
                 let time = logged.request.time;
                 if time < self.horizon {

@@ -117,10 +117,8 @@ impl Feed for Logs<'_> {
     }
 
     fn progress(&self) -> Option<f64> {
-        let (read, all) =
-            self.logs.iter().map(Log::progress).try_fold((0, 0), |sum, part| {
-                part.map(|(read, all)| (sum.0 + read, sum.1 + all))
-            })?;
+        let parts = self.logs.iter().map(Log::progress).collect::<Option<Vec<_>>>()?;
+        let (read, all) = parts.iter().fold((0, 0), |sum, part| (sum.0 + part.0, sum.1 + part.1));
         Some(read as f64 / all.max(1) as f64)
     }
 

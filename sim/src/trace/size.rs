@@ -16,10 +16,8 @@ pub struct Sizes {
 
 fn doubt(written: &str, whole: &str) -> Unusable {
     let help = "save sizes as plain whole numbers";
-    Unusable::Doubt(
-        Skip::Size,
-        format!("the size {written} may be {whole} or {whole}000\nhelp:  {help}"),
-    )
+    let message = format!("the size {written} may be {whole} or {whole}000\nhelp:  {help}");
+    Unusable::Doubt(Skip::Size, message)
 }
 
 impl Sizes {
@@ -37,10 +35,9 @@ impl Sizes {
             return parse(digits);
         }
         let written = text::decode(written);
-        if let Some(size) = written
-            .parse::<f64>()
-            .ok()
-            .filter(|size| written.contains(['e', 'E']) && size.fract() == 0.0)
+        if written.contains(['e', 'E'])
+            && let Ok(size) = written.parse::<f64>()
+            && size.fract() == 0.0
         {
             return parse(&size.to_string());
         }

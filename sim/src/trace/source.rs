@@ -27,22 +27,15 @@ impl Source {
             argument.to_str().filter(|_| !argument.exists()).and_then(|text| text.split_once('='));
         let border = bound.map(|(border, _)| {
             topology.border(border).ok_or_else(|| {
-                TraceError(format!(
-                    "{}: there is no such file, and `{border}` is not a border",
-                    argument.display()
-                ))
+                let name = argument.display();
+                TraceError(format!("{name}: there is no such file, and `{border}` is not a border"))
             })
         });
         let border = border.transpose()?;
         let path = bound.map_or(argument, |(_, file)| Path::new(file));
         if path == Path::new("-") {
-            return Ok(Self {
-                path: None,
-                name: "standard input".into(),
-                len: None,
-                border,
-                inode: 0,
-            });
+            let name = "standard input".into();
+            return Ok(Self { path: None, name, len: None, border, inode: 0 });
         }
         let name = path.display().to_string();
         let file = fs::metadata(path).map_err(|error| TraceError(format!("{name}: {error}")))?;

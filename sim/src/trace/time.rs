@@ -115,8 +115,8 @@ impl Clock {
         if !is_compact && let Some(number) = number(text) {
             return self.count(text, number);
         }
-        if let [Some(day), Some(hour), Some(minute), Some(second), None] = colon_separated(text) {
-            return Ok((((day * 24 + hour) * 60 + minute) * 60 + second) * SECOND);
+        if let Some(seconds) = seconds_into_month(text) {
+            return Ok(seconds * SECOND);
         }
         let parts = Parts::of(text)
             .filter(|parts| parts.count + usize::from(parts.month.is_some()) == 3)
@@ -126,28 +126,19 @@ impl Clock {
             Some(month) if a_digits == 4 => (a, month, b),
             Some(month) => (b, month, a),
             None if a_digits == 4 => (a, b, c),
-            None if self.is_day_first(text, a, b, parts.has_dots)? => (c, b, a),
+            None if self.is_day_first(text, &parts)? => (c, b, a),
             None => (c, a, b),
         };
-        let year = year
-            + if year < 69 {
-                2000
-            } else if year < 100 {
-                1900
-            } else {
-                0
-            };
+        let year = match year {
+            ..69 => year + 2000,
+            69..100 => year + 1900,
+            _ => year,
+        };
         let [hour, minute, second] = parts.clock.unwrap_or_default();
         let small = |number: i32| i8::try_from(number).unwrap_or(-1);
-        let civil = DateTime::new(
-            year as i16,
-            small(month),
-            small(day),
-            small(hour),
-            small(minute),
-            small(second.min(59)),
-            0,
-        );
+        let [month, day, hour, minute, second] =
+            [month, day, hour, minute, second.min(59)].map(small);
+        let civil = DateTime::new(year as i16, month, day, hour, minute, second, 0);
         let time =
             civil.and_then(|civil| Offset::from_seconds(parts.offset_seconds)?.to_timestamp(civil));
         Ok(time.map_err(|_| Skip::Time)?.as_microsecond() + parts.micros)
@@ -162,48 +153,37 @@ impl Clock {
                 && (30_000.0..60_000.0).contains(&number)
                 && number.fract() != 0.0 =>
             {
-                return Err(Unusable::Doubt(
-                    Skip::Time,
-                    format!(
-                        "the time {text} may be seconds, or a spreadsheet's days\nhelp:  give --time-format s or --time-format days"
-                    ),
-                ));
+                let what = format!("the time {text} may be seconds, or a spreadsheet's days");
+                return Err(doubt(&what, ["s", "days"]));
             }
             // Each unit has magnitudes of its own between 1973 and 5138.
-            _ => {
-                number
-                    * [(1e11, 1e6), (1e14, 1e3), (1e17, 1.0)]
-                        .into_iter()
-                        .find(|(limit, _)| number < *limit)
-                        .map_or(1e-3, |(_, unit)| unit)
-            }
+            _ if number < 1e11 => number * 1e6,
+            _ if number < 1e14 => number * 1e3,
+            _ if number < 1e17 => number,
+            _ => number * 1e-3,
         };
         Ok(Some(micros.round()).filter(|micros| micros.abs() < 1e18).ok_or(Skip::Time)? as i64)
     }
 
-    fn is_day_first(
-        &mut self,
-        text: &str,
-        a: i32,
-        b: i32,
-        has_dots: bool,
-    ) -> Result<bool, Unusable> {
+    fn is_day_first(&mut self, text: &str, parts: &Parts) -> Result<bool, Unusable> {
+        let [(a, _), (b, _), _] = parts.numbers;
         let shown = match (a, b) {
             (13.., _) => Some(TimeFormat::DayFirst),
             (_, 13..) => Some(TimeFormat::MonthFirst),
-            _ => has_dots.then_some(TimeFormat::DayFirst),
+            _ => parts.has_dots.then_some(TimeFormat::DayFirst),
         };
         self.format = self.format.or(shown);
         if self.format.is_none() && a != b {
-            return Err(Unusable::Doubt(
-                Skip::Time,
-                format!(
-                    "the date in {text:?} may have its day or its month first\nhelp:  give --time-format dmy or --time-format mdy"
-                ),
-            ));
+            let what = format!("the date in {text:?} may have its day or its month first");
+            return Err(doubt(&what, ["dmy", "mdy"]));
         }
         Ok(self.format != Some(TimeFormat::MonthFirst))
     }
+}
+
+fn doubt(what: &str, [one, other]: [&str; 2]) -> Unusable {
+    let help = format!("give --time-format {one} or --time-format {other}");
+    Unusable::Doubt(Skip::Time, format!("{what}\nhelp:  {help}"))
 }
 
 /// With a decimal point or comma. An exponent is a spreadsheet's, which has lost the seconds.
@@ -214,16 +194,12 @@ fn number(text: &str) -> Option<f64> {
     text.parse().ok().or_else(|| text.replace(',', ".").parse().ok())
 }
 
-fn colon_separated(text: &str) -> [Option<i64>; 5] {
-    let mut parts = text.split(':').map(|part| part.parse::<u8>().ok().map(i64::from));
-    let Some(day) = parts.next().flatten() else { return [None; 5] };
-    [
-        Some(day),
-        parts.next().flatten(),
-        parts.next().flatten(),
-        parts.next().flatten(),
-        parts.next().map(|_| 0),
-    ]
+/// For `DD:HH:MM:SS`.
+fn seconds_into_month(text: &str) -> Option<i64> {
+    let mut parts = text.split(':');
+    let mut next = || parts.next()?.parse::<u8>().ok().map(i64::from);
+    let seconds = ((next()? * 24 + next()?) * 60 + next()?) * 60 + next()?;
+    parts.next().is_none().then_some(seconds)
 }
 
 /// Takes the digits off the front, and returns them.
@@ -278,10 +254,8 @@ impl Parts {
             8 | 14 if self.count == 0 => {
                 (self.numbers, self.count) =
                     ([(part(0..4)?, 4), (part(4..6)?, 2), (part(6..8)?, 2)], 3);
-                self.clock = part(8..10)
-                    .zip(part(10..12))
-                    .zip(part(12..14))
-                    .map(|((hour, minute), second)| [hour, minute, second]);
+                let clock = part(8..10).zip(part(10..12)).zip(part(12..14));
+                self.clock = clock.map(|((hour, minute), second)| [hour, minute, second]);
             }
             6 if has_date && self.clock.is_none() => {
                 self.clock = Some([part(0..2)?, part(2..4)?, part(4..6)?])
@@ -293,16 +267,13 @@ impl Parts {
                     *rest = after;
                     *unit = digits(rest).parse().ok()?;
                 }
-                if let Some(after) = rest
-                    .strip_prefix(['.', ','])
-                    .filter(|after| after.starts_with(|next: char| next.is_ascii_digit()))
+                if let Some(after) = rest.strip_prefix(['.', ','])
+                    && after.starts_with(|next: char| next.is_ascii_digit())
                 {
                     *rest = after;
-                    self.micros = digits(rest)
-                        .bytes()
-                        .chain([b'0'; 6])
-                        .take(6)
-                        .fold(0, |micros, digit| micros * 10 + i64::from(digit - b'0'));
+                    let six = digits(rest).bytes().chain([b'0'; 6]).take(6);
+                    self.micros =
+                        six.fold(0, |micros, digit| micros * 10 + i64::from(digit - b'0'));
                 }
                 self.clock = Some(clock);
             }

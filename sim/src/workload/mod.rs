@@ -2,8 +2,6 @@
 
 mod viewers;
 
-use std::str::FromStr;
-
 use offramp_policy::{ObjectId, Subject};
 use rand::{RngExt, SeedableRng};
 use rand_distr::weighted::WeightedAliasIndex;
@@ -101,11 +99,8 @@ impl Workload {
             };
             let normal: f64 = random.sample(StandardNormal);
             let bytes = (mean * (deviation * normal - deviation * deviation / 2.0).exp()) as u64;
-            (
-                Subject { object: id(0, number), domain: id(1, number % domains) },
-                bytes,
-                random.random_bool(self.storable_share),
-            )
+            let subject = Subject { object: id(0, number), domain: id(1, number % domains) };
+            (subject, bytes, random.random_bool(self.storable_share))
         };
         let objects: Vec<_> = (0..self.objects.max(1)).map(object).collect();
         let weight = |number: usize| match self.popularity {
@@ -132,21 +127,6 @@ impl Workload {
     }
 }
 
-impl FromStr for Workload {
-    type Err = &'static str;
-
-    fn from_str(name: &str) -> Result<Self, &'static str> {
-        Ok(match name {
-            "web" => Self::WEB,
-            "easywww" => Self::EASY_WWW,
-            "hot-spots" => Self::HOT_SPOTS,
-            "polygraph-1" => Self::POLYGRAPH,
-            "polygraph-2" => Self { popularity: Popularity::HotSet(0.9), ..Self::POLYGRAPH },
-            _ => return Err("expected web, easywww, hot-spots, polygraph-1 or polygraph-2"),
-        })
-    }
-}
-
 pub struct Generator {
     workload: Workload,
     borders: u64,
@@ -167,10 +147,7 @@ impl Generator {
         if !matches!(popularity, Popularity::HotSet(_))
             || self.made as f64 >= requests as f64 * Workload::FILL_SHARE
         {
-            return self
-                .popularity
-                .as_ref()
-                .map_or(0, |popularity| popularity.sample(&mut self.random));
+            return self.popularity.as_ref().map_or(0, |weights| weights.sample(&mut self.random));
         }
         if self.filled == self.objects.len()
             || (self.filled > 0 && self.random.random_bool(REPEATS))
@@ -215,10 +192,8 @@ impl Feed for Generator {
 
     fn url(&self, object: u32) -> String {
         let folder = if self.objects[object as usize].2 { "" } else { "cgi-bin/" };
-        format!(
-            "http://site{}.example/{folder}{object}",
-            object as usize % self.workload.domains.max(1)
-        )
+        let domain = object as usize % self.workload.domains.max(1);
+        format!("http://site{domain}.example/{folder}{object}")
     }
 
     fn progress(&self) -> Option<f64> {

@@ -65,15 +65,8 @@ impl Viewers {
         let lengths =
             (0..self.films.max(1)).map(|_| random.random_range(shortest..=longest)).collect();
         let popularity = Zipf::new(self.films as f64, self.exponent).ok();
-        Views {
-            viewers: self,
-            borders: borders as u64,
-            random,
-            lengths,
-            popularity,
-            made: 0,
-            time: 0,
-        }
+        let borders = borders as u64;
+        Views { viewers: self, borders, random, lengths, popularity, made: 0, time: 0 }
     }
 }
 
@@ -99,11 +92,8 @@ impl Iterator for Views {
         self.time += random.random_range(0..=2 * viewers.gap);
         let film = self.popularity.map_or(0, |zipf| zipf.sample(random) as usize - 1);
         let len = self.lengths[film];
-        let offset = if random.random::<f64>() < viewers.seeking_share {
-            random.random_range(0..len)
-        } else {
-            0
-        };
+        let seeks = random.random::<f64>() < viewers.seeking_share;
+        let offset = if seeks { random.random_range(0..len) } else { 0 };
         let share = match random.random::<f64>() < viewers.staying_share {
             true => 1.0,
             false => SHARES_READ.0 * (SHARES_READ.1 / SHARES_READ.0).powf(random.random()),
