@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::{Args, Subcommand};
 use ipnet::IpNet;
 use offramp_netns::Lab;
@@ -135,15 +135,11 @@ impl Fault {
             Self::Host { node, what } => lab.fault_host(binary, &node, what),
             Self::Node { node, what } => lab.fault_node(binary, &node, what),
             Self::Client(Client { host, no_timestamps, no_sack, no_window_scaling, ecn }) => {
-                let values = [
-                    u8::from(!no_timestamps),
-                    u8::from(!no_sack),
-                    u8::from(!no_window_scaling),
-                    2 - u8::from(ecn),
-                ];
-                CLIENT_OPTIONS.into_iter().zip(values).try_for_each(|((option, _), value)| {
-                    lab.set_client_option(&host, option, value)
-                })
+                let [timestamps, sack, scaling] =
+                    [no_timestamps, no_sack, no_window_scaling].map(|is_off| u8::from(!is_off));
+                let values = [timestamps, sack, scaling, 2 - u8::from(ecn)];
+                let mut options = CLIENT_OPTIONS.into_iter().zip(values);
+                options.try_for_each(|((option, _), value)| lab.set_sysctl(&host, option, value))
             }
             Self::Download(Download { path, host, half_close, abort, stall, .. }) => {
                 let how = match stall {
@@ -164,10 +160,7 @@ impl Fault {
 impl Link {
     fn execute(self, lab: &mut Lab, binary: &std::path::Path) -> Result<()> {
         let Self { a, b, delay, jitter, seed, .. } = self;
-        anyhow::ensure!(
-            delay + jitter <= Duration::from_secs(60),
-            "a delay can be a minute at most"
-        );
+        ensure!(delay + jitter <= Duration::from_secs(60), "a delay can be a minute at most");
         self.mtu.into_iter().try_for_each(|mtu| lab.set_mtu(&a, &b, mtu))?;
         let impairment = Impairment {
             loss: if self.cut { 1.0 } else { self.loss },

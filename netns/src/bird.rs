@@ -28,27 +28,17 @@ impl Lab {
         }
         for (index, border) in plan.borders.iter().enumerate() {
             let name = &border.name;
-            let [far, near] = plan
-                .uplinks(name)
-                .next()
-                .context("a border has an uplink")?
-                .ends
-                .clone()
-                .map(|end| end.address);
-            let table = self
-                .namespace(INTERNET)?
-                .run(|| wiring::table_for(&clients_interface(index)))??;
+            let uplink = plan.uplinks(name).next().context("a border has an uplink")?;
+            let [far, near] = uplink.ends.each_ref().map(|end| end.address);
+            let interface = clients_interface(index);
+            let table = self.namespace(INTERNET)?.run(|| wiring::table_for(&interface))??;
             wiring::complete(&plan, name, &self.namespace(name)?)?;
             for ((version, anycast), neighbour) in
                 [4, 6].into_iter().zip(Dual::ANYCAST.both()).zip(near.both())
             {
                 let len = if version == 4 { 32 } else { 128 };
-                self.run_tool(
-                    name,
-                    "ip",
-                    &format!("address del {anycast}/{len} dev {PUBLIC_INTERFACE}"),
-                )?;
-                self.run_tool(INTERNET, "ip", &format!("route del {anycast} table {table}"))?;
+                self.ip(name, format!("address del {anycast}/{len} dev {PUBLIC_INTERFACE}"))?;
+                self.ip(INTERNET, format!("route del {anycast} table {table}"))?;
                 let own = format!("from{index}v{version}");
                 writeln!(
                     upstream,
@@ -68,20 +58,16 @@ protocol pipe {{ table {own}; peer table master{version}; import none; export al
                 .zip(own)
                 .fold(EXAMPLE.to_owned(), |config, (old, new)| config.replace(old, &new));
             self.start_daemon(&program, name, &config)?;
-            self.change_setting(
-                name,
-                &format!("announce.addresses=['{}', '{}']", Dual::ANYCAST.v4, Dual::ANYCAST.v6),
-            )?;
+            let Dual { v4, v6 } = Dual::ANYCAST;
+            self.change_setting(name, &format!("announce.addresses=['{v4}', '{v6}']"))?;
             self.change_setting(name, "on_net.table=100")?;
             self.take_over(binary, name)?;
         }
         self.start_daemon(&program, INTERNET, &upstream)?;
-        let routes = |family: &str| {
-            self.run_tool(INTERNET, "ip", &format!("{family} route show table all proto bird"))
-        };
         // One for each border's clients, and one for the rest.
         let has_all = |family: &str| {
-            routes(family).is_ok_and(|routes| routes.lines().count() > plan.borders.len())
+            let routes = self.ip(INTERNET, format!("{family} route show table all proto bird"));
+            routes.is_ok_and(|routes| routes.lines().count() > plan.borders.len())
         };
         self.wait_for("bird.internet", || has_all("-4") && has_all("-6"))?;
         plan.nodes().try_for_each(|node| self.wait_until_linked(node))

@@ -29,21 +29,14 @@ impl Lab {
     pub(crate) fn write_certificates(&self) -> Result<()> {
         let mut authority = CertificateParams::default();
         authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        authority
-            .distinguished_name
-            .push(DnType::CommonName, format!("Offramp lab {}", self.name()));
+        let name = format!("Offramp lab {}", self.name());
+        authority.distinguished_name.push(DnType::CommonName, name);
         let (authority, key) =
             (CertifiedIssuer::self_signed(authority, KeyPair::generate()?)?, KeyPair::generate()?);
-        let services = self
-            .plan()
-            .borders
-            .iter()
-            .map(|border| border.service)
-            .chain([Dual::ANYCAST])
-            .flat_map(Dual::both);
-        let mut site = CertificateParams::new(Vec::from_iter(
-            [HOST.to_owned()].into_iter().chain(services.map(|address| address.to_string())),
-        ))?;
+        let services = self.plan().borders.iter().map(|border| border.service);
+        let addresses = services.chain([Dual::ANYCAST]).flat_map(Dual::both);
+        let names = [HOST.to_owned()].into_iter().chain(addresses.map(|ip| ip.to_string()));
+        let mut site = CertificateParams::new(Vec::from_iter(names))?;
         site.distinguished_name.push(DnType::CommonName, HOST);
         let files = [
             (AUTHORITY, authority.pem()),

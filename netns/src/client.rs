@@ -91,11 +91,8 @@ impl Lab {
         mut report: impl FnMut(&Viewing, Result<Delivery>) + Send,
     ) -> Result<()> {
         let borders = &self.plan().borders;
-        let clients: Vec<Namespace> = borders
-            .iter()
-            .map(|border| self.namespace(&border.client_host))
-            .collect::<Result<_>>()?;
-        let clients = &clients;
+        let clients = borders.iter().map(|border| self.namespace(&border.client_host));
+        let clients = &clients.collect::<Result<Vec<_>>>()?;
         block_on(async move || {
             let mut results = stream::iter(viewings)
                 .map(async |viewing| {
@@ -143,9 +140,8 @@ async fn get(
     let (mut sender, connection) =
         hyper::client::conn::http1::handshake(TokioIo::new(socket.connect(to).await?)).await?;
     tokio::spawn(connection);
-    let response = sender
-        .send_request(request.header(header::HOST, HOST).body(Empty::<Bytes>::new())?)
-        .await?;
+    let request = request.header(header::HOST, HOST).body(Empty::<Bytes>::new())?;
+    let response = sender.send_request(request).await?;
     ensure!(response.status().is_success(), "the status was {}", response.status());
     Ok(response)
 }

@@ -16,9 +16,8 @@ pub fn open(inside: &Namespace) -> io::Result<SocketAddr> {
             if let Ok(Ok(inner)) = inside.run(|| TcpStream::connect(ADMIN)) {
                 thread::spawn(move || {
                     thread::scope(|scope| {
-                        [(&outer, &inner), (&inner, &outer)]
-                            .into_iter()
-                            .for_each(|(from, to)| drop(scope.spawn(|| carry(from, to))))
+                        scope.spawn(|| carry(&outer, &inner));
+                        carry(&inner, &outer);
                     })
                 });
             }

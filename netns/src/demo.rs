@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use anyhow::{Context, Result};
 use offramp_policy::{Mode, Threshold};
-use offramp_sim::report::{bytes, table};
+use offramp_sim::report::{bytes, table, with_header};
 use offramp_sim::trace::Feed;
 use offramp_sim::workload::Workload;
 
@@ -63,9 +63,7 @@ fn one_object(lab: &Lab, options: &Options) -> Result<()> {
         plan.origin,
     );
 
-    let mut rows = vec![
-        ["request", "decision", "served by", "body", "backbone bytes x hops"].map(String::from),
-    ];
+    let mut rows = Vec::new();
     for number in 1..=4 {
         let (before, mut outcome) = (lab.backbone_bytes()?, None);
         lab.download_all(&[Download { border: 0, path: PATH.into() }], 1, |_, result| {
@@ -73,16 +71,15 @@ fn one_object(lab: &Lab, options: &Options) -> Result<()> {
         })?;
         let delivery = outcome.context("the request was not made")??;
         lab.settle()?;
-        let body = format!("{} intact", bytes(delivery.bytes));
         rows.push([
-            number.to_string(),
-            decision(&delivery).into(),
-            delivery.served_by,
-            body,
-            bytes(lab.backbone_bytes()? - before),
+            ("request", number.to_string()),
+            ("decision", decision(&delivery).into()),
+            ("served by", delivery.served_by),
+            ("body", format!("{} intact", bytes(delivery.bytes))),
+            ("backbone bytes x hops", bytes(lab.backbone_bytes()? - before)),
         ]);
     }
-    println!("{}", table(&rows, 4));
+    println!("{}", table(&with_header(rows), 4));
     Ok(())
 }
 

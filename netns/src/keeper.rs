@@ -38,11 +38,8 @@ pub(crate) fn folder(name: &str) -> Result<PathBuf> {
 /// The labs that have a folder, whether they are up or have crashed.
 pub fn names() -> Vec<String> {
     let entries = fs::read_dir(FOLDERS).into_iter().flatten().flatten();
-    let mut names: Vec<String> = entries
-        .filter_map(|entry| {
-            Some(entry.file_name().to_str()?.strip_prefix(FOLDER_PREFIX)?.to_owned())
-        })
-        .collect();
+    let name = |file: &str| file.strip_prefix(FOLDER_PREFIX).map(str::to_owned);
+    let mut names = Vec::from_iter(entries.filter_map(|entry| name(entry.file_name().to_str()?)));
     names.sort();
     names
 }
@@ -135,11 +132,8 @@ impl Keeper {
             let mut command = Command::new(binary);
             command.args(["lab", "keeper", "--name", name, &hosts.to_string()]).current_dir("/");
             // In a group of its own, Ctrl-C does not reach it before it has cleaned up.
-            command
-                .process_group(0)
-                .stdin(Stdio::piped())
-                .stdout(Stdio::piped())
-                .stderr(Stdio::null());
+            command.process_group(0);
+            command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
             command.spawn().with_context(|| format!("could not start {}", binary.display()))
         })?;
         let mut report = String::new();

@@ -72,20 +72,16 @@ struct OfAnyVersion {
 
 fn read_record<T: DeserializeOwned>(name: &str) -> Result<Option<T>> {
     ensure!(geteuid().is_root(), "the lab needs root\nhelp:  run it with sudo");
-    Ok(fs::read(keeper::folder(name)?.join(RECORD))
-        .ok()
-        .and_then(|text| serde_json::from_slice(&text).ok()))
+    let text = fs::read(keeper::folder(name)?.join(RECORD)).ok();
+    Ok(text.and_then(|text| serde_json::from_slice(&text).ok()))
 }
 
 /// Finds a program that Debian has in `package`. A user's `PATH` often lacks the `sbin` folders.
 pub fn installed(program: &str, package: &str) -> Result<PathBuf> {
     let path = std::env::var_os("PATH").unwrap_or_default();
-    let mut files = std::env::split_paths(&path)
-        .chain(["/usr/sbin".into(), "/sbin".into()])
-        .map(|folder| folder.join(program));
-    files
-        .find(|file| file.is_file())
-        .with_context(|| format!("{program} is not installed\nhelp:  apt-get install {package}"))
+    let folders = std::env::split_paths(&path).chain(["/usr/sbin".into(), "/sbin".into()]);
+    let file = folders.map(|folder| folder.join(program)).find(|file| file.is_file());
+    file.with_context(|| format!("{program} is not installed\nhelp:  apt-get install {package}"))
 }
 
 /// A lab that this process brought up goes down when it is dropped or the process dies,
@@ -132,14 +128,10 @@ impl Lab {
     pub fn open(name: &str) -> Result<Self> {
         let Some(record) = read_record::<Record>(name)?.filter(|record| record.keeper.is_alive())
         else {
-            let others: Vec<String> =
-                keeper::names().into_iter().filter(|other| other != name).collect();
-            let others = if others.is_empty() {
-                String::new()
-            } else {
-                format!(", or give --name one of: {}", others.join(", "))
-            };
-            bail!("the lab `{name}` is not up\nhelp:  run `offramp lab up`{others}");
+            let others = Vec::from_iter(keeper::names().into_iter().filter(|other| other != name));
+            let lead = if others.is_empty() { "" } else { ", or give --name one of: " };
+            let others = others.join(", ");
+            bail!("the lab `{name}` is not up\nhelp:  run `offramp lab up`{lead}{others}");
         };
         Ok(Self { name: name.into(), folder: keeper::folder(name)?, record, children: Vec::new() })
     }
@@ -171,6 +163,10 @@ impl Lab {
 
     pub fn processes(&self) -> &[Process] {
         &self.record.processes
+    }
+
+    pub(crate) fn process(&self, name: &str) -> Option<&Process> {
+        self.processes().iter().find(|process| process.name == name)
     }
 
     /// The first border's console, as the host's browser reaches it.
@@ -223,9 +219,8 @@ impl Lab {
         let mut child = self.spawn(host, Command::new(program).args(args))?;
         loop {
             if let Some(status) = child.try_wait()? {
-                return Ok(
-                    status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8,
-                );
+                let code = status.code().or(status.signal().map(|signal| 128 + signal));
+                return Ok(code.unwrap_or(1) as u8);
             }
             // What the terminal sends has reached the child already.
             if let Some(signal) = signals.read_signal()?.filter(|signal| signal.ssi_code <= 0) {
@@ -239,26 +234,16 @@ impl Lab {
         let log = File::options().create(true).append(true).open(self.log_file(name))?;
         command.process_group(0).stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
         let child = self.spawn(host, command)?;
-        self.record.processes.retain(|process| process.name != name);
-        self.record.processes.push(Process {
-            name: name.into(),
-            pid: child.id(),
-            started: keeper::start_time(child.id()),
-            was_stopped: false,
-        });
+        let (pid, started) = (child.id(), keeper::start_time(child.id()));
         // Only the lab's maker has children to wait for, and takes the lab down with it.
         self.children.extend((!self.children.is_empty()).then_some(child));
-        self.save()
+        self.record_process(Process { name: name.into(), pid, started, was_stopped: false })
     }
 
     /// Signals one of the lab's own programs, if it runs. With `ends`, waits until it is gone.
     pub fn signal(&mut self, name: &str, signal: Signal, ends: bool) -> Result<()> {
-        let process = self
-            .record
-            .processes
-            .iter_mut()
-            .find(|process| process.name == name)
-            .with_context(|| format!("the lab has no program `{name}`"))?;
+        let process = self.record.processes.iter_mut().find(|process| process.name == name);
+        let process = process.with_context(|| format!("the lab has no program `{name}`"))?;
         process.was_stopped |= ends;
         if process.is_running() {
             kill(Pid::from_raw(process.pid as i32), signal)?;
@@ -276,8 +261,8 @@ impl Lab {
         self.save().map(|()| result)
     }
 
-    /// Puts a program back in the record, in place of one that was to replace it.
-    pub(crate) fn reinstate(&mut self, process: Process) -> Result<()> {
+    /// Puts a program in the record, in place of any other of its name.
+    pub(crate) fn record_process(&mut self, process: Process) -> Result<()> {
         self.record.processes.retain(|other| other.name != process.name);
         self.record.processes.push(process);
         self.save()

@@ -21,11 +21,8 @@ pub struct LinkBytes {
 
 /// Bytes x hops: a byte counts once on each backbone link that it crosses.
 pub fn backbone_bytes(links: &[LinkBytes]) -> u64 {
-    links
-        .iter()
-        .filter(|link| link.kind == LinkKind::Backbone)
-        .map(|link| link.sent + link.returned)
-        .sum()
+    let backbone = links.iter().filter(|link| link.kind == LinkKind::Backbone);
+    backbone.map(|link| link.sent + link.returned).sum()
 }
 
 impl Lab {
@@ -35,22 +32,13 @@ impl Lab {
         for link in &self.plan().links {
             let [near, far] = &link.ends;
             if !tables.contains_key(near.host.as_str()) {
-                let table = self
-                    .namespace(&near.host)?
-                    .run(|| fs::read_to_string("/proc/thread-self/net/dev"))??;
-                tables.insert(&near.host, table);
+                let read = || fs::read_to_string("/proc/thread-self/net/dev");
+                tables.insert(&near.host, self.namespace(&near.host)?.run(read)??);
             }
-            let (returned, sent) = received_and_sent(&tables[near.host.as_str()], &near.interface)
-                .with_context(|| {
-                    format!("{} has lost its interface {}", near.host, near.interface)
-                })?;
-            links.push(LinkBytes {
-                kind: link.kind,
-                from: near.host.clone(),
-                to: far.host.clone(),
-                sent,
-                returned,
-            });
+            let (from, to) = (near.host.clone(), far.host.clone());
+            let (returned, sent) = received_and_sent(&tables[from.as_str()], &near.interface)
+                .with_context(|| format!("{from} has lost its interface {}", near.interface))?;
+            links.push(LinkBytes { kind: link.kind, from, to, sent, returned });
         }
         Ok(links)
     }
@@ -70,9 +58,8 @@ impl Lab {
 }
 
 fn received_and_sent(table: &str, interface: &str) -> Option<(u64, u64)> {
-    let line = table
-        .lines()
-        .find_map(|line| line.trim_start().strip_prefix(interface)?.strip_prefix(':'))?;
+    let mut lines = table.lines().map(str::trim_start);
+    let line = lines.find_map(|line| line.strip_prefix(interface)?.strip_prefix(':'))?;
     let mut columns = line.split_whitespace();
     Some((columns.next()?.parse().ok()?, columns.nth(7)?.parse().ok()?))
 }

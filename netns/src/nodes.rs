@@ -8,7 +8,7 @@ use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use serde_json::Value as Json;
 use toml::{Table, Value, toml};
 
@@ -28,10 +28,9 @@ impl Lab {
     pub fn start_nodes(&mut self, options: &Options) -> Result<()> {
         self.write_configs(options)?;
         let names: Vec<String> = self.plan().nodes().map(str::to_owned).collect();
-        if names.iter().any(|name| {
-            self.setting(name, "cluster", "location")
-                .is_some_and(|location| location == "directory")
-        }) {
+        let mut locations =
+            names.iter().filter_map(|name| self.setting(name, "cluster", "location"));
+        if locations.any(|location| location == "directory") {
             self.start_directory()?;
         }
         for name in names.iter().rev() {
@@ -47,16 +46,10 @@ impl Lab {
 
     /// Starts redis-server beside the origin.
     pub fn start_directory(&mut self) -> Result<()> {
-        let address = self.plan().origin_address.v4;
+        let address = self.plan().origin_address.v4.to_string();
         let mut command = Command::new(installed("redis-server", "redis-server")?);
-        command.current_dir(self.folder()).args([
-            "--bind",
-            &address.to_string(),
-            "--protected-mode",
-            "no",
-            "--save",
-            "",
-        ]);
+        command.current_dir(self.folder());
+        command.args(["--bind", &address, "--protected-mode", "no", "--save", ""]);
         self.start_server("directory", &mut command, REDIS_PORT)
     }
 
@@ -87,12 +80,9 @@ impl Lab {
         for file in ["cluster.key", TOKEN_FILE, READ_ONLY_TOKEN_FILE] {
             let mut secret = [0; 24];
             getrandom::fill(&mut secret)?;
-            let mut file = File::options()
-                .write(true)
-                .create(true)
-                .truncate(true)
-                .mode(0o600)
-                .open(self.folder().join(file))?;
+            let path = self.folder().join(file);
+            let mut file =
+                File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?;
             secret.iter().try_for_each(|byte| write!(file, "{byte:02x}"))?;
         }
         // One for a single node wins over one for all.
@@ -125,24 +115,21 @@ impl Lab {
     /// Replaces a node's process by `run --take-over`. The old one ends with its last connection.
     pub fn take_over(&mut self, binary: &Path, name: &str) -> Result<()> {
         self.ensure_node(name)?;
-        let old = self.processes().iter().find(|process| process.name == name).cloned();
+        let old = self.process(name).cloned();
         let pid = |lab: &Self| lab.node_status(name).ok().map(|status| status["pid"].clone());
         let old_pid = pid(self);
         self.start(name, name, self.run_command(binary, name).arg("--take-over"))?;
         let replaced = self.wait_for(name, || pid(self).is_some_and(|pid| Some(pid) != old_pid));
         if let (Err(_), Some(old)) = (&replaced, old) {
-            self.reinstate(old)?;
+            self.record_process(old)?;
         }
         replaced
     }
 
     pub(crate) fn ensure_node(&self, node: &str) -> Result<()> {
         let nodes = Vec::from_iter(self.plan().nodes());
-        ensure!(
-            nodes.contains(&node),
-            "the lab has no node `{node}`\nhelp:  it has {}",
-            nodes.join(", ")
-        );
+        let names = nodes.join(", ");
+        ensure!(nodes.contains(&node), "the lab has no node `{node}`\nhelp:  it has {names}");
         Ok(())
     }
 
@@ -157,10 +144,8 @@ impl Lab {
     pub fn wait_until_linked(&self, node: &str) -> Result<()> {
         self.wait_for(node, || {
             let status = self.node_status(node).unwrap_or_default();
-            status["directory_up"] != false
-                && status["peers"]
-                    .as_array()
-                    .is_some_and(|peers| peers.iter().all(|peer| peer["up"] == true))
+            let are_up = |peers: &Vec<Json>| peers.iter().all(|peer| peer["up"] == true);
+            status["directory_up"] != false && status["peers"].as_array().is_some_and(are_up)
         })
     }
 
@@ -170,27 +155,22 @@ impl Lab {
         while !is_ready() {
             // Others may have been ended on purpose, or replaced by another command.
             let latest = Self::open(self.name())?;
-            let ended = latest
-                .processes()
-                .iter()
-                .find(|ended| !ended.is_running() && (ended.name == process || !ended.was_stopped));
-            let (name, what) = match ended {
-                Some(ended) => (ended.name.as_str(), "has ended"),
-                None if Instant::now() > deadline => (process, "did not get ready"),
-                None => {
-                    std::thread::sleep(Duration::from_millis(20));
-                    continue;
-                }
-            };
-            bail!("{name} {what}. Its log ends:\n{}", self.end_of_log(name));
+            let mut ended = latest.processes().iter().filter(|other| !other.is_running());
+            if let Some(ended) = ended.find(|ended| ended.name == process || !ended.was_stopped) {
+                return Err(self.failure(&ended.name, "has ended"));
+            }
+            ensure!(Instant::now() <= deadline, self.failure(process, "did not get ready"));
+            std::thread::sleep(Duration::from_millis(20));
         }
         Ok(())
     }
 
-    pub(crate) fn end_of_log(&self, process: &str) -> String {
+    /// Says `what` of a program, with the end of its log.
+    pub(crate) fn failure(&self, process: &str, what: &str) -> anyhow::Error {
         let log = fs::read_to_string(self.log_file(process)).unwrap_or_default();
         let lines: Vec<&str> = log.lines().collect();
-        lines[lines.len().saturating_sub(10)..].join("\n")
+        let end = lines[lines.len().saturating_sub(10)..].join("\n");
+        anyhow!("{process} {what}. Its log ends:\n{end}")
     }
 
     /// What a node's admin port says of it.
@@ -202,26 +182,19 @@ impl Lab {
 
     fn config(&self, options: &Options, index: usize, name: &str) -> Table {
         let plan = self.plan();
-        let backbone: Vec<Dual> = plan
-            .borders
-            .iter()
-            .map(|border| border.backbone)
-            .chain([plan.origin_address])
-            .collect();
-        let cluster_address =
-            |node: usize| SocketAddr::from((backbone[node].v4, CLUSTER_PORT)).to_string();
+        let cluster_address = |node: usize| {
+            let address =
+                plan.borders.get(node).map_or(plan.origin_address, |border| border.backbone);
+            SocketAddr::from((address.v4, CLUSTER_PORT)).to_string()
+        };
         let peer = |(other, name): (usize, &str)| {
             let hops = options.topology.hops(index, other);
             toml! { name = name address = (cluster_address(other)) hops = hops }
         };
         let peers: Vec<Table> =
             plan.numbered_nodes().filter(|(other, _)| *other != index).map(peer).collect();
-        let services = || {
-            plan.border(name)
-                .into_iter()
-                .flat_map(|border| [border.service, Dual::ANYCAST])
-                .flat_map(Dual::both)
-        };
+        let services = plan.border(name).map(|border| [border.service, Dual::ANYCAST]);
+        let services = || services.into_iter().flatten().flat_map(Dual::both);
         let [listen, secure]: [Vec<String>; 2] = [80, 443]
             .map(|port| services().map(|ip| SocketAddr::new(ip, port).to_string()).collect());
         let role = if listen.is_empty() { "origin" } else { "border" };

@@ -28,17 +28,13 @@ impl Dual {
     pub const CUSTOMER: Self = Self::customer(2);
 
     const fn service(host: u8) -> Self {
-        Self {
-            v4: Ipv4Addr::new(203, 0, 113, host),
-            v6: Ipv6Addr::new(0x2001, 0xdb8, 0x113, 0, 0, 0, 0, host as u16),
-        }
+        let v6 = Ipv6Addr::new(0x2001, 0xdb8, 0x113, 0, 0, 0, 0, host as u16);
+        Self { v4: Ipv4Addr::new(203, 0, 113, host), v6 }
     }
 
     const fn customer(host: u8) -> Self {
-        Self {
-            v4: Ipv4Addr::new(198, 51, 100, host),
-            v6: Ipv6Addr::new(0x2001, 0xdb8, 0x100, 0, 0, 0, 0, host as u16),
-        }
+        let v6 = Ipv6Addr::new(0x2001, 0xdb8, 0x100, 0, 0, 0, 0, host as u16);
+        Self { v4: Ipv4Addr::new(198, 51, 100, host), v6 }
     }
 
     fn client(border: usize, host: u8) -> Self {
@@ -48,10 +44,8 @@ impl Dual {
 
     /// A backbone node's own address, which is on its loopback interface.
     fn node(node: usize) -> Self {
-        Self {
-            v4: Ipv4Addr::new(10, 0, node as u8 + 1, 2),
-            v6: Ipv6Addr::new(0xfd00, 0, 0, node as u16 + 1, 0, 0, 0, 2),
-        }
+        let v6 = Ipv6Addr::new(0xfd00, 0, 0, node as u16 + 1, 0, 0, 0, 2);
+        Self { v4: Ipv4Addr::new(10, 0, node as u8 + 1, 2), v6 }
     }
 
     /// One end of a link between routers.
@@ -88,6 +82,14 @@ pub struct End {
 pub struct Link {
     pub kind: LinkKind,
     pub ends: [End; 2],
+}
+
+impl Link {
+    /// Its ends, in each order.
+    pub fn ways(&self) -> [[&End; 2]; 2] {
+        let [a, b] = &self.ends;
+        [[a, b], [b, a]]
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -142,10 +144,8 @@ impl Plan {
     pub fn new(topology: &Topology) -> Result<Self> {
         let names = &host_names(topology);
         ensure!(names.len() <= MAX_NODES, "a lab takes at most {MAX_NODES} backbone nodes");
-        ensure!(
-            topology.borders().len() <= MAX_BORDERS,
-            "a lab takes at most {MAX_BORDERS} borders"
-        );
+        let borders = topology.borders().len();
+        ensure!(borders <= MAX_BORDERS, "a lab takes at most {MAX_BORDERS} borders");
         ensure!(topology.links().len() < 30_000, "a lab takes fewer than 30,000 links");
         let border = |index: usize| Border {
             name: names[index].clone(),
@@ -224,10 +224,8 @@ impl Plan {
             self.host(name).addresses.push(("lo".into(), Dual::node(index)));
         }
         for &(a, b) in topology.links() {
-            self.transfer_link(
-                LinkKind::Backbone,
-                [(&names[a], &towards(b)), (&names[b], &towards(a))],
-            );
+            let ends: [(&str, &str); 2] = [(&names[a], &towards(b)), (&names[b], &towards(a))];
+            self.transfer_link(LinkKind::Backbone, ends);
         }
 
         // The customer hangs off the last node, which is a router if there is any.
@@ -252,11 +250,8 @@ impl Plan {
         for (index, border) in self.borders.clone().into_iter().enumerate() {
             let via = self.exit_link(&border.name, &format!("border{index}"));
             let from_clients = clients_interface(index);
-            self.access_link(
-                (INTERNET, &from_clients, Dual::client(index, 1)),
-                &border.client_host,
-                border.client,
-            );
+            let router = (INTERNET, from_clients.as_str(), Dual::client(index, 1));
+            self.access_link(router, &border.client_host, border.client);
             let addresses =
                 [border.service, Dual::ANYCAST].map(|address| (PUBLIC_INTERFACE.into(), address));
             self.host(&border.name).addresses.extend(addresses);
@@ -322,11 +317,9 @@ fn host_names(topology: &Topology) -> Vec<String> {
         let name =
             name.chars().take(40).map(plain).collect::<String>().replace("client-", "client_");
         let numbered = (2..).map(|number: usize| format!("{name}_{number}"));
-        [name.clone()]
-            .into_iter()
-            .chain(numbered)
-            .find(|name| !name.is_empty() && taken.insert(name.clone()))
-            .unwrap_or_default()
+        let mut candidates = [name.clone()].into_iter().chain(numbered);
+        let free = candidates.find(|name| !name.is_empty() && taken.insert(name.clone()));
+        free.unwrap_or_default()
     };
     topology.names().iter().map(name).collect()
 }

@@ -73,15 +73,13 @@ impl Replay<'_> {
         let baseline = ["forwarding.router=nearest".to_owned()];
         let mut runs =
             vec![self.pass(options, &viewings, Mode::Peers, Threshold::NEVER, &baseline)?];
-        for (&mode, &threshold) in self
-            .modes
-            .iter()
-            .flat_map(|mode| self.thresholds.iter().map(move |threshold| (mode, threshold)))
-        {
-            for variant in self.variants {
-                let mut run = self.pass(options, &viewings, mode, threshold, variant)?;
-                run.saving = saving(run.backbone_byte_hops, runs[0].backbone_byte_hops);
-                runs.push(run);
+        for &mode in self.modes {
+            for &threshold in self.thresholds {
+                for variant in self.variants {
+                    let mut run = self.pass(options, &viewings, mode, threshold, variant)?;
+                    run.saving = saving(run.backbone_byte_hops, runs[0].backbone_byte_hops);
+                    runs.push(run);
+                }
             }
         }
         Ok(runs)
@@ -207,27 +205,16 @@ fn viewings(accesses: &[Access], feed: &dyn Feed) -> Vec<Viewing> {
         let size = lengths.get(&object).copied().or(usual.map(|(size, _)| size)).unwrap_or(0);
         // The URL's length stays, because it crosses the backbone with each request.
         let plain = |byte: u8| if byte.is_ascii_alphanumeric() { char::from(byte) } else { '_' };
-        (
-            object,
-            format!(
-                "{size}/{object}-{}",
-                feed.url(object).bytes().take(MAX_NAME).map(plain).collect::<String>()
-            ),
-        )
+        let name: String = feed.url(object).bytes().take(MAX_NAME).map(plain).collect();
+        (object, format!("{size}/{object}-{name}"))
     };
     let tails: HashMap<u32, String> = sizes.into_iter().map(tail).collect();
     let viewing = |&Access { request, offset, end, is_range, .. }: &Access| {
         let kind = if request.is_storable { "objects" } else { "dynamic" };
-        let download = Download {
-            border: request.border.into(),
-            path: format!("/{kind}/{}", tails[&request.object]),
-        };
+        let path = format!("/{kind}/{}", tails[&request.object]);
         let read = if lengths.contains_key(&request.object) { request.bytes } else { u64::MAX };
-        Viewing::new(
-            download,
-            is_range.then_some((offset, end.map(|end| end.max(offset + 1)))),
-            read,
-        )
+        let range = is_range.then_some((offset, end.map(|end| end.max(offset + 1))));
+        Viewing::new(Download { border: request.border.into(), path }, range, read)
     };
     accesses.iter().map(viewing).collect()
 }

@@ -1,9 +1,7 @@
 //! What the lab's commands print.
 
-use std::fmt::Write;
-
 use anyhow::{Result, ensure};
-use offramp_sim::report::{bytes, percent, table};
+use offramp_sim::report::{bytes, percent, table, with_header};
 use serde_json::{Value, json};
 
 use crate::client::HOST;
@@ -11,70 +9,46 @@ use crate::replay::Run;
 use crate::{Dual, Lab, backbone_bytes};
 
 pub fn runs(runs: &[Run]) -> String {
-    let header = [
-        "run",
-        "router",
-        "location",
-        "hits",
-        "fetches",
-        "handoffs",
-        "wrong",
-        "hit rate",
-        "hops",
-        "mean ms",
-        "p95 ms",
-        "backbone bytes x hops",
-        "saving",
-    ];
-    let row = |(index, run): (usize, &Run)| {
+    let rows = runs.iter().enumerate().map(|(index, run)| {
         [
-            run.label(),
-            run.router.clone(),
-            run.location.clone(),
-            run.hits.to_string(),
-            run.fetches.to_string(),
-            run.handoffs.to_string(),
-            run.wrong.to_string(),
-            percent(run.hit_rate),
-            format!("{:.2}", run.hops),
-            format!("{:.1}", run.mean_ms),
-            format!("{:.1}", run.p95_ms),
-            bytes(run.backbone_byte_hops),
-            if index == 0 { "-".into() } else { percent(run.saving) },
+            ("run", run.label()),
+            ("router", run.router.clone()),
+            ("location", run.location.clone()),
+            ("hits", run.hits.to_string()),
+            ("fetches", run.fetches.to_string()),
+            ("handoffs", run.handoffs.to_string()),
+            ("wrong", run.wrong.to_string()),
+            ("hit rate", percent(run.hit_rate)),
+            ("hops", format!("{:.2}", run.hops)),
+            ("mean ms", format!("{:.1}", run.mean_ms)),
+            ("p95 ms", format!("{:.1}", run.p95_ms)),
+            ("backbone bytes x hops", bytes(run.backbone_byte_hops)),
+            ("saving", if index == 0 { "-".into() } else { percent(run.saving) }),
         ]
-    };
-    let rows = runs.iter().enumerate().map(row);
-    table(&Vec::from_iter([header.map(String::from)].into_iter().chain(rows)), 3)
+    });
+    table(&with_header(rows), 3)
 }
 
 /// What each run has asked of the origin and of the exits.
 pub fn prices(runs: &[Run]) -> String {
-    let header =
-        ["run", "router", "location", "bytes by each exit", "origin requests"].map(String::from);
-    let row = |run: &Run| {
-        let exits = Vec::from_iter(
-            run.exit_bytes.iter().map(|(node, sent)| format!("{node} {}", bytes(*sent))),
-        );
+    let rows = runs.iter().map(|run| {
+        let exits = run.exit_bytes.iter().map(|(node, sent)| format!("{node} {}", bytes(*sent)));
         [
-            run.label(),
-            run.router.clone(),
-            run.location.clone(),
-            exits.join(", "),
-            run.origin_requests.to_string(),
+            ("run", run.label()),
+            ("router", run.router.clone()),
+            ("location", run.location.clone()),
+            ("bytes by each exit", Vec::from_iter(exits).join(", ")),
+            ("origin requests", run.origin_requests.to_string()),
         ]
-    };
-    table(&Vec::from_iter([header].into_iter().chain(runs.iter().map(row))), 4)
+    });
+    table(&with_header(rows), 4)
 }
 
 pub fn ensure_intact(runs: &[Run]) -> Result<()> {
     let wrong: u64 = runs.iter().map(|run| run.wrong).sum();
-    let examples: Vec<&str> =
-        runs.iter().flat_map(|run| &run.wrong_examples).map(String::as_str).collect();
-    ensure!(
-        wrong == 0,
-        "{wrong} requests failed or had a wrong body, among them:\n{}",
-        examples.join("\n")
-    );
+    let examples = runs.iter().flat_map(|run| &run.wrong_examples).map(String::as_str);
+    let examples = Vec::from_iter(examples).join("\n");
+    ensure!(wrong == 0, "{wrong} requests failed or had a wrong body, among them:\n{examples}");
     Ok(())
 }
 
@@ -128,32 +102,25 @@ pub fn status_json(lab: &Lab) -> Result<Value> {
 }
 
 pub fn status(lab: &Lab) -> Result<String> {
-    let mut nodes = vec![
-        ["node", "state", "hits", "fetches", "handed off", "taken over", "flows"].map(String::from),
-    ];
-    for node in lab.plan().nodes() {
+    let nodes = with_header(lab.plan().nodes().map(|node| {
         let status = lab.node_status(node).unwrap_or_default();
         let count = |value: &Value| value.as_u64().map_or("-".into(), |count| count.to_string());
-        let [hits, fetches, given, taken] =
-            ["hit", "fetch", "handoff", "for_entry"].map(|key| count(&status["requests"][key]));
-        let state = if status.is_null() { "down" } else { "up" };
-        nodes.push([
-            node.into(),
-            state.into(),
-            hits,
-            fetches,
-            given,
-            taken,
-            count(&status["flows"]),
-        ]);
-    }
+        [
+            ("node", node.into()),
+            ("state", if status.is_null() { "down" } else { "up" }.into()),
+            ("hits", count(&status["requests"]["hit"])),
+            ("fetches", count(&status["requests"]["fetch"])),
+            ("handed off", count(&status["requests"]["handoff"])),
+            ("taken over", count(&status["requests"]["for_entry"])),
+            ("flows", count(&status["flows"])),
+        ]
+    }));
     let links = lab.link_bytes()?;
     let mut rows = vec![["link", "from", "to", "bytes sent", "bytes returned"].map(String::from)];
     rows.extend(links.iter().map(|link| {
         let kind = format!("{:?}", link.kind).to_lowercase();
         [kind, link.from.clone(), link.to.clone(), link.sent.to_string(), link.returned.to_string()]
     }));
-    let mut text = format!("{}\n\n{}\n\n", table(&nodes, 2), table(&rows, 3));
-    write!(text, "  backbone bytes x hops: {}", backbone_bytes(&links))?;
-    Ok(text)
+    let tables = format!("{}\n\n{}", table(&nodes, 2), table(&rows, 3));
+    Ok(format!("{tables}\n\n  backbone bytes x hops: {}", backbone_bytes(&links)))
 }

@@ -35,15 +35,10 @@ fn about(interface: &str, ifr_ifru: libc::__c_anonymous_ifr_ifru) -> libc::ifreq
 
 /// A tap device, which goes when the file is closed. Reading it does not block.
 pub fn create_tap(name: &str) -> io::Result<File> {
-    let tap = File::options()
-        .read(true)
-        .write(true)
-        .custom_flags(libc::O_NONBLOCK)
-        .open("/dev/net/tun")?;
-    let mut request = about(
-        name,
-        libc::__c_anonymous_ifr_ifru { ifru_flags: (libc::IFF_TAP | libc::IFF_NO_PI) as _ },
-    );
+    let mut options = File::options();
+    let tap = options.read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/net/tun")?;
+    let ifru_flags = (libc::IFF_TAP | libc::IFF_NO_PI) as _;
+    let mut request = about(name, libc::__c_anonymous_ifr_ifru { ifru_flags });
     // SAFETY: the name ends in a zero, and this command reads only that and the flags.
     Errno::result(unsafe { libc::ioctl(tap.as_raw_fd(), libc::TUNSETIFF, &mut request) })?;
     Ok(tap)

@@ -13,7 +13,7 @@ use rtnetlink::{Handle, LinkUnspec, LinkVeth, RouteMessageBuilder};
 
 use crate::client::block_on;
 use crate::namespace::Namespace;
-use crate::plan::{Dual, End, Host, Link, LinkKind, Plan, Route};
+use crate::plan::{End, Host, Link, LinkKind, Plan, Route};
 use crate::sys::{Offload, set_offload};
 
 /// A new namespace takes some of these from the host. Interfaces made later take `default`.
@@ -46,16 +46,12 @@ pub fn build(plan: &Plan, namespaces: &[Namespace]) -> Result<()> {
         })??;
     }
     for (host, inside) in hosts() {
-        with_netlink(inside, async |netlink| {
-            for Link { ends: [near, far], .. } in
-                plan.links.iter().filter(|link| link.ends[0].host == host.name)
-            {
-                let far_namespace = namespace(far).context("a link leads to no host")?;
-                add_pair(netlink, &near.interface, &far.interface, far_namespace).await?;
-            }
-            Ok(())
-        })
-        .with_context(|| format!("could not create the links of {}", host.name))?;
+        let mut links = plan.links.iter().filter(|link| link.ends[0].host == host.name);
+        let joined = links.try_for_each(|Link { ends: [near, far], .. }| {
+            let far_namespace = namespace(far).context("a link leads to no host")?;
+            join((inside, &near.interface), (far_namespace, &far.interface))
+        });
+        joined.with_context(|| format!("could not create the links of {}", host.name))?;
     }
     for (host, inside) in hosts() {
         with_netlink(inside, async |netlink| configure(netlink, plan, host).await)
@@ -66,7 +62,9 @@ pub fn build(plan: &Plan, namespaces: &[Namespace]) -> Result<()> {
 
 /// A cable between two namespaces, each with the name of its end.
 pub fn join(near: (&Namespace, &str), far: (&Namespace, &str)) -> Result<()> {
-    with_netlink(near.0, async |netlink| add_pair(netlink, near.1, far.1, far.0).await)
+    let peer = LinkUnspec::new_with_name(far.1).setns_by_fd(far.0.as_fd().as_raw_fd()).build();
+    let pair = LinkVeth::new(near.1, far.1).set_info_data(InfoData::Veth(InfoVeth::Peer(peer)));
+    with_netlink(near.0, async |netlink| Ok(netlink.link().add(pair.build()).execute().await?))
 }
 
 /// Gives a host whatever it lacks of the plan's addresses and routes.
@@ -99,17 +97,6 @@ pub fn takes_redirects(plan: &Plan, kind: LinkKind, from: &End) -> bool {
     kind == LinkKind::Backbone && plan.border(&from.host).is_some()
 }
 
-async fn add_pair(
-    netlink: &Handle,
-    near: &str,
-    far: &str,
-    far_namespace: &Namespace,
-) -> Result<()> {
-    let peer = LinkUnspec::new_with_name(far).setns_by_fd(far_namespace.as_fd().as_raw_fd());
-    let pair = LinkVeth::new(near, far).set_info_data(InfoData::Veth(InfoVeth::Peer(peer.build())));
-    Ok(netlink.link().add(pair.build()).execute().await?)
-}
-
 pub fn with_netlink(
     namespace: &Namespace,
     work: impl AsyncFnOnce(&Handle) -> Result<()> + Send,
@@ -123,15 +110,13 @@ pub fn with_netlink(
 }
 
 async fn configure(netlink: &Handle, plan: &Plan, host: &Host) -> Result<()> {
-    netlink.link().set(LinkUnspec::new_with_name("lo").up().build()).execute().await?;
+    let up = |name: &str| netlink.link().set(LinkUnspec::new_with_name(name).up().build());
+    up("lo").execute().await?;
     for link in &plan.links {
-        let Some(side) = link.ends.iter().position(|end| end.host == host.name) else { continue };
-        let (near, far) = (&link.ends[side], &link.ends[1 - side]);
-        netlink
-            .link()
-            .set(LinkUnspec::new_with_name(&near.interface).up().build())
-            .execute()
-            .await?;
+        let Some([near, far]) = link.ways().into_iter().find(|way| way[0].host == host.name) else {
+            continue;
+        };
+        up(&near.interface).execute().await?;
         set_offloads(&near.interface, takes_redirects(plan, link.kind, far))?;
     }
     address_and_route(netlink, plan, host).await
@@ -146,25 +131,16 @@ async fn address_and_route(netlink: &Handle, plan: &Plan, host: &Host) -> Result
 }
 
 async fn add_addresses(netlink: &Handle, plan: &Plan, host: &Host) -> Result<()> {
-    for end in plan.links.iter().flat_map(|link| &link.ends).filter(|end| end.host == host.name) {
-        add_address(netlink, &end.interface, end.address, [24, 64]).await?;
-    }
-    for (interface, address) in &host.addresses {
-        add_address(netlink, interface, *address, [32, 128]).await?;
-    }
-    Ok(())
-}
-
-async fn add_address(
-    netlink: &Handle,
-    interface: &str,
-    address: Dual,
-    prefix_lens: [u8; 2],
-) -> Result<()> {
-    for (address, len) in address.both().into_iter().zip(prefix_lens) {
-        let mut request = netlink.address().add(if_nametoindex(interface)?, address, len);
-        request.message_mut().attributes.push(AddressAttribute::Flags(AddressFlags::Nodad));
-        unless_there(request.execute().await)?;
+    let ends = plan.links.iter().flat_map(|link| &link.ends).filter(|end| end.host == host.name);
+    let on_links = ends.map(|end| (&end.interface, end.address, [24, 64]));
+    let single = host.addresses.iter().map(|(name, address)| (name, *address, [32, 128]));
+    for (interface, address, prefix_lens) in on_links.chain(single) {
+        for (address, len) in address.both().into_iter().zip(prefix_lens) {
+            let mut request =
+                netlink.address().add(if_nametoindex(interface.as_str())?, address, len);
+            request.message_mut().attributes.push(AddressAttribute::Flags(AddressFlags::Nodad));
+            unless_there(request.execute().await)?;
+        }
     }
     Ok(())
 }
@@ -182,16 +158,11 @@ async fn add_route(netlink: &Handle, route: &Route) -> Result<()> {
         if let Some(interface) = &route.arriving_on {
             let table = table_for(interface)?;
             message = message.table_id(table);
-            let rule = netlink
-                .rule()
-                .add()
-                .input_interface(interface)
-                .table_id(table)
-                .action(RuleAction::ToTable);
-            unless_there(if family == 0 {
-                rule.v4().execute().await
-            } else {
-                rule.v6().execute().await
+            let rule = netlink.rule().add().input_interface(interface);
+            let rule = rule.table_id(table).action(RuleAction::ToTable);
+            unless_there(match family {
+                0 => rule.v4().execute().await,
+                _ => rule.v6().execute().await,
             })?;
         }
         netlink.route().add(message.build()).replace().execute().await?;

@@ -52,23 +52,17 @@ fn ask(path: &str, port: u16, half_close: bool) -> Result<(BufReader<TcpStream>,
     socket.connect_timeout(&SocketAddr::from((Dual::ANYCAST.v4, 80)).into(), PATIENCE)?;
     socket.set_read_timeout(Some(PATIENCE))?;
     let mut stream = TcpStream::from(socket);
-    stream.write_all(
-        format!("GET {path} HTTP/1.1\r\nHost: {HOST}\r\nConnection: close\r\n\r\n").as_bytes(),
-    )?;
+    let request = format!("GET {path} HTTP/1.1\r\nHost: {HOST}\r\nConnection: close\r\n\r\n");
+    stream.write_all(request.as_bytes())?;
     if half_close {
         stream.shutdown(Shutdown::Write)?;
     }
     let mut response = BufReader::new(stream);
-    let head = (&mut response)
-        .lines()
-        .take_while(|line| !line.as_ref().is_ok_and(String::is_empty))
-        .collect::<io::Result<Vec<_>>>()?;
-    let status = head
-        .iter()
-        .find_map(|line| line.strip_prefix("cache-status: "))
-        .context("no Cache-Status")?
-        .to_owned();
-    Ok((response, status))
+    let lines = (&mut response).lines();
+    let head = lines.take_while(|line| !line.as_ref().is_ok_and(String::is_empty));
+    let head = head.collect::<io::Result<Vec<_>>>()?;
+    let status = head.iter().find_map(|line| line.strip_prefix("cache-status: "));
+    Ok((response, status.context("no Cache-Status")?.to_owned()))
 }
 
 /// Returns the port that it had.

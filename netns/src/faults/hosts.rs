@@ -66,24 +66,19 @@ impl Lab {
             }
             HostFault::Ecmp => {
                 let gateways = self.uplinks(binary, node)?.map(|link| link.ends[0].address);
-                let by_ports = |family: &str| {
-                    std::fs::write(format!("/proc/sys/net/{family}/fib_multipath_hash_policy"), "1")
-                };
-                self.namespace(node)?
-                    .run(|| by_ports("ipv4").and_then(|()| by_ports("ipv6")))??;
+                self.set_sysctl(node, "ipv4/fib_multipath_hash_policy", 1)?;
+                self.set_sysctl(node, "ipv6/fib_multipath_hash_policy", 1)?;
                 self.route_by(node, None, &gateways)
             }
             HostFault::MoveClients => {
-                let service = self
-                    .plan()
-                    .border(node)
-                    .with_context(|| format!("{node} is no border, and has no clients"))?
-                    .service;
+                let service = self.plan().border(node).map(|border| border.service);
+                let service =
+                    service.with_context(|| format!("{node} is no border, and has no clients"))?;
                 let [_, second] = self.uplinks(binary, node)?;
                 self.route_by(INTERNET, Some(service), &[second.ends[1].address])
             }
             HostFault::NoRoutes => ["-4", "-6"].into_iter().try_for_each(|family| {
-                self.run_tool(node, "ip", &format!("{family} route flush proto static")).map(drop)
+                self.ip(node, format!("{family} route flush proto static")).map(drop)
             }),
             HostFault::ForeignXdp => self.attach_foreign_xdp(binary, node),
         }
@@ -93,7 +88,7 @@ impl Lab {
     pub(super) fn clear_host(&self, node: &str) -> Result<()> {
         // These fail where there is nothing to undo, or only the node's own program.
         let _ = self.run_tool(node, "nft", "delete table inet operator");
-        let _ = self.run_tool(node, "ip", &format!("link set {PUBLIC_INTERFACE} xdp off"));
+        let _ = self.ip(node, format!("link set {PUBLIC_INTERFACE} xdp off"));
         wiring::complete(self.plan(), node, &self.namespace(node)?)
     }
 
@@ -105,38 +100,30 @@ impl Lab {
                 (&self.namespace(node)?, &near.interface),
             )?;
             for end in [far, near] {
-                self.run_tool(&end.host, "ip", &format!("link set {} up", end.interface))?;
+                self.ip(&end.host, format!("link set {} up", end.interface))?;
                 let inside = self.namespace(&end.host)?;
                 inside.run(|| wiring::set_offloads(&end.interface, false))??;
                 wiring::complete_addresses(self.plan(), &end.host, &inside)?;
             }
-            self.change_setting(
-                node,
-                &format!("node.public_interface=['{PUBLIC_INTERFACE}', '{SECOND_UPLINK}']"),
-            )?;
+            let interfaces = format!("['{PUBLIC_INTERFACE}', '{SECOND_UPLINK}']");
+            self.change_setting(node, &format!("node.public_interface={interfaces}"))?;
             if self.is_running(node) {
                 self.take_over(binary, node)?;
-                self.plan()
-                    .nodes()
-                    .filter(|node| self.is_running(node))
-                    .try_for_each(|node| self.wait_until_linked(node))?;
+                let mut running = self.plan().nodes().filter(|node| self.is_running(node));
+                running.try_for_each(|node| self.wait_until_linked(node))?;
             }
         }
-        Vec::from_iter(self.plan().uplinks(node).cloned())
-            .try_into()
-            .ok()
-            .context("a node has two uplinks at most")
+        let uplinks = Vec::from_iter(self.plan().uplinks(node).cloned());
+        uplinks.try_into().ok().context("a node has two uplinks at most")
     }
 
     /// `None` stands for the default route.
     fn route_by(&self, host: &str, to: Option<Dual>, gateways: &[Dual]) -> Result<()> {
         for (family, flag) in ["-4", "-6"].into_iter().enumerate() {
             let to = to.map_or("default".into(), |to| to.both()[family].to_string());
-            let hops: String = gateways
-                .iter()
-                .map(|gateway| format!(" nexthop via {}", gateway.both()[family]))
-                .collect();
-            self.run_tool(host, "ip", &format!("{flag} route replace {to} proto static{hops}"))?;
+            let hop = |gateway: &Dual| format!(" nexthop via {}", gateway.both()[family]);
+            let hops: String = gateways.iter().map(hop).collect();
+            self.ip(host, format!("{flag} route replace {to} proto static{hops}"))?;
         }
         Ok(())
     }

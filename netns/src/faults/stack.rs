@@ -5,7 +5,7 @@ use anyhow::{Result, ensure};
 use super::USUAL_MTU;
 use crate::plan::End;
 use crate::sys::{Offload, set_offload};
-use crate::{Lab, wiring};
+use crate::{Lab, LinkKind, wiring};
 
 const VLAN_ID: u16 = 100;
 
@@ -50,10 +50,7 @@ impl Lab {
     /// Its byte counters start again. Its addresses and routes come back as the plan has them.
     pub fn rebuild_link(&mut self, a: &str, b: &str, stack: Stack) -> Result<()> {
         let (kind, ends) = self.link(a, b)?;
-        ensure!(
-            kind != crate::LinkKind::Access,
-            "only a node's or a router's links can be rebuilt"
-        );
+        ensure!(kind != LinkKind::Access, "only a node's or a router's links can be rebuilt");
         self.heal(a, b)?;
         self.heal(b, a)?;
         let built = self.build_stack(&ends, stack);
@@ -64,28 +61,22 @@ impl Lab {
     }
 
     pub(super) fn is_stacked(&self, end: &End) -> bool {
-        self.run_tool(&end.host, "ip", &format!("link show {}", end.interface))
+        self.ip(&end.host, format!("link show {}", end.interface))
             .is_ok_and(|shown| shown.contains(MARK))
     }
 
     fn build_stack(&self, ends: &[End; 2], stack: Stack) -> Result<()> {
         let (kind, _) = self.link(&ends[0].host, &ends[1].host)?;
         for end in ends {
-            for name in ["vlan", "bond", "eth0", "eth1"]
-                .map(|kind| lower(kind, end))
-                .iter()
-                .chain([&end.interface])
-            {
+            let lowers = ["vlan", "bond", "eth0", "eth1"].map(|kind| lower(kind, end));
+            for name in lowers.iter().chain([&end.interface]) {
                 // Most of them are not there.
-                let _ = self.run_tool(&end.host, "ip", &format!("link del {name}"));
+                let _ = self.ip(&end.host, format!("link del {name}"));
             }
         }
         let cables = |side: usize| {
-            Vec::from_iter(
-                ["eth0", "eth1"][..=usize::from(stack.bond)]
-                    .iter()
-                    .map(|name| lower(name, &ends[side])),
-            )
+            let names = &["eth0", "eth1"][..=usize::from(stack.bond)];
+            Vec::from_iter(names.iter().map(|name| lower(name, &ends[side])))
         };
         let namespaces = [self.namespace(&ends[0].host)?, self.namespace(&ends[1].host)?];
         for (near, far) in cables(0).iter().zip(cables(1)) {
@@ -94,18 +85,13 @@ impl Lab {
         // A node attaches XDP as soon as its interface is there, and after that a veth takes few changes.
         for (side, end) in ends.iter().enumerate() {
             for cable in cables(side) {
-                namespaces[side].run(|| {
-                    // Or it would answer for the addresses of the device above it.
-                    if stack.macvlan && side == 0 {
-                        std::fs::write(format!("/proc/sys/net/ipv4/conf/{cable}/arp_ignore"), "1")?;
-                    }
-                    wiring::set_offloads(&cable, false)
-                })??;
-                self.run_tool(
-                    &end.host,
-                    "ip",
-                    &format!("link set {cable} mtu {}", stack.mtu.unwrap_or(USUAL_MTU)),
-                )?;
+                // Or it would answer for the addresses of the device above it.
+                if stack.macvlan && side == 0 {
+                    self.set_sysctl(&end.host, &format!("ipv4/conf/{cable}/arp_ignore"), 1)?;
+                }
+                namespaces[side].run(|| wiring::set_offloads(&cable, false))??;
+                let mtu = stack.mtu.unwrap_or(USUAL_MTU);
+                self.ip(&end.host, format!("link set {cable} mtu {mtu}"))?;
             }
         }
         for (side, end) in ends.iter().enumerate() {
@@ -113,11 +99,10 @@ impl Lab {
             if (stack.gro && side == 0)
                 || wiring::takes_redirects(self.plan(), kind, &ends[1 - side])
             {
-                namespaces[side].run(|| {
-                    cables
-                        .iter()
-                        .try_for_each(|cable| set_offload(cable, Offload::GenericReceive, true))
-                })??;
+                for cable in &cables {
+                    namespaces[side]
+                        .run(|| set_offload(cable, Offload::GenericReceive, true))??;
+                }
             }
         }
         ends.iter()
@@ -133,7 +118,7 @@ impl Lab {
         layers: &[&str],
         mtu: Option<u16>,
     ) -> Result<Vec<String>> {
-        let ip = |line: String| self.run_tool(&end.host, "ip", &line).map(drop);
+        let ip = |line: String| self.ip(&end.host, line).map(drop);
         let is_plain = layers.is_empty() && mtu.is_none();
         let mtu = mtu.unwrap_or(USUAL_MTU);
         if layers.is_empty() {

@@ -70,10 +70,8 @@ pub fn run(orders: &str) -> Result<()> {
     let mut output =
         if splice.is_ingress { tap.try_clone()? } else { sys::frame_writer(interface)? };
     let address = std::fs::read_to_string(format!("/sys/class/net/{interface}/address"))?;
-    run_tool(
-        "ip",
-        &format!("link set {name} address {} txqueuelen 20000 addrgenmode none", address.trim()),
-    )?;
+    let options = format!("address {} txqueuelen 20000 addrgenmode none", address.trim());
+    run_tool("ip", &format!("link set {name} {options}"))?;
     run_tool("ip", &format!("link set {name} up"))?;
     run_tool("tc", &format!("qdisc replace dev {interface} clsact"))?;
     // ARP and neighbour discovery are left alone.
@@ -81,20 +79,14 @@ pub fn run(orders: &str) -> Result<()> {
         "prio 1 protocol ip u32 match u32 0 0",
         "prio 2 protocol ipv6 u32 match ip6 protocol 6 0xff",
     ] {
-        run_tool(
-            "tc",
-            &format!(
-                "filter add dev {interface} {hook} {test} action mirred egress redirect dev {name}"
-            ),
-        )?;
+        let action = format!("action mirred egress redirect dev {name}");
+        run_tool("tc", &format!("filter add dev {interface} {hook} {test} {action}"))?;
     }
     println!("{READY}");
     let (mut wire, mut frame) = (Wire::new(impairment), vec![0; 1 << 16]);
     loop {
-        let wait = wire
-            .frames
-            .first_key_value()
-            .map(|((due, _), _)| due.saturating_duration_since(Instant::now()).into());
+        let first = wire.frames.keys().next();
+        let wait = first.map(|(due, _)| due.saturating_duration_since(Instant::now()).into());
         ppoll(&mut [PollFd::new(tap.as_fd(), PollFlags::POLLIN)], wait, None)?;
         for _ in 0..64 {
             match tap.read(&mut frame) {
@@ -152,10 +144,8 @@ impl Wire {
         if is_early || self.random.random::<f64>() < loss || self.free_at > now + MAX_QUEUE {
             return;
         }
-        self.free_at = self.free_at.max(now)
-            + Duration::from_secs_f64(
-                bits_per_second.map_or(0.0, |rate| frame.len() as f64 * 8.0 / rate),
-            );
+        let sending = bits_per_second.map_or(0.0, |rate| frame.len() as f64 * 8.0 / rate);
+        self.free_at = self.free_at.max(now) + Duration::from_secs_f64(sending);
         self.last_due =
             self.last_due.max(self.free_at + delay + jitter.mul_f64(self.random.random()));
         let due = self.last_due
@@ -186,12 +176,8 @@ impl Wire {
 
     fn is_among_first(&mut self, packet: &LaxSlicedPacket<'_>, now: Instant) -> bool {
         const WINDOW: Duration = Duration::from_millis(50);
-        let Some(etherparse::TransportSlice::Tcp(tcp)) =
-            packet.transport.as_ref().filter(|_| self.impairment.drop_first > 0)
-        else {
-            return false;
-        };
-        if tcp.payload().is_empty() {
+        let Some(etherparse::TransportSlice::Tcp(tcp)) = &packet.transport else { return false };
+        if self.impairment.drop_first == 0 || tcp.payload().is_empty() {
             return false;
         }
         let (started, dropped) = self.starts.entry(tcp.destination_port()).or_insert((now, 0));
@@ -211,16 +197,8 @@ fn with_options(frame: &[u8]) -> Option<Vec<u8>> {
         return Some([ethernet, &header.to_bytes(), payload].concat());
     }
     let (mut header, payload) = Ipv6Header::from_slice(packet).ok()?;
-    let options = [
-        std::mem::replace(&mut header.next_header, IpNumber::IPV6_DESTINATION_OPTIONS).0,
-        0,
-        1,
-        4,
-        0,
-        0,
-        0,
-        0,
-    ];
+    let next = std::mem::replace(&mut header.next_header, IpNumber::IPV6_DESTINATION_OPTIONS);
+    let options = [next.0, 0, 1, 4, 0, 0, 0, 0];
     header.payload_length += 8;
     Some([ethernet, &header.to_bytes(), &options, payload].concat())
 }

@@ -48,13 +48,11 @@ async fn answer(request: Request<Incoming>) -> http::Result<Response<BoxBody<Byt
         return Response::builder().status(status).body(Full::from(USAGE).boxed());
     };
     let etag = format!("\"{:x}\"", content.seed);
+    let lifetime = if content.kind == Kind::Storable { "max-age=86400" } else { "no-store" };
     let mut response = Response::builder()
         .header(header::CONTENT_TYPE, "application/octet-stream")
         .header(header::ETAG, &etag)
-        .header(
-            header::CACHE_CONTROL,
-            if content.kind == Kind::Storable { "max-age=86400" } else { "no-store" },
-        );
+        .header(header::CACHE_CONTROL, lifetime);
     if request.headers().contains_key(header::ORIGIN) {
         // A page's script may then read the body, who sent it, and how long it took.
         response = response

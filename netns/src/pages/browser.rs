@@ -48,7 +48,7 @@ pub fn find() -> Result<PathBuf> {
 /// A browser whose page is ready to make its first request.
 pub struct Browser {
     server: Server,
-    go: Option<tokio::sync::oneshot::Sender<()>>,
+    go: tokio::sync::oneshot::Sender<()>,
 }
 
 impl Browser {
@@ -72,18 +72,16 @@ impl Browser {
             ))
             .arg(format!("http://{}/", server.address));
         lab.start(PROCESS, &entry.client_host, &mut command)?;
-        let mut browser = Self { server, go: None };
-        let Message::Ready(go) = browser.next_message(lab, START_TIMEOUT, || ())? else {
+        let Message::Ready(go) = next_message(&server, lab, START_TIMEOUT, || ())? else {
             bail!("the page finished before it began");
         };
-        browser.go = Some(go);
         std::thread::sleep(REST);
-        Ok(browser)
+        Ok(Self { server, go })
     }
 
     /// Lets the page make its requests, and ends the browser when it has checked every body.
-    pub fn load(mut self, lab: &mut Lab, page: &Page, label: &str) -> Result<Vec<Outcome>> {
-        self.go.take().and_then(|go| go.send(()).ok()).context("Chromium has left the page")?;
+    pub fn load(self, lab: &mut Lab, page: &Page, label: &str) -> Result<Vec<Outcome>> {
+        self.go.send(()).ok().context("Chromium has left the page")?;
         let started = Instant::now();
         let mut progress = Progress::new(label);
         let show_progress = || {
@@ -93,39 +91,34 @@ impl Browser {
             progress.show(due as u64, Some(share));
         };
         let patience = page.last_start() + END_TIMEOUT;
-        let Message::Finished(json) = self.next_message(lab, patience, show_progress)? else {
+        let Message::Finished(json) = next_message(&self.server, lab, patience, show_progress)?
+        else {
             bail!("Chromium has loaded the page again");
         };
         lab.signal(PROCESS, Signal::SIGTERM, true)?;
         let outcomes: Vec<Outcome> = serde_json::from_slice(&json)?;
-        let requests = page.requests().len();
-        ensure!(
-            outcomes.len() == requests,
-            "the page made {} of {requests} requests",
-            outcomes.len()
-        );
+        let (made, requests) = (outcomes.len(), page.requests().len());
+        ensure!(made == requests, "the page made {made} of {requests} requests");
         Ok(outcomes)
     }
+}
 
-    fn next_message(
-        &self,
-        lab: &Lab,
-        patience: Duration,
-        mut meanwhile: impl FnMut(),
-    ) -> Result<Message> {
-        let deadline = Instant::now() + patience;
-        loop {
-            match self.server.messages.recv_timeout(POLL) {
-                Ok(Message::Crashed(error)) => bail!("the page's script failed: {error}"),
-                Ok(message) => return Ok(message),
-                Err(_) => meanwhile(),
-            }
-            let (name, what) = match lab.processes().iter().find(|process| !process.is_running()) {
-                Some(ended) => (ended.name.as_str(), "has ended"),
-                None if Instant::now() > deadline => (PROCESS, "does not answer"),
-                None => continue,
-            };
-            bail!("{name} {what}. Its log ends:\n{}", lab.end_of_log(name));
+fn next_message(
+    server: &Server,
+    lab: &Lab,
+    patience: Duration,
+    mut meanwhile: impl FnMut(),
+) -> Result<Message> {
+    let deadline = Instant::now() + patience;
+    loop {
+        match server.messages.recv_timeout(POLL) {
+            Ok(Message::Crashed(error)) => bail!("the page's script failed: {error}"),
+            Ok(message) => return Ok(message),
+            Err(_) => meanwhile(),
         }
+        if let Some(ended) = lab.processes().iter().find(|process| !process.is_running()) {
+            return Err(lab.failure(&ended.name, "has ended"));
+        }
+        ensure!(Instant::now() <= deadline, lab.failure(PROCESS, "does not answer"));
     }
 }

@@ -10,14 +10,6 @@ use nix::unistd::Pid;
 use crate::origin::{self, Origin};
 use crate::{Lab, LinkBytes};
 
-/// As the entry counts them.
-#[derive(Clone, Copy, Default)]
-pub struct Moves {
-    pub count: u64,
-    pub carried_bytes: u64,
-    pub carried_of_hits: u64,
-}
-
 /// A lab's counters at one moment, or what they have gained between two.
 #[derive(Default)]
 pub struct Usage {
@@ -27,7 +19,10 @@ pub struct Usage {
     /// Each node's, with its name.
     pub cpu: Vec<(String, Duration)>,
     pub origin_requests: u64,
-    pub moves: Moves,
+    /// These three are as the entry counts them.
+    pub moves: u64,
+    pub carried_bytes: u64,
+    pub carried_of_hits: u64,
 }
 
 impl Usage {
@@ -38,11 +33,9 @@ impl Usage {
         let cpu = lab.plan().nodes().map(|node| Ok((node.to_owned(), cpu_time(lab, node)?)));
         Ok(Self {
             origin_requests: origin_requests(lab, origin)?,
-            moves: Moves {
-                count: count("moves")?,
-                carried_bytes: count("carried_bytes")?,
-                carried_of_hits: count("carried_of_hits")?,
-            },
+            moves: count("moves")?,
+            carried_bytes: count("carried_bytes")?,
+            carried_of_hits: count("carried_of_hits")?,
             cpu: cpu.collect::<Result<_>>()?,
             links: lab.link_bytes()?,
             time: ClockId::CLOCK_MONOTONIC.now()?.into(),
@@ -59,19 +52,16 @@ impl Usage {
         }
         self.time -= earlier.time;
         self.origin_requests -= earlier.origin_requests;
-        self.moves.count -= earlier.moves.count;
-        self.moves.carried_bytes -= earlier.moves.carried_bytes;
-        self.moves.carried_of_hits -= earlier.moves.carried_of_hits;
+        self.moves -= earlier.moves;
+        self.carried_bytes -= earlier.carried_bytes;
+        self.carried_of_hits -= earlier.carried_of_hits;
         self
     }
 }
 
 fn cpu_time(lab: &Lab, node: &str) -> Result<Duration> {
-    let process = lab
-        .processes()
-        .iter()
-        .find(|process| process.name == node && process.is_running())
-        .with_context(|| format!("{node} has ended. Its log ends:\n{}", lab.end_of_log(node)))?;
+    let process = lab.process(node).filter(|process| process.is_running());
+    let process = process.ok_or_else(|| lab.failure(node, "has ended"))?;
     Ok(ClockId::pid_cpu_clock_id(Pid::from_raw(process.pid as i32))?.now()?.into())
 }
 

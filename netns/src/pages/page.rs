@@ -19,6 +19,12 @@ pub(super) struct Object {
     pub is_hot: bool,
 }
 
+impl Object {
+    pub fn url(&self) -> String {
+        format!("https://{}{}", self.host, self.path)
+    }
+}
+
 #[derive(Debug)]
 pub struct Page {
     pub name: String,

@@ -1,6 +1,6 @@
 //! What `offramp lab pages` prints.
 
-use offramp_sim::report::{bytes, percent, table};
+use offramp_sim::report::{bytes, percent, table, with_header};
 use serde_json::{Value, json};
 
 use super::{Page, Run, Sent};
@@ -41,58 +41,36 @@ pub fn summary(page: &Page) -> String {
 }
 
 fn costs(runs: &[Run]) -> String {
-    let header = [
-        "run",
-        "backbone bytes x hops",
-        "saving",
-        "busiest link",
-        "of cold bytes",
-        "hot bytes from entry",
-        "moves",
-        "carried",
-        "origin requests",
-    ];
     let share = |share: Option<f64>| share.map_or("-".into(), percent);
-    let mut rows = vec![header.map(String::from)];
-    rows.extend(runs.iter().map(|run| {
+    let rows = runs.iter().map(|run| {
         [
-            run.run.to_string(),
-            bytes(run.backbone_byte_hops),
-            share(run.saving),
-            bytes(run.busiest_link_bytes),
-            share(run.busiest_link_share_of_cold),
-            share(run.entry_share_of_hot),
-            run.moves.to_string(),
-            bytes(run.carried_bytes),
-            run.origin_requests.to_string(),
+            ("run", run.run.to_string()),
+            ("backbone bytes x hops", bytes(run.backbone_byte_hops)),
+            ("saving", share(run.saving)),
+            ("busiest link", bytes(run.busiest_link_bytes)),
+            ("of cold bytes", share(run.busiest_link_share_of_cold)),
+            ("hot bytes from entry", share(run.entry_share_of_hot)),
+            ("moves", run.moves.to_string()),
+            ("carried", bytes(run.carried_bytes)),
+            ("origin requests", run.origin_requests.to_string()),
         ]
-    }));
-    table(&rows, 1)
+    });
+    table(&with_header(rows), 1)
 }
 
 fn waits(runs: &[Run]) -> String {
-    let header = [
-        "run",
-        "protocol",
-        "connections",
-        "mean wait ms",
-        "p95 wait ms",
-        "max late ms",
-        "nodes' CPU ms",
-    ];
-    let mut rows = vec![header.map(String::from)];
-    rows.extend(runs.iter().map(|run| {
+    let rows = runs.iter().map(|run| {
         [
-            run.run.to_string(),
-            run.protocol.into(),
-            run.connections.to_string(),
-            format!("{:.1}", run.mean_wait_ms),
-            format!("{:.1}", run.p95_wait_ms),
-            format!("{:.0}", run.max_late_ms),
-            format!("{:.0}", run.cpu_ms),
+            ("run", run.run.to_string()),
+            ("protocol", run.protocol.into()),
+            ("connections", run.connections.to_string()),
+            ("mean wait ms", format!("{:.1}", run.mean_wait_ms)),
+            ("p95 wait ms", format!("{:.1}", run.p95_wait_ms)),
+            ("max late ms", format!("{:.0}", run.max_late_ms)),
+            ("nodes' CPU ms", format!("{:.0}", run.cpu_ms)),
         ]
-    }));
-    table(&rows, 2)
+    });
+    table(&with_header(rows), 2)
 }
 
 /// Only the nodes that sent a response.

@@ -122,6 +122,7 @@ impl Run {
         let backbone = usage.links.iter().filter(|link| link.kind == LinkKind::Backbone);
         let busiest_link_bytes = backbone.map(|link| link.sent + link.returned).max().unwrap_or(0);
         let share = |part: u64, whole: u64| (whole > 0).then(|| part as f64 / whole as f64);
+        let hot_by_own_exit = hot_from_entry.saturating_sub(usage.carried_of_hits);
         let (mean_wait_ms, p95_wait_ms) =
             mean_and_p95(responses.iter().map(|response| response.wait_ms).collect());
         Ok(Self {
@@ -132,12 +133,9 @@ impl Run {
             saving: None,
             busiest_link_bytes,
             busiest_link_share_of_cold: share(busiest_link_bytes, page.cold_bytes()),
-            entry_share_of_hot: share(
-                hot_from_entry.saturating_sub(usage.moves.carried_of_hits),
-                page.hot_bytes(),
-            ),
-            moves: usage.moves.count,
-            carried_bytes: usage.moves.carried_bytes,
+            entry_share_of_hot: share(hot_by_own_exit, page.hot_bytes()),
+            moves: usage.moves,
+            carried_bytes: usage.carried_bytes,
             origin_requests: usage.origin_requests,
             mean_wait_ms,
             p95_wait_ms,
@@ -155,9 +153,7 @@ fn all_intact<'a>(page: &Page, outcomes: &'a [Outcome]) -> Result<Vec<&'a Receiv
     for ((_, object), outcome) in page.requests().zip(outcomes) {
         match outcome {
             Outcome::Intact(response) => responses.push(response),
-            Outcome::Failed(why) => {
-                failures.push(format!("https://{}{}: {why}", object.host, object.path));
-            }
+            Outcome::Failed(why) => failures.push(format!("{}: {why}", object.url())),
         }
     }
     ensure!(

@@ -77,7 +77,7 @@ fn schedule(page: &Page) -> Result<Bytes> {
     for (start_ms, object) in page.requests() {
         let content = Content::at(&object.path).context("not one of the lab's paths")?;
         requests.push(json!({
-            "url": format!("https://{}{}", object.host, object.path),
+            "url": object.url(),
             "startMs": start_ms,
             "size": content.size,
             // A JavaScript number has too few bits for it.

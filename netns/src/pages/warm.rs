@@ -34,9 +34,7 @@ pub fn store(lab: &Lab, entry: &Border, objects: &[&Object]) -> Result<()> {
         try_join_all(shares.map(async |share| {
             let mut sender = timeout(PATIENCE, connect(&connector, address)).await??;
             for object in share {
-                ask_until_hit(&mut sender, object)
-                    .await
-                    .with_context(|| format!("https://{}{}", object.host, object.path))?;
+                ask_until_hit(&mut sender, object).await.with_context(|| object.url())?;
             }
             anyhow::Ok(())
         }))

@@ -88,10 +88,7 @@ pub fn parse(text: &str) -> Result<Recording> {
                 serde_json::from_str(raw.get()).map_err(|error| located(&error, line))?;
             exchange.entry(line, is_firefox).with_context(|| format!("line {line}"))
         };
-        match read().with_context(|| format!("entry {number}"))? {
-            Ok(entry) => recording.entries.push(entry),
-            Err(reason) => recording.skip(reason, line),
-        }
+        recording.add(read().with_context(|| format!("entry {number}"))?, line);
     }
     Ok(recording)
 }
@@ -132,13 +129,8 @@ impl Exchange {
         let range = request.headers.iter().find(|field| field.name.eq_ignore_ascii_case("range"));
         let object = format!("{target} {}", range.map_or("", |range| &range.value));
         let start_ms = started.as_microsecond() as f64 / 1e3;
-        Ok(response.wire_bytes(is_firefox).map(|bytes| Entry {
-            line,
-            start_ms,
-            host,
-            object,
-            bytes,
-        }))
+        let bytes = response.wire_bytes(is_firefox);
+        Ok(bytes.map(|bytes| Entry { line, start_ms, host, object, bytes }))
     }
 }
 

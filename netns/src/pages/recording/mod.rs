@@ -84,7 +84,8 @@ impl Recording {
         if is_json { har::parse(&text) } else { table::parse(&text) }?.finish()
     }
 
-    fn skip(&mut self, reason: Skip, line: usize) {
+    fn add(&mut self, entry: Result<Entry, Skip>, line: usize) {
+        let Err(reason) = entry else { return self.entries.extend(entry) };
         match self.skipped.iter_mut().find(|skipped| skipped.reason == reason) {
             Some(skipped) => skipped.entries += 1,
             None => self.skipped.push(Skipped { reason, entries: 1, first_line: line }),

@@ -20,22 +20,16 @@ pub fn parse(text: &str) -> Result<Recording> {
         if cells.iter().all(str::is_empty) || column_names(&cells) == header.names {
             continue;
         }
-        match header.entry(&cells, line).with_context(|| format!("line {line}"))? {
-            Ok(entry) => recording.entries.push(entry),
-            Err(reason) => recording.skip(reason, line),
-        }
+        recording.add(header.entry(&cells, line).with_context(|| format!("line {line}"))?, line);
     }
     Ok(recording)
 }
 
 /// Each line is split alone, so that a stray quote cannot swallow the next ones.
 fn split(line: &str, separator: u8) -> StringRecord {
-    let mut reader = ReaderBuilder::new()
-        .has_headers(false)
-        .delimiter(separator)
-        .trim(Trim::All)
-        .from_reader(line.as_bytes());
-    reader.records().flatten().next().unwrap_or_default()
+    let mut builder = ReaderBuilder::new();
+    builder.has_headers(false).delimiter(separator).trim(Trim::All);
+    builder.from_reader(line.as_bytes()).into_records().flatten().next().unwrap_or_default()
 }
 
 fn column_names(cells: &StringRecord) -> Vec<String> {
@@ -51,11 +45,8 @@ struct Header {
 impl Header {
     fn find(text: &str) -> Result<Self> {
         let candidates = text.lines().zip(1..).take(HEADER_WITHIN).flat_map(|(text, line)| {
-            SEPARATORS.map(|separator| Self {
-                line,
-                separator,
-                names: column_names(&split(text, separator)),
-            })
+            let names = |separator: u8| column_names(&split(text, separator));
+            SEPARATORS.map(|separator| Self { line, separator, names: names(separator) })
         });
         let closest = candidates.min_by_key(|header| header.missing().len());
         let Some(header) = closest.filter(|header| header.missing().len() < REQUIRED.len()) else {
