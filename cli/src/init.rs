@@ -54,10 +54,8 @@ impl FromStr for Member {
         });
         let backbone = parts.next().and_then(|address| address.parse().ok());
         let public = parts.next().map(|address| {
-            address
-                .parse()
-                .or_else(|_| address.parse().map(|ip| SocketAddr::new(ip, 80)))
-                .map_err(|_| FORM)
+            let with_port = |_| address.parse().map(|ip| SocketAddr::new(ip, 80));
+            address.parse().or_else(with_port).map_err(|_| FORM)
         });
         let (name, backbone) = name.zip(backbone).filter(|_| parts.next().is_none()).ok_or(FORM)?;
         Ok(Self { name: name.into(), backbone, public: public.transpose()? })
@@ -66,33 +64,20 @@ impl FromStr for Member {
 
 impl Init {
     pub fn execute(self) -> Result<()> {
-        ensure!(
-            self.borders.iter().all(|border| border.public.is_some()),
-            "each --border needs its public address too"
-        );
-        ensure!(
-            self.agent.iter().all(|agent| agent.public.is_none()),
-            "an agent has no public address"
-        );
+        let is_public = |member: &Member| member.public.is_some();
+        ensure!(self.borders.iter().all(is_public), "each --border needs its public address too");
+        ensure!(!self.agent.iter().any(is_public), "an agent has no public address");
         let alone = Member {
             name: "offramp".into(),
             backbone: [127, 0, 0, 1].into(),
             public: Some(([127, 0, 0, 1], 8080).into()),
         };
-        let members: Vec<_> = self
-            .borders
-            .iter()
-            .chain(&self.agent)
-            .chain(self.borders.is_empty().then_some(&alone))
-            .collect();
-        for (index, member) in members.iter().enumerate() {
-            ensure!(
-                members[..index]
-                    .iter()
-                    .all(|other| other.name != member.name && other.backbone != member.backbone),
-                "two nodes have the name or the backbone address of {}",
-                member.name
-            );
+        let alone = self.borders.is_empty().then_some(&alone);
+        let members = Vec::from_iter(self.borders.iter().chain(&self.agent).chain(alone));
+        for (index, Member { name, backbone, .. }) in members.iter().enumerate() {
+            let differs = |other: &&Member| other.name != *name && other.backbone != *backbone;
+            let is_new = members[..index].iter().all(differs);
+            ensure!(is_new, "two nodes have the name or the backbone address of {name}");
         }
         let mut files: Vec<_> = members
             .iter()
@@ -101,11 +86,8 @@ impl Init {
         for name in SECRETS {
             let mut secret = [0; 32];
             getrandom::fill(&mut secret)?;
-            files.push((
-                name.into(),
-                secret.map(|byte| format!("{byte:02x}")).concat() + "\n",
-                0o600,
-            ));
+            let text = secret.map(|byte| format!("{byte:02x}")).concat() + "\n";
+            files.push((name.into(), text, 0o600));
         }
         for path in files.iter().map(|(name, ..)| self.folder.join(name)) {
             ensure!(!path.exists(), "{} exists already, so nothing was written", path.display());
@@ -114,12 +96,8 @@ impl Init {
             .with_context(|| format!("could not create {}", self.folder.display()))?;
         for (name, text, mode) in &files {
             let path = self.folder.join(name);
-            let written = File::options()
-                .write(true)
-                .create_new(true)
-                .mode(*mode)
-                .open(&path)
-                .and_then(|mut file| file.write_all(text.as_bytes()));
+            let file = File::options().write(true).create_new(true).mode(*mode).open(&path);
+            let written = file.and_then(|mut file| file.write_all(text.as_bytes()));
             written.with_context(|| format!("could not write {}", path.display()))?;
             print(format_args!("wrote {}", path.display()));
         }
@@ -143,33 +121,18 @@ impl Init {
         };
         // An agent is told each site by the borders.
         let site = own.public.map_or("", |_| include_str!("site.toml"));
+        let listen = own.public.map(|public| format!("listen = [\"{public}\"]"));
+        let peers = members.iter().filter(|other| other.name != own.name && own.public.is_some());
+        let agent = self.agent.as_ref().map(|agent| format!("agent = \"{}\"\n", agent.name));
         let values = [
             ("site", site.into()),
             ("name", own.name.clone()),
-            (
-                "role",
-                own.public.map_or("role = \"origin\"".into(), |public| {
-                    format!("listen = [\"{public}\"]")
-                }),
-            ),
+            ("role", listen.unwrap_or("role = \"origin\"".into())),
             ("state_dir", toml::Value::from(self.state_dir.as_str()).to_string()),
             ("cluster", cluster(own).to_string()),
-            (
-                "peers",
-                members
-                    .iter()
-                    .filter(|other| other.name != own.name && own.public.is_some())
-                    .map(peer)
-                    .collect(),
-            ),
+            ("peers", peers.map(peer).collect()),
             ("origin", self.origin.to_string()),
-            (
-                "agent",
-                self.agent
-                    .as_ref()
-                    .map(|agent| format!("agent = \"{}\"\n", agent.name))
-                    .unwrap_or_default(),
-            ),
+            ("agent", agent.unwrap_or_default()),
             ("mode", if members.len() > 1 { "origin" } else { "off" }.into()),
         ];
         values.into_iter().fold(TEMPLATE.to_owned(), |text, (name, value)| {

@@ -12,6 +12,7 @@ use offramp_netns::replay::Replay;
 use offramp_netns::{Lab, Options, demo, faults, keeper, report};
 use offramp_policy::{Mode, Router, Threshold};
 use offramp_sim::trace::{Feed, Keys, Logs};
+use serde_json::json;
 
 use crate::fault::Fault;
 use crate::inputs::{Reading, tell_of};
@@ -131,19 +132,16 @@ impl Arguments {
         match command {
             Command::Up { setup, mode, threshold, router, location, root, bird } => {
                 let mut options = Options { root, ..setup.options(name)? };
-                options.settings.extend(mode.map(|mode| format!("forwarding.mode={mode}")));
-                options
-                    .settings
-                    .extend(threshold.map(|threshold| format!("forwarding.threshold={threshold}")));
-                options.settings.extend(variant(router, location.as_ref()));
+                let settings = &mut options.settings;
+                settings.extend(mode.map(|mode| format!("forwarding.mode={mode}")));
+                settings.extend(threshold.map(|value| format!("forwarding.threshold={value}")));
+                settings.extend(variant(router, location.as_ref()));
                 let mut lab = Lab::up(&options)?;
                 if bird {
                     lab.start_bird(&options.binary)?;
                 }
-                let welcome = report::welcome(
-                    &lab,
-                    if options.root.is_some() { "/" } else { "/objects/20MB/sample" },
-                );
+                let path = if options.root.is_some() { "/" } else { "/objects/20MB/sample" };
+                let welcome = report::welcome(&lab, path);
                 lab.detach()?;
                 print(welcome);
             }
@@ -198,10 +196,8 @@ impl ReplayArguments {
         let runs = replay.run(&options)?;
         if self.json {
             let skipped: u64 = logs.skipped().iter().map(|skipped| skipped.lines).sum();
-            print(format_args!(
-                "{:#}",
-                serde_json::json!({ "requests": requests.len(), "skipped": skipped, "runs": runs })
-            ));
+            let all = json!({ "requests": requests.len(), "skipped": skipped, "runs": runs });
+            print(format_args!("{all:#}"));
         } else {
             print(format_args!("{}\n\n{}", report::runs(&runs), report::prices(&runs)));
         }
@@ -216,8 +212,6 @@ fn or_unset<T>(values: &[T]) -> impl Iterator<Item = Option<&T>> {
 
 fn variant(router: Option<Router>, location: Option<&String>) -> Vec<String> {
     let router = router.map(|router| format!("forwarding.router={}", router.name()));
-    router
-        .into_iter()
-        .chain(location.map(|location| format!("cluster.location={location}")))
-        .collect()
+    let location = location.map(|location| format!("cluster.location={location}"));
+    router.into_iter().chain(location).collect()
 }

@@ -39,13 +39,7 @@ impl Setup {
             }
             (_, origin_node) => (backbone.load(origin_node)?, origin),
         };
-        Ok(Options {
-            name,
-            binary: std::env::current_exe()?,
-            topology,
-            origin,
-            root: None,
-            settings,
-        })
+        let binary = std::env::current_exe()?;
+        Ok(Options { name, binary, topology, origin, root: None, settings })
     }
 }

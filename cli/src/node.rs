@@ -36,10 +36,9 @@ impl Run {
             (None, Some(origin)) => Config::plain(self.listen, origin),
             (None, None) => bail!("give --config, or --listen and --origin"),
         };
+        let filter = EnvFilter::try_from_env("OFFRAMP_LOG").unwrap_or_else(|_| "info".into());
         let messages = tracing_subscriber::fmt()
-            .with_env_filter(
-                EnvFilter::try_from_env("OFFRAMP_LOG").unwrap_or_else(|_| "info".into()),
-            )
+            .with_env_filter(filter)
             .with_writer(stderr)
             .with_target(false);
         if config.log.json_messages {
@@ -68,9 +67,8 @@ impl Check {
     pub fn execute(self) -> Result<()> {
         let user = self.user.or_else(|| unit::user_of(&self.config).filter(|_| !self.file_only));
         user.iter().try_for_each(|user| unit::become_user(user))?;
-        let as_user = user.map(|user| format!("as the user {user}"));
-        check(&self.config, self.file_only).map_err(|error| match as_user {
-            Some(as_user) => anyhow!("{error:#}\nnote:  this was tried {as_user}"),
+        check(&self.config, self.file_only).map_err(|error| match user {
+            Some(user) => anyhow!("{error:#}\nnote:  this was tried as the user {user}"),
             None => error,
         })
     }

@@ -46,10 +46,8 @@ fn block(value: &Value) -> String {
     columns.dedup();
     let cells =
         rows.iter().map(|row| Vec::from_iter(columns.iter().map(|name| inline(&row[name]))));
-    let lines: Vec<Vec<String>> = [columns.iter().map(|name| terminal::line(name)).collect()]
-        .into_iter()
-        .chain(cells)
-        .collect();
+    let header = Vec::from_iter(columns.iter().map(|name| terminal::line(name)));
+    let lines = Vec::from_iter([header].into_iter().chain(cells));
     let table = offramp_sim::report::table(&lines, columns.len());
     Vec::from_iter(table.lines().map(|line| line.strip_prefix("  ").unwrap_or(line))).join("\n")
 }
@@ -62,12 +60,10 @@ fn inline(value: &Value) -> String {
             vec![((number.as_f64().unwrap_or(0.0) * 1e3).round() / 1e3).to_string()]
         }
         Value::Array(items) => items.iter().map(inline).collect(),
-        Value::Object(change) if change.contains_key("to") => vec![format!(
-            "{}: {} -> {}",
-            inline(&value["key"]),
-            inline(&value["from"]),
-            inline(&value["to"])
-        )],
+        Value::Object(change) if change.contains_key("to") => {
+            let [key, from, to] = ["key", "from", "to"].map(|name| inline(&value[name]));
+            vec![format!("{key}: {from} -> {to}")]
+        }
         Value::Object(members) => members
             .iter()
             .map(|(name, value)| format!("{} {}", terminal::line(name), inline(value)))

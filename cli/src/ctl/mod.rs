@@ -3,7 +3,7 @@
 mod preload;
 
 use std::net::{IpAddr, SocketAddr};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Args, Subcommand};
@@ -148,13 +148,11 @@ impl Command {
                 let client = client.map(|client| format!("&client={client}")).unwrap_or_default();
                 return Ok(("GET", format!("explain?url={}{client}", encoded(url)), None));
             }
-            Self::Purge(Purge { url, prefix, tag }) => (
-                "POST",
-                "purge",
-                [("url", url), ("prefix", prefix), ("tag", tag)]
-                    .into_iter()
-                    .find_map(|(kind, text)| Some(json!({ kind: text.as_ref()? }))),
-            ),
+            Self::Purge(Purge { url, prefix, tag }) => {
+                let mut kinds = [("url", url), ("prefix", prefix), ("tag", tag)].into_iter();
+                let body = kinds.find_map(|(kind, text)| Some(json!({ kind: text.as_ref()? })));
+                ("POST", "purge", body)
+            }
             Self::Preload(_) => ("GET", "preload", None),
             Self::Get { .. } => ("GET", "config", None),
             Self::Set { changes: words, revision } => {
@@ -183,13 +181,8 @@ impl Command {
         if let Some(value) = values.get_mut(key) {
             return Ok(value.take());
         }
-        let below: Map<_, _> = values
-            .as_object()
-            .into_iter()
-            .flatten()
-            .filter(|(name, _)| name.starts_with(&format!("{key}.")))
-            .map(|(name, value)| (name.clone(), value.clone()))
-            .collect();
+        let mut below = values.as_object().cloned().unwrap_or_default();
+        below.retain(|name, _| name.starts_with(&format!("{key}.")));
         ensure!(
             !below.is_empty(),
             "`{key}` is not set\nhelp:  `offramp ctl get` lists the keys that are"
@@ -205,10 +198,8 @@ impl Arguments {
                 Admin { cert_file: self.cert_file.clone(), ..Admin::with_token_from(file)? }
             }
             (None, file) => {
-                let file = file
-                    .or(Some(USUAL_CONFIG.as_ref())
-                        .filter(|usual: &&std::path::Path| usual.exists()))
-                    .context("give --config FILE, or --token-file FILE")?;
+                let usual = Some(Path::new(USUAL_CONFIG)).filter(|usual| usual.exists());
+                let file = file.or(usual).context("give --config FILE, or --token-file FILE")?;
                 offramp_proxy::config::load(file)
                     .map_err(|problem| {
                         anyhow!("{problem}\nnote:  to reach the node all the same, give --token-file FILE")
@@ -235,11 +226,8 @@ impl Arguments {
         }
         let (method, path, body) = self.command.call()?;
         let node = self.node.as_deref().or(self.all.then_some("*"));
-        let node = node
-            .map(|node| {
-                format!("{}node={}", if path.contains('?') { '&' } else { '?' }, encoded(node))
-            })
-            .unwrap_or_default();
+        let joint = if path.contains('?') { '&' } else { '?' };
+        let node = node.map(|node| format!("{joint}node={}", encoded(node))).unwrap_or_default();
         let mut answer =
             self.client()?.call(method, &format!("/api/v1/{path}{node}"), body.as_ref())?;
         let mut failed = Vec::new();
@@ -248,29 +236,25 @@ impl Arguments {
         failed.extend(
             has_failed_probe(&answer).then(|| self.node.clone().unwrap_or("this node".into())),
         );
-        match answer.get("nodes").and_then(Value::as_object).cloned() {
+        match answer.get_mut("nodes").and_then(Value::as_object_mut) {
             None => answer = self.command.pick(answer, self.json)?,
             Some(results) => {
-                for (name, mut result) in results {
-                    let is_done = result["status"] == 200 && !has_failed_probe(&result["body"]);
-                    let body = if is_done {
-                        self.command.pick(result["body"].take(), self.json)?
+                for (name, result) in results {
+                    let mut body = result["body"].take();
+                    if result["status"] == 200 && !has_failed_probe(&body) {
+                        body = self.command.pick(body, self.json)?;
                     } else {
-                        result["body"].take()
-                    };
-                    answer["nodes"][&name]["body"] = body;
-                    failed.extend((!is_done).then_some(name));
+                        failed.push(name.clone());
+                    }
+                    result["body"] = body;
                 }
             }
         }
         match answer.get("nodes").and_then(Value::as_object) {
             _ if self.json => print(terminal::json(&answer)),
             Some(results) => results.iter().for_each(|(name, result)| {
-                print(format_args!(
-                    "[{}]\n{}\n",
-                    terminal::line(name),
-                    tables::show(&result["body"])
-                ))
+                let body = tables::show(&result["body"]);
+                print(format_args!("[{}]\n{body}\n", terminal::line(name)))
             }),
             None => print(tables::show(&answer)),
         }

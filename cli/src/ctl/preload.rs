@@ -62,12 +62,8 @@ impl Arguments {
         }
         if ctl.all {
             let answer = client.call("GET", "/api/v1/preload?node=*", None)?;
-            return Ok(answer["nodes"]
-                .as_object()
-                .into_iter()
-                .flat_map(Map::keys)
-                .cloned()
-                .collect());
+            let nodes = answer["nodes"].as_object().into_iter().flat_map(Map::keys);
+            return Ok(nodes.cloned().collect());
         }
         let status = client.call("GET", "/api/v1/status", None)?;
         Ok(vec![status["name"].as_str().context("the node gave no name")?.into()])
@@ -114,9 +110,8 @@ impl Arguments {
         }
         let has_failed =
             |report: &Value| report.get("error").is_some() || report["failed"].as_u64() > Some(0);
-        let failed = Vec::from_iter(
-            reports.iter().filter(|(_, report)| has_failed(report)).map(|(node, _)| node.as_str()),
-        );
+        reports.retain(|_, report| has_failed(report));
+        let failed = Vec::from_iter(reports.keys().map(String::as_str));
         ensure!(failed.is_empty(), "not everything was stored on {}", failed.join(", "));
         Ok(())
     }
@@ -165,10 +160,7 @@ fn summary((node, report): (&String, &Value)) -> String {
 fn account(report: (&String, &Value)) -> String {
     let text = |value: &Value| terminal::line(value.as_str().unwrap_or_default());
     let failures = report.1["failures"].as_array().into_iter().flatten();
-    terminal::lines(&summary(report))
-        + &String::from_iter(
-            failures.map(|failure| {
-                format!("\n  {}: {}", text(&failure["url"]), text(&failure["error"]))
-            }),
-        )
+    let line =
+        |failure: &Value| format!("\n  {}: {}", text(&failure["url"]), text(&failure["error"]));
+    terminal::lines(&summary(report)) + &String::from_iter(failures.map(line))
 }
