@@ -100,7 +100,12 @@ fn assert_logs_agree(lab: &TestLab, counted: &[Counted], is_touched: impl Fn(&Co
     for record in &records {
         if ids.insert(record["id"].as_str().unwrap()) {
             let key = ["entry", "url"].map(|name| record[name].as_str().unwrap());
-            *logged.entry(key).or_default() += record["bytes"].as_u64().unwrap();
+            let (bytes, size) =
+                (record["bytes"].as_u64().unwrap(), Content::at(key[1]).unwrap().size);
+            // Acknowledgements count the head and the framing too.
+            let framing = if record["outcome"] == "target_lost" { 1000 + size / 100 } else { 0 };
+            assert!(bytes <= size + framing, "{record}");
+            *logged.entry(key).or_default() += bytes.min(size);
         } else {
             assert_eq!(record["decision"], "for_entry", "a request has two records: {record}");
         }

@@ -160,9 +160,9 @@ fn topology_file_and_other_origins() {
 }
 
 #[test]
+#[ignore = "`cargo xtask test` runs it alone, after the others"]
 fn demo_shows_the_four_steps_a_page_and_a_saving() {
-    // A busy machine makes the pings slow, and this is about bytes.
-    let shown = succeeded(offramp(&["lab", "demo", "--set", "wait.per_mb=1000h"]));
+    let shown = succeeded(offramp(&["lab", "demo"]));
     let rows: Vec<Vec<&str>> =
         shown.lines().map(|line| line.split_whitespace().collect()).collect();
     let step =

@@ -27,7 +27,7 @@ fn exit(lab: &TestLab, node: Value) -> Option<Value> {
 #[test]
 fn control_bytes_and_both_exits_are_measured_over_either_protocol() {
     for is_http2 in [false, true] {
-        let lab = TestLab::up(&["forwarding.router=adaptive"]);
+        let lab = TestLab::small(&["forwarding.router=adaptive"]);
         let before = lab.status("east")["costs"].clone();
         assert!((0..4).all(|_| get(&lab, is_http2)));
         lab.assert_settles();

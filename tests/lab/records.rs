@@ -12,7 +12,7 @@ const FILM: &str = "/dynamic/30MB/film";
 const READ: usize = 1_000_000;
 
 fn lab() -> TestLab {
-    TestLab::up(&["log.access=-", "log.format=json"])
+    TestLab::small(&["log.access=-", "log.format=json"])
 }
 
 #[track_caller]
