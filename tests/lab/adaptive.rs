@@ -19,7 +19,8 @@ fn to_north(lab: &TestLab, border: &str, requests: usize) -> usize {
 fn ailing_target_is_left_and_taken_up_again_once_it_heals() {
     for ailment in &AILMENTS {
         let lab = lab_with_two_holders("adaptive");
-        assert!(to_north(&lab, "east", 10) >= 9);
+        // The last lab's teardown can delay the first answers, and the router takes that for news.
+        wait_until("it settles on the nearest", || to_north(&lab, "east", 10) >= 9);
         let cure = (ailment.inflict)(&lab);
         let stayed = to_north(&lab, "east", 200);
         assert!(stayed <= 40, "{}: {stayed} of 200 stayed; {}", ailment.name, lab.explain(OBJECT));

@@ -102,9 +102,14 @@ fn assert_logs_agree(lab: &TestLab, counted: &[Counted], is_touched: impl Fn(&Co
             let key = ["entry", "url"].map(|name| record[name].as_str().unwrap());
             let (bytes, size) =
                 (record["bytes"].as_u64().unwrap(), Content::at(key[1]).unwrap().size);
-            // Acknowledgements count the head and the framing too.
-            let framing = if record["outcome"] == "target_lost" { 1000 + size / 100 } else { 0 };
-            assert!(bytes <= size + framing, "{record}");
+            // Acknowledgements count the head and the framing too, and do not tell streams apart.
+            let excess =
+                match [&record["outcome"], &record["protocol"]].map(|it| it.as_str().unwrap()) {
+                    ["target_lost", "HTTP/2.0"] => STREAMS as u64 * 1_000_000,
+                    ["target_lost", _] => 1000 + size / 100,
+                    _ => 0,
+                };
+            assert!(bytes <= size + excess, "{record}");
             *logged.entry(key).or_default() += bytes.min(size);
         } else {
             assert_eq!(record["decision"], "for_entry", "a request has two records: {record}");

@@ -115,7 +115,8 @@ fn connection_goes_to_a_peer_on_to_the_agent_and_home_with_streams_open() {
         [("east", How::Hit), ("north", How::Handoff), ("dc", How::Handoff), ("dc", How::Handoff)]
     );
     assert!(on_backbone < 2_500_000, "{on_backbone}");
-    assert!(count(&lab, "moves") >= 3 && count(&lab, "carried_bytes") == 0);
+    // A move may leave the last bytes of a body behind, and those do not pay for another.
+    assert!(count(&lab, "moves") >= 3 && count(&lab, "carried_bytes") < 300_000);
 }
 
 #[test]

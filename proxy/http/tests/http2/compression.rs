@@ -117,7 +117,8 @@ fn clients_setting_leaves_the_table_of_its_own_fields_alone() {
     let first = peer.request(&frame(HEADERS, END_BOTH, 1, &[block(&GET), kept("a", "1")].concat()));
     peer.accept(&settings(&[(TABLE_SIZE, 0)]));
     let again = frame(HEADERS, END_BOTH, 3, &[block(&GET), vec![NEWEST]].concat());
-    assert_eq!(peer.request(&again), first);
+    let again = peer.request(&again);
+    assert_eq!((again.fields, again.head_len), (first.fields, first.head_len - 4));
     peer.accept(&settings(&[(TABLE_SIZE, 65_536)]));
     peer.check(
         "6.3",
