@@ -18,6 +18,7 @@ const MAX_DESCRIBED: usize = 16_384;
 /// Only the number goes on the wire.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct NamedSite {
+    #[serde(with = "postcard::fixint::le")]
     id: u64,
     #[serde(skip)]
     site: Option<Arc<CompiledSite>>,

@@ -1,4 +1,5 @@
-//! The frames of a control connection: a 4-byte length, then one message in postcard's encoding.
+//! The frames of a control connection: a length, then one message in postcard's encoding. The length is a
+//! varint too, but for that of [`Hello`], which has 4 bytes in every version.
 //! The order of variants and fields is the format, so any change to them needs a new [`VERSION`].
 //! A frame may hold the keys of a client's TLS session, so each buffer is wiped.
 
@@ -117,7 +118,11 @@ pub const PACKET_OVERHEAD: usize = 22 + 66;
 
 /// What a message puts on each link if it has a packet to itself.
 pub fn wire_len(message: &impl Serialize) -> usize {
-    PACKET_OVERHEAD + size_of::<u32>() + encoded_len(message)
+    PACKET_OVERHEAD + framed_len(encoded_len(message))
+}
+
+fn framed_len(len: usize) -> usize {
+    encoded_len(&len) + len
 }
 
 fn encoded_len(message: &impl Serialize) -> usize {
@@ -132,8 +137,10 @@ pub async fn open(stream: Stream, hello: Hello) -> io::Result<(Reader, Writer, H
     SockRef::from(stream.get_ref()).set_tcp_notsent_lowat(MAX_UNSENT)?;
     let (read, write) = tokio::io::split(stream);
     let (mut reader, mut writer) = (Reader(read), Writer(write));
-    writer.send([hello]).await?;
-    let theirs: Hello = reader.next().await?;
+    let hello = postcard::to_stdvec(&hello).map_err(io::Error::other)?;
+    writer.write(&[&(hello.len() as u32).to_be_bytes()[..], &hello].concat()).await?;
+    let len = reader.0.read_u32().await.map_err(closed)?;
+    let theirs: Hello = reader.read(len as usize).await?;
     let (name, version) = (&theirs.name, theirs.abilities.version);
     if version != VERSION {
         let mismatch = format!(
@@ -144,14 +151,30 @@ pub async fn open(stream: Stream, hello: Hello) -> io::Result<(Reader, Writer, H
     Ok((reader, writer, theirs))
 }
 
+fn closed(_: io::Error) -> io::Error {
+    io::Error::other("the connection closed")
+}
+
 impl Reader {
     /// If it is cancelled, the link must be dropped.
     pub async fn next<T: DeserializeOwned>(&mut self) -> io::Result<T> {
-        let len = self.0.read_u32().await.map_err(|_| io::Error::other("the connection closed"))?;
-        if len as usize > MAX_FRAME {
+        let mut len = 0;
+        // Each byte has seven bits of it, and four bytes are enough for the longest frame.
+        for shift in [0, 7, 14, 21] {
+            let byte = self.0.read_u8().await.map_err(closed)?;
+            len |= usize::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return self.read(len).await;
+            }
+        }
+        Err(io::ErrorKind::InvalidData.into())
+    }
+
+    async fn read<T: DeserializeOwned>(&mut self, len: usize) -> io::Result<T> {
+        if len > MAX_FRAME {
             return Err(io::ErrorKind::InvalidData.into());
         }
-        let mut frame = Zeroizing::new(vec![0; len as usize]);
+        let mut frame = Zeroizing::new(vec![0; len]);
         self.0.read_exact(&mut frame).await?;
         postcard::from_bytes(&frame).map_err(io::Error::other)
     }
@@ -163,16 +186,18 @@ impl Writer {
         &mut self,
         messages: impl IntoIterator<Item = T>,
     ) -> io::Result<()> {
-        let messages: Vec<_> =
-            messages.into_iter().map(|message| (encoded_len(&message), message)).collect();
+        let messages = Vec::from_iter(messages.into_iter().map(|it| (encoded_len(&it), it)));
         // It must not grow, since that would leave a copy behind.
-        let mut frames =
-            Zeroizing::new(Vec::with_capacity(messages.iter().map(|(len, _)| 4 + len).sum()));
-        for (len, message) in messages {
-            frames.extend((len as u32).to_be_bytes());
-            postcard::to_io(&message, &mut *frames).map_err(io::Error::other)?;
+        let room = messages.iter().map(|(len, _)| framed_len(*len)).sum();
+        let mut frames = Zeroizing::new(Vec::with_capacity(room));
+        for frame in messages {
+            postcard::to_io(&frame, &mut *frames).map_err(io::Error::other)?;
         }
-        self.0.write_all(&frames).await?;
+        self.write(&frames).await
+    }
+
+    async fn write(&mut self, frames: &[u8]) -> io::Result<()> {
+        self.0.write_all(frames).await?;
         self.0.flush().await
     }
 }

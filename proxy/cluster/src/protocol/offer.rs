@@ -76,13 +76,13 @@ pub struct Terms {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Routing {
     /// As the entry logs it.
+    #[serde(with = "postcard::fixint::le")]
     pub id: u64,
     /// Its site, or its route there.
     pub site: NamedSite,
-    /// The address that it came from, which the PROXY protocol may have told.
-    pub source: IpAddr,
-    /// Behind any trusted proxies.
-    pub client: IpAddr,
+    /// The address that it came from, which the PROXY protocol may have told, and the client's behind any
+    /// trusted proxies. `None` if both are that of the connection's other end.
+    pub addresses: Option<[IpAddr; 2]>,
     /// Whether that client has used TLS.
     pub is_secure: bool,
     /// The lines that have been made for its response.

@@ -94,8 +94,8 @@ impl Upstream {
     }
 
     fn routing(&self, is_secure: bool) -> Box<Routing> {
-        let (site, Self { source, client, .. }) = (NamedSite::of(&self.site), self);
-        Box::new(Routing { id: 0, site, source: *source, client: *client, is_secure, made: vec![] })
+        let (site, addresses) = (NamedSite::of(&self.site), Some([self.source, self.client]));
+        Box::new(Routing { id: 0, site, addresses, is_secure, made: Vec::new() })
     }
 
     fn metered(&self, response: Response) -> Response {
