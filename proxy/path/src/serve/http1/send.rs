@@ -38,7 +38,8 @@ impl From<Ending> for Sent {
 pub async fn send(exchange: &Exchange<'_>, socket: &Socket, reply: Reply, is_last: bool) -> Sent {
     let Reply { response, account, span } = reply;
     if !exchange.goes_on_with(&response) {
-        return cut(exchange, 0, Cause::SourceFailed, Ending::Close);
+        exchange.connection.count_drop(Cause::SourceFailed);
+        return Ending::Close.into();
     }
     exchange.note_head(account, response.status());
     let delimiter = match response.delimiter(exchange.request()) {
@@ -66,6 +67,8 @@ pub async fn send(exchange: &Exchange<'_>, socket: &Socket, reply: Reply, is_las
 
     let patience = exchange.config.limits.stall_timeout;
     let mut writer = Writer {
+        exchange,
+        end: None,
         socket,
         head: &head[socket.take_lead().min(head.len())..],
         delimiter,
@@ -80,32 +83,22 @@ pub async fn send(exchange: &Exchange<'_>, socket: &Socket, reply: Reply, is_las
     };
     let sent = writer.sent;
     let is_short = matches!(delimiter, Delimiter::Length(len) if sent < len);
-    match (written, span.filter(|_| is_short)) {
-        (Ok(()), Some(span)) => {
-            exchange.note_part(sent, Some(End::Paused));
-            Sent { ending: Ending::KeepAlive, pause: Some(Box::new(Pause { span: *span, sent })) }
-        }
-        (Ok(()), None) => {
-            exchange.note_part(sent, Some(End::Complete));
-            if kept.is_some() { Ending::KeepAlive } else { Ending::Close }.into()
-        }
-        // The missing bytes, or the missing last chunk, show the cut. A probe's zero could pass for that chunk.
-        (Err(Cause::SourceFailed), _)
-            if delimiter != Delimiter::Close && socket.take_lead() == 0 =>
-        {
-            cut(exchange, sent, Cause::SourceFailed, Ending::Close)
-        }
-        (Err(cause), _) => {
-            cut(exchange, sent.saturating_sub(socket.undelivered()), cause, Ending::Reset)
-        }
-    }
-}
-
-/// Ends a response of which the client gets only `bytes`.
-fn cut(exchange: &Exchange<'_>, bytes: u64, cause: Cause, ending: Ending) -> Sent {
-    exchange.note_part(bytes, Some(End::Failed(cause)));
+    let pause = span
+        .filter(|_| is_short && written.is_ok())
+        .map(|span| Box::new(Pause { span: *span, sent }));
+    let Err(cause) = written else {
+        writer.end = Some(if pause.is_some() { End::Paused } else { End::Complete });
+        let goes_on = kept.is_some() || pause.is_some();
+        return Sent { ending: if goes_on { Ending::KeepAlive } else { Ending::Close }, pause };
+    };
+    writer.end = Some(End::Failed(cause));
     exchange.connection.count_drop(cause);
-    ending.into()
+    // The missing bytes, or the missing last chunk, show the cut. A probe's zero could pass for that chunk.
+    if cause == Cause::SourceFailed && delimiter != Delimiter::Close && socket.take_lead() == 0 {
+        return Ending::Close.into();
+    }
+    writer.sent = sent.saturating_sub(socket.undelivered());
+    Ending::Reset.into()
 }
 
 /// Whether the response announces trailers, and the client has said that it takes them.
@@ -117,6 +110,9 @@ fn passes_trailers(exchange: &Exchange<'_>, response: &Response) -> bool {
 }
 
 struct Writer<'a> {
+    exchange: &'a Exchange<'a>,
+    /// `None` while the response is under way.
+    end: Option<End>,
     socket: &'a Socket,
     /// Empty once it has been written.
     head: &'a [u8],
@@ -124,6 +120,13 @@ struct Writer<'a> {
     patience: Duration,
     sent: u64,
     may_pause: bool,
+}
+
+/// Its bytes count also if it is dropped in the middle of the body.
+impl Drop for Writer<'_> {
+    fn drop(&mut self) {
+        self.exchange.note_part(self.sent, self.end);
+    }
 }
 
 impl<'a> Writer<'a> {
