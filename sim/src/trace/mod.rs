@@ -88,7 +88,7 @@ pub enum Skip {
     Method,
     #[error("a status that is not replayed")]
     Status,
-    #[error("a target's line for a handoff, which its entry logs too")]
+    #[error("a target's line for a handoff, which its entry may have logged too")]
     ForEntry,
     #[error("not a log line")]
     Malformed,

@@ -83,7 +83,9 @@ impl<'a> Interpreter<'a> {
         if url.is_empty() {
             return Err(Skip::Malformed.into());
         }
-        if fields.get(Column::Decision) == Some(b"for_entry") {
+        // A line that names its entry is written only if that is lost, and so is mostly the only one.
+        if fields.get(Column::Decision) == Some(b"for_entry") && fields.get(Column::Entry).is_none()
+        {
             return Err(Skip::ForEntry.into());
         }
         if method.is_some_and(|method| !method.eq_ignore_ascii_case(b"GET")) {

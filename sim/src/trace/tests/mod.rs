@@ -120,6 +120,12 @@ fn site_is_part_of_the_object_and_a_handoff_counts_once() {
 }
 
 #[test]
+fn line_of_a_target_that_has_lost_its_entry_counts() {
+    let line = r#"{"time":1,"url":"/","bytes":9,"decision":"for_entry","entry":"east"}"#;
+    assert_eq!(read_all(&[("", line.as_bytes())], &Options::default()).unwrap().0.len(), 1);
+}
+
+#[test]
 fn own_json_log_is_read_whether_or_not_the_topology_has_its_node() {
     let border_of = |entry: &str| {
         let line =
