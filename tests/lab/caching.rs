@@ -41,14 +41,15 @@ fn target_answers_conditions_and_ranges_as_the_entry_would_and_age_goes_on() {
         );
         assert!(status == 416 || from_entry.field("age").parse::<u32>().unwrap() >= 100);
     }
+    wait_until("both have counted the two handoffs' bytes", || {
+        lab.status("north")["bytes"]["for_entry"] == 5_000_000
+            && lab.status("east")["bytes"]["handoff"] == 5_000_000
+    });
     wait_until("the entry stores it", || lab.get("east", PATH) == "east hit");
     assert!(lab.connect("east").get(PATH).field("age").parse::<u32>().unwrap() >= 100);
     assert_eq!(origin.requests().len(), 1);
     wait_until("the entry has logged it", || {
         lab.log("east").contains(" 206 2000000 \"-\" \"-\" decision=handoff served_by=north")
-    });
-    wait_until("both have counted the same bytes", || {
-        lab.status("north")["bytes"]["for_entry"] == lab.status("east")["bytes"]["handoff"]
     });
     assert!(!lab.log("north").contains("decision=for_entry"));
 }
