@@ -46,9 +46,13 @@ impl Content {
         let len = self.size.saturating_sub(offset).min(len as u64) as usize;
         let skip = (offset % 8) as usize;
         let mut bytes = vec![0; (skip + len).next_multiple_of(8)];
-        for (word, index) in bytes.chunks_exact_mut(8).zip(offset / 8..) {
-            let mixed = (self.seed ^ index).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-            word.copy_from_slice(&(mixed ^ (mixed >> 29)).to_le_bytes());
+        // Gigabytes pass here in the development build, which does not inline an iterator's steps.
+        let (words, mut index): (&mut [[u8; 8]], usize) = (bytes.as_chunks_mut().0, 0);
+        while index < words.len() {
+            let place = offset / 8 + index as u64;
+            let mixed = (self.seed ^ place).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+            words[index] = (mixed ^ (mixed >> 29)).to_le_bytes();
+            index += 1;
         }
         bytes.truncate(skip + len);
         bytes.drain(..skip);

@@ -9,7 +9,7 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 
 /// The variables that tests and benchmarks read, which sudo would remove.
-pub const SUDO_KEEPS: &str = "--preserve-env=OFFRAMP_DATA,OFFRAMP_RELEASED,OFFRAMP_EBPF_OBJECT,OFFRAMP_CHAOS,OFFRAMP_ROUNDS,OFFRAMP_ALL_READ,RUST_TEST_THREADS";
+pub const SUDO_KEEPS: &str = "--preserve-env=OFFRAMP_DATA,OFFRAMP_RELEASED,OFFRAMP_EBPF_OBJECT,OFFRAMP_CHAOS,OFFRAMP_ROUNDS,OFFRAMP_ALL_READ,RUST_TEST_THREADS,SSL_CERT_FILE";
 
 pub fn root() -> &'static Path {
     let xtask = Path::new(env!("CARGO_MANIFEST_DIR"));

@@ -82,7 +82,8 @@ impl Suite {
             command = Command::new("sudo");
             command.arg(SUDO_KEEPS).arg(&self.binary);
         }
-        command.current_dir(&self.folder);
+        // No test trusts a public authority, and each node and client would parse some 140 of them.
+        command.current_dir(&self.folder).env("SSL_CERT_FILE", "/dev/null");
         command
     }
 
