@@ -209,9 +209,11 @@ pub fn rate() {
                 },
             );
             let outcome = load.run(&stage, "client", 0);
-            let after = used();
+            let mut after = used();
             drop(counting);
+            // The entry counts a handoff once it has heard of its end.
             stage.lab.assert_settles();
+            after[2] = handoffs(&stage);
             let [entry, machine, moved] =
                 std::array::from_fn(|kind| (after[kind] - before[kind]) / outcome.requests);
             assert!(
