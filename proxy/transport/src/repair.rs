@@ -135,8 +135,8 @@ impl Frozen {
             }
         };
         let Client { socket, unread } = client;
-        let warmth = socket.warmth();
-        let rtt_micros = socket.round_trip().as_micros().try_into().unwrap_or(u32::MAX);
+        let (round_trip, warmth) = socket.path();
+        let rtt_micros = round_trip.as_micros().try_into().unwrap_or(u32::MAX);
         let socket =
             socket.into_std().map_err(|error| (None, RepairError::at("epoll_ctl")(error)))?;
         let mut frozen =

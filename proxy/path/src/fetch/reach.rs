@@ -21,8 +21,8 @@ pub struct Reach {
 
 impl Reach {
     pub fn of(socket: &Socket) -> Self {
-        let window = socket.warmth().map_or(0, |warmth| warmth.window);
-        Self { round_trip: socket.round_trip(), window, holder: None }
+        let (round_trip, warmth) = socket.path();
+        Self { round_trip, window: warmth.map_or(0, |warmth| warmth.window), holder: None }
     }
 
     pub fn of_moved(snapshot: &Snapshot) -> Self {

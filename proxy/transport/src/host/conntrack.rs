@@ -2,8 +2,10 @@
 //! to has seen none of its handshake, or none of what has happened since, and one that it leaves
 //! never sees its end. With an entry of its own, it is `established` to the operator's rules.
 
+use std::fs::File;
 use std::io;
 use std::net::SocketAddr;
+use std::os::unix::fs::FileExt;
 
 use netlink_packet_netfilter::conntrack::{
     ConntrackAttribute, ConntrackMessage, IPTuple, ProtoInfo, ProtoInfoTCP, ProtoTuple, Protocol,
@@ -11,6 +13,7 @@ use netlink_packet_netfilter::conntrack::{
 };
 use netlink_packet_netfilter::{NetfilterHeader, NetfilterMessage, NetfilterProtoFamily};
 use offramp_config::problem::warn_rarely;
+use parking_lot::Mutex;
 use rtnetlink::packet_core::NLM_F_CREATE;
 use rtnetlink::sys::protocols::NETLINK_NETFILTER;
 
@@ -22,12 +25,16 @@ const TRUSTING: u8 = 0x02 | 0x08;
 /// In seconds, until the first packet sets the host's own.
 const FIRST_TIMEOUT: u32 = 300;
 
-/// `None` on a kernel without netfilter.
-pub struct Conntrack(Option<Netlink>);
+pub struct Conntrack {
+    /// `None` on a kernel without netfilter.
+    netlink: Option<Netlink>,
+    /// The number of entries. It stays open, since each move reads it while the client waits.
+    count: Mutex<Option<File>>,
+}
 
 impl Conntrack {
     pub fn open() -> Self {
-        Self(Netlink::open(NETLINK_NETFILTER).ok())
+        Self { netlink: Netlink::open(NETLINK_NETFILTER).ok(), count: Mutex::new(open_count()) }
     }
 
     /// The connection has come here.
@@ -61,9 +68,22 @@ impl Conntrack {
     }
 
     /// Where the host tracks anything, it tracks the link to the peer that this move is with.
+    fn tracks_any(&self) -> bool {
+        let read = |file: &Option<File>| {
+            let mut digits = [0; 12];
+            file.as_ref()?.read_at(&mut digits, 0).ok().map(|_| digits[0] != b'0')
+        };
+        let mut count = self.count.lock();
+        let tracks_any = read(&count).or_else(|| {
+            // The kernel's module may have been loaded since, or loaded again.
+            *count = open_count();
+            read(&count)
+        });
+        tracks_any == Some(true)
+    }
+
     fn change(&self, change: impl FnOnce(&Netlink) -> io::Result<()>) {
-        let count = std::fs::read("/proc/sys/net/netfilter/nf_conntrack_count");
-        if let Some(netlink) = self.0.as_ref().filter(|_| count.is_ok_and(|count| count != b"0\n"))
+        if let Some(netlink) = self.netlink.as_ref().filter(|_| self.tracks_any())
             && let Err(error) = change(netlink)
         {
             warn_rarely(format!(
@@ -71,6 +91,10 @@ impl Conntrack {
             ));
         }
     }
+}
+
+fn open_count() -> Option<File> {
+    File::open("/proc/sys/net/netfilter/nf_conntrack_count").ok()
 }
 
 fn delete(netlink: &Netlink, client: SocketAddr, local: SocketAddr) -> io::Result<()> {

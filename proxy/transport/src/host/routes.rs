@@ -13,8 +13,10 @@ use rtnetlink::packet_route::route::{
 use rtnetlink::packet_route::{AddressFamily, RouteNetlinkMessage};
 use rtnetlink::sys::protocols::NETLINK_ROUTE;
 
-use super::netlink::Netlink;
+use super::netlink::{Netlink, number};
 
+/// Of `struct rtmsg`, which the attributes follow.
+const HEADER_LEN: usize = 12;
 const RTA_IP_PROTO: u16 = 27;
 const RTA_SPORT: u16 = 28;
 const RTA_DPORT: u16 = 29;
@@ -42,24 +44,30 @@ impl Routes {
         let protocol = DefaultNla::new(RTA_IP_PROTO, vec![libc::IPPROTO_TCP as u8]);
         let selectors = [protocol, port(RTA_SPORT, from), port(RTA_DPORT, to)];
         query.attributes.extend(selectors.map(RouteAttribute::Other));
-        let route = self.get(query)?;
-        interfaces(&route).first().copied().ok_or(io::ErrorKind::NetworkUnreachable.into())
+        let index =
+            self.0.ask(RouteNetlinkMessage::GetRoute(query), |route| Some(only_exit(route)));
+        index?.ok_or(io::ErrorKind::NetworkUnreachable.into())
     }
 
     pub fn matching(&self, destination: IpAddr) -> io::Result<Matched> {
         let mut query = query(destination, None)?;
         query.header.flags |= RouteFlags::FibMatch;
-        let route = self.get(query)?;
-        // An address of this host's own is listed under the interface that has it.
-        let interfaces =
-            if route.header.kind == RouteType::Local { vec![LOOPBACK] } else { interfaces(&route) };
-        Ok(Matched { is_default: route.header.destination_prefix_length == 0, interfaces })
+        self.0.ask(RouteNetlinkMessage::GetRoute(query), |route| {
+            let header = RouteMessage::parse(route.get(..HEADER_LEN)?).ok()?.header;
+            let interfaces = match only_exit(route) {
+                // An address of this host's own is listed under the interface that has it.
+                _ if header.kind == RouteType::Local => vec![LOOPBACK],
+                Some(index) => vec![index],
+                None => interfaces(&RouteMessage::parse(route).ok()?),
+            };
+            Some(Matched { is_default: header.destination_prefix_length == 0, interfaces })
+        })
     }
+}
 
-    fn get(&self, query: RouteMessage) -> io::Result<RouteMessage> {
-        self.0
-            .ask(RouteNetlinkMessage::GetRoute(query), |payload| RouteMessage::parse(payload).ok())
-    }
+/// `None` for an entry with several paths. Each handoff asks, so the rest is not parsed.
+fn only_exit(route: &[u8]) -> Option<u32> {
+    number(route.get(HEADER_LEN..)?, libc::RTA_OIF)
 }
 
 /// Its index, in every namespace.

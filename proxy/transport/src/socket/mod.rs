@@ -102,18 +102,23 @@ impl Socket {
 
     /// The least round trip that this socket has seen, or else the last sender's.
     pub fn round_trip(&self) -> Duration {
-        match tcp::counters(self.as_fd()) {
-            Ok(counters) if !counters.min_rtt().is_zero() => counters.min_rtt(),
-            _ => self.first_flight.as_ref().map_or(Duration::ZERO, |flight| flight.lock().rtt),
+        self.round_trip_by(&tcp::counters(self.as_fd()).unwrap_or_default())
+    }
+
+    fn round_trip_by(&self, counters: &tcp::Counters) -> Duration {
+        match &self.first_flight {
+            Some(flight) if counters.min_rtt().is_zero() => flight.lock().rtt,
+            _ => counters.min_rtt(),
         }
     }
 
-    /// What the next sender may start from.
-    pub fn warmth(&self) -> Option<Warmth> {
-        let counters = tcp::counters(self.as_fd()).ok()?;
+    /// The round trip, and what the next sender may start from.
+    pub fn path(&self) -> (Duration, Option<Warmth>) {
+        let counters = tcp::counters(self.as_fd()).unwrap_or_default();
         let flight = self.first_flight.as_ref().map(|flight| flight.lock());
         let inherited = flight.and_then(|flight| Some(flight.ramp.as_ref()?.inherited()));
-        Warmth::after(&counters, tcp::delivery_rate(self.as_fd(), &counters), inherited)
+        let rate = tcp::delivery_rate(self.as_fd(), &counters);
+        (self.round_trip_by(&counters), Warmth::after(&counters, rate, inherited))
     }
 
     pub fn is_plain(&self) -> bool {
