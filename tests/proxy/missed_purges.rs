@@ -99,3 +99,23 @@ fn lone_border_serves_while_its_origin_is_down_too_and_validates_once_that_is_ba
     wait_until("it asks the origin again", || node.page(PATHS[0], "") == "all 1");
     assert_validates(&node);
 }
+
+/// With this many, the first may refuse before the last has been dialled.
+#[test]
+fn peers_that_refuse_at_once_do_not_end_the_doubt() {
+    let origin = Pages::start();
+    let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+    let address = |node: usize| format!("127.{}.{}.{node}:7070", port >> 8, port & 255);
+    let peer = |node| format!("[[peer]]\nname = 'n{node}'\naddress = '{}'\n", address(node));
+    let more = format!(
+        "[forwarding]\nmode = 'off'\n[cluster]\nlisten = '{}'\n{}{ADMIN}",
+        address(1),
+        String::from_iter((2..=60).map(peer))
+    );
+    let mut node = Node::with_config(&config(origin.mock.address, &more));
+    for start in 0..25 {
+        assert!(is_in_doubt(&node), "start {start}");
+        node.stop(Signal::SIGTERM);
+        node.resume();
+    }
+}

@@ -42,23 +42,25 @@ impl Peers {
         let (config, old) = (array.config.load(), self.current.load_full());
         let wanted = config.peers.iter().filter(|_| config.node.role == Role::Border);
         let keep = |wanted: &config::Peer| old.iter().find(|peer| peer.config == *wanted).cloned();
-        let new = wanted.map(|wanted| keep(wanted).unwrap_or_else(|| self.add(array, wanted)));
-        self.current.store(Arc::new(new.collect()));
+        let add = |wanted: &config::Peer| Arc::new(Peer::new(wanted.clone()));
+        let new = Vec::from_iter(wanted.map(|wanted| keep(wanted).unwrap_or_else(|| add(wanted))));
+        // The list comes first. A try that failed at once would find it empty, and take that to
+        // mean that no peer can have purged anything.
+        self.current.store(Arc::new(new.clone()));
+        let added = new.into_iter().filter(|peer| !old.iter().any(|old| Arc::ptr_eq(old, peer)));
+        added.for_each(|peer| dial(array, peer));
         let gone = old.iter().filter(|peer| !config.peers.contains(&peer.config));
         gone.for_each(|peer| peer.retired.cancel());
         array.review_contact();
     }
+}
 
-    fn add(&self, array: &Arc<Array>, config: &config::Peer) -> Arc<Peer> {
-        let peer = Arc::new(Peer::new(config.clone()));
-        match (array.config.load().cluster.clone(), array.credentials.clone()) {
-            (Some(cluster), Some(credentials)) if peer.proxy.is_none() => {
-                let worker = array.workers.next();
-                let (array, peer) = (array.clone(), peer.clone());
-                worker.spawn(async move { peer.stay_linked(&array, &cluster, &credentials).await });
-            }
-            _ => peer.tried.cancel(),
+fn dial(array: &Arc<Array>, peer: Arc<Peer>) {
+    match (array.config.load().cluster.clone(), array.credentials.clone()) {
+        (Some(cluster), Some(credentials)) if peer.proxy.is_none() => {
+            let (worker, array) = (array.workers.next(), array.clone());
+            worker.spawn(async move { peer.stay_linked(&array, &cluster, &credentials).await });
         }
-        peer
+        _ => peer.tried.cancel(),
     }
 }
