@@ -2,6 +2,7 @@
 //! the host, scheme and prefix that it has asked for. Those that a node writes itself have a [`Name`].
 
 use crate::Name;
+use crate::fields::strip_start;
 
 /// Each stands for itself, and for all that begin with it.
 const FAMILIES: [&str; 9] = [
@@ -89,6 +90,10 @@ pub(crate) const LENGTHS: [u32; 32] = {
 pub(crate) fn kind_of(name: &[u8]) -> Name {
     let plain =
         |byte: &u8| if byte.is_ascii_alphanumeric() { byte.to_ascii_lowercase() } else { b'-' };
+    // A browser's own fields come with each request, and nothing above begins as they do.
+    if strip_start(name, b"sec-").is_some() {
+        return Name::Other;
+    }
     let begins = |known: &&str| {
         name.get(..known.len()).is_some_and(|start| start.iter().map(plain).eq(known.bytes()))
     };

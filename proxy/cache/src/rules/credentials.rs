@@ -23,16 +23,29 @@ const WORDS: [&str; 15] = [
     "user",
 ];
 
+/// For each first letter of those, a bit for each second one.
+const PAIRS: [u32; 32] = {
+    const fn marked(mut pairs: [u32; 32], words: &[&str]) -> [u32; 32] {
+        let [word, rest @ ..] = words else { return pairs };
+        pairs[word.as_bytes()[0] as usize % 32] |= 1 << (word.as_bytes()[1] % 32);
+        marked(pairs, rest)
+    }
+    marked([0; 32], &WORDS)
+};
+
+fn has_word(name: &[u8]) -> bool {
+    name.windows(2).enumerate().any(|(at, pair)| {
+        PAIRS[usize::from(pair[0] % 32)] >> (pair[1] % 32) & 1 == 1
+            && WORDS.iter().any(|word| strip_start(&name[at..], word.as_bytes()).is_some())
+    })
+}
+
 pub fn is_credential(field: Field<'_>) -> bool {
-    let has = |word: &&str| {
-        let mut parts = field.spelling.windows(word.len());
-        parts.any(|part| part.eq_ignore_ascii_case(word.as_bytes()))
-    };
     // Only the browser itself can set these, and `Sec-Fetch-User` names no user.
     let is_of_browser = || strip_start(field.spelling, b"sec-").is_some();
     match field.name {
         Name::Cookie | Name::Authorization => true,
-        Name::Other | Name::OtherClaim => !is_of_browser() && WORDS.iter().any(has),
+        Name::Other | Name::OtherClaim => !is_of_browser() && has_word(field.spelling),
         _ => false,
     }
 }
@@ -66,6 +79,16 @@ pub fn goes_with_body(field: &Field<'_>) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn each_word_counts_anywhere_in_a_name_and_in_any_case() {
+        for word in WORDS {
+            for name in [word.into(), format!("X-My{}", word.to_uppercase()), format!("{word}_2")] {
+                assert!(is_credential(Field::new(&name, b"1")), "{name}");
+            }
+            assert!(!is_credential(Field::new(&word[..word.len() - 1], b"1")), "{word}");
+        }
+    }
 
     #[test]
     fn keys_and_tokens_are_credentials_and_a_browsers_own_fields_are_not() {
