@@ -5,7 +5,7 @@ use std::net::TcpStream;
 
 use offramp_netns::client::{Download, How, Viewing};
 use offramp_sim::topology::Topology;
-use offramp_sim::trace::{Feed, Logs, Options};
+use offramp_sim::trace::{Access, Feed, Logs, Options};
 use offramp_sim::workload::{View, Viewers};
 use serde_json::Value;
 
@@ -158,11 +158,12 @@ impl Checker {
 fn explain_foretells_each_request_of_the_nasa_log() {
     let topology = Topology::built_in().unwrap();
     let options = Options::default();
-    let mut logs = Logs::open(&[log(NASA).into()], &topology, &options).unwrap();
+    let mut logs =
+        Logs::open(&[log(NASA).into()], &topology, &options, Default::default()).unwrap();
     let mut checker = Checker::new("auto");
     // An object keeps the size that was first logged for it.
     let mut sizes = HashMap::new();
-    for request in logs.collect(usize::MAX).unwrap() {
+    for Access { request, .. } in logs.collect(usize::MAX).unwrap() {
         let size = *sizes.entry(request.object).or_insert(request.bytes);
         let kind = if request.is_storable { "objects" } else { "dynamic" };
         let path = format!("/{kind}/{size}/{}", request.object);

@@ -144,21 +144,10 @@ fn lint() -> Result<()> {
         run(shell::cargo_in(&folder).args(["fmt", "--all", "--check"]))?;
     }
     run(cargo("check").arg("--workspace"))?;
-    run(cargo("clippy").args([
-        "--workspace",
-        "--all-targets",
-        "--test",
-        "data",
-        "--test",
-        "conformance",
-        "--test",
-        "upgrade",
-        "--test",
-        "vm",
-        "--",
-        "-D",
-        "warnings",
-    ]))?;
+    // `--all-targets` leaves out the suites that `cargo test` does, even if they are named beside it.
+    for targets in ["--all-targets", "--test=*"] {
+        run(cargo("clippy").args(["--workspace", targets, "--", "-D", "warnings"]))?;
+    }
     npm::check_scripts()?;
     ebpf::clippy()
 }
