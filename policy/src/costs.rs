@@ -15,6 +15,7 @@ pub struct Delivery {
     /// The frames from the client that were steered to the sender, in bytes.
     pub ack_bytes: u64,
     pub segments: u32,
+    /// Less those that turned out to be needless.
     pub retransmitted: u32,
     pub rtt_micros: u32,
     /// The time for which bytes were under way, less that spent waiting for the client to read.

@@ -37,7 +37,7 @@ impl Gauge {
             bytes: now.bytes_acked.saturating_sub(before.bytes_acked),
             ack_bytes: u64::from(now.segments_in.wrapping_sub(before.segments_in)) * ack_len,
             segments: now.data_segments_out.wrapping_sub(before.data_segments_out),
-            retransmitted: now.retransmitted.wrapping_sub(before.retransmitted),
+            retransmitted: now.lost_since(&before),
             rtt_micros: now.min_rtt_micros,
             busy_micros: now.busy_micros.saturating_sub(before.busy_micros),
         };

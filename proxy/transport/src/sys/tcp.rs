@@ -95,6 +95,8 @@ pub struct Counters {
     pub segments_in: u32,
     pub data_segments_out: u32,
     pub retransmitted: u32,
+    /// Those of them that the peer has reported as duplicates (RFC 2883).
+    pub needless: u32,
     /// 0 until one has been measured.
     pub min_rtt_micros: u32,
     /// The time with bytes under way, less that spent waiting for the peer's window.
@@ -113,10 +115,16 @@ impl Counters {
     pub fn min_rtt(&self) -> Duration {
         Duration::from_micros(self.min_rtt_micros.into())
     }
+
+    /// A path that only reorders causes retransmissions too, but loses nothing.
+    pub fn lost_since(&self, before: &Self) -> u32 {
+        let retransmitted = self.retransmitted.wrapping_sub(before.retransmitted);
+        retransmitted.saturating_sub(self.needless.wrapping_sub(before.needless))
+    }
 }
 
 pub fn counters(socket: BorrowedFd<'_>) -> io::Result<Counters> {
-    let words: [u32; 46] = get(socket, libc::SOL_TCP, libc::TCP_INFO)?;
+    let words: [u32; 56] = get(socket, libc::SOL_TCP, libc::TCP_INFO)?;
     let wide = |index: usize| {
         let (first, second) = (u64::from(words[index]), u64::from(words[index + 1]));
         if cfg!(target_endian = "little") { second << 32 | first } else { first << 32 | second }
@@ -129,6 +137,7 @@ pub fn counters(socket: BorrowedFd<'_>) -> io::Result<Counters> {
         segments_in: words[35],
         data_segments_out: words[39],
         retransmitted: words[25],
+        needless: words[54],
         min_rtt_micros: if words[37] == u32::MAX { 0 } else { words[37] },
         busy_micros: wide(42).saturating_sub(wide(44)),
         window: words[20].saturating_mul(words[4]),
@@ -176,4 +185,19 @@ pub fn arrival_interface(socket: BorrowedFd<'_>, v6: bool) -> io::Result<u32> {
     let message = get::<16>(socket, level, read);
     set(socket, level, enable, &[0])?;
     Ok(message?[index])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn segment_that_arrived_twice_was_not_lost() {
+        let counted =
+            |retransmitted, needless| Counters { retransmitted, needless, ..Counters::default() };
+        assert_eq!(counted(90, 5).lost_since(&counted(10, 5)), 80);
+        assert_eq!(counted(90, 83).lost_since(&counted(10, 5)), 2);
+        // The report of a duplicate may come after the reading that counted its retransmission.
+        assert_eq!(counted(10, 9).lost_since(&counted(10, 5)), 0);
+    }
 }
