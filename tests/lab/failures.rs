@@ -62,6 +62,8 @@ fn draining_entry_or_target_finishes_its_handoffs() {
 fn target_that_cannot_restore_leaves_the_connection_at_the_entry() {
     let lab = TestLab::small(&[]);
     assert_eq!(lab.get("east", "/dynamic/1MB/a"), "dc handoff");
+    // The block would hold back that connection's last segment too.
+    lab.assert_settles();
     // No look at the routes shows this, and it fails the target's `connect`.
     lab.shell("dc", "ip xfrm policy add dst 198.18.0.2 proto tcp dir out action block");
     assert_eq!(lab.get("east", "/dynamic/1MB/b"), "east fetch");
