@@ -14,10 +14,15 @@ fn is_in_doubt(node: &Node) -> bool {
     node.status()["cache"]["in_doubt"].as_bool().unwrap()
 }
 
+/// Each node's, by its number, in a part of loopback that a free port picks.
+fn cluster_addresses() -> impl Fn(usize) -> String {
+    let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+    move |node| format!("127.{}.{}.{}:7070", port >> 8, port & 255, node + 1)
+}
+
 /// Two linked borders, of which `n0` has stored [`PATHS`]. Each keeps its cluster address over a restart.
 fn pair(origin: &Pages, site: &str) -> [Node; 2] {
-    let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
-    let address = |node: usize| format!("127.{}.{}.{}:7070", port >> 8, port & 255, node + 1);
+    let address = cluster_addresses();
     let nodes = [(0, 1), (1, 0)].map(|(own, peer)| {
         let more = format!(
             "{site}\n[forwarding]\nmode = 'off'\n[cluster]\nlisten = '{}'\n\
@@ -104,13 +109,12 @@ fn lone_border_serves_while_its_origin_is_down_too_and_validates_once_that_is_ba
 #[test]
 fn peers_that_refuse_at_once_do_not_end_the_doubt() {
     let origin = Pages::start();
-    let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
-    let address = |node: usize| format!("127.{}.{}.{node}:7070", port >> 8, port & 255);
+    let address = cluster_addresses();
     let peer = |node| format!("[[peer]]\nname = 'n{node}'\naddress = '{}'\n", address(node));
     let more = format!(
         "[forwarding]\nmode = 'off'\n[cluster]\nlisten = '{}'\n{}{ADMIN}",
-        address(1),
-        String::from_iter((2..=60).map(peer))
+        address(0),
+        String::from_iter((1..60).map(peer))
     );
     let mut node = Node::with_config(&config(origin.mock.address, &more));
     for start in 0..25 {
