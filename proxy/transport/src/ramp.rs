@@ -64,7 +64,7 @@ impl Ramp {
         }
         let counters = tcp::counters(socket)?;
         let under_way = tcp::unacknowledged(socket)? as u64;
-        if counters.retransmitted > STRAY_RETRANSMISSIONS && !has_fallen_back {
+        if counters.lost() > STRAY_RETRANSMISSIONS && !has_fallen_back {
             let pace = tcp::delivery_rate(socket, &counters).clamp(pace / 4, pace - pace / 8);
             tcp::set_pace(socket, Some(pace))?;
             let until = counters.bytes_acked + self.held_bytes(pace);

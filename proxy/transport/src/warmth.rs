@@ -39,7 +39,7 @@ impl Warmth {
         if rtt < MIN_RTT {
             return None;
         }
-        let has_lost = counters.retransmitted > STRAY_RETRANSMISSIONS;
+        let has_lost = counters.lost() > STRAY_RETRANSMISSIONS;
         let has_queued = counters.rtt_micros > counters.min_rtt_micros / 8 * 9;
         let is_full = counters.has_left_slow_start || has_lost;
         let flight = |pace: u64| (pace as f64 * rtt.as_secs_f64()) as u64;
@@ -119,6 +119,13 @@ mod tests {
         assert_eq!(Warmth::after(&Counters::default(), 0, proven), proven);
         let lossy = Warmth::after(&Counters { retransmitted: 30, ..path() }, MEGABYTE, proven);
         assert!(lossy.is_some_and(|lossy| lossy.is_full && lossy.pace < MEGABYTE));
+    }
+
+    #[test]
+    fn reordering_sets_no_limit() {
+        let reordered = Counters { retransmitted: 30, needless: 30, ..path() };
+        let after = |counters| Warmth::after(&counters, 10 * MEGABYTE, None);
+        assert_eq!(after(reordered), after(path()));
     }
 
     #[test]

@@ -116,6 +116,10 @@ impl Counters {
         Duration::from_micros(self.min_rtt_micros.into())
     }
 
+    pub fn lost(&self) -> u32 {
+        self.lost_since(&Self::default())
+    }
+
     /// A path that only reorders causes retransmissions too, but loses nothing.
     pub fn lost_since(&self, before: &Self) -> u32 {
         let retransmitted = self.retransmitted.wrapping_sub(before.retransmitted);
