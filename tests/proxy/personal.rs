@@ -63,7 +63,7 @@ fn file_with_a_date_is_stored_from_a_request_without_the_cookie() {
         let (origin, path) = (Pages::start(), &format!("/{kind}/a.css"));
         let node = Node::before(&origin.mock, "");
         assert_eq!(node.page(path, "Cookie: _ga=0"), "all 0");
-        wait_until("it has been asked for again", || origin.bodies_sent() == 2);
+        node.wait_for_files(1);
         for visitor in 1..10 {
             assert_eq!(node.page(path, &format!("Cookie: _ga={visitor}")), "all 0");
         }
