@@ -126,6 +126,7 @@ fn clients_that_a_handoff_cannot_help_are_fetched_for() {
     // These two are not listed, but their packets never pass XDP.
     assert_eq!(get("customer", false, "/dynamic/1MB/a"), "east fetch");
     assert_eq!(get("east", true, "/dynamic/1MB/a"), "east fetch");
+    lab.assert_counts("fetches", "not_steerable", 2);
     assert_eq!(
         lab.status("east")["fetches"],
         serde_json::json!({ "on_net": 1, "not_steerable": 2 })
@@ -141,7 +142,7 @@ fn target_whose_route_winds_back_sends_the_body_instead() {
         &format!("ip route add 198.18.0.0/24 via {}", gateway.split(' ').nth(2).unwrap()),
     );
     assert_eq!(lab.get("east", OBJECT), "east fetch");
-    assert_eq!(lab.status("east")["fetches"]["target_route"], 1);
+    lab.assert_counts("fetches", "target_route", 1);
     assert_eq!(lab.log("origin-server").lines().count(), 1);
     assert_eq!(lab.get("west", "/objects/1MB/b"), "dc handoff");
 }
@@ -177,7 +178,7 @@ fn false_hit_is_refused_and_ends_in_a_fetch() {
         assert_eq!(response.served(), served);
         assert!(response.text() == language.repeat(500_000));
     }
-    assert_eq!(lab.status("east")["fetches"]["false_hit"], 1);
+    lab.assert_counts("fetches", "false_hit", 1);
 }
 
 #[test]

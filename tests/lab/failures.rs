@@ -13,7 +13,7 @@ fn hung_or_dead_target_costs_the_client_nothing_before_the_move() {
     let mut lab = TestLab::up(&[]);
     signal(lab.pid("dc"), Signal::SIGSTOP);
     assert_eq!(lab.get("east", "/objects/1MB/a"), "east fetch");
-    assert_eq!(lab.status("east")["fetches"]["target_failed"], 1);
+    lab.assert_counts("fetches", "target_failed", 1);
     signal(lab.pid("dc"), Signal::SIGKILL);
     assert_eq!(lab.get("west", "/objects/1MB/b"), "west fetch");
 

@@ -125,7 +125,7 @@ fn squid_is_a_sibling_in_both_directions() {
     assert_eq!(lab.get("east", "/objects/1MB/ours"), "east fetch");
     through_squid(&lab, "/objects/1MB/ours");
     assert_eq!([asked("theirs"), asked("ours")], [1, 1]);
-    assert_eq!(lab.status("east")["requests"]["hit"], 1);
+    lab.assert_counts("requests", "hit", 1);
 }
 
 #[test]

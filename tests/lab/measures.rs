@@ -41,6 +41,8 @@ fn control_bytes_and_both_exits_are_measured_over_either_protocol() {
         lab.fault("link dc internet --one-way --delay 250ms");
         wait_until("the entry tries its own exit", || !get(&lab, is_http2));
         wait_until("its own exit is known", || exit(&lab, Value::Null).is_some());
-        assert!(lab.status("east")["fetches"]["poor_exit"].as_u64() > Some(0));
+        wait_until("it is counted", || {
+            lab.status("east")["fetches"]["poor_exit"].as_u64() > Some(0)
+        });
     }
 }

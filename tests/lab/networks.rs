@@ -87,7 +87,7 @@ fn black_hole_is_noticed_avoided_reported_and_tried_again() {
     wait_until("it is reported", || lab.peer_status("east", "dc")["black_hole"] == true);
     assert_eq!(lab.get("east", OBJECT), "east fetch");
     assert!(lab.log("east").contains("peer dc is a black hole for IPv4 clients"));
-    assert_eq!(lab.status("east")["fetches"]["black_hole"], 1);
+    lab.assert_counts("fetches", "black_hole", 1);
     lab.fault("clear");
     wait_until("it is tried again", || lab.get("east", OBJECT) == "dc handoff");
     wait_until("it is in use again", || lab.peer_status("east", "dc")["black_hole"] == false);

@@ -13,11 +13,8 @@ fn assert_stays_off_the_backbone(lab: &TestLab, client: &str, download: impl FnO
     let handoffs = || lab.status("east")["requests"]["handoff"].as_u64().unwrap();
     let (before, bytes) = (handoffs(), lab.busiest_link(download));
     println!("{client}: {:.2}%", bytes as f64 / 200_000.0);
-    assert!(
-        bytes <= 600_000 && handoffs() > before,
-        "{client}: {bytes} bytes; {}",
-        lab.status("east")["fetches"]
-    );
+    assert!(bytes <= 600_000, "{client}: {bytes} bytes; {}", lab.status("east")["fetches"]);
+    wait_until("the handoff is counted", || handoffs() > before);
 }
 
 #[test]
@@ -170,7 +167,9 @@ fn h2load_gets_many_streams_by_handoff() {
         lab.shell("client", "h2load -n 400 -c 4 -m 20 https://203.0.113.10/dynamic/100KB/g");
     assert!(shown.contains("400 succeeded") && shown.contains("(40000000) data"), "{shown}");
     // The first 80 come before it is known that the object cannot be stored.
-    assert!(lab.status("east")["requests"]["handoff"].as_u64().unwrap() >= 320);
+    wait_until("the others are counted", || {
+        lab.status("east")["requests"]["handoff"].as_u64() >= Some(320)
+    });
     lab.assert_settles();
 }
 

@@ -413,7 +413,7 @@ fn idle_and_resumed_connections_move_like_any_other() {
         assert!(String::from_utf8_lossy(&shown).contains(&format!("\n{session}, TLSv1.3")));
         assert!(shown.len() > 1_000_000 && on_backbone < 30_000, "{session}: {on_backbone}");
     }
-    assert_eq!(lab.status("east")["requests"]["handoff"], 2);
+    lab.assert_counts("requests", "handoff", 2);
 }
 
 #[test]
@@ -425,6 +425,6 @@ fn response_is_fetched_when_the_connection_cannot_or_may_not_move() {
         let _other = crate::restarts::begin(&lab);
         let delivery = lab.multiplex(0, async |east| east.get("/dynamic/1MB/a").await).unwrap();
         assert_eq!(sender(&delivery), ("east", How::Fetch));
-        assert_eq!(lab.status("east")["fetches"][reason], 1);
+        lab.assert_counts("fetches", reason, 1);
     }
 }

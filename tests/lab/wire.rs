@@ -119,7 +119,7 @@ fn target_that_has_the_anycast_address_too_takes_the_connection() {
         assert_eq!(status, "north; hit; detail=handoff");
         assert!(backbone < 60_000);
     }
-    assert_eq!(lab.status("east")["requests"]["handoff"], 2);
+    lab.assert_counts("requests", "handoff", 2);
 }
 
 struct Segment {

@@ -16,10 +16,11 @@ fn workers_share_copies_origin_connections_counts_and_the_log() {
         assert_eq!(node.get(path).text(), "body");
     }
     assert_eq!((origin.requests().len(), origin.connections()), (11, 1));
+    // A request is counted after its last byte has left, and before it is logged.
+    let log = || std::fs::read_to_string(node.file("access.log")).unwrap();
+    wait_until("all are logged", || log().lines().count() == 20);
     let counts = &node.status()["requests"];
     assert_eq!([&counts["hit"], &counts["fetch"]], [9, 11]);
     let hottest = node.admin("/api/v1/hottest").json();
     assert_eq!([&hottest[0]["requests"], &hottest[1]["requests"]], [10, 10]);
-    let log = || std::fs::read_to_string(node.file("access.log")).unwrap();
-    wait_until("all are logged", || log().lines().count() == 20);
 }

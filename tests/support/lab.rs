@@ -169,6 +169,14 @@ impl TestLab {
         self.node_status(node).unwrap()
     }
 
+    /// Checks a count in the status of `east`. A request counts only once its response has ended
+    /// there, which can be after the client has it.
+    pub fn assert_counts(&self, group: &str, name: &str, expected: u64) {
+        let count = || self.status("east")[group][name].as_u64();
+        wait_until(&format!("{group}.{name} is {expected}"), || count() >= Some(expected));
+        assert_eq!(count(), Some(expected), "{group}.{name}");
+    }
+
     /// What `east` says of the next request for `path` from its own clients.
     pub fn explain(&self, path: &str) -> Value {
         let line = format!(
