@@ -1,14 +1,13 @@
 //! A real Redis as the directory, over TLS, and what a node says when that fails.
 
 use std::fs::{self, File};
-use std::net::TcpListener;
 use std::process::{Command, Stdio};
 
 use offramp_netns::installed;
 
 use crate::support::mock::Mock;
 use crate::support::node::{ADMIN, Node, config};
-use crate::support::{BINARY, OnDrop, succeeded, wait_until};
+use crate::support::{BINARY, OnDrop, reserved_address, succeeded, wait_until};
 use crate::tls::certify;
 
 #[test]
@@ -16,7 +15,7 @@ fn directory_takes_tls_and_its_errors_are_shown() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().to_owned();
     certify(&path, "redis", "127.0.0.1", 2100);
-    let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+    let port = reserved_address().port();
     let flags = format!(
         "--port 0 --bind 127.0.0.1 --tls-port {port} --tls-cert-file redis.pem --tls-key-file redis.key \
          --tls-auth-clients no --unixsocket redis.sock"

@@ -1,12 +1,10 @@
 //! A border that may have missed a purge.
 
-use std::net::TcpListener;
-
 use nix::sys::signal::Signal;
 
 use crate::support::node::{ADMIN, Node, config};
 use crate::support::pages::{Health, Pages};
-use crate::support::{signal, wait_until};
+use crate::support::{reserved_address, signal, wait_until};
 
 const PATHS: [&str; 3] = ["/shared/changed", "/shared/same", "/shared/later"];
 
@@ -16,7 +14,7 @@ fn is_in_doubt(node: &Node) -> bool {
 
 /// Each node's, by its number, in a part of loopback that a free port picks.
 fn cluster_addresses() -> impl Fn(usize) -> String {
-    let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+    let port = reserved_address().port();
     move |node| format!("127.{}.{}.{}:7070", port >> 8, port & 255, node + 1)
 }
 

@@ -1,12 +1,12 @@
 //! Several origins for a site.
 
-use std::net::{Shutdown, SocketAddr, TcpListener};
+use std::net::{Shutdown, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::support::mock::{Mock, response};
 use crate::support::node::{ADMIN, Node, config};
-use crate::support::wait_until;
+use crate::support::{reserved_address, wait_until};
 
 const POST: &str = "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 4\r\n\r\nbody";
 
@@ -35,8 +35,7 @@ fn servers_take_turns_or_stand_by() {
 
 #[test]
 fn any_request_goes_on_from_a_server_that_refuses_the_connection() {
-    let (closed, b) =
-        (TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap(), saying("b"));
+    let (closed, b) = (reserved_address(), saying("b"));
     assert_eq!(
         before([closed, b.address], "").connect().send(POST).read().unwrap().text(),
         "bbody"

@@ -1,6 +1,5 @@
 //! Purges, in a cluster of plain caches on loopback.
 
-use std::net::TcpListener;
 use std::process::Output;
 
 use nix::sys::signal::Signal;
@@ -10,11 +9,11 @@ use crate::collapsing::gated_objects;
 use crate::support::http::get_request;
 use crate::support::mock::{Mock, response};
 use crate::support::node::{ADMIN, Node, config};
-use crate::support::{assert_fails_with, offramp, succeeded, wait_until};
+use crate::support::{assert_fails_with, offramp, reserved_address, succeeded, wait_until};
 
 /// Nodes named `n0`, `n1` and so on. Each listens for its peers on a loopback address of its own.
 fn cluster<const N: usize>(origin: &Mock) -> [Node; N] {
-    let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+    let port = reserved_address().port();
     let address = |node: usize| format!("127.{}.{}.{}:7070", port >> 8, port & 255, node + 1);
     let nodes: [Node; N] = std::array::from_fn(|node| {
         let peers: String = (0..N)

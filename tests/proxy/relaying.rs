@@ -1,11 +1,12 @@
 //! Requests and responses on their way through.
 
 use std::io::ErrorKind;
-use std::net::{Shutdown, TcpListener};
+use std::net::Shutdown;
 
 use crate::support::http::get_request;
 use crate::support::mock::{Gate, Mock, response};
 use crate::support::node::{Node, config};
+use crate::support::reserved_address;
 
 fn echo() -> Mock {
     Mock::answering(|request| {
@@ -88,7 +89,7 @@ fn host_picks_the_site() {
 
 #[test]
 fn origin_that_is_down_silent_or_cut_shows_as_such() {
-    let closed = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let closed = reserved_address();
     assert_eq!(Node::with_config(&config(closed, "")).get("/").status(), 502);
 
     let origin = Mock::scripted(|request, connection| {

@@ -20,11 +20,13 @@ pub mod slow;
 pub mod video;
 pub mod viewers;
 
+use std::net::SocketAddr;
 use std::process::{Command, Output};
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+use socket2::{Domain, Socket, Type};
 
 /// Benchmarks are given the release build.
 pub const BINARY: &str = match option_env!("OFFRAMP_BINARY") {
@@ -43,6 +45,15 @@ pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
         let pause = started.elapsed() / 20;
         std::thread::sleep(pause.clamp(Duration::from_millis(10), Duration::from_millis(200)));
     }
+}
+
+/// An address that refuses connections until this test listens on it. It stays bound, so the kernel
+/// gives its port to no other test.
+pub fn reserved_address() -> SocketAddr {
+    let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+    socket.set_reuse_address(true).unwrap();
+    socket.bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
+    Box::leak(Box::new(socket)).local_addr().unwrap().as_socket().unwrap()
 }
 
 /// Runs at the end of its scope, also when a test fails.
