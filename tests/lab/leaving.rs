@@ -65,3 +65,24 @@ fn entry_counts_the_reset_of_a_connection_whose_target_dies() {
     assert!(client.read_body(head).is_err());
     wait_until("it is counted", || lab.status("east")["drops"]["target_lost"] == 1);
 }
+
+#[test]
+fn reset_that_crosses_a_move_ends_the_connection() {
+    let lab = TestLab::small(&["forwarding.threshold=1000000"]);
+    lab.delay_backbone("50ms");
+    let mut clients = Vec::from_iter((0..12).map(|_| lab.http2()));
+    for (index, client) in clients.iter_mut().enumerate() {
+        client.send(request(1, &format!("GET /dynamic/50KB/{index}"), &[], true));
+    }
+    for client in &mut clients {
+        assert!(client.outcome(1).fields.iter().any(|line| line.contains("detail=handoff")));
+    }
+    // Now idle, they all come home, which takes longer than the time between two resets.
+    let ends = "$(ss -Htn dport = :443 | awk '{print $4}')";
+    lab.shell("client", &format!("for end in {ends}; do ss -K src $end; sleep 0.04; done"));
+    lab.assert_settles();
+    for node in ["east", "dc"] {
+        let drops = lab.status(node)["drops"].take();
+        assert!(drops.as_object().unwrap().values().all(|count| count == 0), "{node}: {drops}");
+    }
+}

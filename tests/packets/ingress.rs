@@ -42,7 +42,7 @@ fn flow_is_rewritten_and_redirected() {
 }
 
 #[test]
-fn copy_is_kept_of_a_steered_segment_with_data_or_a_fin() {
+fn copy_is_kept_of_a_steered_segment_with_data_a_fin_or_a_reset() {
     for cast in casts() {
         let (rig, plain) = steering(cast, cast.alias);
         let packets = [
@@ -50,6 +50,8 @@ fn copy_is_kept_of_a_steered_segment_with_data_or_a_fin() {
             (Packet { seq: 2, payload: vec![7], ..plain.clone() }, true),
             (Packet { seq: 3, payload: vec![7; 1400], extended: true, ..plain.clone() }, true),
             (Packet { seq: 4, flags: "F.", ..plain.clone() }, true),
+            (Packet { seq: 5, flags: "R.", ..plain.clone() }, true),
+            (Packet { seq: 6, flags: "R", ..plain.clone() }, true),
         ];
         for (packet, is_kept) in packets {
             let frame = packet.tcp();

@@ -1,15 +1,16 @@
 //! Keeps a copy of what clients have lately sent on steered flows. While a connection moves, no
-//! socket takes its packets, and the client would wait 200 ms or more to send one again.
+//! socket takes its packets, and the client would wait 200 ms or more to send one again. A reset
+//! it would never send again.
 
 use crate::hook::Hook;
 use crate::maps::{FlowKey, MAX_KEPT_LEN, SegmentKey};
-use crate::packet::{FIN, Ip, Tcp};
+use crate::packet::{FIN, Ip, RST, Tcp};
 use crate::state::{keep_segment, spare_segment};
 
 /// It must come before the packet is rewritten.
 #[inline(always)]
 pub fn keep(ctx: &impl Hook, flow: &FlowKey, ip: &Ip, tcp: &Tcp) -> Option<()> {
-    if !ip.has_data(tcp) && tcp.flags & FIN == 0 {
+    if !ip.has_data(tcp) && tcp.flags & (FIN | RST) == 0 {
         return None;
     }
     let copy = spare_segment()?;

@@ -134,7 +134,7 @@ async fn drain<'a>(
     tokio::select! {
         biased;
         step = next(handoffs, false, None) => Ok(Some(step)),
-        acknowledged = client.socket.acknowledged(patience) => Ok(acknowledged.map(|()| None)?),
+        drained = client.socket.drained(patience) => Ok(drained.map(|()| None)?),
     }
 }
 
