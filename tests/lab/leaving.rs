@@ -70,16 +70,16 @@ fn entry_counts_the_reset_of_a_connection_whose_target_dies() {
 fn reset_that_crosses_a_move_ends_the_connection() {
     let lab = TestLab::small(&["forwarding.threshold=1000000"]);
     lab.delay_backbone("50ms");
-    let mut clients = Vec::from_iter((0..12).map(|_| lab.http2()));
+    let mut clients = Vec::from_iter((0..24).map(|_| lab.http2()));
     for (index, client) in clients.iter_mut().enumerate() {
         client.send(request(1, &format!("GET /dynamic/50KB/{index}"), &[], true));
     }
     for client in &mut clients {
         assert!(client.outcome(1).fields.iter().any(|line| line.contains("detail=handoff")));
     }
-    // Now idle, they all come home, which takes longer than the time between two resets.
+    // They all come home within a second, and that move takes longer than the time between two resets.
     let ends = "$(ss -Htn dport = :443 | awk '{print $4}')";
-    lab.shell("client", &format!("for end in {ends}; do ss -K src $end; sleep 0.04; done"));
+    lab.shell("client", &format!("for end in {ends}; do ss -K src $end; sleep 0.06; done"));
     lab.assert_settles();
     for node in ["east", "dc"] {
         let drops = lab.status(node)["drops"].take();
