@@ -4,18 +4,12 @@ use nix::sys::signal::Signal;
 
 use crate::support::node::{ADMIN, Node, config};
 use crate::support::pages::{Health, Pages};
-use crate::support::{reserved_address, signal, wait_until};
+use crate::support::{cluster_addresses, signal, wait_until};
 
 const PATHS: [&str; 3] = ["/shared/changed", "/shared/same", "/shared/later"];
 
 fn is_in_doubt(node: &Node) -> bool {
     node.status()["cache"]["in_doubt"].as_bool().unwrap()
-}
-
-/// Each node's, by its number, in a part of loopback that a free port picks.
-fn cluster_addresses() -> impl Fn(usize) -> String {
-    let port = reserved_address().port();
-    move |node| format!("127.{}.{}.{}:7070", port >> 8, port & 255, node + 1)
 }
 
 /// Two linked borders, of which `n0` has stored [`PATHS`]. Each keeps its cluster address over a restart.

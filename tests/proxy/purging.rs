@@ -9,12 +9,11 @@ use crate::collapsing::gated_objects;
 use crate::support::http::get_request;
 use crate::support::mock::{Mock, response};
 use crate::support::node::{ADMIN, Node, config};
-use crate::support::{assert_fails_with, offramp, reserved_address, succeeded, wait_until};
+use crate::support::{assert_fails_with, cluster_addresses, offramp, succeeded, wait_until};
 
 /// Nodes named `n0`, `n1` and so on. Each listens for its peers on a loopback address of its own.
 fn cluster<const N: usize>(origin: &Mock) -> [Node; N] {
-    let port = reserved_address().port();
-    let address = |node: usize| format!("127.{}.{}.{}:7070", port >> 8, port & 255, node + 1);
+    let address = cluster_addresses();
     let nodes: [Node; N] = std::array::from_fn(|node| {
         let peers: String = (0..N)
             .filter(|peer| *peer != node)

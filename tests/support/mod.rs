@@ -56,6 +56,12 @@ pub fn reserved_address() -> SocketAddr {
     Box::leak(Box::new(socket)).local_addr().unwrap().as_socket().unwrap()
 }
 
+/// Each node's, by its number, in a part of loopback that a free port picks.
+pub fn cluster_addresses() -> impl Fn(usize) -> String {
+    let port = reserved_address().port();
+    move |node| format!("127.{}.{}.{}:7070", port >> 8, port & 255, node + 1)
+}
+
 /// Runs at the end of its scope, also when a test fails.
 pub struct OnDrop<F: FnMut()>(pub F);
 
