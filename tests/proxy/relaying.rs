@@ -287,6 +287,22 @@ fn upload_goes_on_after_an_early_answer() {
 }
 
 #[test]
+fn small_body_reaches_the_origin_with_its_head() {
+    let origin = Mock::scripted(|head, connection| {
+        let with_head = connection.0.buffer().to_vec();
+        connection.read_body(head).unwrap();
+        connection.send(response(200, "", with_head));
+    });
+    let node = Node::before(&origin, "");
+    let mut client = node.connect();
+    // A body that is written apart is often in time for the origin's first read.
+    for _ in 0..200 {
+        client.send("POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 3\r\n\r\na=1");
+        assert_eq!(client.read().unwrap().text(), "a=1");
+    }
+}
+
+#[test]
 fn endless_interim_responses_are_given_up() {
     let origin = Mock::scripted(|_, connection| {
         while std::io::Write::write_all(connection.0.get_mut(), b"HTTP/1.1 102 Processing\r\n\r\n")

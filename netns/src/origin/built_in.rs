@@ -1,11 +1,12 @@
 //! An origin that makes up the objects of [`Content`], or one range of them, and logs each request to standard output.
 
 use std::convert::Infallible;
+use std::future::ready;
 use std::net::Ipv4Addr;
 
 use anyhow::Result;
 use bytes::Bytes;
-use futures_util::stream;
+use futures_util::{StreamExt, stream};
 use http::{Request, Response, StatusCode, header};
 use http_body_util::combinators::BoxBody;
 use http_body_util::{BodyExt, Full, StreamBody};
@@ -41,6 +42,10 @@ pub fn serve() -> Result<()> {
 }
 
 async fn answer(request: Request<Incoming>) -> http::Result<Response<BoxBody<Bytes, Infallible>>> {
+    let (head, body) = request.into_parts();
+    // hyper closes after a body that nobody has read, and the reset would cut the response.
+    tokio::spawn(body.into_data_stream().all(|data| ready(data.is_ok())));
+    let request = Request::from_parts(head, ());
     let client = request.headers().get("x-forwarded-for").and_then(|client| client.to_str().ok());
     println!("{} {} {}", request.method(), request.uri(), client.unwrap_or("-"));
     let Some(content) = Content::at(request.uri().path()) else {
@@ -83,5 +88,5 @@ async fn answer(request: Request<Incoming>) -> http::Result<Response<BoxBody<Byt
         response = response.header(header::CONTENT_LENGTH, part.end - part.start);
     }
     let frames = content.chunks_of(part).map(|chunk| Ok(Frame::data(chunk.into())));
-    response.body(StreamBody::new(stream::iter(frames)).boxed())
+    response.body(BoxBody::new(StreamBody::new(stream::iter(frames))))
 }

@@ -16,7 +16,7 @@ use offramp_http::http1::{ReceivedHead, last_chunk, take_response};
 use offramp_transport::task::step_aside;
 use offramp_transport::{Body, Interim, Piece, Response, Switched};
 use tokio::io::AsyncWriteExt;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::download;
@@ -25,6 +25,10 @@ use crate::pool::Keeper;
 
 /// Most responses fit in the first read.
 const FIRST_READ: usize = 32 << 10;
+/// A body up to this long goes in one write with its head, if it is at hand. A server that has no use
+/// for it then reads it all the same. One that closes with bytes unread sends a reset, which cuts its
+/// own response (RFC 9112, 9.6).
+const SMALL_BODY: u64 = 16 << 10;
 
 /// More than any server sends in earnest.
 pub const MAX_INTERIM: usize = 1000;
@@ -89,12 +93,8 @@ impl Link {
     ) -> Result<Response, Failure> {
         let Outgoing { head, body, is_head, interim, patience } = request;
         step_aside().await;
-        if self.send_head(&head, patience).await.is_err() {
-            return Err(Failure::Unsent(body));
-        }
-        drop(head);
-        let upload =
-            (body.length() != Some(0)).then(|| start_upload(self.wire.clone(), body, patience));
+        let rest = self.begin(head, body, patience).await?;
+        let upload = rest.map(|body| start_upload(self.wire.clone(), body, patience));
         let head = self.final_head(is_head, interim);
         let head = match &upload {
             None => timeout(patience, head).await.ok(),
@@ -118,8 +118,28 @@ impl Link {
         Ok(Response::new(status, fields, download::body(self, framing, patience, release)))
     }
 
-    async fn send_head(&mut self, head: &[u8], patience: Duration) -> io::Result<()> {
-        let mut write = pin!(self.wire.write_all(head));
+    /// Sends the head. Returns the body, unless that has gone with it.
+    async fn begin(
+        &mut self,
+        mut head: Vec<u8>,
+        mut body: Body,
+        patience: Duration,
+    ) -> Result<Option<Body>, Failure> {
+        if let Some(1..=SMALL_BODY) = body.length() {
+            (body, _) = Box::pin(body.read_ahead(u64::MAX, Instant::now())).await;
+        }
+        let content: &[u8] = if let Body::Full(content) = &body { content } else { b"" };
+        head.extend_from_slice(content);
+        let (content_len, mut unsent) = (content.len(), head.as_slice());
+        match self.send(&mut unsent, patience).await {
+            Ok(()) => Ok((body.length() != Some(content_len as u64)).then_some(body)),
+            Err(_) if unsent.len() > content_len => Err(Failure::Unsent(body)),
+            Err(error) => Err(Failure::Sent(error)),
+        }
+    }
+
+    async fn send(&mut self, unsent: &mut &[u8], patience: Duration) -> io::Result<()> {
+        let mut write = pin!(self.wire.write_all_buf(unsent));
         // It hardly ever has to wait, and a timer is dear.
         match poll_immediate(&mut write).await {
             Some(written) => written,
