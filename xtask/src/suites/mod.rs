@@ -125,7 +125,7 @@ fn report(finished: &mut [Finished], started: Instant) -> Result<()> {
     let wall = started.elapsed().as_secs_f64();
     println!("\n{wall:.0} s, and {cpu:.0} s of CPU. Each test's times are in {}", file.display());
     let failed = Vec::from_iter(finished.iter().filter(|test| !test.has_passed));
-    failed.iter().for_each(|test| println!("FAILED {}", test.title));
+    failed.iter().for_each(|test| println!("FAILED {}{}", test.title, test.panic));
     println!("{} passed, {} failed", finished.len() - failed.len(), failed.len());
     ensure!(failed.is_empty(), "some tests failed, and their output is above");
     Ok(())

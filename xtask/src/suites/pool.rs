@@ -60,6 +60,8 @@ impl Width {
 pub struct Finished {
     pub title: String,
     pub has_passed: bool,
+    /// The first lines of its first panic, for a log that keeps only the run's end.
+    pub panic: String,
     pub wall: Duration,
     /// Of the test, and of the processes that it has waited for.
     pub cpu: Duration,
@@ -130,13 +132,16 @@ impl Running {
         let verdict = if has_passed { "ok" } else { "FAILED" };
         let [seconds, cpu_seconds] = [wall, cpu].map(|time| time.as_secs_f64());
         println!("{verdict:6} {seconds:5.1} s {cpu_seconds:5.1} s CPU  {}", self.title);
+        let mut bytes = Vec::new();
         if shows_output || !has_passed {
-            let mut output = Vec::new();
             self.output.rewind()?;
-            self.output.read_to_end(&mut output)?;
-            println!("{}", String::from_utf8_lossy(&output));
+            self.output.read_to_end(&mut bytes)?;
+            println!("{}", String::from_utf8_lossy(&bytes));
         }
-        Ok(Some(Finished { title: self.title.clone(), has_passed, wall, cpu }))
+        let output = String::from_utf8_lossy(&bytes);
+        let panic = output.lines().skip_while(|line| !line.contains("panicked at")).take(4);
+        let panic = String::from_iter(panic.map(|line| format!("\n    {line:.200}")));
+        Ok(Some(Finished { title: self.title.clone(), has_passed, panic, wall, cpu }))
     }
 }
 
