@@ -113,6 +113,7 @@ fn waiters_get_their_own_response_if_it_is_personal_or_another_variant() {
         let users = ["a", "b", "c", "a", "b", "c"];
         let clients =
             ask_at_once(&node, users.map(|user| get_request("/", &format!("X-User: {user}"))));
+        wait_until("the others wait", || node.status()["waiting"] == users.len() - 1);
         gate.open();
         clients
             .into_iter()
@@ -209,7 +210,7 @@ fn request_that_breaks_the_origin_fails_no_other() {
     wait_until("the origin has it", || origin.requests().len() == 1);
     let mut second = node.connect();
     second.send(get_request("/", ""));
-    wait_until("both are accepted", || node.status()["connections"] == 2);
+    wait_until("the second waits", || node.status()["waiting"] == 1);
     gate.open();
     assert_eq!([first.read().unwrap().status(), second.read().unwrap().status()], [502, 200]);
 }

@@ -34,12 +34,13 @@ fn poll_that_is_held_past_its_lifetime_and_past_five_seconds_is_shared() {
     // The node makes one more after five seconds, in case the first has hung.
     wait_until("the second request is made", || origin.requests().len() >= 2);
     clients.extend((0..5).map(|_| poll(&node, "")));
-    wait_until("all are accepted", || node.status()["connections"] == clients.len());
+    wait_until("the others wait", || node.status()["waiting"] == clients.len() - 2);
     gate.open();
     for client in &mut clients {
         assert_eq!(client.read().unwrap().text(), "news");
     }
     assert_eq!(origin.requests().len(), 2);
+    assert_eq!(node.status()["waiting"], 0);
 }
 
 #[test]

@@ -340,6 +340,11 @@ impl Cache {
         query.takes_copies() && self.locks.has(&query.lock_key(&miss.variant))
     }
 
+    /// How many requests wait for another's fetch.
+    pub fn waiting(&self) -> usize {
+        self.locks.followers()
+    }
+
     fn departure(&self) -> Departure {
         Departure { time: now(), stamp: self.store.purges.stamp() }
     }

@@ -67,6 +67,11 @@ impl CacheLock {
         self.0.lock().contains_key(key)
     }
 
+    pub fn followers(&self) -> usize {
+        // Each has a copy of its entry, and so have the map and the leaders.
+        self.0.lock().values().map(|entry| entry.attempts.weak_count().saturating_sub(2)).sum()
+    }
+
     pub fn acquire(self: &Arc<Self>, key: LockKey) -> Role {
         let mut entries = self.0.lock();
         if let Some(entry) = entries.get(&key).cloned() {

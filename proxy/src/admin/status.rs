@@ -40,6 +40,8 @@ pub struct Status {
     pub on_net_prefixes: usize,
     pub pid: u32,
     pub connections: usize,
+    /// The requests that wait for the head of another's fetch.
+    pub waiting: usize,
     pub guests: usize,
     pub flows: usize,
     pub counted_objects: usize,
@@ -164,6 +166,7 @@ impl Status {
             on_net_prefixes: node.customers.prefixes(),
             pid: std::process::id(),
             connections: node.metrics.connections.get(),
+            waiting: node.cache.waiting(),
             guests: node.metrics.guests.get(),
             flows: datapath.map_or(0, |datapath| datapath.flows.count()),
             counted_objects,
