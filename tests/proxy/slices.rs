@@ -124,7 +124,8 @@ fn object_that_is_replaced_is_never_mixed_with_its_successor() {
         films.replace();
         let body = read_all(&mut client, 200_000_000);
         assert!(body.len() < 100_000_000 && body == film(LONG, 0, "").bytes(0, body.len()));
-        assert_eq!(slices(&node), 0);
+        // One that was being written is dropped once it is whole.
+        wait_until("its slices are gone", || slices(&node) == 0);
 
         // Before its first byte, a response can still be of the new version.
         assert_eq!(
