@@ -1,13 +1,16 @@
 //! TLS and HTTP/2 at one node, and HTTPS origins.
 
 use std::fs;
+use std::io::Write;
+use std::net::TcpListener;
 use std::path::Path;
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use rcgen::{CertificateParams, KeyPair, date_time_ymd};
 
 use crate::support::mock::{Mock, response};
 use crate::support::node::{ADMIN, Node, config};
+use crate::support::quiet::Held;
 use crate::support::{assert_fails_with, offramp, succeeded, wait_until};
 
 /// Writes `NAME.pem` and `NAME.key`, self-signed for `host` until the start of that year.
@@ -55,6 +58,28 @@ fn curl(node: &Node, name: &str, flags: &str, path: &str) -> std::process::Outpu
         node.bound("tls.listen")
     );
     Command::new("sh").args(["-c", &line]).current_dir(node.folder.path()).output().unwrap()
+}
+
+#[test]
+fn client_that_leaves_before_its_first_response_lets_the_origin_go() {
+    let held = Held::default();
+    let node = secure_node(&held.origin(TcpListener::bind("127.0.0.1:0").unwrap()));
+    for version in ["-tls1_2", "-tls1_3"] {
+        let mut client = Command::new("openssl")
+            .args(["s_client", version, "-connect", &node.bound("tls.listen").to_string()])
+            .args(["-servername", "a.example"])
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .spawn()
+            .unwrap();
+        let mut input = client.stdin.take().unwrap();
+        input.write_all(b"GET /head HTTP/1.1\r\nHost: a.example\r\n\r\n").unwrap();
+        held.wait_for(1);
+        drop(input);
+        client.wait().unwrap();
+        held.wait_for(0);
+    }
 }
 
 fn telling_origin() -> Mock {

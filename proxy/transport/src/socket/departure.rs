@@ -29,6 +29,8 @@ impl Socket {
         } else {
             self.send_encrypted(&[IoSlice::new(&[byte])]).is_ok()
         };
+        // It may lie behind a ticket that waits for the first response. The next write finds any error again.
+        let _ = self.try_flush();
         self.lead.fetch_add(is_taken.into(), Relaxed);
         true
     }
