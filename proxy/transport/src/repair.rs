@@ -112,6 +112,11 @@ impl RepairError {
     fn at(call: &'static str) -> impl FnOnce(io::Error) -> Self {
         move |source| Self { call, source }
     }
+
+    /// The client has reset the connection, so there was nothing left to move.
+    pub fn is_reset(&self) -> bool {
+        self.source.kind() == io::ErrorKind::ConnectionReset
+    }
 }
 
 /// A connection that takes no packets and cannot be written to. Dropping it sends nothing.
@@ -150,6 +155,9 @@ impl Frozen {
         *tls.as_mut().map_or(unread, |tls| &mut tls.incoming) = last.freeze();
         match result {
             Ok(()) => Ok(frozen),
+            Err(_) if tcp::info(frozen.socket.as_fd()).is_ok_and(|it| it.state == tcp::CLOSE) => {
+                Err((None, RepairError::at("TCP_INFO")(io::ErrorKind::ConnectionReset.into())))
+            }
             Err(error) => Err((frozen.thaw().ok(), error)),
         }
     }
@@ -377,5 +385,18 @@ mod tests {
                 assert!(set.wrapping_sub(timestamp) <= 1);
             }
         }
+    }
+
+    #[tokio::test]
+    async fn freeze_tells_of_a_client_that_has_reset() {
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let far_end = std::net::TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+        let (stream, _) = listener.accept().unwrap();
+        stream.set_nonblocking(true).unwrap();
+        let socket = Socket::new(stream).unwrap();
+        socket2::Socket::from(far_end).set_linger(Some(Duration::ZERO)).unwrap();
+        socket.until_reset().await;
+        let frozen = Frozen::freeze(Client { socket, unread: BytesMut::new() }, false);
+        assert!(matches!(frozen, Err((None, error)) if error.is_reset()));
     }
 }

@@ -134,7 +134,7 @@ async fn drain<'a>(
     tokio::select! {
         biased;
         step = next(handoffs, false, None) => Ok(Some(step)),
-        drained = client.socket.drained(patience) => Ok(drained.map(|()| None)?),
+        acknowledged = client.socket.acknowledged(patience) => Ok(acknowledged.map(|()| None)?),
     }
 }
 

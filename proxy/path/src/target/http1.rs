@@ -49,7 +49,7 @@ pub async fn run(visit: Visit<'_>) {
         }
         match departure {
             Departure::Close(ending) => return target.visit.close(client, ending).await,
-            Departure::Recall => target.visit.give_back(client, None),
+            Departure::Recall => target.visit.give_back(client, None, true),
             Departure::Cancel => return,
         }
     }
@@ -144,7 +144,7 @@ impl<'a> Http1Target<'a> {
         self.rest = None;
         let drained = async {
             http1::square(&client.socket, patience).await?;
-            client.socket.drained(patience).await
+            client.socket.acknowledged(patience).await
         };
         self.unless_cancelled(drained).await?.map_err(|error| self.fail(error.into()))?;
         if self.visit.session.is_orphaned() { Err(CLOSE) } else { Ok(()) }

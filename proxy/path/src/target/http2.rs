@@ -144,8 +144,9 @@ impl<'a> Http2Target<'a> {
             streams.visit.handle(Event::Progress(stream, progress));
         }
         streams.carried.drain().for_each(|(stream, _)| streams.responses.cut(stream));
+        let is_busy = here.wire.machine.open_streams() > 0;
         let state = here.export();
-        streams.visit.give_back(here.client, Some(state));
+        streams.visit.give_back(here.client, Some(state), is_busy);
     }
 }
 

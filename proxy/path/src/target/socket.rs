@@ -25,24 +25,25 @@ pub fn take_over(connection: &Connection, snapshot: Snapshot, alias: SocketAddr)
     Some(client)
 }
 
-/// All that it has sent must be acknowledged. On failure the client is reset.
-pub fn give_back(connection: &Connection, client: Client, alias: SocketAddr) -> Option<Snapshot> {
-    let address = connection.endpoints.client;
-    let Ok(muted) = connection.node.datapath.as_ref()?.flows.mute(address, alias) else {
-        connection.count_drop(Cause::MoveFailed);
-        return None;
-    };
+/// All that it has sent must be acknowledged. On failure the connection is over.
+pub fn give_back(
+    connection: &Connection,
+    client: Client,
+    alias: SocketAddr,
+) -> Result<Snapshot, Cause> {
+    let (node, address) = (&connection.node, connection.endpoints.client);
+    let muted = node.datapath.as_ref().and_then(|it| it.flows.mute(address, alias).ok());
+    let muted = muted.ok_or(Cause::MoveFailed)?;
     match Frozen::freeze(client, address.is_ipv6()) {
         Ok(frozen) => {
-            connection.node.note_departure(address, alias);
-            Some(frozen.into_snapshot())
+            node.note_departure(address, alias);
+            Ok(frozen.into_snapshot())
         }
         Err((client, error)) => {
             debug!("could not give the connection of {address} back: {error}");
-            connection.count_drop(Cause::MoveFailed);
             // Its reset must not be muted.
             drop((muted, client));
-            None
+            Err(if error.is_reset() { Cause::ClientLeft } else { Cause::MoveFailed })
         }
     }
 }

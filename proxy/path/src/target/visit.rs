@@ -274,13 +274,22 @@ impl<'a> Visit<'a> {
     }
 
     /// For a connection whose client has acknowledged all. If that fails, the client is reset.
-    pub fn give_back(&mut self, client: Client, http2: Option<Http2State>) {
+    /// Unless `is_busy`, a client that has reset the connection loses nothing, and is not counted.
+    pub fn give_back(&mut self, client: Client, http2: Option<Http2State>, is_busy: bool) {
         self.report_delivery(&client);
-        let snapshot =
-            self.alias.and_then(|alias| socket::give_back(self.connection, client, alias));
+        let alias = self.alias.ok_or(Cause::MoveFailed);
+        let snapshot = alias.and_then(|alias| socket::give_back(self.connection, client, alias));
         self.listed = None;
-        let frozen = snapshot.map(|snapshot| Event::Frozen(Box::new(Moving { snapshot, http2 })));
-        self.handle(frozen.unwrap_or(Event::Closed { is_known_to_client: false }));
+        match snapshot {
+            Ok(snapshot) => self.handle(Event::Frozen(Box::new(Moving { snapshot, http2 }))),
+            Err(cause) => {
+                let has_left = cause == Cause::ClientLeft;
+                if is_busy || !has_left {
+                    self.connection.count_drop(cause);
+                }
+                self.handle(Event::Closed { is_known_to_client: has_left });
+            }
+        }
     }
 
     /// The entry steers the client's packets until it hears that the close is over.

@@ -54,16 +54,6 @@ impl Socket {
         }
     }
 
-    /// Waits until the connection can be frozen.
-    pub async fn drained(&self, patience: Duration) -> io::Result<()> {
-        self.acknowledged(patience).await?;
-        self.check_not_reset()
-    }
-
-    pub fn check_not_reset(&self) -> io::Result<()> {
-        if self.was_reset() { Err(ErrorKind::ConnectionReset.into()) } else { Ok(()) }
-    }
-
     /// Waits until the client has acknowledged all that was written, or nothing for `patience`.
     /// The kernel has no event for this.
     pub async fn acknowledged(&self, patience: Duration) -> io::Result<()> {
@@ -73,7 +63,9 @@ impl Socket {
             if let Some(flight) = &self.first_flight {
                 flight.lock().check(self.as_fd())?;
             }
-            self.check_not_reset()?;
+            if self.was_reset() {
+                return Err(ErrorKind::ConnectionReset.into());
+            }
             sleep((started.elapsed() / 8).min(Duration::from_millis(250))).await;
         }
         Ok(())

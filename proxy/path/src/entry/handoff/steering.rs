@@ -71,7 +71,8 @@ impl<'a> Steering<'a> {
         let snapshot = frozen.map(Frozen::into_snapshot).map_err(|(client, error)| {
             debug!("could not freeze the connection of {}: {error}", endpoints.client);
             if client.is_none() {
-                connection.count_drop(Cause::MoveFailed);
+                let cause = if error.is_reset() { Cause::ClientLeft } else { Cause::MoveFailed };
+                connection.count_drop(cause);
             }
             client
         })?;

@@ -286,7 +286,7 @@ impl Http2Connection {
             let has_backlog = !*is_silent && socket.backlog() > 0;
             let due = if let Some(since) = leaving.draining_since {
                 if !has_backlog && tcp::unacknowledged(socket.as_fd())? == 0 {
-                    return socket.check_not_reset().map(|()| true);
+                    return Ok(true);
                 }
                 // The kernel has no event for this.
                 now + ((now - since) / 32)
