@@ -3,7 +3,8 @@
 use std::io::{Read, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-use std::time::SystemTime;
+use std::thread::sleep;
+use std::time::{Duration, SystemTime};
 
 use crate::support::films::{Films, MIB, film};
 use crate::support::http::{Message, get_request};
@@ -93,6 +94,19 @@ fn download_under_way_is_not_cut_by_a_change() {
     films.replace();
     body.extend(client.read_exactly(100_000_000 - body.len()).unwrap());
     assert!(body == film(LONG, 0, "").bytes(0, usize::MAX));
+}
+
+#[test]
+fn rest_of_a_download_is_one_request_also_if_its_head_is_slow() {
+    let origin = Mock::answering(|request| {
+        sleep(Duration::from_millis(300));
+        answer(request, 0, "ETag: \"a\"", plain)
+    });
+    let node = Node::before(&origin, "");
+    node.connect().get_range(FILM, 0..MIB);
+    assert!(node.get(FILM).body == whole(0));
+    let asked = Vec::from_iter(origin.requests().iter().map(|request| request.field("range")));
+    assert_eq!(asked, ["bytes=0-1048575", "bytes=1048576-1048576", "bytes=1048576-11999999"]);
 }
 
 #[test]

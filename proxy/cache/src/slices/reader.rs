@@ -266,7 +266,7 @@ impl Reader {
             return false;
         }
         let line =
-            self.line.clone().filter(|line| line.goes_on_at(bytes.start)).unwrap_or_default();
+            self.line.clone().filter(|line| line.may_go_on_at(bytes.start)).unwrap_or_default();
         let is_held = |other: u64| !(insists && other == index) && self.is_held(other);
         let (Outline { cache, layout, .. }, depth) = (&self.outline, self.query.depth);
         let claims = cache.arrivals.claim(*layout, extent.indices(wanted), depth, &line, is_held);

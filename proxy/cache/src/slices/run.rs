@@ -44,6 +44,8 @@ pub struct Line(Mutex<LineState>);
 struct LineState {
     /// From where the last run ends to where the response does.
     unclaimed: Range<u64>,
+    /// Where its first request ends, until that is answered.
+    asked_until: u64,
     tap: Option<Tap>,
     /// The last run, which has the tap meanwhile.
     last: Option<JoinHandle<Option<Tap>>>,
@@ -95,7 +97,8 @@ impl Tap {
 
 impl Line {
     pub fn of(tap: Tap) -> Arc<Self> {
-        let state = LineState { unclaimed: tap.range.clone(), tap: Some(tap), last: None };
+        let state =
+            LineState { unclaimed: tap.range.clone(), tap: Some(tap), ..LineState::default() };
         Arc::new(Self(state.into()))
     }
 
@@ -107,6 +110,12 @@ impl Line {
     pub fn goes_on_at(&self, offset: u64) -> bool {
         let unclaimed = &self.0.lock().unclaimed;
         unclaimed.start == offset && offset < unclaimed.end
+    }
+
+    /// Also while its response is still awaited. A new line would give that up, and ask again.
+    pub fn may_go_on_at(&self, offset: u64) -> bool {
+        let LineState { unclaimed, asked_until, .. } = &*self.0.lock();
+        unclaimed.start == offset && offset < unclaimed.end.max(*asked_until)
     }
 }
 
@@ -127,6 +136,9 @@ impl Run {
         let mut state = line.0.lock();
         let (tap, earlier) = (state.tap.take(), state.last.take());
         state.unclaimed.start = end;
+        if tap.is_none() && earlier.is_none() {
+            state.asked_until = run.end;
+        }
         state.last = Some(tokio::spawn(async move {
             let tap = match earlier {
                 Some(earlier) => earlier.await.ok().flatten(),
@@ -215,7 +227,8 @@ impl Run {
             self.outline.remove().await;
         }
         if let Some(line) = self.line.upgrade() {
-            line.0.lock().unclaimed.end = range.end;
+            let mut state = line.0.lock();
+            (state.unclaimed.end, state.asked_until) = (range.end, 0);
         }
         Ok(Tap::new(range, response.body))
     }
