@@ -86,3 +86,18 @@ fn reset_that_crosses_a_move_ends_the_connection() {
         assert!(drops.as_object().unwrap().values().all(|count| count == 0), "{node}: {drops}");
     }
 }
+
+#[test]
+fn client_whose_last_reset_is_lost_is_not_waited_for() {
+    let lab = TestLab::small(&["limits.keep_alive=1s", "limits.stall_timeout=10m"]);
+    let url = "https://lab.example/dynamic/100KB/a";
+    // Between its two requests curl leaves the node's close unread, so its own is a reset.
+    let script = format!(
+        "curl -s --http2 --rate 1/m --cacert ca.pem --resolve lab.example:443:203.0.113.10 -o a {url} -o b {url} &
+        timeout 30 sh -c 'until ss -Htn state close-wait | grep -q .; do sleep 0.1; done' || exit 1
+        ip route add blackhole 203.0.113.10; kill $!; wait; ip route del blackhole 203.0.113.10"
+    );
+    lab.shell("client", &script);
+    lab.assert_saved("a", "/dynamic/100KB/a");
+    lab.assert_settles();
+}

@@ -90,6 +90,11 @@ fn twenty_take_overs_under_load_fail_no_request() {
     }
     assert!(handoffs.load(SeqCst) > 100, "{handoffs:?}");
     assert_eq!(lab.log("origin-server").matches(HOT).count(), 2, "once for each scheme");
+    let _show = OnDrop(|| {
+        for host in ["east", "dc", "client"].into_iter().filter(|_| std::thread::panicking()) {
+            eprintln!("--- sockets of {host}\n{}", lab.shell(host, "ss -tnpo"));
+        }
+    });
     wait_until("the old processes end", || {
         processes_of(&lab, "east") + processes_of(&lab, "dc") == 2
     });

@@ -150,6 +150,9 @@ impl Client {
             Ending::CloseHttp2 => (patience, PAUSES * patience),
             _ => (LINGER, PAUSES * patience),
         };
+        if silence > LINGER {
+            socket.probe_when_quiet(LINGER, silence);
+        }
         let linger =
             async { while timeout(silence.max(LINGER), socket.discard()).await == Ok(true) {} };
         let _ = timeout(longest.max(LINGER), linger).await;

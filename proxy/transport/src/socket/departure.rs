@@ -3,7 +3,9 @@
 
 use std::io::IoSlice;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
+use socket2::{SockRef, TcpKeepalive};
 use tokio::io::Interest;
 
 use super::Socket;
@@ -19,6 +21,14 @@ impl Socket {
         if !self.was_reset() {
             let _ = self.stream.ready(Interest::ERROR).await;
         }
+    }
+
+    /// A reset that is lost is never sent again. A keep-alive probe after `quiet` draws a new one.
+    /// One that gets no answer is repeated after `interval`.
+    pub fn probe_when_quiet(&self, quiet: Duration, interval: Duration) {
+        let probes = TcpKeepalive::new().with_time(quiet).with_interval(interval);
+        // Without them, the wait only lasts to its limit.
+        let _ = SockRef::from(&self.stream).set_tcp_keepalive(&probes);
     }
 
     /// Sends one more byte of `next`, with which the next write is certain to start. False if none is left.
